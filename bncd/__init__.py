@@ -1,0 +1,1 @@
+"""Batched network coding across chains of lossy links."""

@@ -1,0 +1,25 @@
+"""Builds the C files beside each package into that package's `_native` module."""
+
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+OLDEST_PYTHON = "0x030B0000"
+
+
+def native_module(package: Path) -> Extension:
+    return Extension(
+        f"bncd.{package.name}._native",
+        sources=sorted(str(path) for path in package.glob("*.c")),
+        depends=sorted(str(path) for path in package.glob("*.h")),
+        define_macros=[("Py_LIMITED_API", OLDEST_PYTHON)],
+        py_limited_api=True,
+        # Fused multiply-add would let ARM and x86 break a plan's ties differently.
+        extra_compile_args=["-O3", "-std=gnu11", "-Wall", "-fvisibility=hidden", "-ffp-contract=off"],
+    )
+
+
+setup(
+    ext_modules=[native_module(package) for package in sorted({c.parent for c in Path("bncd").glob("*/*.c")})],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
