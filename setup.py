@@ -20,6 +20,8 @@ def native_module(package: Path) -> Extension:
 
 
 setup(
-    ext_modules=[native_module(package) for package in sorted({c.parent for c in Path("bncd").glob("*/*.c")})],
+    ext_modules=[
+        native_module(package) for package in sorted({c.parent for c in Path("bncd").glob("*/*.c")})
+    ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )
