@@ -1,0 +1,114 @@
+"""The Gilbert-Elliott model of a lossy link."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from bncd.channel.spec import read_spec
+
+# Lets a value that rounding has pushed just past 0 or 1 count as a probability.
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class Channel:
+    """A link that is either good or bad, and may change state with each packet.
+
+    `p` is the chance of turning bad and `q` of turning good. A packet is lost with
+    chance `g` in the good state and `b` in the bad one.
+    """
+
+    p: float
+    q: float
+    g: float = 0.0
+    b: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in "pqgb":
+            _check_probability(name, getattr(self, name))
+
+    @classmethod
+    def independent(cls, loss: float) -> Channel:
+        """A link that loses each packet with the same chance, whatever came before."""
+        _check_probability("loss", loss)
+        return cls(loss, 1 - loss)
+
+    @classmethod
+    def from_burst(cls, loss: float, burst: float, g: float = 0.0, b: float = 1.0) -> Channel:
+        """The link with this mean loss and mean run of losses. Raises ValueError if there is none."""
+        for name, value in (("loss", loss), ("g", g), ("b", b)):
+            _check_probability(name, value)
+        if not g < loss < b:
+            raise ValueError(
+                f"no model has {_percent(loss)} loss with g={g:g} and b={b:g}: "
+                "with a burst length, loss must be above g and below b"
+            )
+        bad_share = (loss - g) / (b - g)
+        spread = (loss - g) * (b - loss)
+        least_memory = 1 - 1 / max(bad_share, 1 - bad_share)
+        shortest = _burst(loss, spread * least_memory)
+        longest = _burst(loss, spread)
+        if not shortest - ROUNDING <= burst < longest:
+            limit = "" if math.isinf(longest) else f" and under {longest:.4g}"
+            raise ValueError(
+                f"no model has {_percent(loss)} loss in bursts of {burst:g} with g={g:g} and b={b:g}: "
+                f"burst must be at least {shortest:.4g}{limit}"
+            )
+        switching = 1 - (loss * (1 - loss) - loss / burst) / spread
+        return cls(min(switching * bad_share, 1.0), min(switching * (1 - bad_share), 1.0), g, b)
+
+    @classmethod
+    def parse(cls, spec: str) -> Channel:
+        """Reads `10%`, `loss=45%,burst=2.5`, `p=0.1,q=0.1,g=0.1,b=0.8` or `gemodel 10% 10% 80% 10%`."""
+        values = read_spec(spec)
+        if values.keys() == {"loss"}:
+            return cls.independent(values["loss"])
+        if values.keys() - {"g", "b"} == {"loss", "burst"}:
+            return cls.from_burst(**values)
+        if values.keys() - {"g", "b"} == {"p", "q"}:
+            return cls(**values)
+        raise ValueError(f"{spec!r} must give loss and burst, or p and q; g and b may go with either pair")
+
+    @property
+    def bad_share(self) -> float:
+        """The share of time spent in the bad state. A link that never changes state is good."""
+        return self.p / (self.p + self.q) if self.p else 0.0
+
+    @property
+    def loss(self) -> float:
+        """The share of packets lost."""
+        return self.g + (self.b - self.g) * self.bad_share
+
+    @property
+    def burst(self) -> float:
+        """The mean length of a run of losses: 1 if nothing is lost, infinite if all is."""
+        spread = self.bad_share * (1 - self.bad_share) * (self.b - self.g) ** 2
+        return _burst(self.loss, spread * (1 - self.p - self.q))
+
+    @property
+    def netem(self) -> str:
+        """The words that follow `tc ... netem loss` to make this link."""
+        return "gemodel " + " ".join(_percent(value) for value in (self.p, self.q, self.b, self.g))
+
+    def __str__(self) -> str:
+        if self == Channel.independent(self.p):
+            return _percent(self.p)
+        return f"p={self.p:.6g},q={self.q:.6g},g={self.g:.6g},b={self.b:.6g}"
+
+
+def _burst(loss: float, covariance: float) -> float:
+    """Losses for each run that starts, given the covariance of two neighbouring packets' fates."""
+    if loss == 0:
+        return 1.0
+    starts = loss * (1 - loss) - covariance
+    return loss / starts if starts > 0 else math.inf
+
+
+def _percent(share: float) -> str:
+    return f"{share * 100:.6f}".rstrip("0").rstrip(".") + "%"
+
+
+def _check_probability(name: str, value: float) -> None:
+    if not 0 <= value <= 1:
+        raise ValueError(f"{name} must be between 0 and 1 (0% and 100%), not {value:g} ({value * 100:g}%)")

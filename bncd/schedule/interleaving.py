@@ -1,0 +1,44 @@
+"""Orders a block's packets so that each batch's are far apart: the paper's Algorithms 1 and 2."""
+
+from collections.abc import Sequence
+
+from bncd.schedule import _native
+
+MEASURES = ("neighbours", "all-pairs")
+# -1/x, -1/x², ln x and arctan x of the distance x, in the order of `Utility` in schedule.h.
+UTILITIES = ("pe1", "pe2", "ln", "atan")
+
+_CODES = {
+    (measure, utility): (measure == "all-pairs", index)
+    for measure in MEASURES
+    for index, utility in enumerate(UTILITIES)
+}
+
+
+def interleave(
+    counts: Sequence[int], *, tune: bool = True, measure: str = "neighbours", utility: str = "pe1"
+) -> list[int]:
+    """The batch to send in each slot, counting from 0, when batch k has `counts[k]` packets.
+
+    With `tune`, adjacent packets are then swapped for as long as that raises `efficiency`.
+    """
+    dispersion = dispersion_code(measure, utility)
+    sequence = _native.interleave(counts)
+    return _native.fine_tune(sequence, dispersion) if tune else sequence
+
+
+def efficiency(sequence: Sequence[int], *, measure: str = "neighbours", utility: str = "pe1") -> float:
+    """How well a sequence spreads its batches; higher is better.
+
+    It sums the utility of the distance between packets of one batch, over neighbours or over all pairs.
+    """
+    return _native.efficiency(sequence, dispersion_code(measure, utility))
+
+
+def dispersion_code(measure: str, utility: str) -> tuple[bool, int]:
+    try:
+        return _CODES[measure, utility]
+    except KeyError:
+        raise ValueError(
+            f"the measure must be one of {', '.join(MEASURES)} and the utility one of {', '.join(UTILITIES)}"
+        ) from None

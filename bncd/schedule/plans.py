@@ -1,0 +1,57 @@
+"""How many packets each batch of a block gets, and in which order they leave."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from bncd.channel import Channel
+from bncd.schedule import _native
+from bncd.schedule.interleaving import dispersion_code
+
+
+class Plan(NamedTuple):
+    """The batch to send in each slot (from 0), each batch's packets, and the mean rank expected to arrive."""
+
+    sequence: list[int]
+    counts: list[int]
+    expected_rank: float
+
+
+def plan_ar_ibi(
+    ranks: Sequence[int],
+    packets: int,
+    channel: Channel,
+    *,
+    sent: Sequence[int] | None = None,
+    iterations: int = 2,
+    tune: bool = True,
+    measure: str = "neighbours",
+    utility: str = "pe1",
+) -> Plan:
+    """Adaptive recoding with intrablock interleaving: spends `packets` where they add the most rank.
+
+    `sent[k]` packets of batch k are already on their way. They count towards the expected rank, and are
+    not part of the plan. A batch of rank 0 gets nothing, unless all have rank 0. Each iteration allocates
+    for the spacing that the last one achieved, and the best is kept. The other options are `interleave`'s.
+    """
+    parameters = (channel.p, channel.q, channel.g, channel.b)
+    dispersion = dispersion_code(measure, utility)
+    return Plan(*_native.plan(ranks, packets, parameters, sent, iterations, tune, dispersion))
+
+
+def plan_br_bi(ranks: Sequence[int], packets: int) -> Plan:
+    """Baseline recoding with block interleaving: the batches take turns, whatever their ranks.
+
+    It knows no channel, so its expected rank is NaN.
+    """
+    batches = len(ranks)
+    if batches == 0 or packets < 0:
+        raise ValueError("a plan needs at least one batch, and 0 or more packets")
+    rounds, extra = divmod(packets, batches)
+    sequence = list(range(batches)) * rounds + list(range(extra))
+    return Plan(sequence, [rounds + 1] * extra + [rounds] * (batches - extra), math.nan)
+
+
+def allocate(ranks: Sequence[int], packets: int, channel: Channel, depth: float) -> list[int]:
+    """The best counts when every batch's packets are `depth` slots apart."""
+    return _native.allocate(ranks, packets, (channel.p, channel.q, channel.g, channel.b), depth)

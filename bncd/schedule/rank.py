@@ -1,0 +1,37 @@
+"""The rank that a batch can expect to have at the next node."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from bncd.channel import Channel
+from bncd.schedule import _native
+
+FIELD_SIZE = 256
+
+
+def arrival_tails(channel: Channel, depth: float, max_packets: int, max_rank: int) -> NDArray[np.float64]:
+    """At [t, r], the chance that at least r of t packets arrive when they are `depth` slots apart."""
+    tails = _native.arrival_tails((channel.p, channel.q, channel.g, channel.b), depth, max_packets, max_rank)
+    return np.frombuffer(tails, np.float64).reshape(max_packets + 1, max_rank + 1)
+
+
+def expected_rank(rank: int, slots: Sequence[int], channel: Channel, *, exact: bool = False) -> float:
+    """The rank expected to arrive of a batch whose packets leave in these slots.
+
+    Planning takes i arrivals to give rank min(i, r). With `exact`, they are random combinations over
+    GF(256), so now and then one adds nothing.
+    """
+    held = np.arange(rank + 1)
+    adds_rank = 1 - float(FIELD_SIZE) ** (held - rank) if exact else held < rank
+    arrives = np.array([[1 - channel.g], [1 - channel.b]])
+    stationary = np.array([[1 - channel.bad_share], [channel.bad_share]])
+
+    chances = stationary * (held == 0)  # by the link's state and the rank held
+    for gap in np.diff(sorted(slots), prepend=min(slots, default=0)):
+        remembered = (1 - channel.p - channel.q) ** int(gap)
+        chances = remembered * chances + (1 - remembered) * stationary * chances.sum(axis=0)
+        rising = chances * arrives * adds_rank
+        chances += np.roll(rising, 1, axis=1) - rising
+    return float(chances.sum(axis=0) @ held)

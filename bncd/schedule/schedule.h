@@ -1,0 +1,82 @@
+/* The scheduler's inner loops. Batches and slots count from 0. */
+#ifndef BNCD_SCHEDULE_H
+#define BNCD_SCHEDULE_H
+
+#include <stdbool.h>
+
+/* A rank and a batch's place in its block each fit in a byte. */
+enum { MAX_RANK = 255, MAX_BATCHES = 255, MAX_PACKETS = 65535 };
+
+/* arrivals.c: the dynamic programme behind the expected rank. */
+
+typedef struct {
+    double p, q, g, b;
+} Channel;
+
+/* The chances that the link has changed state between two packets. */
+typedef struct {
+    double to_bad, to_good;
+} Transition;
+
+/* A chance, split by the link's state. */
+typedef struct {
+    double good, bad;
+} Chance;
+
+/* exactly[i] is the chance that i of a batch's packets have arrived. It is followed only from `lowest`,
+ * below which it is negligible, up to `rank`, from which on an arrival adds nothing. */
+typedef struct {
+    int rank, lowest;
+    int packets;
+    double expected_rank;
+    Chance incomplete; /* the sum of `exactly` */
+    Chance exactly[MAX_RANK + 1];
+} Arrivals;
+
+double channel_loss(Channel channel);
+Transition transition_over(Channel channel, double slots);
+void arrivals_start(Arrivals *arrivals, Channel channel, int rank);
+/* Copies `from` for a batch of the same or a lower rank. */
+void arrivals_copy(Arrivals *to, const Arrivals *from, int rank);
+/* Sends one more packet, and returns the rank that it is expected to add. */
+double arrivals_send(Arrivals *arrivals, Channel channel, Transition since_last);
+/* Fills tails[t][r] with the chance that at least r of t packets arrive. */
+void arrival_tails(Channel channel, double depth, int max_packets, int max_rank, double *tails);
+
+/* interleave.c: Algorithm 1. */
+
+void interleave(const int *counts, int batches, int packets, int *sequence);
+
+/* dispersion.c: the dispersion efficiencies and Algorithm 2. */
+
+typedef enum { PE1, PE2, LN, ATAN, UTILITIES } Utility;
+
+typedef struct {
+    bool all_pairs;
+    Utility utility;
+} Dispersion;
+
+/* Each returns false if memory runs out. */
+bool efficiency(const int *sequence, int packets, Dispersion dispersion, double *result);
+bool fine_tune(int *sequence, int packets, Dispersion dispersion);
+
+/* plan.c: allocation, and the iteration around it. */
+
+typedef struct {
+    int batches, packets;
+    int ranks[MAX_BATCHES];
+    int sent[MAX_BATCHES];
+    Channel channel;
+} Block;
+
+typedef struct {
+    int counts[MAX_BATCHES];
+    int *sequence;
+    double expected_rank;
+} Plan;
+
+/* Each returns false if memory runs out. `tuning` is NULL to skip Algorithm 2. */
+bool allocate_evenly_spaced(const Block *block, double depth, int *counts);
+bool plan_block(const Block *block, int iterations, const Dispersion *tuning, Plan *best);
+
+#endif
