@@ -1,0 +1,192 @@
+"""The three messages of a file transfer, as docs/files.md specifies them.
+
+Each one describes its file in full, so none depends on another having arrived.
+"""
+
+from __future__ import annotations
+
+import struct
+from enum import IntEnum
+from typing import NamedTuple
+
+from bncd.transfer.spans import Span
+
+KIND = 3  # the first byte of a tunnel's message names the endpoint that it is for
+VERSION = 1
+MAX_NAME_BYTES = 255  # Linux's NAME_MAX
+MAX_FILE_BYTES = 2**63 - 1  # off_t
+MAX_REPORT_SPANS = 64  # so that a report fits in about one packet
+DIGEST_BYTES = 32  # SHA-256
+RESERVED_PREFIX = b".bncd-"  # of a destination's partial files
+
+_HEADER = struct.Struct("!BBB")  # kind, version, type
+_FILE = struct.Struct("!QqB")  # size, time of change, length of the name
+_PIECE = struct.Struct("!Q")  # offset
+_QUERY = struct.Struct("!QB")  # stamp, flags
+_REPORT = struct.Struct("!QBQIB")  # stamp, state, bytes stored, window, number of spans
+SPAN = struct.Struct("!QQ")
+
+_PIECE_TYPE, _QUERY_TYPE, _REPORT_TYPE = 1, 2, 3
+_WANTS_REPORT, _HAS_DIGEST = 1, 2
+
+
+class FormatError(ValueError):
+    """These bytes are not what this version writes."""
+
+
+class State(IntEnum):
+    """Where a transfer stands. From STORED on, that is final; all after it are refusals."""
+
+    RECEIVING = 0
+    BUSY = 1
+    STORED = 2
+    BAD_NAME = 3
+    EXISTS = 4
+    TOO_LARGE = 5
+    DISK_FULL = 6
+    DISK_ERROR = 7
+    WRONG_HASH = 8
+    REFUSED = 255  # stands for any reason that a later version adds
+
+    @classmethod
+    def _missing_(cls, value: object) -> State:
+        return cls.REFUSED
+
+
+REFUSALS = {
+    State.BAD_NAME: "the destination does not accept this name",
+    State.EXISTS: "the destination already has a different file of this name",
+    State.TOO_LARGE: "it is larger than the destination's --receive-limit",
+    State.DISK_FULL: "the destination's disk has no room for it",
+    State.DISK_ERROR: "the destination could not write it; its log says why",
+    State.WRONG_HASH: "what arrived does not match the file's hash, and was discarded",
+    State.REFUSED: "the destination refused it",
+}
+
+
+class FileId(NamedTuple):
+    """Two sends that agree on all of this are one transfer, and the second resumes the first."""
+
+    name: bytes
+    size: int
+    modified_ns: int
+
+    @property
+    def label(self) -> str:
+        """The name, safe to print."""
+        text = self.name.decode(errors="backslashreplace")
+        return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+class Piece(NamedTuple):
+    file: FileId
+    offset: int
+    data: bytes
+
+    @property
+    def span(self) -> Span:
+        return Span(self.offset, self.offset + len(self.data))
+
+
+class Query(NamedTuple):
+    file: FileId
+    stamp: int  # microseconds on the sender's clock, which the report echoes
+    wants_report: bool
+    digest: bytes | None  # once the sender has it
+
+
+class Report(NamedTuple):
+    file: FileId
+    stamp: int
+    state: State
+    stored: int = 0
+    window: int = 0  # bytes that this sender may have unconfirmed, over all its files
+    missing: tuple[Span, ...] = ()  # the first MAX_REPORT_SPANS gaps
+
+
+Message = Piece | Query | Report
+
+
+def is_acceptable_name(name: bytes) -> bool:
+    """Whether this is a plain name within a folder, without control characters."""
+    return (
+        0 < len(name) <= MAX_NAME_BYTES
+        and name not in (b".", b"..")
+        and not name.lower().startswith(RESERVED_PREFIX)
+        and not any(byte < 0x20 or byte in b"/\x7f" for byte in name)
+    )
+
+
+def encode(message: Message) -> bytes:
+    match message:
+        case Piece():
+            message_type, body = _PIECE_TYPE, _PIECE.pack(message.offset) + message.data
+        case Query():
+            flags = (_WANTS_REPORT if message.wants_report else 0) | (_HAS_DIGEST if message.digest else 0)
+            message_type, body = _QUERY_TYPE, _QUERY.pack(message.stamp, flags) + (message.digest or b"")
+        case Report():
+            fields = message.stamp, message.state, message.stored, message.window, len(message.missing)
+            spans = b"".join(SPAN.pack(*span) for span in message.missing)
+            message_type, body = _REPORT_TYPE, _REPORT.pack(*fields) + spans
+    return _HEADER.pack(KIND, VERSION, message_type) + encode_file(message.file) + body
+
+
+def decode(data: bytes) -> Message:
+    """Raises FormatError, and nothing else, on any input."""
+    try:
+        kind, version, message_type = _HEADER.unpack_from(data)
+        if (kind, version) != (KIND, VERSION) or message_type not in _DECODERS:
+            raise FormatError("unknown kind, version or type")
+        return _DECODERS[message_type](*decode_file(data[_HEADER.size :]))
+    except struct.error as error:
+        raise FormatError("cut short") from error
+
+
+def encode_file(file: FileId) -> bytes:
+    return _FILE.pack(file.size, file.modified_ns, len(file.name)) + file.name
+
+
+def decode_file(data: bytes) -> tuple[FileId, bytes]:
+    """The file that `data` starts by describing, and the rest of `data`."""
+    size, modified_ns, name_bytes = _FILE.unpack_from(data)
+    end = _FILE.size + name_bytes
+    if len(data) < end or size > MAX_FILE_BYTES:
+        raise FormatError("impossible name or size")
+    return FileId(data[_FILE.size : end], size, modified_ns), data[end:]
+
+
+def decode_spans(data: bytes, count: int, size: int) -> tuple[Span, ...]:
+    spans = tuple(Span(*SPAN.unpack_from(data, index * SPAN.size)) for index in range(count))
+    position = 0
+    for span in spans:
+        if not position <= span.start < span.end <= size:
+            raise FormatError("spans out of order or outside the file")
+        position = span.end
+    return spans
+
+
+def _decode_piece(file: FileId, body: bytes) -> Piece:
+    (offset,) = _PIECE.unpack_from(body)
+    piece = Piece(file, offset, body[_PIECE.size :])
+    if not piece.data or piece.span.end > file.size:
+        raise FormatError("a piece that is empty or outside its file")
+    return piece
+
+
+def _decode_query(file: FileId, body: bytes) -> Query:
+    stamp, flags = _QUERY.unpack_from(body)
+    digest = body[_QUERY.size : _QUERY.size + DIGEST_BYTES] if flags & _HAS_DIGEST else None
+    if digest is not None and len(digest) < DIGEST_BYTES:
+        raise FormatError("cut short")
+    return Query(file, stamp, bool(flags & _WANTS_REPORT), digest)
+
+
+def _decode_report(file: FileId, body: bytes) -> Report:
+    stamp, state, stored, window, count = _REPORT.unpack_from(body)
+    if stored > file.size:
+        raise FormatError("more stored than there is")
+    missing = decode_spans(body[_REPORT.size :], count, file.size)
+    return Report(file, stamp, State(state), stored, window, missing)
+
+
+_DECODERS = {_PIECE_TYPE: _decode_piece, _QUERY_TYPE: _decode_query, _REPORT_TYPE: _decode_report}
