@@ -1,17 +1,20 @@
 /* How many of a batch's packets cross a Gilbert-Elliott link: the paper's appendix on expected rank. */
 #include "schedule.h"
 
+enum { GOOD, BAD };
+
 /* Smaller chances are not followed, which saves work and keeps clear of slow subnormal numbers. */
 static const double NEGLIGIBLE = 1e-16;
 
-static double bad_share(Channel channel)
+static Chance stationary(Channel channel)
 {
-    return channel.p > 0 ? channel.p / (channel.p + channel.q) : 0;
+    double bad_share = channel.p > 0 ? channel.p / (channel.p + channel.q) : 0;
+    return (Chance){1 - bad_share, bad_share};
 }
 
 double channel_loss(Channel channel)
 {
-    return channel.g + (channel.b - channel.g) * bad_share(channel);
+    return channel.g + (channel.b - channel.g) * stationary(channel)[BAD];
 }
 
 static double whole_power(double base, unsigned exponent)
@@ -30,44 +33,26 @@ Transition transition_over(Channel channel, double slots)
     double memory = 1 - channel.p - channel.q;
     unsigned whole = (unsigned)slots;
     double remembered = whole_power(memory, whole) * (1 + (slots - whole) * (memory - 1));
-    double bad = bad_share(channel);
-    return (Transition){bad * (1 - remembered), (1 - bad) * (1 - remembered)};
+    Chance enters = stationary(channel) * (1 - remembered);
+    return (Transition){enters + remembered, enters};
 }
 
 static double total(Chance chance)
 {
-    return chance.good + chance.bad;
-}
-
-static Chance plus(Chance one, Chance other)
-{
-    return (Chance){one.good + other.good, one.bad + other.bad};
-}
-
-static Chance minus(Chance one, Chance other)
-{
-    return (Chance){one.good - other.good, one.bad - other.bad};
-}
-
-static Chance times(Chance one, Chance other)
-{
-    return (Chance){one.good * other.good, one.bad * other.bad};
+    return chance[GOOD] + chance[BAD];
 }
 
 static Chance after(Chance chance, Transition transition)
 {
-    Chance stays = {1 - transition.to_bad, 1 - transition.to_good};
-    Chance enters = {transition.to_good, transition.to_bad};
-    return plus(times(chance, stays), times((Chance){chance.bad, chance.good}, enters));
+    return chance * transition.stays + (Chance){chance[BAD], chance[GOOD]} * transition.enters;
 }
 
 void arrivals_start(Arrivals *arrivals, Channel channel, int rank)
 {
-    Chance stationary = {1 - bad_share(channel), bad_share(channel)};
     arrivals->rank = rank;
     arrivals->lowest = arrivals->packets = 0;
     arrivals->expected_rank = 0;
-    arrivals->incomplete = arrivals->exactly[0] = stationary;
+    arrivals->incomplete = arrivals->exactly[0] = stationary(channel);
     for (int i = 1; i < rank; i++)
         arrivals->exactly[i] = (Chance){0, 0};
 }
@@ -78,7 +63,7 @@ void arrivals_copy(Arrivals *to, const Arrivals *from, int rank)
     double shortfall = 0;
     for (int i = from->lowest; i < rank; i++) {
         to->exactly[i] = from->exactly[i];
-        incomplete = plus(incomplete, from->exactly[i]);
+        incomplete += from->exactly[i];
         shortfall += (rank - i) * total(from->exactly[i]);
     }
     to->rank = rank;
@@ -93,20 +78,20 @@ double arrivals_send(Arrivals *arrivals, Channel channel, Transition since_last)
     arrivals->packets++;
     if (arrivals->lowest >= arrivals->rank)
         return 0;
-    Chance lost = {channel.g, channel.b}, received = {1 - channel.g, 1 - channel.b};
+    Chance lost = {channel.g, channel.b}, received = 1 - lost;
     Chance *exactly = arrivals->exactly, rising = {0, 0};
     int reach = arrivals->packets < arrivals->rank ? arrivals->packets + 1 : arrivals->rank;
     for (int i = arrivals->lowest; i < reach; i++) {
         Chance now = after(exactly[i], since_last);
-        exactly[i] = plus(times(now, lost), rising);
-        rising = times(now, received);
+        exactly[i] = now * lost + rising;
+        rising = now * received;
     }
     if (total(exactly[arrivals->lowest]) < NEGLIGIBLE)
         exactly[arrivals->lowest++] = (Chance){0, 0};
 
     Chance incomplete = after(arrivals->incomplete, since_last);
-    double gain = total(times(incomplete, received));
-    arrivals->incomplete = minus(incomplete, rising);
+    double gain = total(incomplete * received);
+    arrivals->incomplete = incomplete - rising;
     arrivals->expected_rank += gain;
     return gain;
 }

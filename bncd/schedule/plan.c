@@ -10,6 +10,9 @@ static const double LOSS_FLOOR = 1e-4;
 /* Gains that differ by less than this differ by rounding alone. */
 static const double ROUNDING = 1e-12;
 
+/* Most gaps within a batch are short, so their transitions are worked out once for the plan. */
+enum { SHORT_GAPS = 32 };
+
 /* What one batch would gain from its next packet. */
 typedef struct {
     double gain;
@@ -20,6 +23,7 @@ typedef struct {
     const Block *block;
     Channel channel;
     double arrival_chance;
+    Transition over_short_gap[SHORT_GAPS];
     Arrivals *before;  /* by batch, after the packets already sent */
     Arrivals *working; /* by batch */
 } Planner;
@@ -62,6 +66,8 @@ static bool planner_open(Planner *planner, const Block *block)
     if (!planner->before)
         return false;
     planner->working = planner->before + block->batches;
+    for (int gap = 1; gap < SHORT_GAPS && gap <= block->packets + block->batches; gap++)
+        planner->over_short_gap[gap] = transition_over(planner->channel, gap);
     account_for_sent(planner);
     return true;
 }
@@ -124,6 +130,11 @@ static void allocate(Planner *planner, const double *depths, int *counts)
     }
 }
 
+static Transition over_gap(const Planner *planner, int gap)
+{
+    return gap < SHORT_GAPS ? planner->over_short_gap[gap] : transition_over(planner->channel, gap);
+}
+
 /* Returns the mean expected rank with the sequence's true gaps, and gives its pseudo interleaver depths. */
 static double evaluate(Planner *planner, const Plan *plan, double *depths)
 {
@@ -135,7 +146,7 @@ static double evaluate(Planner *planner, const Plan *plan, double *depths)
     for (int slot = 0; slot < block->packets; slot++) {
         int batch = plan->sequence[slot];
         int gap = first[batch] < 0 ? block->batches : slot - last[batch];
-        arrivals_send(&planner->working[batch], planner->channel, transition_over(planner->channel, gap));
+        arrivals_send(&planner->working[batch], planner->channel, over_gap(planner, gap));
         if (first[batch] < 0)
             first[batch] = slot;
         last[batch] = slot;

@@ -13,15 +13,13 @@ typedef struct {
     double p, q, g, b;
 } Channel;
 
-/* The chances that the link has changed state between two packets. */
-typedef struct {
-    double to_bad, to_good;
-} Transition;
+/* A chance for each state of the link, good then bad. Arithmetic works on both at once. */
+typedef double Chance __attribute__((vector_size(2 * sizeof(double)), aligned(sizeof(double))));
 
-/* A chance, split by the link's state. */
+/* The chances that, between two packets, the link keeps a state or comes to it from the other. */
 typedef struct {
-    double good, bad;
-} Chance;
+    Chance stays, enters;
+} Transition;
 
 /* exactly[i] is the chance that i of a batch's packets have arrived. It is followed only from `lowest`,
  * below which it is negligible, up to `rank`, from which on an arrival adds nothing. */
