@@ -1,0 +1,141 @@
+"""A node's report as tables that fit 80 columns. Names are wrapped in Text, so they are never markup."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
+
+from rich import box
+from rich.console import Group, RenderableType
+from rich.table import Column, Table
+from rich.text import Text
+
+from bncd.daemon.summary import bit_rate
+
+NONE = "-"
+STRIP_PACKETS = 48
+_BATCH_SIGNS = "123456789abcdefghijklmnopqrstuvwxyz"
+_BATCH_COLOURS = ("blue", "yellow", "green", "magenta", "cyan", "red", "bright_blue", "bright_yellow")
+
+Report = dict[str, Any]
+
+
+def view(status: Report, before: Report | None = None) -> RenderableType:
+    """With an earlier report, traffic is shown as rates; without, as totals."""
+    seconds = status["uptime_seconds"] - before["uptime_seconds"] if before else 0.0
+    earlier = before if before and seconds > 0 else {"tunnels": [], "links": []}
+    uptime = timedelta(seconds=int(status["uptime_seconds"]))
+    heading = Text.assemble(
+        (f"bncd {status['version']} on {status['host']}", "bold"),
+        f", listening on {status['listen']}, up {uptime}, {status['kernel']} kernel",
+    )
+    return Group(
+        heading,
+        _tunnels(status["tunnels"], {tunnel["name"]: tunnel for tunnel in earlier["tunnels"]}, seconds),
+        _links(status["links"], {link["peer"]: link for link in earlier["links"]}, seconds),
+        *_notes(status),
+    )
+
+
+def _table(words: list[str], numbers: list[str]) -> Table:
+    left = [Column(title, overflow="fold") for title in words]
+    right = [Column(title, justify="right", no_wrap=True) for title in numbers]
+    return Table(*left, *right, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+
+
+def _tunnels(tunnels: list[Report], earlier: dict[str, Report], seconds: float) -> Table:
+    table = _table(["Tunnel", "Role", "Next"], ["Sent", "Delivered", "Lost", "Shed", "Rank"])
+    for tunnel in tunnels:
+        old = earlier.get(tunnel["name"])
+        figures: list[RenderableType] = [NONE] * 4
+        if tunnel["role"] != "relay":
+            figures = [
+                _traffic(tunnel, old, "accepted_bytes", seconds),
+                _traffic(tunnel, old, "delivered_bytes", seconds),
+                *(Text(f"{tunnel[key]:,}", "red" if tunnel[key] else "") for key in ("lost", "shed")),
+            ]
+        names = Text(tunnel["name"], "bold"), tunnel["role"], Text(tunnel["next"] or NONE)
+        table.add_row(*names, *figures, _mean_rank(tunnel["batches_by_rank"]))
+    return table
+
+
+def _links(links: list[Report], earlier: dict[str, Report], seconds: float) -> RenderableType:
+    if not links:
+        return Text("No peer has called yet.\n")
+    table = _table(["Peer", "State"], ["Way", "Traffic", "Loss", "Burst", "p", "q", "g", "b"])
+    for link in links:
+        old = earlier.get(link["peer"], {})
+        table.add_row(Text(link["peer"], "bold"), _state(link), *_direction(link, old, "out", seconds))
+        table.add_row("", _round_trip(link), *_direction(link, old, "in", seconds))
+    return table
+
+
+def _direction(link: Report, old: Report, way: str, seconds: float) -> list[str]:
+    figures = link[way]
+    formats = {"loss": ".1%", "burst": ".1f", "p": ".2f", "q": ".2f", "g": ".2f", "b": ".2f"}
+    fit = [NONE if figures[key] is None else format(figures[key], spec) for key, spec in formats.items()]
+    return [way, _traffic(figures, old.get(way), "bytes", seconds), *fit]
+
+
+def _state(link: Report) -> Text:
+    if not link["feedback"] and not link["in"]["packets"]:
+        return Text("one way")
+    if link["up"]:
+        return Text("up", "green")
+    return Text(f"silent {link['silent_seconds']:.0f} s", "red")
+
+
+def _round_trip(link: Report) -> str:
+    seconds = link["round_trip_seconds"]
+    return "" if seconds is None else f"rtt {seconds * 1000:.0f} ms"
+
+
+def _traffic(now: Report, old: Report | None, key: str, seconds: float) -> str:
+    if old:
+        return bit_rate(max(0, now[key] - old[key]) / seconds)
+    unit, scale = next((pair for pair in (("GB", 1e9), ("MB", 1e6)) if now[key] >= pair[1]), ("kB", 1e3))
+    return f"{now[key] / scale:.1f} {unit}"
+
+
+def _mean_rank(counts: list[int]) -> str:
+    batches = sum(counts)
+    return f"{sum(rank * count for rank, count in enumerate(counts)) / batches:.1f}" if batches else NONE
+
+
+def _notes(status: Report) -> Iterator[Text]:
+    for tunnel in status["tunnels"]:
+        if path := tunnel["path"]:
+            yield _note(
+                tunnel["name"],
+                f"{'reported' if path['reported'] else 'assumed'} path of {path['hops']} hop(s), "
+                f"room for {bit_rate(path['capacity_bytes_per_second'] or 0)}, "
+                f"M {path['batch_size']}, L {path['block_size']}",
+            )
+        if dropped := _counts(tunnel["dropped"]):
+            yield _note(tunnel["name"], f"dropped at the application: {dropped}")
+    for link in status["links"]:
+        paced, limit = link["rate_bytes_per_second"], link["rate_limit_bytes_per_second"]
+        rate = bit_rate(limit) + (f", backed off to {bit_rate(paced)}" if paced < 0.99 * limit else "")
+        yield _note(link["peer"], f"{link['address'] or 'no address yet'}, MTU {link['mtu_bytes']}, {rate}")
+        if link["last_sequence"]:
+            yield Text("  last batches sent: ") + _strip(link["last_sequence"][-STRIP_PACKETS:])
+    yield _note("Dropped", _counts(status["dropped"]) or "nothing")
+    if errors := _counts(status["send_errors"]):
+        yield _note("Send errors", errors)
+
+
+def _note(subject: str, text: str) -> Text:
+    return Text.assemble((subject, "bold"), ": ", text)
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{reason} {count:,}" for reason, count in counts.items() if count)
+
+
+def _strip(sequence: list[int]) -> Text:
+    cells = (
+        (_BATCH_SIGNS[batch % len(_BATCH_SIGNS)], _BATCH_COLOURS[batch % len(_BATCH_COLOURS)])
+        for batch in sequence
+    )
+    return Text.assemble(*cells)

@@ -1,0 +1,27 @@
+"""The one place that says which endpoints a tunnel's settings call for."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from bncd.daemon.endpoint import Endpoint
+from bncd.daemon.settings import TunnelSettings
+from bncd.daemon.udp_endpoints import UdpEntrance, UdpExit
+
+
+class Recipe(NamedTuple):
+    """Built as `make(port, *arguments)`. An endpoint lives through a reload while its recipe is equal."""
+
+    make: Callable[..., Endpoint]
+    arguments: tuple[object, ...]
+
+
+def recipes(tunnel: TunnelSettings) -> list[Recipe]:
+    """At most one endpoint of each kind."""
+    wanted = []
+    if tunnel.next and tunnel.app_listen:
+        wanted.append(Recipe(UdpEntrance, (tunnel.app_listen,)))
+    if not tunnel.next and tunnel.app_target:
+        wanted.append(Recipe(UdpExit, (tunnel.app_target,)))
+    return wanted

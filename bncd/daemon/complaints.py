@@ -1,0 +1,53 @@
+"""Turns counters of failures into a few log lines that say what to look at."""
+
+from __future__ import annotations
+
+import logging
+from collections import Counter
+from collections.abc import Iterable
+
+from bncd.daemon.endpoint import Port
+from bncd.daemon.udp import UdpSocket, unmapped
+
+REPEAT_SECONDS = 300.0  # of one complaint, while its cause lasts
+
+_OF_PEERS = {
+    "refused": "nothing listens at {}; is the peer running?",
+    "no_route": "there is no route to {}",
+    "no_buffer": "this host's queue towards {} is full; is --rate above what the interface carries?",
+    "forbidden": "a firewall refuses packets to {}",
+    "other": "sending to {} fails",
+}
+_OF_ENDPOINTS = {
+    "refused": "the application's port is closed",
+    "no_route": "there is no route to the application",
+    "no_endpoint": "the far end sends a kind of traffic (UDP, IP or files) that this end is not set up for",
+    "socket_overflow": "the application sends faster than this node reads; is the node short of CPU?",
+}
+
+log = logging.getLogger("bncd")
+
+
+class Complaints:
+    def __init__(self) -> None:
+        self._counts: Counter[tuple[str | None, str]] = Counter()  # by tunnel, if any, and reason
+        self._said: dict[tuple[str | None, str], float] = {}
+
+    def review(self, socket: UdpSocket, ports: Iterable[Port], now: float) -> None:
+        for reason, text in _OF_PEERS.items():
+            if self._is_due((None, reason), socket.errors[reason], now):
+                remote = socket.failed_towards.get(reason)
+                log.warning(text.format(unmapped(remote) if remote else "a peer"))
+        for port in ports:
+            for reason, text in _OF_ENDPOINTS.items():
+                if self._is_due((port.tunnel, reason), port.drops[reason], now):
+                    log.warning("tunnel %s: %s", port.tunnel, text)
+
+    def _is_due(self, subject: tuple[str | None, str], count: int, now: float) -> bool:
+        if count == self._counts[subject]:
+            return False
+        self._counts[subject] = count
+        if subject in self._said and now - self._said[subject] < REPEAT_SECONDS:
+            return False
+        self._said[subject] = now
+        return True

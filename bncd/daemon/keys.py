@@ -1,0 +1,54 @@
+"""The key file: one key a line. The first seals, and any of them opens."""
+
+from __future__ import annotations
+
+import re
+import secrets
+from pathlib import Path
+
+from bncd.daemon.textfile import read_text
+from bncd.protocol.config import KEY_BYTES, MAX_KEYS
+
+FORMAT = 1
+MAX_KEY_FILE_BYTES = 16 * 1024  # four keys, and room for comments
+HOW_TO_MAKE_ONE = "make one with 'bncd keygen > key'"
+
+_KEY = re.compile(r"bncd-key-([0-9]{1,9})-(.*)", re.IGNORECASE)
+
+
+def new_key() -> str:
+    return f"bncd-key-{FORMAT}-{secrets.token_hex(KEY_BYTES)}"
+
+
+def looks_like_key(text: str) -> bool:
+    return _KEY.search(text) is not None
+
+
+def read_keys(path: Path) -> tuple[bytes, ...]:
+    """Raises ValueError with a message that names the cause and never quotes a key."""
+    keys = []
+    for number, line in enumerate(read_text(path, MAX_KEY_FILE_BYTES).split("\n"), start=1):
+        if word := line.partition("#")[0].strip():
+            try:
+                keys.append(_parse(word))
+            except ValueError as error:
+                raise ValueError(f"{path}, line {number}: {error}") from None
+    if not keys:
+        raise ValueError(f"{path} holds no key; {HOW_TO_MAKE_ONE}")
+    distinct = tuple(dict.fromkeys(keys))
+    if len(distinct) > MAX_KEYS:
+        raise ValueError(f"{path} holds {len(distinct)} keys; the limit is {MAX_KEYS}")
+    return distinct
+
+
+def _parse(word: str) -> bytes:
+    match = _KEY.fullmatch(word)
+    if not match:
+        raise ValueError(f"this is not a key, which starts with 'bncd-key-'; {HOW_TO_MAKE_ONE}")
+    if int(match[1]) != FORMAT:
+        raise ValueError(f"the key has format {match[1]}, and this release reads format {FORMAT}")
+    if looks_like_key(match[2]):
+        raise ValueError("there are two keys on this line; give each its own")
+    if not re.fullmatch(f"[0-9a-fA-F]{{{2 * KEY_BYTES}}}", match[2]):
+        raise ValueError(f"the key is cut or damaged: it must end in {2 * KEY_BYTES} hexadecimal digits")
+    return bytes.fromhex(match[2])

@@ -1,0 +1,88 @@
+"""Looks a name up again and again, off the loop, since nodes come up late and move."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import logging
+import socket
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
+from bncd.daemon.udp import SocketAddress, look_up
+from bncd.daemon.values import Address
+
+RETRY_SECONDS = 1.0  # while there is no working address
+REFRESH_SECONDS = 10.0
+
+log = logging.getLogger("bncd")
+
+Result = TypeVar("Result")
+Found = tuple[socket.AddressFamily, SocketAddress]
+
+
+async def in_thread(call: Callable[[], Result]) -> Result:
+    """Unlike a pool's, this thread holds up neither other calls nor the exit when it hangs."""
+    loop = asyncio.get_running_loop()
+    future: asyncio.Future[Result] = loop.create_future()
+
+    def settle(setter: Callable[..., None], outcome: object) -> None:
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(lambda: future.done() or setter(outcome))
+
+    def work() -> None:
+        try:
+            settle(future.set_result, call())
+        except Exception as error:
+            settle(future.set_exception, error)
+
+    threading.Thread(target=work, daemon=True).start()
+    return await future
+
+
+class Resolver:
+    """Keeps `found` up to date. A failed look-up leaves the last answer in force."""
+
+    def __init__(self, address: Address, on_change: Callable[[], None]) -> None:
+        self.address = address
+        self.found: list[Found] = []
+        self._on_change = on_change
+        self._doubted = asyncio.Event()
+        self._failing = False
+        if address.literal:
+            with contextlib.suppress(OSError):  # the interface of a link-local address may come later
+                self.found = look_up(address)
+        self._task = asyncio.create_task(self._follow())
+
+    def doubt(self) -> None:
+        """The address does not work: ask again soon."""
+        self._doubted.set()
+
+    def close(self) -> None:
+        self._task.cancel()
+
+    async def _follow(self) -> None:
+        while True:
+            self._doubted.clear()
+            await self._refresh()
+            await asyncio.sleep(RETRY_SECONDS)
+            if not self._failing:
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(REFRESH_SECONDS - RETRY_SECONDS):
+                        await self._doubted.wait()
+
+    async def _refresh(self) -> None:
+        try:
+            found = await in_thread(lambda: look_up(self.address))
+        except OSError as error:
+            if not self._failing:
+                log.warning("cannot resolve %s (%s); trying on", self.address.host, error.strerror)
+            self._failing = True
+            return
+        if self._failing:
+            log.info("%s resolves now", self.address.host)
+        self._failing = False
+        if set(found) != set(self.found):  # a name server may rotate the same addresses
+            self.found = found
+            self._on_change()

@@ -1,0 +1,153 @@
+"""`bncd run`: a shell that lives until it is told to stop, with signals, HTTP and systemd around it."""
+
+from __future__ import annotations
+
+import asyncio
+import contextlib
+import errno
+import json
+import logging
+import resource
+import signal
+import socket
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from http import HTTPStatus
+
+from bncd.daemon import metrics, page, systemd
+from bncd.daemon.endpoint import StartError
+from bncd.daemon.http import HttpServer, Response, Routes, plain
+from bncd.daemon.report import report
+from bncd.daemon.resolver import in_thread
+from bncd.daemon.settings import SettingsError
+from bncd.daemon.setup import Setup
+from bncd.daemon.shell import Shell
+from bncd.daemon.summary import describe_tunnel
+from bncd.daemon.udp import bind
+
+MAX_DRAIN_SECONDS = 5.0  # Docker kills a container 10 s after asking it to stop
+DRAIN_MARGIN_SECONDS = 0.5  # on top of the latency, past which nothing queued is worth sending
+MAX_DESCRIPTORS = 70_000  # a socket for each client of each tunnel
+
+log = logging.getLogger("bncd")
+
+
+class Service:
+    def __init__(self, setup: Setup, load: Callable[[], Setup]) -> None:
+        self._shell = Shell(setup)
+        self._load = load
+        self._reloads: Counter[str] = Counter()
+        self._reload_wanted = asyncio.Event()
+        self._stop_wanted = asyncio.Event()
+        self._draining: asyncio.Task[bool] | None = None
+
+    async def run(self) -> None:
+        """Raises StartError if the node cannot start."""
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, self._reload_wanted.set)
+        loop.add_signal_handler(signal.SIGTERM, self._stop)
+        loop.add_signal_handler(signal.SIGINT, self._stop)
+        _allow_many_descriptors()
+
+        async with self._shell as shell, contextlib.AsyncExitStack() as stack:
+            if listener := _open_http(shell.setup):
+                stack.enter_context(listener)
+                stack.callback(asyncio.create_task(HttpServer(listener, self._routes()).serve()).cancel)
+            stack.callback(asyncio.create_task(systemd.feed_watchdog()).cancel)
+            reloader = asyncio.create_task(self._reload_when_asked())
+            stack.callback(reloader.cancel)
+
+            where = f"; status at http://{shell.setup.metrics}/" if listener else ""
+            log.info("listening for peers on %s%s", shell.socket.address, where)
+            _log_setup(shell.setup)
+            systemd.notify("READY=1")
+
+            await self._stop_wanted.wait()
+            reloader.cancel()
+            await self._drain()
+
+    def _stop(self) -> None:
+        """A second signal cuts the drain short."""
+        self._stop_wanted.set()
+        if self._draining:
+            self._draining.cancel()
+
+    async def _drain(self) -> None:
+        systemd.notify("STOPPING=1")
+        log.info("stopping")
+        latency = max(tunnel.latency for tunnel in self._shell.setup.tunnels.values())
+        seconds = min(latency + DRAIN_MARGIN_SECONDS, MAX_DRAIN_SECONDS)
+        self._draining = asyncio.create_task(self._shell.drain(seconds))
+        await asyncio.wait([self._draining])
+
+    async def _reload_when_asked(self) -> None:
+        while await self._reload_wanted.wait():
+            self._reload_wanted.clear()
+            systemd.notify_reloading()
+            try:
+                self._apply(await in_thread(self._load))
+            except (SettingsError, StartError) as error:
+                self._reloads["failed"] += 1
+                log.error("reload failed, so the old settings stay in force: %s", error)
+            else:
+                self._reloads["ok"] += 1
+            systemd.notify("READY=1")
+
+    def _apply(self, new: Setup) -> None:
+        old = self._shell.setup
+        self._shell.reconfigure(replace(new, listen=old.listen, metrics=old.metrics))
+        log.info("settings reloaded")
+        _log_setup(new)
+        for key in ("listen", "metrics"):
+            if getattr(new, key) != getattr(old, key):
+                log.warning("the new value of '%s' needs a restart", key)
+
+    def _routes(self) -> Routes:
+        html = page.build()
+
+        async def serve_page() -> Response:
+            return Response(html, "text/html; charset=utf-8")
+
+        async def serve_health() -> Response:
+            if self._stop_wanted.is_set():
+                return plain(HTTPStatus.SERVICE_UNAVAILABLE, "stopping")
+            return plain(HTTPStatus.OK, "ok")
+
+        async def serve_status() -> Response:
+            return Response(json.dumps(report(self._shell, self._reloads)).encode(), "application/json")
+
+        async def serve_metrics() -> Response:
+            return Response(await metrics.render(report(self._shell, self._reloads)), metrics.CONTENT_TYPE)
+
+        return {"/": serve_page, "/healthz": serve_health, "/status": serve_status, "/metrics": serve_metrics}
+
+
+def _open_http(setup: Setup) -> socket.socket | None:
+    if setup.metrics is None:
+        return None
+    try:
+        listener = bind(setup.metrics, socket.SOCK_STREAM)
+        listener.listen()
+    except OSError as error:
+        problem = f"cannot serve metrics on {setup.metrics}: {error.strerror}"
+        if setup.metrics_named:
+            raise StartError(problem) from None
+        hint = "; give this node its own --metrics" if error.errno == errno.EADDRINUSE else ""
+        log.warning("%s; running without them%s", problem, hint)
+        return None
+    return listener
+
+
+def _log_setup(setup: Setup) -> None:
+    for name, tunnel in setup.tunnels.items():
+        log.info("tunnel %s: %s", name, describe_tunnel(tunnel))
+    for warning in setup.warnings:
+        log.warning(warning)
+
+
+def _allow_many_descriptors() -> None:
+    """The usual soft limit of 1024 is less than one tunnel's clients."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with contextlib.suppress(OSError, ValueError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, MAX_DESCRIPTORS)), hard))

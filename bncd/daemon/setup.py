@@ -1,0 +1,247 @@
+"""Turns the stated settings into what a node is to do, and checks that they fit together."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Container
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from bncd.daemon import values
+from bncd.daemon.keys import HOW_TO_MAKE_ONE, read_keys
+from bncd.daemon.settings import (
+    LinkSettings,
+    PeerSettings,
+    RoleSettings,
+    Settings,
+    SettingsError,
+    TunnelOptions,
+    TunnelSettings,
+)
+from bncd.daemon.values import PEER_PORT, Address
+from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, MAX_TUNNELS, LinkConfig, NodeConfig, TunnelConfig
+
+NO_ROLE = (
+    "this node has nothing to do: give --app-listen and --next for a source, --next for a relay, "
+    "or --app-target, --tun or --receive-dir for a destination"
+)
+
+
+@dataclass
+class Stated:
+    """The valid values from all sources, the later over the earlier."""
+
+    values: dict[str, Any] = field(default_factory=dict)
+    origins: dict[str, str] = field(default_factory=dict)  # how the user spelt each key
+    overrides: set[str] = field(default_factory=set)  # the keys that come from flags or variables
+    warnings: list[str] = field(default_factory=list)
+    file: Path | None = None
+
+    def among(self, keys: Container[str]) -> dict[str, Any]:
+        return {key: value for key, value in self.values.items() if key in keys}
+
+    def spell(self, tunnel: str, key: str) -> str:
+        """A tunnel's setting, named as the user gave it."""
+        at_top = key in self.origins and tunnel == self.values.get("tunnel", "default")
+        return self.origins[key] if at_top else f"{self.file}: tunnels.{tunnel}.{key}"
+
+
+@dataclass(frozen=True)
+class Setup:
+    config: NodeConfig
+    listen: Address
+    addresses: dict[str, Address]  # of the peers that have one
+    tunnels: dict[str, TunnelSettings]
+    metrics: Address | None = None
+    metrics_named: bool = False  # then it is an error, not a warning, if the port is taken
+    warnings: tuple[str, ...] = ()
+
+
+def node_setup(stated: Stated) -> Setup:
+    settings = Settings.model_construct(**stated.values)
+    callers = _link(settings, _shared_keys(stated, settings))
+    tunnels = _tunnels(stated, settings)
+    if not tunnels:
+        raise SettingsError(NO_ROLE)
+    for name, tunnel in tunnels.items():
+        _check_role(stated, name, tunnel)
+        _check_block(stated, name, tunnel)
+    _check_shared_endpoints(stated, tunnels)
+
+    peers = _peers(stated, settings, tunnels)
+    addresses = {name: peer.address for name, peer in peers.items() if peer.address}
+    _check_families(settings.listen, addresses)
+    config = NodeConfig(
+        callers=callers,
+        peers={name: _peer_link(stated, name, peer, callers) for name, peer in peers.items()},
+        tunnels={name: _tunnel_config(tunnel) for name, tunnel in tunnels.items()},
+    )
+    metrics_named = "metrics" in stated.values
+    return Setup(
+        config, settings.listen, addresses, tunnels, settings.metrics, metrics_named, (*stated.warnings,)
+    )
+
+
+def sender_setup(stated: Stated) -> Setup:
+    """One tunnel that starts here, on a port of its own, whatever else the settings describe."""
+    settings = Settings.model_construct(**stated.values)
+    callers = _link(settings, _shared_keys(stated, settings))
+    name = settings.tunnel
+    tunnel = _tunnels(stated, settings).get(name)
+    if tunnel is None or tunnel.next is None:
+        raise SettingsError("--next is required: it names the first hop")
+    _check_block(stated, name, tunnel)
+
+    peer = _peers(stated, settings, {name: tunnel})[tunnel.next]
+    assert peer.address
+    config = NodeConfig(
+        callers=callers,
+        peers={tunnel.next: _peer_link(stated, tunnel.next, peer, callers)},
+        tunnels={name: replace(_tunnel_config(tunnel), starts=True, bulk=True)},
+    )
+    options = {key: getattr(tunnel, key) for key in TunnelOptions.model_fields}
+    bare = TunnelSettings.model_construct(next=tunnel.next, **options)
+    return Setup(
+        config, Address("", 0), {tunnel.next: peer.address}, {name: bare}, warnings=(*stated.warnings,)
+    )
+
+
+def _shared_keys(stated: Stated, settings: Settings) -> tuple[bytes, ...]:
+    if settings.insecure:
+        stated.warnings.append(
+            "running with no key: anyone who can reach this node can read and forge traffic"
+        )
+        return (INSECURE_KEY,)
+    if settings.key_file is None:
+        raise SettingsError(
+            f"a key is required: {HOW_TO_MAKE_ONE}, copy it to every node and pass --key-file key "
+            "(or --insecure, to run without one)"
+        )
+    return _keys(settings.key_file, stated.origins["key_file"])
+
+
+def _keys(path: Path, origin: str) -> tuple[bytes, ...]:
+    try:
+        return read_keys(path)
+    except ValueError as error:
+        raise SettingsError(f"{origin}: {error}") from None
+
+
+def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
+    return LinkConfig(keys, settings.rate, settings.mtu, settings.feedback, settings.channel)
+
+
+def _peer_link(stated: Stated, name: str, peer: PeerSettings, shared: LinkConfig) -> LinkConfig:
+    keys = _keys(peer.key_file, f"{stated.file}: peers.{name}.key_file") if peer.key_file else shared.keys
+    return _link(LinkSettings.model_construct(**stated.among(LinkSettings.model_fields) | peer.given()), keys)
+
+
+def _tunnels(stated: Stated, settings: Settings) -> dict[str, TunnelSettings]:
+    """The file's tables, and the one tunnel that the flags or the top of the file describe."""
+    tables = {name: table.given() for name, table in settings.tunnels.items()}
+    role = stated.among(RoleSettings.model_fields)
+    if role or settings.tunnel in tables:
+        overrides = stated.among(stated.overrides & set(TunnelSettings.model_fields))
+        tables[settings.tunnel] = role | tables.get(settings.tunnel, {}) | overrides
+    if len(tables) > MAX_TUNNELS:
+        raise SettingsError(f"there are {len(tables)} tunnels, and the limit is {MAX_TUNNELS}")
+    defaults = stated.among(TunnelOptions.model_fields)
+    return {name: TunnelSettings.model_construct(**defaults | table) for name, table in tables.items()}
+
+
+def _tunnel_config(tunnel: TunnelSettings) -> TunnelConfig:
+    return TunnelConfig(
+        next=tunnel.next,
+        starts=tunnel.role == "source",
+        latency=tunnel.latency,
+        ordered=tunnel.delivery == "ordered",
+        scheme=tunnel.scheme,
+        batch_size=tunnel.batch_size,
+        block_size=tunnel.block_size,
+        block_packets=tunnel.block_packets,
+        hops=tunnel.hops,
+    )
+
+
+def _check_role(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
+    if tunnel.role == "destination" and not (tunnel.app_target or tunnel.tun or tunnel.receive_dir):
+        if tunnel.app_listen:
+            raise SettingsError(
+                f"{stated.spell(name, 'app_listen')}: a source also needs a next hop (--next)"
+            )
+        if "tunnels" not in stated.values:
+            raise SettingsError(NO_ROLE)
+        raise SettingsError(f"{stated.file}: tunnels.{name}: needs next, app_target, tun or receive_dir")
+
+    # Accepted, so that one set of flags serves a whole chain; but it may be a mistake.
+    for key in ("app_listen",) if tunnel.next is None else ("app_target", "receive_dir"):
+        if getattr(tunnel, key):
+            stated.warnings.append(f"{stated.spell(name, key)} is ignored at a tunnel's {tunnel.role}")
+
+
+def _check_block(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
+    if tunnel.block_packets and tunnel.block_size and tunnel.block_packets < tunnel.block_size:
+        raise SettingsError(
+            f"{stated.spell(name, 'block_packets')}: {tunnel.block_packets} packets "
+            f"cannot carry a block of {tunnel.block_size} batches"
+        )
+
+
+def _check_shared_endpoints(stated: Stated, tunnels: dict[str, TunnelSettings]) -> None:
+    owners: dict[object, str] = {}
+    for name, tunnel in tunnels.items():
+        claims = {"tun": tunnel.tun, "app_listen": tunnel.app_listen if tunnel.next else None}
+        for key, claim in claims.items():
+            if claim and owners.setdefault(claim, name) != name:
+                raise SettingsError(
+                    f"{stated.spell(name, key)}: tunnel '{owners[claim]}' has {claim} already"
+                )
+
+
+def _peers(stated: Stated, settings: Settings, tunnels: dict[str, TunnelSettings]) -> dict[str, PeerSettings]:
+    """The file's tables, and a peer for each next hop that is given as an address."""
+    peers = dict(settings.peers)
+    for name, tunnel in tunnels.items():
+        if tunnel.next is None:
+            continue
+        origin = stated.spell(name, "next")
+        if tunnel.next not in peers:
+            address = _next_address(tunnel.next, origin, settings)
+            peers[tunnel.next] = PeerSettings.model_construct(address=address)
+        elif peers[tunnel.next].address is None:
+            raise SettingsError(f"{origin}: peer '{tunnel.next}' has no address")
+    if len(peers) > MAX_PEERS:
+        raise SettingsError(f"there are {len(peers)} peers, and the limit is {MAX_PEERS}")
+
+    # Two links to one node would each fill the whole rate.
+    named: dict[Address, str] = {}
+    for name, peer in peers.items():
+        if peer.address and named.setdefault(peer.address, name) != name:
+            raise SettingsError(
+                f"peers '{named[peer.address]}' and '{name}' are both {peer.address}; use one"
+            )
+    return peers
+
+
+def _next_address(given: str, origin: str, settings: Settings) -> Address:
+    if settings.peers and not set(given) & set(".:"):
+        close = difflib.get_close_matches(given, settings.peers, n=1)
+        hint = f"did you mean '{close[0]}'?" if close else f"for a host, write {given}:{PEER_PORT}"
+        raise SettingsError(f"{origin}: no peer is named {given!r}; {hint}")
+    try:
+        return values.remote_address(given, PEER_PORT)
+    except ValueError as error:
+        raise SettingsError(f"{origin}: {error}") from None
+
+
+def _check_families(listen: Address, addresses: dict[str, Address]) -> None:
+    local = listen.literal
+    if local is None or (local.version == 6 and local.is_unspecified):
+        return
+    for name, address in addresses.items():
+        if address.literal and address.literal.version != local.version:
+            raise SettingsError(
+                f"peer '{name}' has an IPv{address.literal.version} address, which a node that listens "
+                f"on {listen} cannot reach; listen on :{listen.port} for both kinds"
+            )

@@ -1,0 +1,46 @@
+"""Settings and figures in words, for the log, `bncd check` and `bncd status`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from bncd.daemon.settings import TunnelSettings
+    from bncd.protocol.config import LinkConfig
+
+
+def bit_rate(bytes_per_second: float) -> str:
+    bits = bytes_per_second * 8
+    for unit, scale in (("Gbit/s", 1e9), ("Mbit/s", 1e6)):
+        if bits >= scale:
+            return f"{round(bits / scale, 2):g} {unit}"
+    return f"{round(bits / 1e3, 1):g} kbit/s"
+
+
+def describe_tunnel(tunnel: TunnelSettings) -> str:
+    ends = []
+    if udp := tunnel.app_listen if tunnel.next else tunnel.app_target:
+        ends.append(f"UDP {udp}")
+    if tunnel.tun:
+        ends.append(" ".join(["interface", tunnel.tun, *map(str, tunnel.tun_address)]))
+    if tunnel.receive_dir and not tunnel.next:
+        ends.append(f"folder {tunnel.receive_dir}")
+
+    way = {
+        "source": f"from {' and '.join(ends)} to {tunnel.next}",
+        "relay": f"to {tunnel.next}",
+        "destination": f"to {' and '.join(ends)}",
+    }[tunnel.role]
+    return f"{tunnel.role} {way}, latency {tunnel.latency:g} s, {tunnel.scheme}, {tunnel.delivery}"
+
+
+def describe_link(link: LinkConfig) -> str:
+    rate = link.rate
+    parts = [
+        bit_rate(rate.per_second) if rate.unit == "bytes" else f"{rate.per_second:g} packets/s",
+        f"MTU {link.mtu}",
+        f"feedback {'on' if link.feedback else 'off'}",
+        f"assumed loss {link.channel.loss:.1%}",
+        "no key" if not any(link.keys[0]) else "1 key" if len(link.keys) == 1 else f"{len(link.keys)} keys",
+    ]
+    return ", ".join(parts)

@@ -1,0 +1,188 @@
+"""Parsers for what people type as a setting's value. Each raises ValueError with a way to mend it."""
+
+from __future__ import annotations
+
+import ipaddress
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from bncd.protocol.config import MAX_LATENCY, MAX_NAME_BYTES, MIN_LATENCY, Rate
+
+PEER_PORT = 4256
+METRICS_PORT = 4257
+MAX_PORT = 65535
+
+MIN_BITS, MAX_BITS = 8e3, 10e9  # below, reports alone fill the link; above, no core keeps up
+MIN_PPS, MAX_PPS = 1, 1e6
+
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
+_PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30, "ti": 2.0**40}
+_BITS = {prefix + unit: scale for prefix, scale in _PREFIXES.items() for unit in ("bit", "bit/s", "bits/s")}
+_PACKETS = {"pps": 1.0, "kpps": 1e3}
+_BYTES = {prefix + unit: scale for prefix, scale in _PREFIXES.items() for unit in ("", "b")}
+_SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0, "secs": 1.0, "second": 1.0, "seconds": 1.0}
+_SWITCH = dict.fromkeys(("on", "true", "yes", "1"), True) | dict.fromkeys(("off", "false", "no", "0"), False)
+
+_QUANTITY = re.compile(r"([0-9]{1,20}\.?[0-9]*|\.[0-9]+)\s*([a-z/]*)")
+_HOST_NAME = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?")
+
+Interface = ipaddress.IPv4Interface | ipaddress.IPv6Interface
+
+
+class Address(NamedTuple):
+    host: str  # a name or a literal; empty for every address of this machine
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def literal(self) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+        try:
+            return ipaddress.ip_address(self.host)
+        except ValueError:
+            return None
+
+
+def text(value: object) -> str:
+    """A value as it would be typed in a flag, whichever type TOML gave it."""
+    if isinstance(value, list | tuple | dict):
+        raise ValueError("takes a single value, not a list or a table")
+    return str(value).strip()
+
+
+def name(value: object) -> str:
+    given = text(value)
+    if not given or not given.isprintable():
+        raise ValueError(f"{given!r} is not a name: it must be printable and not empty")
+    if len(given.encode()) > MAX_NAME_BYTES:
+        raise ValueError(f"a name has at most {MAX_NAME_BYTES} bytes")
+    return given
+
+
+def switch(value: object) -> bool:
+    try:
+        return _SWITCH[text(value).lower()]
+    except KeyError:
+        raise ValueError(f"{text(value)!r} is neither on nor off") from None
+
+
+def choice(value: object, choices: tuple[str, ...]) -> str:
+    chosen = text(value).lower().replace("_", "-")
+    if chosen not in choices:
+        raise ValueError(f"{text(value)!r} is not one of {', '.join(choices)}")
+    return chosen
+
+
+def whole(value: object, low: int, high: int) -> int:
+    digits = re.fullmatch(r"\+?([0-9]{1,20})(\.0*)?", text(value))
+    if not digits or not low <= int(digits[1]) <= high:
+        raise ValueError(f"{text(value)!r} is not a whole number from {low} to {high}")
+    return int(digits[1])
+
+
+def rate(value: object) -> Rate:
+    given = text(value)
+    if (packets := _quantity(given, _PACKETS)) is not None:
+        if not MIN_PPS <= packets <= MAX_PPS:
+            raise ValueError(f"{given!r} is not from 1pps to 1000kpps")
+        return Rate(packets, "packets")
+    if re.search(r"(bps|b/s)$", given.lower()):
+        raise ValueError(f"{given!r} may mean bits or, as in tc, bytes; write it in bits, like 20mbit")
+    if (bits := _quantity(given, _BITS)) is None:
+        raise ValueError(f"{given!r} is not a rate; write it like 20mbit, 1.5mbit, 500kbit or 2000pps")
+    if not MIN_BITS <= bits <= MAX_BITS:
+        raise ValueError(f"{given!r} is not from 8kbit to 10gbit")
+    return Rate(bits / 8)
+
+
+def latency(value: object) -> float:
+    given = text(value)
+    if (seconds := _quantity(given, _SECONDS)) is None:
+        raise ValueError(f"{given!r} is not a time with a unit; write it like 500ms or 1.5s")
+    if not MIN_LATENCY <= seconds <= MAX_LATENCY:
+        raise ValueError(f"{given!r} is not from {MIN_LATENCY * 1000:g}ms to {MAX_LATENCY:g}s")
+    return seconds
+
+
+def size(value: object) -> int:
+    if (count := _quantity(text(value), _BYTES)) is None:
+        raise ValueError(f"{text(value)!r} is not a size; write it like 500MB or 2GiB")
+    return round(count)
+
+
+def _quantity(given: str, units: Mapping[str, float]) -> float | None:
+    match = _QUANTITY.fullmatch(given.lower())
+    return float(match[1]) * units[match[2]] if match and match[2] in units else None
+
+
+def interfaces(value: object) -> tuple[Interface, ...]:
+    """One or more addresses with prefix lengths, as a list or parted by commas."""
+    items = value if isinstance(value, list | tuple) else [value]
+    found = []
+    for word in " ".join(map(text, items)).replace(",", " ").split():
+        try:
+            found.append(ipaddress.ip_interface(word))
+        except ValueError:
+            raise ValueError(f"{word!r} is not an address like 10.9.0.1/24 or fd09::1/64") from None
+        if "/" not in word:
+            raise ValueError(f"{word!r} needs a prefix length, like 10.9.0.1/24 or fd09::1/64")
+    return tuple(found)
+
+
+def interface_name(value: object) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9_][A-Za-z0-9_.-]{0,14}", text(value)):
+        raise ValueError(f"{text(value)!r} is not an interface name of 1 to 15 letters, digits or _.-")
+    return text(value)
+
+
+def local_address(value: object, default_port: int | None = None) -> Address:
+    """Where to listen. `:PORT` and `*:PORT` mean every address."""
+    return _address(text(value), default_port)
+
+
+def remote_address(value: object, default_port: int | None = None) -> Address:
+    address = _address(text(value), default_port)
+    if not address.host:
+        raise ValueError(f"{text(value)!r} names no host")
+    literal = address.literal
+    if isinstance(literal, ipaddress.IPv6Address) and literal.is_link_local and not literal.scope_id:
+        raise ValueError(f"a link-local address needs its interface, like [{literal}%wlan0]:{address.port}")
+    return address
+
+
+def _address(given: str, default_port: int | None) -> Address:
+    if given.isdecimal():
+        raise ValueError(f"{given!r} is only a port; write HOST:PORT, like 127.0.0.1:{given}")
+    if "://" in given:
+        raise ValueError(f"{given!r} is a URL; write HOST:PORT alone")
+    host, port = _split(given)
+    if port is not None:
+        try:
+            address = Address(host, whole(port, 1, MAX_PORT))
+        except ValueError:
+            raise ValueError(f"the port in {given!r} is not a number from 1 to {MAX_PORT}") from None
+    elif default_port is not None:
+        address = Address(host, default_port)
+    else:
+        raise ValueError(f"{given!r} has no port; write HOST:PORT, or [IPv6]:PORT")
+    if host in ("", "*"):
+        return address._replace(host="")
+    if address.literal is None and not _is_host_name(host):
+        raise ValueError(f"{host!r} is not a host name or an IP address")
+    return address
+
+
+def _split(given: str) -> tuple[str, str | None]:
+    if bracketed := re.fullmatch(r"\[([^\]]+)\](?::(.*))?", given):
+        return bracketed[1], bracketed[2]
+    if given.count(":") == 1:
+        host, port = given.split(":")
+        return host.strip(), port
+    return given, None
+
+
+def _is_host_name(host: str) -> bool:
+    # The resolver would take "10.0.1" for 10.0.0.1, which hides a typing error.
+    return len(host) <= 253 and bool(_HOST_NAME.fullmatch(host)) and not host.replace(".", "").isdecimal()
