@@ -46,8 +46,8 @@ def fit(outcomes: Outcomes) -> Fit:
     starts = starting_points(loss)
     if len(outcomes) > SCREENING_PACKETS:
         sample = _spread_sample(outcomes)
-        starts = [likeliest(*(_converge(sample, start) for start in starts)).channel]
-    return simplest(independent, likeliest(*(_converge(outcomes, start) for start in starts)))
+        starts = [likeliest(*(converge(sample, start) for start in starts)).channel]
+    return simplest(independent, likeliest(*(converge(outcomes, start) for start in starts)))
 
 
 def fit_independent(outcomes: Outcomes) -> Fit:
@@ -76,7 +76,7 @@ def simplest(independent: Fit, two_states: Fit) -> Fit:
     return two_states if gain > CLEARLY_LIKELIER else independent
 
 
-def _converge(outcomes: Outcomes, start: Channel) -> Fit:
+def converge(outcomes: Outcomes, start: Channel) -> Fit:
     current = improve(outcomes, start, STEPS_PER_ROUND)
     for _ in range(MAX_ROUNDS):
         previous, current = current, improve(outcomes, current.channel, STEPS_PER_ROUND)

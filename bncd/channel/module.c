@@ -1,8 +1,11 @@
-/* Python's view of baum_welch.c. */
+/* Python's view of baum_welch.c and walk.c. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include "baum_welch.h"
+#include "walk.h"
+
+enum { MAX_STATES = 1024 };
 
 static PyObject *py_baum_welch(PyObject *module, PyObject *args)
 {
@@ -19,8 +22,36 @@ static PyObject *py_baum_welch(PyObject *module, PyObject *args)
     return Py_BuildValue("(dddd)d", c.p, c.q, c.g, c.b, log_likelihood);
 }
 
+static PyObject *checked_walk(Py_buffer thresholds, int states, int state, Py_buffer draws)
+{
+    if (state < 0 || state >= states || states > MAX_STATES ||
+        (size_t)thresholds.len != 2 * sizeof(double) * states * states) {
+        PyErr_SetString(PyExc_ValueError, "the thresholds or the state do not match the number of states");
+        return NULL;
+    }
+    size_t packets = draws.len / sizeof(double);
+    PyObject *outcomes = PyBytes_FromStringAndSize(NULL, packets);
+    if (!outcomes)
+        return NULL;
+    size_t last = walk(thresholds.buf, states, state, draws.buf, packets, (uint8_t *)PyBytes_AsString(outcomes));
+    return Py_BuildValue("Ni", outcomes, (int)last);
+}
+
+static PyObject *py_walk(PyObject *module, PyObject *args)
+{
+    Py_buffer thresholds, draws;
+    int states, state;
+    if (!PyArg_ParseTuple(args, "y*iiy*", &thresholds, &states, &state, &draws))
+        return NULL;
+    PyObject *result = checked_walk(thresholds, states, state, draws);
+    PyBuffer_Release(&thresholds);
+    PyBuffer_Release(&draws);
+    return result;
+}
+
 static PyMethodDef methods[] = {
     {"baum_welch", py_baum_welch, METH_VARARGS, NULL},
+    {"walk", py_walk, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

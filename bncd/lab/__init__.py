@@ -1,0 +1,1 @@
+"""Simulators, emulators and plots: ways to try a chain without deploying one."""
