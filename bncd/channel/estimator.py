@@ -71,7 +71,7 @@ class LossEstimator:
 
 def _with_loss(shape: Channel, loss: float) -> Channel:
     """The same comings and goings of the bad state, with each state's loss scaled to give this mean."""
-    if shape == Channel.independent(shape.p) or not 0 < shape.loss < 1:
+    if shape.is_independent or not 0 < shape.loss < 1:
         return Channel.independent(loss)
     if loss <= shape.loss:
         scale = loss / shape.loss

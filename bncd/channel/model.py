@@ -76,6 +76,11 @@ class Channel:
         return self.p / (self.p + self.q) if self.p else 0.0
 
     @property
+    def is_independent(self) -> bool:
+        """Whether a packet's fate says nothing about the next one's."""
+        return self.g == self.b or self.bad_share in (0, 1) or abs(1 - self.p - self.q) < ROUNDING
+
+    @property
     def loss(self) -> float:
         """The share of packets lost."""
         return self.g + (self.b - self.g) * self.bad_share
@@ -93,7 +98,7 @@ class Channel:
 
     def __str__(self) -> str:
         if self == Channel.independent(self.p):
-            return _percent(self.p)
+            return _percent(self.loss)
         return f"p={self.p:.6g},q={self.q:.6g},g={self.g:.6g},b={self.b:.6g}"
 
 
@@ -106,7 +111,7 @@ def _burst(loss: float, covariance: float) -> float:
 
 
 def _percent(share: float) -> str:
-    return f"{share * 100:.6f}".rstrip("0").rstrip(".") + "%"
+    return f"{share * 100:.6g}%"
 
 
 def _check_probability(name: str, value: float) -> None:

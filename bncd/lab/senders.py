@@ -18,7 +18,7 @@ MAX_MEMO_PLANS = 20_000
 
 
 class Transmission(NamedTuple):
-    """For each packet its batch, numbered on through the blocks, and its slot from the first block's start."""
+    """Each packet's batch and slot, both numbered on from the first block of the call."""
 
     batches: Integers
     slots: Integers

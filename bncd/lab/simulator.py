@@ -185,7 +185,7 @@ class _Line:
 
 
 def _spanned(arrivals: Integers, ranks: Integers, random: np.random.Generator) -> Integers:
-    """Draws the rank of random vectors: each falls in the span of the others with chance 256^(held - rank)."""
+    """Draws the rank of random vectors: each is in the span of those before with chance 256^(held - rank)."""
     redundant = float(FIELD_SIZE) ** -np.arange(ranks.max() + 1)
     held = np.zeros_like(ranks)
     for arrival in range(arrivals.max()):

@@ -1,0 +1,86 @@
+"""Reads the output of `ping`, as Linux, BusyBox, macOS and Windows print it."""
+
+import re
+from collections.abc import Iterable, Iterator
+
+from bncd.lab.sequence import Line, Trace
+
+HEADER = re.compile(r"PING6?[ (]|Pinging ")
+# Only a reply has a time to live or a round-trip time. An error from a router has neither.
+REPLY = re.compile(r"\b(?:icmp_[sr]eq|seq)=(\d{1,10})\b.*\b(?:ttl|hlim|time)=")
+FAILURE = re.compile(r"\bicmp_[sr]eq[= ](\d{1,10})\b")
+SUMMARY = re.compile(r"(\d{1,10}) packets transmitted")
+# Windows numbers nothing, but prints a line for every packet.
+WINDOWS_OUTCOME = re.compile(r"Reply from |Request timed out|General failure|PING: transmit failed")
+WINDOWS_REPLY = re.compile(r"time[=<]")
+
+
+def is_ping(sample: list[Line]) -> bool:
+    patterns = (HEADER.match, REPLY.search, FAILURE.search, WINDOWS_OUTCOME.search)
+    return any(matches(line) for _, line in sample for matches in patterns)
+
+
+def read_ping(lines: Iterator[Line], trace: Trace) -> None:
+    """Adds each run of `ping` to the trace."""
+    run = _Run(from_start=False)
+    while True:
+        start = len(trace.outcomes)
+        trace.add(run.replies(lines))
+        trace.pad(start, *run.lost_at_ends(len(trace.outcomes) - start))
+        if not run.followed:
+            return
+        run = _Run(from_start=True)
+
+
+class _Run:
+    """Gaps between replies show most losses. Those before the first and after the last need other lines."""
+
+    def __init__(self, from_start: bool) -> None:
+        self.followed = False
+        self._from_start = from_start
+        self._first_reply: int | None = None
+        self._last_reply = -1
+        self._failed_before: set[int] = set()
+        self._failed_after = 0
+        self._transmitted = 0
+        self._unnumbered = 0
+
+    def replies(self, lines: Iterable[Line]) -> Iterator[tuple[int, int]]:
+        """The line and sequence number of each reply, up to the next run's header."""
+        for line_number, line in lines:
+            if reply := REPLY.search(line):
+                yield line_number, self._replied(int(reply[1]))
+            elif failure := FAILURE.search(line):
+                self._failed(int(failure[1]))
+            elif WINDOWS_OUTCOME.search(line):
+                self._unnumbered += 1
+                if WINDOWS_REPLY.search(line):
+                    yield line_number, self._replied(self._unnumbered)
+                else:
+                    self._failed(self._unnumbered)
+            elif summary := SUMMARY.search(line):
+                self._transmitted = int(summary[1])
+            elif HEADER.match(line):
+                self.followed = True
+                return
+
+    def lost_at_ends(self, between: int) -> tuple[int, int]:
+        if self._first_reply is None:
+            return max(self._transmitted, len(self._failed_before)), 0
+        before = sum(number < self._first_reply for number in self._failed_before)
+        if not self._from_start:
+            return before, self._failed_after
+        before = max(before, self._first_reply - 1)
+        return before, max(self._failed_after, self._transmitted - before - between)
+
+    def _replied(self, number: int) -> int:
+        if self._first_reply is None:
+            self._first_reply = number
+        self._last_reply, self._failed_after = number, 0
+        return number
+
+    def _failed(self, number: int) -> None:
+        if self._first_reply is None:
+            self._failed_before.add(number)
+        else:
+            self._failed_after = max(self._failed_after, number - self._last_reply)
