@@ -1,0 +1,21 @@
+#!/bin/bash
+# usage: check-namespaces.sh [--guest]
+#
+# Runs deploy/netns-chain.sh and checks what arrives and what the nodes estimate: on this kernel with
+# the bncd on PATH, or under QEMU on Debian's kernel, which has netem.
+# shellcheck source-path=SCRIPTDIR
+source "$(dirname "$0")/common.sh"
+
+if [[ ${1-} == --guest ]]; then
+    source "$tools/guest.sh"
+    share_wheels
+    run_in_guest namespaces
+    exit
+fi
+
+set -a
+source "$tools/channels.env"
+DATAGRAMS_PER_SECOND=${DATAGRAMS_PER_SECOND:-350}
+set +a
+"$repo/deploy/netns-chain.sh" "$tools/verify_chain.py" source:4257 relay1:4257 relay2:4257 \
+    --sink-log "tail -n 1 /run/chain/sink.log" --set-link set-link "$@"

@@ -1,0 +1,74 @@
+# A Debian guest under QEMU, for what a build machine may lack: netem, a Docker engine and systemd.
+# shellcheck shell=bash source-path=SCRIPTDIR
+
+source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
+
+share=$scratch/share
+export_source "$share/source"
+
+build_guest() {
+    local folder=$1 root=$1/root
+    local packages=linux-image-amd64,systemd-sysv,dbus,docker.io,iptables,iproute2,nftables
+    packages+=,procps,curl,iputils-ping,python3-venv
+    need mmdebstrap mke2fs
+
+    # An initrd with only the disk's drivers is quick to make and to boot.
+    mkdir -p "$scratch/seed/etc/initramfs-tools/conf.d" "$scratch/seed/usr/share/initramfs-tools/modules.d"
+    echo MODULES=list >"$scratch/seed/etc/initramfs-tools/conf.d/small"
+    printf '%s\n' virtio_pci virtio_blk crc32c_generic ext4 \
+        >"$scratch/seed/usr/share/initramfs-tools/modules.d/disk"
+    mmdebstrap --quiet --variant=apt --include="$packages" \
+        --essential-hook="sync-in $scratch/seed /" "$suite" "$root"
+
+    echo guest >"$root/etc/hostname"
+    echo '127.0.0.1 localhost guest' >"$root/etc/hosts"
+    : >"$root/etc/resolv.conf"
+    systemctl --root="$root" disable docker.service containerd.service
+    cat >"$root/etc/systemd/system/job.service" <<'UNIT'
+[Unit]
+SuccessAction=poweroff-immediate
+FailureAction=poweroff-immediate
+
+[Service]
+Type=oneshot
+Environment=HOME=/root
+StandardOutput=tty
+TTYPath=/dev/ttyS0
+ExecStart=mount -t 9p -o trans=virtio,msize=1048576,ro share /mnt
+ExecStart=bash /mnt/job
+ExecStart=echo "The job passed."
+UNIT
+    cp "$root"/boot/vmlinuz-* "$folder/kernel"
+    cp "$root"/boot/initrd.img-* "$folder/initrd"
+    mke2fs -q -t ext4 -d "$root" "$folder/disk" 6G
+    rm -rf "$root"
+}
+
+# Copies a folder of wheels, bncd's among them, to /mnt/wheels in the guest.
+share_wheels() {
+    prepare_wheels
+    cp -r "$wheels" "$share/wheels"
+    cp -r "$share/source" "$scratch/build"
+    python3 -m pip wheel --quiet --no-deps --no-index --find-links "$wheels" \
+        --wheel-dir "$share/wheels" "$scratch/build"
+}
+
+# run_in_guest JOB: runs tools/deploy/jobs/JOB.sh as root, with $share at /mnt. Nothing is kept.
+run_in_guest() {
+    need qemu-system-x86_64
+    cached guest build_guest
+    echo "cd /mnt/source && bash tools/deploy/jobs/$1.sh" >"$share/job"
+
+    local accelerator=${ACCELERATOR:-tcg}
+    say "booting the guest ($accelerator)"
+    timeout --foreground 1800 qemu-system-x86_64 -accel "$accelerator" -smp "${GUEST_CORES:-2}" -m 3072 \
+        -nic none -display none -monitor none -serial stdio -no-reboot -device virtio-rng-pci \
+        -kernel "$cache/guest/kernel" -initrd "$cache/guest/initrd" \
+        -append "root=/dev/vda rw console=ttyS0 quiet loglevel=1 mitigations=off systemd.unit=job.service" \
+        -drive "file=$cache/guest/disk,format=raw,if=virtio,snapshot=on" \
+        -virtfs "local,path=$share,mount_tag=share,security_model=none,readonly=on" \
+        </dev/null | tee "$scratch/console"
+
+    # QEMU's exit status says nothing about the job's.
+    grep -q '^The job passed' "$scratch/console" || fail "the job failed in the guest"
+}

@@ -1,0 +1,47 @@
+# In the guest: the image by itself, then the Compose chain without Grafana.
+# shellcheck shell=bash
+set -euo pipefail
+
+install -D /mnt/docker-compose /usr/local/lib/docker/cli-plugins/docker-compose
+systemctl start docker
+docker load --quiet --input /mnt/images.tar
+docker tag localhost/bncd-lab bncd-lab
+
+echo "== the image is not root, has no compiler, turns healthy and stops cleanly"
+docker run --rm --entrypoint sh localhost/bncd -c '[ "$(id -u)" != 0 ] && ! command -v cc && ! command -v gcc'
+docker run --rm localhost/bncd keygen >/root/key
+chmod 644 /root/key
+docker run --detach --name alone --read-only --cap-drop ALL --volume /root/key:/key:ro \
+    localhost/bncd run --key-file /key --app-target 127.0.0.1:5001 >/dev/null
+healthy() { [[ $(docker inspect --format '{{.State.Health.Status}}' "$1") == healthy ]]; }
+for _ in {1..60}; do healthy alone || sleep 2; done
+healthy alone
+docker stop alone >/dev/null
+[[ $(docker inspect --format '{{.State.ExitCode}}' alone) == 0 ]]
+
+echo "== the chain"
+cp -r /mnt/source /root/source
+cd /root/source/deploy
+set -a
+# shellcheck source-path=SCRIPTDIR source=../channels.env
+source ../tools/deploy/channels.env
+set +a
+export DATAGRAMS_PER_SECOND=80 PROMETHEUS_IMAGE=localhost/bncd-prometheus COMPOSE_PROGRESS=quiet
+echo "BNCD_LATENCY=$BNCD_LATENCY" >nodes.env
+trap 'docker compose logs --no-color --tail 15' ERR
+docker compose up --detach traffic source relay1 relay2 destination sink prometheus
+
+../tools/deploy/verify_chain.py 127.0.0.1:{4300,4301,4302} --netem \
+    --sink-log "docker logs --tail 1 bncd-sink-1" --set-link ./set-link.sh
+../tools/deploy/verify_dashboard.py 127.0.0.1:9090 --nodes 4
+
+echo "== the nodes are healthy and have given up root"
+for node in source relay1 relay2 destination; do
+    healthy "bncd-$node-1"
+    status=$(docker exec "bncd-$node-1" cat /proc/1/status)
+    grep -qP '^Uid:\t4256\t' <<<"$status"
+    grep -qP '^CapPrm:\t0+$' <<<"$status"
+done
+
+docker compose down --volumes
+[[ -z $(docker ps --quiet) ]]
