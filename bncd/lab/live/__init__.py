@@ -1,0 +1,1 @@
+"""Real processes on loopback, joined by emulated lossy links: what the demo and the benchmark run on."""

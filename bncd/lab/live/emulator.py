@@ -1,0 +1,101 @@
+"""Lossy links between real sockets, all served by one small loop in this process."""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import select
+import socket
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+
+from bncd.lab.live.wire import Wire
+
+LOOPBACK = "127.0.0.1"
+IP_UDP_HEADER_BYTES = 28
+LARGEST_DATAGRAM = 65535
+SOCKET_BUFFER_BYTES = 4 << 20  # rides out a stall of this process, so that only the model loses packets
+READS_PER_TURN = 64  # one busy socket must not hold up the timers
+SHORTEST_SLEEP = 0.0002  # timers closer together share a wake-up, which leaves the CPU to the nodes
+
+Receiver = Callable[[bytes, int], None]  # takes a datagram and the port that it came from
+
+
+class Emulator(ExitStack):
+    """Sockets and timers. asyncio would round each timer to a millisecond, which is longer than a slot."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._receivers: dict[socket.socket, Receiver] = {}
+        self._timers: list[tuple[float, int, Callable[[], object]]] = []
+        self._tie_breaker = itertools.count()
+
+    def open_socket(self, receiver: Receiver) -> socket.socket:
+        endpoint = self.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
+        endpoint.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, SOCKET_BUFFER_BYTES)
+        endpoint.bind((LOOPBACK, 0))
+        endpoint.setblocking(False)
+        self._receivers[endpoint] = receiver
+        return endpoint
+
+    def call_at(self, moment: float, action: Callable[[], object]) -> None:
+        heapq.heappush(self._timers, (moment, next(self._tie_breaker), action))
+
+    def run_for(self, seconds: float) -> None:
+        end = time.monotonic() + seconds
+        while (now := time.monotonic()) < end:
+            while self._timers and self._timers[0][0] <= now:
+                heapq.heappop(self._timers)[2]()
+            wake = min(self._timers[0][0], end) if self._timers else end
+            sleep = max(wake - time.monotonic(), SHORTEST_SLEEP)
+            readable, _, _ = select.select(self._receivers, [], [], sleep)
+            for endpoint in readable:
+                self._read(endpoint)
+
+    def _read(self, endpoint: socket.socket) -> None:
+        receiver = self._receivers[endpoint]
+        with suppress(BlockingIOError):
+            for _ in range(READS_PER_TURN):
+                datagram, (_, port) = endpoint.recvfrom(LARGEST_DATAGRAM)
+                receiver(datagram, port)
+
+
+class EmulatedLink:
+    """Carries what is sent to `port` on to `far_port`, and the answers back to the latest sender."""
+
+    def __init__(self, emulator: Emulator, forward: Wire, back: Wire | None, far_port: int) -> None:
+        self._emulator = emulator
+        self._forward, self._back = forward, back
+        self._near = emulator.open_socket(self._carry_forward)
+        self._far = emulator.open_socket(self._carry_back)
+        self._far_port = far_port
+        self._near_port: int | None = None
+        self.port = port_of(self._near)
+        self.forward_bytes = 0
+        self.bypassed = False  # while set, packets cross at once and none is lost
+
+    def _carry_forward(self, packet: bytes, sender: int) -> None:
+        self._near_port = sender
+        self.forward_bytes += len(packet) + IP_UDP_HEADER_BYTES
+        self._carry(packet, self._forward, self._far, self._far_port)
+
+    def _carry_back(self, packet: bytes, _sender: int) -> None:
+        if self._back is not None and self._near_port is not None:
+            self._carry(packet, self._back, self._near, self._near_port)
+
+    def _carry(self, packet: bytes, wire: Wire, outlet: socket.socket, port: int) -> None:
+        now = time.monotonic()
+        arrival = now if self.bypassed else wire.arrival(len(packet) + IP_UDP_HEADER_BYTES, now)
+        if arrival is not None:
+            self._emulator.call_at(arrival, partial(send, outlet, packet, port))
+
+
+def port_of(endpoint: socket.socket) -> int:
+    return int(endpoint.getsockname()[1])
+
+
+def send(outlet: socket.socket, datagram: bytes, port: int) -> None:
+    with suppress(BlockingIOError):
+        outlet.sendto(datagram, (LOOPBACK, port))

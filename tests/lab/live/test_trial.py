@@ -1,0 +1,103 @@
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+from bncd.channel import Channel
+from bncd.lab.live.carriers import Bncd, Carrier
+from bncd.lab.live.processes import ChainError
+from bncd.lab.live.trial import Trial, run_trial
+from bncd.lab.live.wire import WireModel
+
+# A node that passes each datagram on, after doing to it what its last argument says.
+MEDDLER = """
+import socket, sys
+inlet = socket.socket(type=socket.SOCK_DGRAM)
+inlet.bind(("127.0.0.1", int(sys.argv[1])))
+open(sys.argv[3], "w").close()
+while True:
+    data = inlet.recv(2000)
+    for datagram in eval(sys.argv[4]):
+        inlet.sendto(datagram, ("127.0.0.1", int(sys.argv[2])))
+"""
+
+
+class Meddler(Carrier):
+    def __init__(self, at_destination):
+        self.at_destination = at_destination
+
+    def commands(self, place, bytes_per_second, folder):
+        self.folder = folder
+        ports = (place.application, place.next) if place.is_source else (place.listen, place.application)
+        action = "[data]" if place.is_source else self.at_destination
+        return [[sys.executable, "-c", MEDDLER, *map(str, ports), folder / str(place.spare), action]]
+
+    def is_ready(self, place):
+        return (self.folder / str(place.spare)).exists()
+
+
+def short_trial(carrier, loss=0.0, hops=1, **options):
+    link = WireModel(Channel.independent(loss), rate=1e6, delay=0.01, queue_seconds=10)
+    return Trial(carrier, link, hops, **{"load": 0.1, "seconds": 0.5, "warmup": 0, "patience": 0.5} | options)
+
+
+def test_a_clean_chain_delivers_everything_and_no_sooner_than_its_delay():
+    outcome = run_trial(short_trial(None, hops=3, patience=20))
+    assert outcome.delivered == outcome.offered == 42
+    assert outcome.goodput == pytest.approx(0.1, abs=0.002)
+    assert outcome.median_delay >= 3 * (0.01 + 1228 / 1e6)
+
+
+def test_loss_compounds_and_follows_the_seed():
+    def survivors(seed):
+        seen = []
+        trial = short_trial(None, loss=0.3, hops=2, load=0.8, seed=seed, patience=1)
+        outcome = run_trial(trial, lambda _, traffic: seen.append(traffic))
+        assert outcome.loss == pytest.approx(1 - 0.7**2, abs=0.12)
+        return {number for number in seen[-1].delays if number < 100}
+
+    assert survivors(1) == survivors(1) != survivors(2)
+
+
+def test_a_changed_byte_is_noticed():
+    outcome = run_trial(short_trial(Meddler("[data[:-1] + bytes([data[-1] ^ 1])]")))
+    assert outcome.delivered == 0
+    assert outcome.damaged > 0
+
+
+def test_a_duplicate_is_noticed():
+    outcome = run_trial(short_trial(Meddler("[data, data]"), patience=20))
+    assert outcome.delivered == outcome.offered
+    assert outcome.duplicates >= outcome.offered - 1
+
+
+def test_a_node_that_fails_is_reported_in_its_own_words():
+    with pytest.raises(ChainError, match=r"ended with status 2: .*--scheme"):
+        run_trial(short_trial(Bncd("--scheme=none")))
+
+
+def test_nodes_do_not_outlive_a_killed_parent(tmp_path):
+    script = (
+        "import pathlib, sys, time; from bncd.lab.live.processes import NodeProcesses;"
+        "node = NodeProcesses('node', [['sleep', '60']], pathlib.Path(sys.argv[1])); node.start();"
+        "print(node._processes[0].pid, flush=True); time.sleep(60)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], stdout=subprocess.PIPE) as parent:
+        child = int(parent.stdout.readline())
+        assert is_running(child)
+        os.kill(parent.pid, signal.SIGKILL)
+    deadline = time.monotonic() + 20
+    while is_running(child) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    assert not is_running(child)
+
+
+def is_running(pid):
+    try:
+        return "zombie" not in Path(f"/proc/{pid}/status").read_text()
+    except OSError:
+        return False
