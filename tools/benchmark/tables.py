@@ -1,0 +1,68 @@
+"""The benchmark's results as Markdown tables, and their places in the docs."""
+
+import re
+
+# Each column's key in a row, its heading, and its format.
+SETTING = [
+    ("program", "Program", "{}"),
+    ("buffer_ms", "Buffer a hop", "{:,} ms"),
+    ("load", "Offered", "{:.2f}"),
+]
+LOST_AND_P99 = [("loss", "Lost", "{:.2%}"), ("p99_ms", "p99", "{:,.0f} ms")]
+RESULT = [("goodput", "Goodput", "{:.3f}"), ("p50_ms", "Median", "{:,.0f} ms"), *LOST_AND_P99]
+RATE = ("mbit", "Link rate", "{} Mbit/s")
+CPU = [(f"{role}_cpu", f"{role.capitalize()} CPU", "{:.0%}") for role in ("source", "relay", "destination")]
+
+COLUMNS = {
+    "kernels": [
+        ("size", "Matrix", "{0} by {0}"),
+        *((kernel, kernel, "{:.2f} GB/s") for kernel in ("gfni", "avx2", "neon", "scalar")),
+        ("isa-l", "ISA-L", "{:.2f} GB/s"),
+        ("isa-l-fixed-matrix", "ISA-L, one matrix", "{:.2f} GB/s"),
+        ("over_isa_l", "bncd over ISA-L", "{:.2f}"),
+    ],
+    "plans": [
+        ("batch_size", "M", "{}"),
+        ("block_size", "L", "{}"),
+        ("one_pass_us", "One iteration", "{:,.0f} µs"),
+        ("two_passes_tuned_us", "Two, with Algorithm 2", "{:,.0f} µs"),
+    ],
+    "latency": [("channel", "Links", "{}"), *SETTING, *RESULT],
+    "hops": [("hops", "Hops", "{}"), *SETTING, *RESULT],
+    "cost": [
+        ("channel", "Links", "{}"),
+        RATE,
+        ("program", "Program", "{}"),
+        *CPU,
+        ("relay_us", "Relay, a datagram", "{:.0f} µs"),
+        ("relay_mb", "Relay memory", "{} MB"),
+        ("loss", "Lost", "{:.2%}"),
+    ],
+    "ceiling": [
+        RATE,
+        ("delivered_mbit", "Delivered", "{:.0f} Mbit/s"),
+        *CPU,
+        ("emulator_cpu", "Traffic CPU", "{:.0%}"),
+        *LOST_AND_P99,
+        ("sustained", "Sustained", "{}"),
+    ],
+}
+
+
+def markdown(part, rows):
+    columns = [column for column in COLUMNS[part] if any(column[0] in row for row in rows)]
+    lines = [[heading for _, heading, _ in columns], ["---"] * len(columns)]
+    lines += [[cell(row.get(key), form) for key, _, form in columns] for row in rows]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def cell(value, form):
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return "" if value is None else form.format(value)
+
+
+def place_in(page, part, table):
+    """Replaces what stands between the page's `<!-- part -->` and `<!-- /part -->`."""
+    start, end = f"<!-- {part} -->\n", f"<!-- /{part} -->"
+    page.write_text(re.sub(f"(?s){start}.*?{end}", lambda _: f"{start}{table}\n{end}", page.read_text()))
