@@ -1,0 +1,103 @@
+"""The outer code: a block is new source rows, then combinations of a sliding window of recent rows.
+
+The rows of a block are dealt to its L batches in turn, so position j is row j // L of batch j % L.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import struct
+from collections import deque
+from itertools import islice
+from typing import NamedTuple
+
+from bncd.coding.batch import ZERO_TO_ONE
+from bncd.field import Solver, combine, combine_many
+
+USUAL_SPAN = 1024  # rows; a repair row costs this many row operations at each end
+MAX_SPAN = 2048  # a window always covers its own block, and this is the largest block
+MAX_ALIVE = 49_152  # leaves the decoder room for a window behind and several blocks ahead
+DECODER_ROWS = 65_536
+ROW_MASK = 0xFFFF_FFFF
+
+_WINDOW = struct.Struct("!IHHH")
+_SEED = struct.Struct("!IIH")
+
+
+class Window(NamedTuple):
+    """Which source rows a block's positions stand for. Relays pass it on unread."""
+
+    first_row: int  # of this block's source rows
+    alive: int  # how many rows before that were still worth waiting for when the block began
+    sources: int = 0  # positions from here on are repair
+    span: int = 0  # repair combines this many rows, up to the block's last; 0 if there is none
+
+    def pack(self) -> bytes:
+        return _WINDOW.pack(self.first_row & ROW_MASK, self.alive, self.sources, self.span)
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> Window:
+        return cls(*_WINDOW.unpack(packed))
+
+    @property
+    def is_sound(self) -> bool:
+        return self.alive <= MAX_ALIVE and self.sources <= (self.span or MAX_SPAN) <= MAX_SPAN
+
+
+def repair_coefficients(window: Window, block_number: int, position: int) -> bytes:
+    """Frozen by the wire format: both ends derive them, so they are never sent."""
+    seed = _SEED.pack(window.first_row & ROW_MASK, block_number, position)
+    return hashlib.shake_128(seed).digest(window.span).translate(ZERO_TO_ONE)
+
+
+class Encoder:
+    """Numbers the source rows and remembers the recent ones."""
+
+    def __init__(self, first_row: int = 0) -> None:
+        self.next_row = first_row
+        self._recent: deque[bytes] = deque(maxlen=MAX_SPAN)
+
+    def append(self, row: bytes) -> None:
+        self._recent.append(row)
+        self.next_row += 1
+
+    def repair(self, window: Window, block_number: int, count: int) -> list[bytes]:
+        """The rows that follow the sources of the block that has just ended."""
+        rows = list(islice(self._recent, len(self._recent) - window.span, None))
+        positions = range(window.sources, window.sources + count)
+        return combine_many(b"".join(repair_coefficients(window, block_number, j) for j in positions), rows)
+
+
+class Decoder:
+    """Turns each coded row into an equation over source rows, and solves as they come."""
+
+    def __init__(self) -> None:
+        self._solver = Solver(DECODER_ROWS)
+
+    def add(
+        self, window: Window, block_number: int, positions: range, coefficients: bytes, payload: bytes
+    ) -> list[tuple[int, bytes]]:
+        """The source rows that become readable. `positions` are the batch's; trailing zeros may be left out."""
+        positions = positions[: len(coefficients)]
+        if not window.span or positions[-1] < window.sources:
+            first_row = window.first_row + positions.start
+            return self._solver.add(first_row, _spread(coefficients, positions.step), payload)
+
+        sources = len(range(positions.start, window.sources, positions.step))
+        earlier_rows = window.span - window.sources
+        source_part = bytes(earlier_rows + positions.start) + _spread(coefficients[:sources], positions.step)
+        repair_parts = [repair_coefficients(window, block_number, j) for j in positions[sources:]]
+        equation = combine(b"\1" + coefficients[sources:], [source_part, *repair_parts])
+        return self._solver.add(window.first_row - earlier_rows, equation, payload)
+
+    def forget(self, before_row: int) -> None:
+        """Rows before this are no longer wanted, but later repair may still be built on them."""
+        self._solver.forget(max(0, before_row - MAX_SPAN))
+
+
+def _spread(coefficients: bytes, step: int) -> bytes:
+    if step == 1 or not coefficients:
+        return coefficients
+    spread = bytearray((len(coefficients) - 1) * step + 1)
+    spread[::step] = coefficients
+    return bytes(spread)

@@ -1,0 +1,144 @@
+"""Deals a source's rows into blocks, adds the outer code's repair, and hands them to the link."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+from bncd.coding.outer import MAX_ALIVE, USUAL_SPAN, Encoder, Window
+from bncd.protocol import wire
+from bncd.protocol.block import Block
+from bncd.protocol.context import Context
+from bncd.protocol.inflow import MAX_BLOCKS
+from bncd.protocol.outflow import Outflow
+from bncd.protocol.shaping import Shape
+from bncd.protocol.tunnel import Tunnel
+
+TAIL_BLOCKS = 3  # spread in time, so that one burst does not take them all
+MIN_TAIL_ROWS = 0.3  # less is the rounding error of a clean path
+
+
+class BlockMaker:
+    def __init__(self, context: Context, tunnel: Tunnel, outflow: Outflow, shape: Shape) -> None:
+        self.shape = shape  # for the next block
+        self.rows_made = 0  # source and repair
+        self.longest_row = 0  # of the latest block: what its combinations cost
+        self.due = math.inf
+        self._context = context
+        self._tunnel = tunnel
+        self._outflow = outflow
+        self._encoder = Encoder(context.first.row)
+        self._number = context.first.block
+        self._held: deque[tuple[Block, int]] = deque()  # with the first row of each
+        self._open: Block | None = None
+        self._room = 0  # for source rows in the open block
+        self._repair_owed = 0.0
+        self._tail_blocks = 0
+
+    def __len__(self) -> int:
+        return len(self._held)
+
+    @property
+    def row_bytes(self) -> int:
+        """The longest row that fits the path, beside the coefficients of the block that will take it."""
+        batch_size = self._open.batch_size if self._open else self.shape.batch_size
+        return self.shape.row_bytes + self.shape.batch_size - batch_size
+
+    def add(self, row: bytes, born: float, now: float, *, last: bool) -> None:
+        """Take a source row. With `last`, its block does not wait for more."""
+        block = self._open or self._begin(born, now)
+        self._encoder.append(row)
+        self._tunnel.counters.source_rows += 1
+        self._place(block, row)
+        if last or block.rank >= self._room:
+            self._end(block, now)
+
+    def step(self, now: float) -> None:
+        if now >= self.due:
+            if self._open:
+                self._end(self._open, now)
+            else:
+                self._send_tail(now)
+        while self._held and self._held[0][0].deadline <= now and self._held[0][0] is not self._open:
+            self._retire_oldest()
+
+    def close(self) -> None:
+        while self._held:
+            self._retire_oldest()
+
+    def _begin(self, born: float, now: float) -> Block:
+        shape, first_row = self.shape, self._encoder.next_row
+        if len(self._held) >= MAX_BLOCKS:
+            self._retire_oldest()
+        alive = min(first_row - self._held[0][1], MAX_ALIVE) if self._held else 0
+        window = Window(first_row, alive).pack()
+        description = wire.Description(
+            shape.batch_size, shape.block_size, self._tunnel.config.latency, 0, window
+        )
+        block = self._open = Block(self._context, self._number & wire.BLOCK_MASK, description, born)
+        block.heard_at = now
+        self._number += 1
+        self._held.append((block, first_row))
+        self._room = max(1, math.floor(shape.batch_size * shape.block_size * shape.code_rate))
+        self.longest_row = 0
+        self.due = now + shape.open_seconds
+        return block
+
+    def _place(self, block: Block, row: bytes) -> None:
+        position, index = divmod(block.rank, len(block.batches))
+        unit_vector = (1 << 8 * position).to_bytes(block.batch_size, "little")
+        batch = block.batches[index]
+        block.add(batch, unit_vector + row)
+        self._outflow.offer(batch)
+        self.rows_made += 1
+        self.longest_row = max(self.longest_row, len(row))
+
+    def _end(self, block: Block, now: float) -> None:
+        shape, sources = self.shape, block.rank
+        room = block.batch_size * len(block.batches) - sources
+        self._repair_owed += sources * (1 / shape.code_rate - 1)
+        repairs = room if self._tunnel.config.block_packets else min(room, math.floor(self._repair_owed))
+        self._repair_owed = max(0.0, self._repair_owed - repairs)
+
+        span = max(sources, self._recent_rows(now)) if repairs else 0
+        window = Window.unpack(block.description.window)._replace(sources=sources, span=span)
+        block.describe(block.description._replace(size=sources + repairs, window=window.pack()))
+        if repairs:
+            self._tunnel.counters.repair_rows += repairs
+            for row in self._encoder.repair(window, block.number, repairs):
+                self._place(block, row)
+        self._open = None
+        self._outflow.ready(block)
+
+        if sources:
+            self._tail_blocks = TAIL_BLOCKS if shape.tail_rows >= MIN_TAIL_ROWS else 0
+        self.due = now + shape.window_seconds / (TAIL_BLOCKS + 3) if self._tail_blocks else math.inf
+        if self._repair_owed >= 1:
+            self._send_repair_alone(now)
+
+    def _send_tail(self, now: float) -> None:
+        self._tail_blocks -= 1
+        self._repair_owed += math.ceil(self.shape.tail_rows / TAIL_BLOCKS)
+        self._send_repair_alone(now)
+
+    def _send_repair_alone(self, now: float) -> None:
+        # More equations than rows could be lost or kept, but never used.
+        self._repair_owed = min(self._repair_owed, self._recent_rows(now) / self.shape.code_rate)
+        if self._repair_owed >= 1:
+            self._end(self._begin(now, now), now)
+        else:
+            self.due = math.inf
+
+    def _recent_rows(self, now: float) -> int:
+        """How many of the latest rows repair could still save."""
+        next_row, rows = self._encoder.next_row, 0
+        for block, first_row in reversed(self._held):
+            if rows >= USUAL_SPAN or block.heard_at < now - self.shape.window_seconds:
+                break
+            rows = next_row - first_row
+        return min(rows, USUAL_SPAN)
+
+    def _retire_oldest(self) -> None:
+        block, _ = self._held.popleft()
+        self._outflow.forget(block)
+        block.retire()

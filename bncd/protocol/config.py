@@ -1,0 +1,85 @@
+"""What a node is told to do. The daemon builds these from the user's settings."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from bncd.channel import Channel
+
+KEY_BYTES = 32
+INSECURE_KEY = bytes(KEY_BYTES)  # known to all, so it guards against damage alone
+
+MAX_PEERS = 64  # configured ones; as many more may call in
+MAX_TUNNELS = 64
+MAX_KEYS = 4  # of one peer
+MAX_NAME_BYTES = 64
+MAX_HOPS = 32
+MAX_BATCH_SIZE = 64
+MAX_BLOCK_SIZE = 32
+MAX_BLOCK_PACKETS = 4096
+MAX_MESSAGE_BYTES = 65_600  # the largest UDP datagram or IP packet, and an endpoint's header
+MIN_MTU, MAX_MTU = 256, 9000
+MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
+
+Scheme = Literal["ar-ibi", "br-bi"]
+
+
+class Route(NamedTuple):
+    """The two ends of a packet's way. The protocol compares routes and hands them back."""
+
+    remote: tuple[str, int] | tuple[str, int, int, int]  # as the socket module spells an address
+    local: bytes = b""  # whatever the shell needs to answer from the address that was called
+
+    def __str__(self) -> str:
+        host, port = self.remote[0].removeprefix("::ffff:"), self.remote[1]
+        return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+    @property
+    def header_bytes(self) -> int:
+        """What IP and UDP add to each packet."""
+        host = self.remote[0]
+        return 48 if ":" in host and not host.startswith("::ffff:") else 28
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A link's cap: IP bytes a second, or else packets a second."""
+
+    per_second: float
+    unit: Literal["bytes", "packets"] = "bytes"
+
+    def bytes_per_second(self, mtu: int) -> float:
+        return self.per_second if self.unit == "bytes" else self.per_second * mtu
+
+
+@dataclass(frozen=True)
+class LinkConfig:
+    keys: tuple[bytes, ...] = field(repr=False)  # the first seals; any of them opens
+    rate: Rate = Rate(10e6 / 8)
+    mtu: int = 1400
+    feedback: bool = True
+    channel: Channel = field(default_factory=lambda: Channel.independent(0.2))
+
+
+@dataclass(frozen=True)
+class TunnelConfig:
+    """With `next` a tunnel passes through, or `starts` here; without, it ends here."""
+
+    next: str | None = None  # a peer's name
+    starts: bool = False
+    latency: float = 1.0
+    ordered: bool = True
+    scheme: Scheme = "ar-ibi"
+    batch_size: int | None = None
+    block_size: int | None = None
+    block_packets: int | None = None
+    hops: int = 4
+    bulk: bool = False  # a file: with no way back, spend more on the outer code to lose nothing
+
+
+@dataclass(frozen=True)
+class NodeConfig:
+    callers: LinkConfig  # for peers that call in and are not named in `peers`
+    peers: dict[str, LinkConfig] = field(default_factory=dict)
+    tunnels: dict[str, TunnelConfig] = field(default_factory=dict)

@@ -1,0 +1,42 @@
+"""Keeps a link's packets one slot apart."""
+
+from __future__ import annotations
+
+from bncd.protocol.config import Rate
+from bncd.protocol.status import Timing
+
+# A late wake-up may make up this much, so that timer jitter costs no rate. The rest is forfeit.
+CATCH_UP_SECONDS = 0.004
+CATCH_UP_SLOTS = 64
+
+
+class Pacer:
+    def __init__(self, rate: Rate, mtu: int, lateness: Timing, now: float) -> None:
+        self.free_at = now
+        self._lateness = lateness
+        self._waiting = False  # something was left to send when the link last fell busy
+        self.set_rate(rate, mtu)
+
+    def set_rate(self, rate: Rate, mtu: int, share: float = 1.0) -> None:
+        unit_time = 1 / (rate.per_second * share)
+        self.byte_time, self.packet_time = (unit_time, 0.0) if rate.unit == "bytes" else (0.0, unit_time)
+        self.slot = self.cost(mtu)
+        self._catch_up = min(CATCH_UP_SECONDS, CATCH_UP_SLOTS * self.slot)
+
+    def cost(self, ip_bytes: int) -> float:
+        return self.packet_time + ip_bytes * self.byte_time
+
+    def wake(self, now: float) -> None:
+        """Begin a round of sending. Time spent idle earns no burst."""
+        if now < self.free_at:
+            return
+        if self._waiting:
+            self._lateness.count += 1
+            self._lateness.seconds += now - self.free_at
+            self.free_at = max(self.free_at, now - self._catch_up)
+        else:
+            self.free_at = now
+
+    def rest(self, waiting: bool) -> None:
+        """End the round."""
+        self._waiting = waiting

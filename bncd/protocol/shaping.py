@@ -1,0 +1,135 @@
+"""Chooses a source's blocks, code rate and pace from its traffic, its latency and the path."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bncd.channel import Channel
+from bncd.coding.outer import USUAL_SPAN
+from bncd.protocol import sealing, wire
+from bncd.protocol.config import MAX_MTU, TunnelConfig
+from bncd.protocol.redundancy import MIN_HOP_SHARE, most_packets, rounded
+from bncd.schedule import arrival_tails
+
+PACKET_OVERHEAD = 28 + sealing.OVERHEAD + wire.DATA_HEADER.size
+MIN_ROW_BYTES = 32
+
+# Top-ups mend a small batch as well as a large one, and sooner. A fast link needs fewer, larger ones.
+SMALL_BATCH, LARGE_BATCH, FAST_ROWS_PER_SECOND = 16, 32, 4000
+DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
+MENDED_OPEN_SHARE = 0.025  # of the latency, that a block stays open for more rows
+BLOCK_SHARE = 0.4  # of one hop's time, that a block takes to fill where there are no top-ups
+WAIT_SHARE = 0.45  # of the time that the links' delay leaves, that the decoder can wait for repair
+
+DEVIATIONS, BULK_DEVIATIONS = 3.0, 5.5  # by which the rank that arrives exceeds the source rows
+SHARED_BURSTS = 1.5  # the batches of a block meet the same bursts, so its rank varies more than theirs
+MIN_CODE_RATE = 0.05
+
+# The estimate of the narrowest link errs by a few percent, so its queue has the last word on the pace.
+HEADROOM = 0.15
+TARGET_QUEUE_SHARE = 0.125  # of the latency
+SLOWEST_PACE = 0.3
+
+
+class Shape(NamedTuple):
+    batch_size: int
+    block_size: int
+    row_bytes: int
+    open_seconds: float
+    pace: float  # IP bytes a second, source and repair rows together
+    crowded: bool  # some hop has a queue, so small rows should wait to be packed
+    code_rate: float = 1.0
+    window_seconds: float = 0.0  # how far back repair reaches
+    tail_rows: float = 0.0  # the repair that stands in for later blocks when the source falls silent
+
+
+class Forecast(NamedTuple):
+    arriving: float
+    spread: float
+    rows_a_packet: float  # rank sent, for each packet that crosses a link
+
+
+def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) -> Shape:
+    queue = path.queue / (TARGET_QUEUE_SHARE * tunnel.latency)
+    gain = max(1 + HEADROOM * (1 - queue * max(1.0, queue)), SLOWEST_PACE)
+    capacity = max(path.capacity, 1000)
+    if path.unmended:
+        return _without_top_ups(tunnel, path, rows_per_second, capacity * min(gain, 1.0), queue > 0.5)
+    fast = rows_per_second > FAST_ROWS_PER_SECOND
+    batch_size = tunnel.batch_size or (LARGE_BATCH if fast else SMALL_BATCH)
+    return Shape(
+        batch_size=batch_size,
+        block_size=tunnel.block_size or 1,
+        row_bytes=_row_bytes(path, batch_size),
+        open_seconds=MENDED_OPEN_SHARE * tunnel.latency,
+        pace=capacity * gain,
+        crowded=queue > 0.5,
+    )
+
+
+def _without_top_ups(
+    tunnel: TunnelConfig, path: wire.Path, rows_per_second: float, capacity: float, crowded: bool
+) -> Shape:
+    spare_seconds = max(tunnel.latency - path.delay, MIN_HOP_SHARE * tunnel.latency)
+    open_seconds = BLOCK_SHARE * spare_seconds / max(path.hops, 2)
+    batch_size = tunnel.batch_size or LARGE_BATCH
+    batches = round(rows_per_second * open_seconds / batch_size)
+    block_size = tunnel.block_size or min(max(batches, 1), DEEPEST_BLOCK)
+
+    wait_seconds = WAIT_SHARE * spare_seconds
+    window_rows = 2 ** (round(2 * math.log2(min(max(rows_per_second * wait_seconds, 2), USUAL_SPAN))) / 2)
+    deviations = BULK_DEVIATIONS if tunnel.bulk else DEVIATIONS
+    fixed_packets = max(1, tunnel.block_packets // block_size) if tunnel.block_packets else None
+    caution = deviations / math.sqrt(window_rows)
+    expected = forecast(rounded(path.worst), path.unmended, batch_size, block_size, fixed_packets, caution)
+
+    outcomes = [(expected.arriving, expected.spread)]
+    if path.arriving:
+        # A light load arrives better than a full one would, unless every block gets the same packets.
+        outcomes = [(path.arriving, path.spread), *([] if fixed_packets else outcomes)]
+    code_rate, arriving, spread = min((_code_rate(*outcome, caution), *outcome) for outcome in outcomes)
+    return Shape(
+        batch_size=batch_size,
+        block_size=block_size,
+        row_bytes=_row_bytes(path, batch_size),
+        open_seconds=open_seconds,
+        pace=capacity if fixed_packets else capacity * expected.rows_a_packet,
+        crowded=crowded,
+        code_rate=code_rate,
+        window_seconds=wait_seconds + open_seconds,
+        tail_rows=deviations * math.sqrt(spread * window_rows / code_rate) / max(arriving, MIN_CODE_RATE),
+    )
+
+
+def _row_bytes(path: wire.Path, batch_size: int) -> int:
+    return max(min(path.frame_bytes, MAX_MTU) - wire.DATA_HEADER.size - batch_size, MIN_ROW_BYTES)
+
+
+def _code_rate(arriving: float, spread: float, caution: float) -> float:
+    """The rate c at which a window's worth of rank covers its rows: c = arriving - caution * sqrt(spread * c)."""
+    half = caution * math.sqrt(spread) / 2
+    return max((math.sqrt(half**2 + arriving) - half) ** 2, MIN_CODE_RATE)
+
+
+@lru_cache(maxsize=128)
+def forecast(
+    channel: Channel, hops: int, batch_size: int, depth: int, packets: int | None, caution: float
+) -> Forecast:
+    """What arrives of a batch sent as `packets` on each hop, or as the number that carries the most.
+
+    A batch keeps the least of what crosses each hop. Adaptive recoding does a little better.
+    """
+    if channel.loss == 0 and packets is None:
+        return Forecast(1.0, 0.0, 1.0)
+    limit = packets or most_packets(channel, batch_size)
+    at_least = arrival_tails(channel, depth, limit, batch_size)[:, 1:] ** hops
+    mean = at_least.sum(axis=1)
+    variance = np.maximum(at_least @ np.arange(1, 2 * batch_size, 2) - mean**2, 0)
+    arriving, spread = (mean / batch_size).tolist(), (SHARED_BURSTS * variance / batch_size).tolist()
+    choices = [packets] if packets else range(batch_size, limit + 1)
+    best = max(choices, key=lambda sent: _code_rate(arriving[sent], spread[sent], caution) / sent)
+    return Forecast(arriving[best], spread[best], min(1.0, batch_size / (best * (1 - channel.loss))))

@@ -1,0 +1,134 @@
+"""What a node tells its shell: deliveries, notices for the log, and a snapshot for the metrics."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Literal, NamedTuple
+
+from bncd.channel import Channel
+from bncd.protocol.config import MAX_BATCH_SIZE
+
+
+class Drop(StrEnum):
+    """Why a packet was thrown away."""
+
+    MALFORMED = "malformed"
+    VERSION = "version"
+    UNKNOWN_KEY = "unknown_key"
+    AUTHENTICATION = "authentication"
+    REPLAY = "replay"
+    UNPROVEN = "unproven"  # its session has not yet echoed a challenge
+    UNKNOWN_FRAME = "unknown_frame"
+    UNKNOWN_TUNNEL = "unknown_tunnel"
+    UNKNOWN_FLOW = "unknown_flow"
+    LOOP = "loop"
+    EXPIRED = "expired"
+    TOO_BIG = "too_big"
+    TABLE_FULL = "table_full"
+    QUEUE_FULL = "queue_full"
+
+
+class Delivery(NamedTuple):
+    tunnel: str
+    flow: int  # at the destination, what `Node.reply` takes
+    message: bytes
+    is_reply: bool
+
+
+class Notice(NamedTuple):
+    """A line for the log. The node has already limited how often each kind appears."""
+
+    level: Literal["info", "warning"]
+    text: str
+
+
+@dataclass(slots=True)
+class Timing:
+    """A sum of durations."""
+
+    count: int = 0
+    seconds: float = 0.0
+
+
+@dataclass(slots=True)
+class LinkCounters:
+    packets_in: int = 0
+    packets_out: int = 0
+    bytes_in: int = 0  # IP bytes, like the rate
+    bytes_out: int = 0
+    forwarded: int = 0  # data packets sent on as they came
+    recoded: int = 0  # data packets sent as new combinations: the redundancy
+    redundant: int = 0  # data packets received that added no rank
+    backoffs: int = 0
+    lateness: Timing = field(default_factory=Timing)  # of the pacer's wake-ups
+
+
+@dataclass(slots=True)
+class TunnelCounters:
+    """Replies count too: a destination accepts them, and a source delivers them."""
+
+    accepted: int = 0  # datagrams taken from the application
+    accepted_bytes: int = 0
+    shed: int = 0  # of those, the ones that the path had no room for
+    delivered: int = 0
+    delivered_bytes: int = 0
+    lost: int = 0  # datagrams that the far end sent and this end gave up on
+    source_rows: int = 0
+    repair_rows: int = 0
+    batches_by_rank: list[int] = field(default_factory=lambda: [0] * (MAX_BATCH_SIZE + 1))  # arriving here
+
+
+@dataclass(frozen=True)
+class LinkStatus:
+    peer: str  # the configured name; callers take the first free of "caller-1", "caller-2", ...
+    address: str | None
+    up: bool
+    feedback: bool
+    silent_seconds: float  # since the peer was last heard, or the link was made
+    channel_in: Channel | None  # None until measured
+    channel_out: Channel  # the assumed one until the peer reports
+    loss_in: float | None  # the fast mean
+    loss_out: float
+    round_trip_seconds: float | None
+    rate_limit: float  # bytes a second, as configured
+    rate: float  # as paced: lower when the link has backed off
+    mtu: int
+    queue_packets: int
+    last_sequence: tuple[int, ...]  # the batch of each of the latest data packets, renumbered from 0
+    counters: LinkCounters
+
+
+@dataclass(frozen=True)
+class PathStatus:
+    """What a source knows of the way ahead, and what it has made of that."""
+
+    reported: bool  # False while all of it is assumed
+    hops: int
+    delay_seconds: float
+    capacity: float  # bytes of datagrams a second
+    arriving_share: float  # of the rank sent
+    row_bytes: int
+    batch_size: int
+    block_size: int
+    code_rate: float
+
+
+@dataclass(frozen=True)
+class TunnelStatus:
+    name: str
+    role: Literal["source", "relay", "destination"]
+    next: str | None
+    flows: int
+    blocks: int  # held now
+    queue_bytes: int  # of datagrams that wait to be coded
+    path: PathStatus | None  # at the source
+    counters: TunnelCounters
+
+
+@dataclass(frozen=True)
+class NodeStatus:
+    links: list[LinkStatus]
+    tunnels: list[TunnelStatus]
+    drops: dict[Drop, int]
+    planning: Timing

@@ -1,0 +1,101 @@
+"""Slows a link that carries less than its configured rate.
+
+Loss cannot tell a full queue from a bad link, but delay can: a standing queue raises the least
+one-way delay of each interval. The two clocks need not agree, since only changes matter.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from bncd.coding.serial import unwrap
+from bncd.protocol.wire import Report
+
+MIN_INTERVAL = 0.1
+MIN_SAMPLES = 3  # fewer cannot tell a queue from one late packet
+STANDING_QUEUE = 0.03  # above the jitter of Wi-Fi and of a busy host, below the usual buffer
+DRAINING = 0.003  # a queue that shrinks this much in an interval needs no further cut
+BASE_MEMORY = 20.0  # seconds; short enough that clock drift stays well under a standing queue
+CUT, DEEPEST_CUT, MIN_SHARE = 0.9, 0.5, 0.002
+SLOW_RISE, FAST_RISE, CAUTIOUS_SECONDS = 1.015, 1.1, 3.0
+FUTILE = 0.5  # if arrivals fall to this share and the delay stays, the route has changed: it is no queue
+
+
+class _Mark(NamedTuple):
+    at: float
+    sent_seconds: float  # the time that all packets so far would take at the configured rate
+    sent_bytes: int
+    report: Report
+
+
+class Throttle:
+    def __init__(self) -> None:
+        self.share = 1.0  # of the configured rate
+        self._cut_at = -math.inf
+        self.forget_clock()
+
+    def forget_clock(self) -> None:
+        """The peer may have rebooted."""
+        self._mark: _Mark | None = None
+        self._delay_us: int | None = None
+        self._least, self._samples = math.inf, 0
+        self._bases, self._base_until = (math.inf, math.inf), -math.inf
+        self._queue = 0.0
+        self._calm_loss = 0.0
+        self._episode: tuple[float, float] | None = None  # the share and arrival rate before the cuts
+
+    def sample(self, report: Report, sent_at: float, sent_seconds: float, sent_bytes: int) -> None:
+        """Note the packet that a report names, with the totals up to it."""
+        delay_us = report.read_at_us - int(sent_at * 1e6)
+        self._delay_us = delay_us if self._delay_us is None else unwrap(delay_us, self._delay_us)
+        self._least = min(self._least, self._delay_us / 1e6)
+        self._samples += 1
+        self._latest = _Mark(sent_at, sent_seconds, sent_bytes, report)
+        self._mark = self._mark or self._latest
+
+    def review(self, now: float, round_trip: float, slot: float, loss: float) -> bool:
+        """Adjust the share if an interval has ended. True if it was cut."""
+        start = self._mark
+        if (
+            not start
+            or self._samples < MIN_SAMPLES
+            or self._latest.at - start.at < max(MIN_INTERVAL, round_trip)
+        ):
+            return False
+        earlier_queue, self._queue = self._queue, self._least - self._base(now)
+        self._mark, self._least, self._samples = self._latest, math.inf, 0
+
+        threshold = STANDING_QUEUE + 2 * slot
+        if self._queue < threshold:
+            self._episode, self._calm_loss = None, loss
+            rise = SLOW_RISE if now - self._cut_at < CAUTIOUS_SECONDS else FAST_RISE
+            self.share = min(1.0, self.share * rise)
+            return False
+        if earlier_queue < threshold or self._queue < earlier_queue - DRAINING:
+            return False
+        return self._cut(start, self._latest, now)
+
+    def _base(self, now: float) -> float:
+        older, newer = self._bases
+        if now >= self._base_until:
+            older, newer, self._base_until = newer, math.inf, now + BASE_MEMORY
+        self._bases = older, min(newer, self._least)
+        return min(self._bases)
+
+    def _cut(self, start: _Mark, end: _Mark, now: float) -> bool:
+        seconds = max(1, unwrap(end.report.read_at_us - start.report.read_at_us, 0)) / 1e6
+        arrived = max(1, unwrap(end.report.received_bytes - start.report.received_bytes, 0))
+        self._episode = self._episode or (self.share, arrived / seconds)
+        share_before, arrivals_before = self._episode
+        if arrived / seconds < FUTILE * arrivals_before or self.share <= MIN_SHARE:
+            self.forget_clock()
+            self.share = share_before
+            return False
+
+        # What the link carried: what was sent, less what was lost beyond its usual loss.
+        usual = (end.sent_bytes - start.sent_bytes) * (1 - self._calm_loss)
+        carried = (end.sent_seconds - start.sent_seconds) / seconds * min(1.0, arrived / max(usual, 1))
+        self.share = max(CUT * min(self.share, carried), DEEPEST_CUT * self.share, MIN_SHARE)
+        self._cut_at = now
+        return True
