@@ -1,0 +1,58 @@
+"""A peer that holds the key seals any frames that it likes. No node may raise, stall or outgrow its memory."""
+
+import contextlib
+
+from bncd.protocol import sealing, wire
+from tools.fuzz.network import KEY, Network, damage
+
+KINDS = [*range(10), wire.END_TO_END, 0xFF]
+
+
+def some_frame(data, seen):
+    """Real frames carry the ids that a node checks first, so changing one reaches further than inventing one."""
+    kind, body = data.PickValueInList(seen)
+    match data.PickValueInList(["damage", "damage", "repeat", "relabel", "invent"]):
+        case "damage":
+            body = damage(data, body)
+        case "relabel":
+            kind = data.PickValueInList(KINDS)
+        case "invent":
+            kind, body = data.PickValueInList(KINDS), data.ConsumeBytes(data.ConsumeIntInRange(0, 80))
+    return wire.frame(kind, body)
+
+
+def rewrite(data, frames, seen):
+    own = []
+    with contextlib.suppress(wire.MalformedError):
+        own += wire.split_frames(frames)
+    seen += own
+    match data.PickValueInList(["each", "each", "bytes", "append", "replace"]):
+        case "each":
+            return b"".join(
+                wire.frame(kind, damage(data, body) if data.ConsumeBool() else body) for kind, body in own
+            )
+        case "bytes":
+            return damage(data, frames)
+        case "append":
+            return frames + some_frame(data, seen)
+    return b"".join(some_frame(data, seen) for _ in range(data.ConsumeIntInRange(0, 3)))
+
+
+def run(data):
+    seen = [(wire.PING, b"")]
+
+    def meddle(packet, sender):
+        action = data.PickValueInList(["pass", "pass", "pass", "drop", "rewrite", "rewrite", "renumber"])
+        if action in ("pass", "drop"):
+            return [(packet, sender)] if action == "pass" else []
+        header, sealed = packet[: sealing.HEADER_BYTES], packet[sealing.HEADER_BYTES :]
+        prefix = header[: sealing.COUNTER_START]
+        cipher = sealing.session_cipher(KEY, prefix)
+        frames = cipher.decrypt(header[sealing.NONCE_START :], sealed, None)
+        if action == "renumber":
+            header = prefix + data.ConsumeUInt(data.ConsumeIntInRange(1, 4)).to_bytes(4)
+        else:
+            frames = rewrite(data, frames, seen)
+        return [(header + cipher.encrypt(header[sealing.NONCE_START :], frames, None), sender)]
+
+    Network(data).run(meddle)

@@ -1,0 +1,108 @@
+"""A source, a relay and a destination in virtual time, with the fuzzer on the links between them."""
+
+import math
+import random
+
+from bncd.protocol.config import LinkConfig, NodeConfig, Rate, Route, TunnelConfig
+from bncd.protocol.node import Node
+
+KEY = bytes(range(32))
+TUNNEL = "fuzzed"
+SOURCE, RELAY, DESTINATION = ROUTES = [Route((f"192.0.2.{number}", 4256)) for number in (1, 2, 3)]
+# Slow links keep the packets of one input few, even when a forged report asks for all that a link can carry.
+RATE = Rate(50_000)
+PAUSES = [0.002, 0.002, 0.002, 0.03, 0.03, 0.3, 3.0, 100.0]
+MESSAGE_SIZES = [4, 60, 1200, 4000]
+HANDSHAKE_STEPS, MOST_STEPS = 6, 40
+
+
+class Network:
+    def __init__(self, data):
+        self.now = 0.0
+        self.sent = set()
+        self.delivered = []
+        self._data = data
+        self._rng = random.Random(0)
+        self.link = LinkConfig((KEY,), RATE, data.PickValueInList([1400, 256]), feedback=not rarely(data))
+        self._settings = data.PickValueInList(
+            [
+                {},
+                {},
+                {"ordered": False},
+                {"scheme": "br-bi"},
+                {"batch_size": 2, "block_size": 2, "block_packets": 6},
+            ]
+        )
+        self._nodes = {route: self._start(route) for route in ROUTES}
+
+    def run(self, meddle):
+        """`meddle(packet, sender)` gives the packets that arrive in its place, each with its sender."""
+        for _ in range(self._data.PickValueInList([HANDSHAKE_STEPS, HANDSHAKE_STEPS, 0])):
+            self._step(PAUSES[0], hands_off)
+        for _ in range(MOST_STEPS):
+            if not self._data.remaining_bytes():
+                break
+            self._act()
+            self._step(self._data.PickValueInList(PAUSES), meddle)
+        for pause in sorted(set(PAUSES)):  # lets timers find whatever state was left behind
+            self._step(pause, hands_off)
+        for node in self._nodes.values():
+            node.status(self.now)
+
+    def _start(self, route):
+        onward = {SOURCE: RELAY, RELAY: DESTINATION}.get(route)
+        tunnel = TunnelConfig(next="next" if onward else None, starts=route == SOURCE, **self._settings)
+        config = NodeConfig(self.link, {"next": self.link} if onward else {}, {TUNNEL: tunnel})
+        node = Node(config, self.now, self._rng.randbytes)
+        if onward:
+            node.locate("next", onward, self.now)
+        return node
+
+    def _act(self):
+        match self._data.PickValueInList(["send"] * 8 + ["reply"] * 2 + ["wait"] * 5 + ["restart"]):
+            case "send":
+                self._nodes[SOURCE].submit(TUNNEL, self._message(), self.now)
+            case "reply":
+                for flow in self._nodes[DESTINATION].flows(TUNNEL)[:1]:
+                    self._nodes[DESTINATION].reply(flow, self._message(), self.now)
+            case "restart":
+                route = self._data.PickValueInList(ROUTES)
+                self._nodes[route] = self._start(route)
+
+    def _message(self):
+        message = self._rng.randbytes(self._data.PickValueInList(MESSAGE_SIZES))
+        self.sent.add(message)
+        return message
+
+    def _step(self, pause, meddle):
+        self.now += pause
+        for sender, node in self._nodes.items():
+            outgoing = node.poll(self.now)
+            assert math.isfinite(node.deadline)
+            self.delivered += [delivery.message for delivery in node.deliveries]
+            node.deliveries.clear()
+            for packet, route in outgoing:
+                assert len(packet) + route.header_bytes <= self.link.mtu
+                if receiver := self._nodes.get(route):
+                    for arriving, claimed_sender in meddle(packet, sender):
+                        receiver.receive(arriving, claimed_sender, self.now)
+
+
+def hands_off(packet, sender):
+    return [(packet, sender)]
+
+
+def rarely(data):
+    return data.ConsumeIntInRange(0, 7) == 7
+
+
+def damage(data, original):
+    """Overwrites a few bytes near the start, where the headers are, and may cut or extend the end."""
+    changed = bytearray(original)
+    for _ in range(data.ConsumeIntInRange(1, 3)):
+        start, length = data.ConsumeIntInRange(0, min(len(changed), 160)), data.ConsumeIntInRange(1, 4)
+        patch = data.PickValueInList([bytes(length), b"\xff" * length, data.ConsumeBytes(length)])
+        changed[start : start + len(patch)] = patch
+    if rarely(data):
+        changed[data.ConsumeIntInRange(0, len(changed)) :] = data.ConsumeBytes(data.ConsumeIntInRange(0, 8))
+    return bytes(changed)

@@ -1,0 +1,56 @@
+"""Someone without the key drops, damages, replays and invents packets. Nothing wrong may be delivered."""
+
+import contextlib
+
+from bncd.protocol import wire
+from bncd.protocol.config import Route
+from tools.fuzz.network import ROUTES, Network, damage
+
+STRANGER = Route(("2001:db8::1", 9, 0, 0))
+PARSERS = [
+    lambda packet: list(wire.split_frames(packet)),
+    wire.Challenge.unpack,
+    wire.Description.unpack,
+    wire.Hello.unpack,
+    wire.Path.unpack,
+    wire.Report.unpack,
+    wire.unpack_estimate,
+    wire.unpack_ranks,
+    wire.unpack_routed,
+]
+
+
+def parsers(data):
+    body = data.ConsumeBytes(data.remaining_bytes())
+    for parse in PARSERS:
+        with contextlib.suppress(wire.MalformedError):
+            parse(body)
+
+
+def outsider(data):
+    recording = []
+
+    def meddle(packet, sender):
+        recording.append(packet)
+        match data.PickValueInList(["pass", "pass", "pass", "drop", "damage", "replay", "invent"]):
+            case "pass":
+                return [(packet, sender)]
+            case "drop":
+                return []
+            case "damage":
+                extra = damage(data, packet)
+            case "replay":
+                extra = data.PickValueInList(recording)
+            case "invent":
+                extra = data.ConsumeBytes(data.ConsumeIntInRange(0, 60))
+        return [(extra, data.PickValueInList([sender, STRANGER, *ROUTES])), (packet, sender)]
+
+    network = Network(data)
+    network.run(meddle)
+    assert set(network.delivered) <= network.sent
+    if network.link.feedback:  # a one-way link cannot refuse a recording after a restart
+        assert len(set(network.delivered)) == len(network.delivered)
+
+
+def run(data):
+    data.PickValueInList([parsers, outsider, outsider, outsider])(data)
