@@ -4,7 +4,7 @@ ARG BASE_IMAGE=debian:bookworm-slim
 FROM ${BASE_IMAGE} AS python
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends python3 \
-    && rm -rf /var/lib/apt/lists/*
+    && rm -rf /var/cache/apt/* /var/lib/apt/lists/*
 
 FROM python AS build
 RUN apt-get update \
@@ -30,7 +30,7 @@ HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["healthcheck"]
 FROM node AS lab
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends iproute2 nftables \
-    && rm -rf /var/lib/apt/lists/*
+    && rm -rf /var/cache/apt/* /var/lib/apt/lists/*
 COPY deploy/lab /opt/bncd/bin
 USER 4256:4256
 

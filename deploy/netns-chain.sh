@@ -120,8 +120,8 @@ names+=(destination)
 build_network
 ln -s "$script" $state/bin/set-link
 PATH=$state/bin:$PATH
-start_nodes
 traffic.py sink 10.242.0.254:5001 --interval 1 >$state/sink.log &
+start_nodes
 traffic.py source source:5000 --per-second "${DATAGRAMS_PER_SECOND:-300}" &
 
 if (($#)); then "$@"; else tail --lines +1 --follow --quiet $state/*.log; fi

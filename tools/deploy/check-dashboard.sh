@@ -12,13 +12,18 @@ if [[ ${1-} != --inside ]]; then
     exit
 fi
 
-cp "$repo"/deploy/prometheus/*.yml "$scratch"
-echo '- targets: ["source:4257", "relay1:4257", "destination:4257"]' >"$scratch/nodes.yml"
-prometheus --config.file "$scratch/prometheus.yml" --storage.tsdb.path /run/chain/prometheus \
+folder=/run/chain/prometheus
+cp -r "$repo/deploy/prometheus" $folder
+echo '- targets: ["source:4257", "relay1:4257", "destination:4257"]' >$folder/nodes.yml
+prometheus --config.file $folder/prometheus.yml --storage.tsdb.path $folder/data \
     --web.listen-address 127.0.0.1:9090 --log.level error &
 
 "$tools/verify_dashboard.py" 127.0.0.1:9090 --nodes 3
+
+# The linter takes the model's parameter b for "bytes". Any other remark is a fault.
+known="bncd_link_ge_b metric names should not contain abbreviated units"
 for node in source relay1 destination; do
-    curl --silent --show-error --fail --noproxy '*' "http://$node:4257/metrics" | promtool check metrics
+    curl --silent --show-error --fail --noproxy '*' --output "$scratch/metrics" "http://$node:4257/metrics"
+    remarks=$(promtool check metrics <"$scratch/metrics" 2>&1) || [[ $remarks == "$known" ]] || fail "$remarks"
 done
-echo "promtool finds no fault in the metrics."
+echo "promtool objects to nothing but the name bncd_link_ge_b."

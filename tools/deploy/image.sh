@@ -20,7 +20,7 @@ build_image() {
     import_base
     prepare_wheels
     say "building $tag"
-    podman build --quiet --pull=never --format docker --isolation chroot --network host \
+    podman build --quiet --log-level error --pull=never --format docker --isolation chroot --network host \
         --build-arg "BASE_IMAGE=$base_image" --volume "$wheels:/wheels:ro" \
         --build-arg PIP_NO_INDEX=1 --build-arg PIP_FIND_LINKS=/wheels --tag "$tag" "$@" "$folder" >/dev/null
 }

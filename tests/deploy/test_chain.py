@@ -1,0 +1,69 @@
+"""Real nodes in network namespaces."""
+
+import os
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+from tests.deploy.support import DEPLOY, PATH, TOOLS, needs, run
+
+CHAIN = DEPLOY / "netns-chain.sh"
+
+pytestmark = [
+    needs("ip", "nft", "tc"),
+    pytest.mark.skipif(
+        subprocess.run(["unshare", "--map-root-user", "--net", "true"], capture_output=True).returncode != 0,
+        reason="needs network namespaces",
+    ),
+]
+
+
+def test_data_arrives_and_the_estimates_match_the_links():
+    run(TOOLS / "check-namespaces.sh")
+
+
+@needs("curl", "prometheus", "promtool")
+def test_prometheus_answers_every_panel():
+    run(TOOLS / "check-dashboard.sh")
+
+
+def members(namespace):
+    for link in Path("/proc").glob("[0-9]*/ns/pid"):
+        try:
+            if str(link.readlink()) == namespace:
+                yield link
+        except OSError:
+            continue
+
+
+@pytest.mark.parametrize("ending", [signal.SIGTERM, signal.SIGKILL])
+def test_nothing_outlives_the_script(ending):
+    command = [CHAIN, "--hops", "1", "sh", "-c", "readlink /proc/self/ns/pid; sleep 300"]
+    with subprocess.Popen(
+        command, env=os.environ | {"PATH": PATH}, stdout=subprocess.PIPE, text=True
+    ) as chain:
+        try:
+            namespace = next(line.strip() for line in chain.stdout if line.startswith("pid:"))
+            assert len(list(members(namespace))) > 4
+        finally:
+            chain.send_signal(ending)
+    deadline = time.monotonic() + 30
+    while any(members(namespace)):
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def test_a_node_that_cannot_start_says_why():
+    assert "fast" in run(CHAIN, "--hops", "1", "true", status=2, RATE="fast")
+
+
+@pytest.mark.parametrize("channel", ["loss 150%", "loss gemodel", "lose 5%", "loss 5% rate quick"])
+def test_a_bad_channel_stops_the_chain(channel):
+    result = subprocess.run(
+        [CHAIN, "true"], env=os.environ | {"PATH": PATH, "LINK2": channel}, capture_output=True
+    )
+    assert result.returncode != 0
+    assert result.stderr

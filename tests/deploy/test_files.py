@@ -1,0 +1,80 @@
+"""What can be checked of deploy/ without running a node."""
+
+import json
+import re
+
+import pytest
+
+from tests.deploy.support import DEPLOY, REPO, TOOLS, load, needs, run
+
+UNIT = (DEPLOY / "pi/bncd.service").read_text()
+
+
+@needs("shellcheck")
+def test_shell_scripts_pass_shellcheck():
+    scripts = [
+        *DEPLOY.rglob("*.sh"),
+        *TOOLS.rglob("*.sh"),
+        DEPLOY / "lab/lab-node",
+        DEPLOY / "lab/shape-link",
+    ]
+    run("shellcheck", "--external-sources", *scripts)
+
+
+@needs("systemd-analyze")
+@pytest.mark.parametrize("drop_in", ["", (DEPLOY / "pi/tun.conf").read_text()], ids=["plain", "tun"])
+def test_the_unit_is_valid_and_hardened(tmp_path, drop_in):
+    unit = tmp_path / "bncd.service"
+    unit.write_text(UNIT.replace("/opt/bncd/current/bin/bncd", "/bin/true") + drop_in)
+    run("systemd-analyze", "verify", "--recursive-errors=no", unit)
+    run("systemd-analyze", "security", "--offline=true", "--threshold=30", unit)
+
+
+@pytest.mark.parametrize("role", ["source", "relay", "destination"])
+def test_example_settings_give_their_role(tmp_path, role):
+    (tmp_path / "key").write_text(run("bncd", "keygen"))
+    example = (DEPLOY / f"pi/{role}.toml").read_text().replace("# metrics", "metrics")
+    settings = tmp_path / "bncd.toml"
+    settings.write_text(re.sub("/etc/bncd|/var/lib/bncd/inbox", str(tmp_path), example))
+    assert role in run("bncd", "check", "--config", settings).replace(str(tmp_path), "")
+
+
+@pytest.mark.parametrize("arguments", [["--purge"], ["--settings"], ["--key", "/no/such/file"], ["--what"]])
+def test_the_installer_refuses_bad_usage_in_one_line(arguments):
+    assert len(run(DEPLOY / "pi/install.sh", *arguments, status=2).splitlines()) == 1
+
+
+def test_the_compose_file_is_what_its_writer_writes():
+    assert (DEPLOY / "compose.yaml").read_text() == load(DEPLOY / "write-compose.py").compose_file(3)
+
+
+@pytest.mark.parametrize("hops", [1, 3, 32])
+def test_a_compose_chain_has_a_network_a_link_and_publishes_only_to_loopback(hops):
+    text = load(DEPLOY / "write-compose.py").compose_file(hops)
+    addresses = re.findall(r'ipv4_address: "(.*?)"', text)
+    assert len(set(addresses)) == len(addresses) == 2 * hops
+    assert sorted(re.findall(r"_ADDRESS: (.*)", text)) == sorted(addresses)
+    published = [port for ports in re.findall(r"ports: \[(.*)\]", text) for port in ports.split(", ")]
+    assert len(published) > hops
+    assert all(port.startswith('"127.0.0.1:') for port in published)
+
+
+@needs("promtool")
+def test_alerts_fire_when_they_should():
+    cases = REPO / "tests/deploy/alert-cases.yml"
+    run("promtool", "test", "rules", cases)
+    for alert in re.findall(r"alert: (\w+)", (DEPLOY / "prometheus/alerts.yml").read_text()):
+        assert f"alertname: {alert}\n" in cases.read_text()
+        assert f"`{alert}`" in (REPO / "docs/dashboards.md").read_text()
+
+
+def test_alerts_use_only_metrics_that_exist():
+    used = re.findall(r"\bbncd_\w+", (DEPLOY / "prometheus/alerts.yml").read_text())
+    documented = set(re.findall(r"`(bncd_\w+)`", (REPO / "docs/metrics.md").read_text()))
+    assert used
+    assert {re.sub("_(sum|count)$", "", name) for name in used} <= documented
+
+
+def test_the_dashboard_is_what_its_writer_writes():
+    written = load(TOOLS / "write_dashboard.py").dashboard()
+    assert json.loads((DEPLOY / "grafana/dashboard.json").read_text()) == json.loads(written)
