@@ -18,7 +18,7 @@ from bncd.lab.live.carriers import Bncd, Carrier
 from bncd.lab.live.processes import ChainError
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic
 from bncd.lab.live.trial import Outcome, Trial, run_trial
-from bncd.lab.live.wire import WireModel
+from bncd.lab.wire import WireModel
 from bncd.protocol.config import LinkConfig, Rate
 
 SCHEMES: dict[str, Carrier | None] = {

@@ -7,7 +7,7 @@ from bncd.channel import Channel
 from bncd.lab.live.carriers import Bncd
 from bncd.lab.live.traffic import DATAGRAM_BYTES
 from bncd.lab.live.trial import Trial, run_trial
-from bncd.lab.live.wire import WireModel
+from bncd.lab.wire import WireModel
 from tools.benchmark.peers import PEERS
 
 CHANNELS = {

@@ -55,7 +55,7 @@ def sanitizer_environment(library):
 
 
 def seed_corpus(corpus):
-    """Any bytes are a valid input, and long ones reach deep states sooner than libFuzzer's own short ones."""
+    """Any bytes are a valid input, and long ones reach deep states sooner than short ones."""
     corpus.mkdir(parents=True)
     for number in range(FIRST_INPUTS):
         (corpus / f"random-{number}").write_bytes(os.urandom(FIRST_INPUT_BYTES))

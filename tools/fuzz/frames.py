@@ -1,4 +1,4 @@
-"""A peer that holds the key seals any frames that it likes. No node may raise, stall or outgrow its memory."""
+"""A peer with the key seals any frames that it likes. No node may raise, stall or outgrow its memory."""
 
 import contextlib
 
@@ -9,7 +9,7 @@ KINDS = [*range(10), wire.END_TO_END, 0xFF]
 
 
 def some_frame(data, seen):
-    """Real frames carry the ids that a node checks first, so changing one reaches further than inventing one."""
+    """Real frames carry the ids that a node checks first, so a changed one reaches further than a new one."""
     kind, body = data.PickValueInList(seen)
     match data.PickValueInList(["damage", "damage", "repeat", "relabel", "invent"]):
         case "damage":

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 
-from bncd.lab.live.wire import Wire
+from bncd.lab.wire import Wire
 
 LOOPBACK = "127.0.0.1"
 IP_UDP_HEADER_BYTES = 28

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from bncd.channel import Channel
 from bncd.lab.live.carriers import Bncd
 from bncd.lab.live.trial import Trial, run_trial
-from bncd.lab.live.wire import WireModel
+from bncd.lab.wire import WireModel
 
 ROLES = ("source", "relay", "destination")
 # Each rate is tried only if the one before left room, since the three nodes and the emulator share the CPU.

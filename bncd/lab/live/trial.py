@@ -16,7 +16,7 @@ from bncd.lab.live.carriers import Carrier, Place
 from bncd.lab.live.emulator import EmulatedLink, Emulator
 from bncd.lab.live.processes import ChainError, NodeProcesses, unused_ports
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic
-from bncd.lab.live.wire import Wire, WireModel
+from bncd.lab.wire import Wire, WireModel
 
 START_TIMEOUT = 90.0  # a small board may have to start a dozen Pythons at once
 STEP_SECONDS = 0.2  # how often progress is shown and the nodes are checked

@@ -11,7 +11,7 @@ from bncd.channel import Channel
 from bncd.lab.live.carriers import Bncd, Carrier
 from bncd.lab.live.processes import ChainError
 from bncd.lab.live.trial import Trial, run_trial
-from bncd.lab.live.wire import WireModel
+from bncd.lab.wire import WireModel
 
 # A node that passes each datagram on, after doing to it what its last argument says.
 MEDDLER = """
