@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 import importlib
+import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
@@ -64,6 +65,8 @@ def group(context: click.Context) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Exit with 0, with 1 for a failure at run time, or with 2 for bad usage or settings."""
+    # Nothing here multiplies large matrices, and the pool's threads would spin on every core at start.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         status = group.main(arguments, prog_name="bncd", standalone_mode=False)
     except click.ClickException as error:

@@ -27,26 +27,35 @@ _OF_ENDPOINTS = {
 
 log = logging.getLogger("bncd")
 
+Subject = tuple[str | None, str]  # a tunnel, or None for the peers' socket, and a reason
+
 
 class Complaints:
     def __init__(self) -> None:
-        self._counts: Counter[tuple[str | None, str]] = Counter()  # by tunnel, if any, and reason
-        self._said: dict[tuple[str | None, str], float] = {}
+        self._counts: Counter[Subject] = Counter()
+        self._said: dict[Subject, float] = {}
+        self._rising: dict[str, bool] = {}
 
     def review(self, socket: UdpSocket, ports: Iterable[Port], now: float) -> None:
         for reason, text in _OF_PEERS.items():
-            if self._is_due((None, reason), socket.errors[reason], now):
+            # Failures that end within a review are routine: some node has to start first.
+            was_rising, self._rising[reason] = (
+                self._rising.get(reason),
+                self._rose((None, reason), socket.errors),
+            )
+            if was_rising and self._rising[reason] and self._is_due((None, reason), now):
                 remote = socket.failed_towards.get(reason)
                 log.warning(text.format(unmapped(remote) if remote else "a peer"))
         for port in ports:
             for reason, text in _OF_ENDPOINTS.items():
-                if self._is_due((port.tunnel, reason), port.drops[reason], now):
+                if self._rose((port.tunnel, reason), port.drops) and self._is_due((port.tunnel, reason), now):
                     log.warning("tunnel %s: %s", port.tunnel, text)
 
-    def _is_due(self, subject: tuple[str | None, str], count: int, now: float) -> bool:
-        if count == self._counts[subject]:
-            return False
-        self._counts[subject] = count
+    def _rose(self, subject: Subject, counts: Counter[str]) -> bool:
+        before, self._counts[subject] = self._counts[subject], counts[subject[1]]
+        return self._counts[subject] > before
+
+    def _is_due(self, subject: Subject, now: float) -> bool:
         if subject in self._said and now - self._said[subject] < REPEAT_SECONDS:
             return False
         self._said[subject] = now

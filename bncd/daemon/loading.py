@@ -92,6 +92,8 @@ def _explain(error: Mapping[str, Any], where: list[str]) -> str:
         return _unknown_key(where)
     if error["type"] in ("dict_type", "model_type"):
         return f"must be a table with a name, like [{where[0]}.NAME]"
+    if where == ["tunnel"] and isinstance(error["input"], dict):
+        return "is not a table; did you mean 'tunnels'?"
     return str(error["msg"]).removeprefix("Value error, ")
 
 
@@ -154,6 +156,8 @@ def _explain_toml(path: Path, text: str, complaint: str) -> str:
         cause = 'these quotes are curly; use straight ones (")'
     elif "\u00a0" in line:
         cause = "there is a no-break space in this line; use a plain one"
+    elif line.startswith("```"):
+        cause = "this is a Markdown fence; remove it, and the one at the end"
     elif bare:
         cause = f'write it as {bare[1]} = "{bare[3]}"'
     else:

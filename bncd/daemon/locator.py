@@ -32,19 +32,23 @@ class Locator:
         if not self.address.literal:
             log.info("%s is at %s", self.address.host, ", ".join(unmapped(r.remote).host for r in routes))
 
+        # The address in use stays. After it comes IPv4, which more nodes listen on, and which costs less.
         in_use = self._routes[:1]
-        self._routes = sorted(routes, key=lambda route: route not in in_use)
+        self._routes = sorted(routes, key=lambda route: (route not in in_use, route.header_bytes))
         if self._routes[:1] != in_use:
             self._just_moved = True
             self._locate(self._routes[0])
+
+    def doubt(self) -> None:
+        """The peer has fallen silent, so it may have moved, or its interface may have been made anew."""
+        if not self.address.literal or self.address.literal.is_link_local:
+            self._resolver.doubt()
 
     def try_next(self) -> None:
         """Called about once a second while the link is down.
 
         With one address it goes back to that, in case the peer had roamed before it fell silent.
         """
-        if not self.address.literal or self.address.literal.is_link_local:
-            self._resolver.doubt()
         if self._just_moved:
             self._just_moved = False
         elif self._routes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import unicodedata
 from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -77,6 +78,7 @@ def node_setup(stated: Stated) -> Setup:
         peers={name: _peer_link(stated, name, peer, callers) for name, peer in peers.items()},
         tunnels={name: _tunnel_config(tunnel) for name, tunnel in tunnels.items()},
     )
+    _check_recognisable(stated, config, addresses)
     metrics_named = "metrics" in stated.values
     return Setup(
         config, settings.listen, addresses, tunnels, settings.metrics, metrics_named, (*stated.warnings,)
@@ -94,7 +96,8 @@ def sender_setup(stated: Stated) -> Setup:
     _check_block(stated, name, tunnel)
 
     peer = _peers(stated, settings, {name: tunnel})[tunnel.next]
-    assert peer.address
+    if peer.address is None:
+        raise SettingsError(f"{stated.spell(name, 'next')}: peer '{tunnel.next}' has no address")
     config = NodeConfig(
         callers=callers,
         peers={tunnel.next: _peer_link(stated, tunnel.next, peer, callers)},
@@ -209,8 +212,6 @@ def _peers(stated: Stated, settings: Settings, tunnels: dict[str, TunnelSettings
         if tunnel.next not in peers:
             address = _next_address(tunnel.next, origin, settings)
             peers[tunnel.next] = PeerSettings.model_construct(address=address)
-        elif peers[tunnel.next].address is None:
-            raise SettingsError(f"{origin}: peer '{tunnel.next}' has no address")
     if len(peers) > MAX_PEERS:
         raise SettingsError(f"there are {len(peers)} peers, and the limit is {MAX_PEERS}")
 
@@ -225,14 +226,28 @@ def _peers(stated: Stated, settings: Settings, tunnels: dict[str, TunnelSettings
 
 
 def _next_address(given: str, origin: str, settings: Settings) -> Address:
-    if settings.peers and not set(given) & set(".:"):
-        close = difflib.get_close_matches(given, settings.peers, n=1)
-        hint = f"did you mean '{close[0]}'?" if close else f"for a host, write {given}:{PEER_PORT}"
+    """Beside a table of peers, a single word is more likely a misspelt peer than a host."""
+    if settings.peers and given and not set(given.rstrip(".")) & set(".:"):
+        names = {_folded(name): name for name in settings.peers}
+        close = difflib.get_close_matches(_folded(given), names, n=1)
+        hint = f"did you mean '{names[close[0]]}'?" if close else f"for a host, write {given}:{PEER_PORT}"
         raise SettingsError(f"{origin}: no peer is named {given!r}; {hint}")
     try:
         return values.remote_address(given, PEER_PORT)
     except ValueError as error:
         raise SettingsError(f"{origin}: {error}") from None
+
+
+def _folded(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def _check_recognisable(stated: Stated, config: NodeConfig, addresses: dict[str, Address]) -> None:
+    """A peer is known by its address, or else by a key that no other has."""
+    for name, link in config.peers.items():
+        others = [config.callers, *(peer for other, peer in config.peers.items() if other != name)]
+        if name not in addresses and any(set(link.keys) & set(other.keys) for other in others):
+            raise SettingsError(f"{stated.file}: peers.{name}: needs an address, or a key_file of its own")
 
 
 def _check_families(listen: Address, addresses: dict[str, Address]) -> None:

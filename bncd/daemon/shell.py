@@ -24,6 +24,7 @@ from bncd.protocol.config import Route
 from bncd.protocol.node import Node
 
 CHORE_SECONDS = 1.0  # also how long a silent peer's address is tried before the next
+DOUBT_SECONDS = 1.5  # of silence; a live peer answers a keepalive every second
 DRAIN_CHECK_SECONDS = 0.02
 
 # The packet path makes next to no cycles, but the default of 700 would search for them all the time.
@@ -157,5 +158,8 @@ class Shell:
 
     def _seek_silent_peers(self, now: float) -> None:
         for link in self.node.status(now).links:
-            if link.feedback and not link.up and link.peer in self._locators:
-                self._locators[link.peer].try_next()
+            locator = self._locators.get(link.peer)
+            if locator and link.feedback and link.silent_seconds > DOUBT_SECONDS:
+                locator.doubt()
+            if locator and link.feedback and not link.up:
+                locator.try_next()

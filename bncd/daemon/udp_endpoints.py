@@ -7,6 +7,7 @@ import socket
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from time import monotonic
 from typing import TypeVar
 
 from bncd.daemon.endpoint import Endpoint, Kind, Port, StartError
@@ -19,6 +20,7 @@ from bncd.protocol.status import Delivery
 MAX_CLIENTS = 1024  # of one tunnel; new ones take the place of those that have been idle longest
 IDLE_SECONDS = 300.0  # what RFC 4787 recommends for a NAT's mapping
 RECENT_SECONDS = 2.0  # a socket that has been idle longer has had no overflow to count
+LAST_READS = 100  # enough to empty a socket, yet an end if the application keeps sending
 HEADER_BYTES = 3
 CLIENT_NUMBERS = 1 << 16
 
@@ -86,10 +88,15 @@ class UdpEntrance(Endpoint):
         return len(self._by_route)
 
     def stop_accepting(self) -> None:
+        """What the application has already sent counts as queued."""
         self.port.unwatch(self._socket.descriptor)
+        for _ in range(LAST_READS):
+            if not self._socket.read(monotonic()):
+                break
+        self.port.wake()
 
     def close(self) -> None:
-        self.stop_accepting()
+        self.port.unwatch(self._socket.descriptor)
         self._socket.close()
 
 

@@ -146,7 +146,7 @@ class LinkCard extends Card {
       ["Out", bitRate(sent), `${backedOff ? "backed off to" : "of"} ${bitRate(paced * 8)}`, backedOff],
       ["In", bitRate(received), `${count(link.in.packets)} packets`],
       ["Redundancy", percent(recoded + forwarded ? recoded / (recoded + forwarded) : null), "of data sent"],
-      ["Round trip", millis(link.round_trip_seconds), `${count(link.queue_packets)} packets queued`],
+      ["Round trip", millis(link.round_trip_seconds), `${count(link.queue_packets)} in the queue`],
     ]);
 
     const tick = (share) => `${brief(share * 100)}%`;

@@ -1,0 +1,155 @@
+"""Faults that only real processes and sockets can show."""
+
+import random
+import signal
+import socket
+import time
+from pathlib import Path
+
+import pytest
+
+from bncd.daemon.http import MAX_CONNECTIONS
+from bncd.daemon.keys import new_key
+from tests.daemon.harness import HOST, PATIENCE, eventually
+
+
+def test_each_node_is_killed_and_restarted_and_nothing_comes_twice(bench):
+    path, nodes = bench.running_chain(hops=2, latency="1s")
+    for node in nodes:
+        for _ in range(20):
+            path.probe()
+        node.kill()
+        bench.start(node)
+        path.flows()
+    assert len(path.seen) == len(set(path.seen))
+
+
+def test_nodes_start_source_first_and_icmp_errors_are_counted(bench):
+    path, (source, destination) = bench.chain()
+    bench.start(source)
+    eventually(lambda: source.status["send_errors"]["refused"] > 1)
+    source.logs(f"nothing listens at {destination.address}")
+    bench.start(destination)
+    path.flows()
+
+
+def test_what_waited_while_the_process_was_stopped_is_discarded(bench):
+    path, (source, _) = bench.running_chain()
+    source.process.send_signal(signal.SIGSTOP)
+    eventually(lambda: Path(f"/proc/{source.process.pid}/stat").read_text().rpartition(") ")[2][0] == "T")
+    for _ in range(50):
+        path.send(b"stale")
+    time.sleep(1.5)
+    source.process.send_signal(signal.SIGCONT)
+
+    eventually(lambda: source.status["dropped"]["stale"] >= 50)
+    path.flows()
+    assert b"stale" not in path.seen
+
+
+def test_the_wall_clock_starts_in_1970_and_steps_by_years(bench):
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
+    if not library:
+        pytest.skip("needs Debian's faketime")
+    clock = bench.folder / "clock"
+
+    def set_clock(moment):
+        bench.write("next-clock", f"@{moment}").replace(clock)
+
+    set_clock("1970-01-02 00:00:00")
+    path, (source, destination) = bench.chain()
+    source.environment |= {
+        "LD_PRELOAD": str(library),
+        "FAKETIME_TIMESTAMP_FILE": str(clock),
+        "FAKETIME_DONT_FAKE_MONOTONIC": "1",
+        "FAKETIME_NO_CACHE": "1",
+    }
+    bench.start(source, destination)
+    path.flows()
+    assert source.log.startswith("1970-")
+    for year in (2040, 2001):
+        set_clock(f"{year}-06-01 00:00:00")
+        path.carries()
+        assert source.reload()
+        source.logs(f"{year}-06-01")
+    assert source.status["stalls"] == 0
+
+
+def test_a_nat_rebinds(bench):
+    path, (source, destination) = bench.running_chain(loss=0)
+    new_address = source.wire.rebind()
+    path.flows()
+    assert [link["address"] for link in destination.status["links"]] == [new_address]
+
+
+def test_the_application_port_is_closed_for_a_while(bench):
+    path, (_, destination) = bench.running_chain()
+    path.server.close()
+    eventually(lambda: path.probe() and destination.tunnel()["dropped"]["refused"] > 2)
+    destination.logs("the application's port is closed")
+    path.server = bench.app(HOST, path.server.port)
+    path.flows()
+
+    path.send(b"and the client leaves")
+    assert path.server.receive()
+    path.client.close()
+    path.server.answer(b"too late")
+    eventually(lambda: bench.nodes[1].tunnel()["dropped"]["refused"])
+    path.client = bench.app()
+    path.flows()
+
+
+def test_garbage_and_replays_are_counted_and_disturb_nothing(bench):
+    path, (source, destination) = bench.running_chain(loss=0)
+    path.carries()
+    recorded = [packet for _, packet in source.wire.recording]
+    strangers = [bench.app() for _ in range(20)]
+    memory, lines = destination.memory_bytes(), destination.log.count("\n")
+    chance = random.Random(1)
+
+    for _ in range(40):
+        for _ in range(250):
+            packet = chance.choice(recorded)
+            cut = chance.randrange(len(packet))
+            forms = (
+                packet,
+                packet[:cut],
+                packet[:cut] + chance.randbytes(len(packet) - cut),
+                chance.randbytes(1400),
+            )
+            chance.choice(strangers).send(chance.choice(forms), destination.port)
+        path.carries(3)
+
+    assert path.server.receive_all() == []
+    assert sum(destination.status["dropped"].values()) > 9000
+    assert len(destination.status["links"]) == 1
+    assert destination.memory_bytes() - memory < 10e6
+    assert destination.log.count("\n") - lines < 12
+
+
+@pytest.mark.parametrize(
+    ("setting", "reason", "word"),
+    [("key_file", "unknown_key", "key"), ("tunnel", "unknown_tunnel", "tunnel")],
+)
+def test_ends_that_disagree_say_so(bench, setting, reason, word):
+    path, (source, destination) = bench.chain()
+    source.flags[setting] = {"key_file": bench.write("other", new_key()), "tunnel": "other"}[setting]
+    bench.start(source, destination)
+    eventually(lambda: path.probe() and destination.status["dropped"][reason] > 2)
+    warnings = eventually(lambda: [line for line in destination.log.splitlines() if "warning" in line])
+    assert len(warnings) == 1
+    assert word in warnings[0]
+    assert path.server.receive(0) is None
+
+
+def test_stuck_http_clients_hold_up_neither_traffic_nor_other_clients(bench):
+    path, (source, _) = bench.running_chain()
+    openings = [b"", b"GET /metr", b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n" * 50]
+    stuck = []
+    for number in range(MAX_CONNECTIONS * 3):
+        stuck.append(bench.enter_context(socket.create_connection((HOST, source.http_port), PATIENCE)))
+        stuck[-1].sendall(openings[number % 3])
+    path.carries()
+    assert source.get("/healthz") == "ok\n"
+    assert stuck[0].recv(1) == b""
+    assert len(list(Path(f"/proc/{source.process.pid}/fd").iterdir())) < MAX_CONNECTIONS + 30

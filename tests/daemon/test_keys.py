@@ -1,0 +1,68 @@
+import codecs
+import stat
+import subprocess
+import sys
+
+import pytest
+
+from bncd.daemon.keys import new_key, read_keys
+
+KEY = "bncd-key-1-" + bytes(range(32)).hex()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content):
+        (tmp_path / "key").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return read_keys(tmp_path / "key")
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        KEY,
+        f"  {KEY} \r\n\r\n",
+        f"# the roof\n{KEY}  # since May\n",
+        KEY.upper(),
+        codecs.BOM_UTF8 + KEY.encode(),
+        f"{KEY}\r\n".encode("utf-16"),
+        f"\ufeff{KEY}\n\ufeff{KEY}\n",
+    ],
+)
+def test_format_1_however_it_is_saved(read, content):
+    assert read(content) == (bytes(range(32)),)
+
+
+def test_keys_keep_their_order(read):
+    assert read(f"{new_key()}\n{KEY}\n{new_key()}").index(bytes(range(32))) == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "holds no key"),
+        ("correct horse battery staple", "line 1: this is not a key"),
+        (f"\n{KEY[:-1]}", "line 2: the key is cut"),
+        (KEY + KEY, "two keys on this line"),
+        (KEY.replace("-1-", "-2-"), "has format 2"),
+        ("\n".join(KEY[:-1] + str(digit) for digit in range(5)), "the limit is 4"),
+        (bytes(range(200, 232)), "not UTF-8"),
+    ],
+)
+def test_a_bad_file_gets_its_cause_without_its_secret(read, content, message):
+    with pytest.raises(ValueError, match=message) as refusal:
+        read(content)
+    assert KEY[20:40] not in str(refusal.value)
+    assert "horse" not in str(refusal.value).rpartition("/key")[2]
+
+
+def test_keygen_makes_a_fresh_key_that_others_cannot_read(tmp_path):
+    files = [tmp_path / "one", tmp_path / "two"]
+    for file in files:
+        with file.open("w") as output:
+            file.chmod(0o644)
+            subprocess.run([sys.executable, "-m", "bncd", "keygen"], stdout=output, check=True)
+        assert stat.S_IMODE(file.stat().st_mode) == 0o640
+    assert read_keys(files[0]) != read_keys(files[1])

@@ -1,0 +1,175 @@
+"""The packet loop, the endpoints and the log, in this process, on real sockets."""
+
+import asyncio
+import gc
+import logging
+import os
+import select
+import socket
+import sys
+import time
+from collections import Counter
+from itertools import pairwise, takewhile
+
+import pytest
+
+from bncd.daemon import logs
+from bncd.daemon.endpoint import Endpoint, Kind
+from bncd.daemon.loading import load_node
+from bncd.daemon.pump import TICK, Pump
+from bncd.daemon.shell import Shell
+from bncd.daemon.timer import Timer
+from bncd.daemon.udp import READ_BOUND, UdpSocket, bind
+from bncd.daemon.udp_endpoints import IDLE_SECONDS
+from bncd.daemon.values import Address
+from bncd.protocol.config import Route
+from bncd.protocol.status import Delivery
+from tests.daemon.harness import HOST, PATIENCE, free_port
+
+
+@pytest.fixture(autouse=True)
+def _restore_collector():
+    thresholds = gc.get_threshold()
+    yield
+    gc.unfreeze()
+    gc.set_threshold(*thresholds)
+
+
+async def until(condition):
+    async with asyncio.timeout(PATIENCE):
+        while not condition():
+            await asyncio.sleep(0.005)
+
+
+def shell(**flags):
+    return Shell(load_node({"insecure": True, "listen": f"{HOST}:{free_port()}", **flags}, {}))
+
+
+@pytest.mark.parametrize("deadline", [lambda now: now + 0.0002, lambda now: now - 5, lambda now: 0.0])
+def test_the_timer_fires_and_never_early(deadline):
+    timer = Timer()
+    moment = deadline(time.monotonic())
+    timer.set(moment)
+    assert select.select([timer.descriptor], [], [], PATIENCE)[0]
+    assert time.monotonic() >= moment
+    timer.set(time.monotonic() + 3600)
+    assert not select.select([timer.descriptor], [], [], 0)[0]
+    timer.close()
+
+
+class Metronome:
+    """A node that always wants to be polled again well within a tick."""
+
+    deliveries = notices = ()
+
+    def __init__(self):
+        self.packets_per_second = 0
+        self.polls = [time.monotonic()]
+
+    def poll(self, now):
+        count = round((now - self.polls[-1]) * self.packets_per_second)
+        self.polls.append(now)
+        self.deadline = now + TICK / 10
+        return [(b"", None)] * count
+
+    def shortest_of_last_gaps(self):
+        recent = self.polls[-21:]
+        return min((late - early for early, late in pairwise(recent)), default=0)
+
+
+async def test_the_loop_follows_the_deadline_until_traffic_is_heavy():
+    node, failures = Metronome(), []
+    pump = Pump(node, lambda packet, route: None, lambda now: None, failures.append)
+    pump.wake()
+    for packets_per_second, ticking in ((0, False), (20_000, True), (0, False)):
+        node.packets_per_second = packets_per_second
+        del node.polls[:-1]
+        await until(lambda t=ticking: len(node.polls) > 21 and (node.shortest_of_last_gaps() >= TICK) == t)
+    pump.close()
+    assert not failures
+
+
+def test_a_read_is_bounded_and_overflows_are_counted(bench):
+    packets, raw = [], bind(Address(HOST, free_port()), socket.SOCK_DGRAM)
+    udp = UdpSocket(raw, lambda packet, route, now: packets.append(route), Counter())
+    bench.callback(udp.close)
+    raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 150_000)
+    sender = bench.app()
+    for _ in range(2000):
+        sender.send(b"x", udp.address.port)
+
+    assert udp.read(0.0) == READ_BOUND
+    while udp.read(0.0):
+        pass
+    assert udp.new_overflows() == 2000 - len(packets) > 0
+    assert udp.new_overflows() == 0
+    assert set(packets) == {Route((HOST, sender.port))}
+
+
+def test_an_icmp_error_from_one_peer_costs_another_no_packet(bench):
+    udp = UdpSocket(bind(Address(HOST, free_port()), socket.SOCK_DGRAM), print, Counter())
+    bench.callback(udp.close)
+    alive, dead = bench.app(), Route((HOST, free_port()))
+    for number in range(5):
+        udp.send(b"lost", dead)
+        udp.send(bytes([number]), Route((HOST, alive.port)))
+    assert alive.receive_all() == [bytes([number]) for number in range(5)]
+    assert udp.errors == {"refused": 5}
+
+
+async def test_idle_clients_are_forgotten_at_both_ends(bench):
+    path = bench.path()
+    async with (
+        shell(app_target=path.server.address) as far,
+        shell(app_listen=f"{HOST}:{path.entrance}", next=str(far.setup.listen)) as near,
+    ):
+        await asyncio.to_thread(path.flows)
+        endpoints = [*near.switchboard, *far.switchboard]
+        for idle_seconds, clients in ((IDLE_SECONDS / 2, 1), (IDLE_SECONDS + 1, 0)):
+            for endpoint in endpoints:
+                endpoint.tidy(time.monotonic() + idle_seconds)
+                assert endpoint.clients == clients
+        await asyncio.to_thread(path.flows)
+
+
+async def test_messages_that_no_endpoint_can_take_are_counted(bench):
+    async with shell(app_target=bench.app().address) as far:
+        for message in (b"\x02an IP packet", b"\xffof a later release", b"\x01\x00"):
+            far.switchboard.deliver(Delivery("default", 1, message, False), time.monotonic())
+        assert +far.port("default").drops == {"no_endpoint": 2, "malformed": 1}
+
+
+async def test_a_failure_in_the_packet_loop_ends_the_shell(bench):
+    class Broken(Endpoint):
+        kind = Kind.FILE
+
+        def feed(self, now):
+            raise ZeroDivisionError
+
+        def deliver(self, delivery, now): ...
+
+        def close(self): ...
+
+    async def run():
+        async with shell(app_target=bench.app().address) as node:
+            node.attach(Broken(node.port("default")))
+            await asyncio.sleep(PATIENCE)
+
+    with pytest.raises(ZeroDivisionError):
+        await asyncio.create_task(run())
+
+
+def test_a_log_that_nobody_reads_blocks_nothing(monkeypatch):
+    reading, writing = os.pipe()
+    with os.fdopen(reading) as pipe, os.fdopen(writing, "w") as stderr:
+        monkeypatch.setattr(sys, "stderr", stderr)
+        monkeypatch.setenv("JOURNAL_STREAM", f"{os.fstat(writing).st_dev}:{os.fstat(writing).st_ino}")
+        with logs.logging_to_stderr():
+            for _ in range(2 * logs.MAX_WAITING_LINES):
+                logging.getLogger("bncd").warning("x" * 1000)
+            assert pipe.readline() == f"<4>{'x' * 1000}\n"
+            for _ in range(logs.MAX_WAITING_LINES - 2):
+                pipe.readline()
+            logging.getLogger("bncd").info("at last")
+            rest = takewhile(lambda line: "at last" not in line, pipe)
+            assert 1 <= sum(1 for _ in rest) < logs.MAX_WAITING_LINES / 2
