@@ -77,8 +77,7 @@ class Decoder:
     def add(
         self, window: Window, block_number: int, positions: range, coefficients: bytes, payload: bytes
     ) -> list[tuple[int, bytes]]:
-        """The source rows that become readable. `positions` are the batch's; trailing zeros may be left out."""
-        positions = positions[: len(coefficients)]
+        """The source rows that become readable. Each coefficient stands for one of the `positions`."""
         if not window.span or positions[-1] < window.sources:
             first_row = window.first_row + positions.start
             return self._solver.add(first_row, _spread(coefficients, positions.step), payload)

@@ -7,8 +7,8 @@ from functools import partial
 from itertools import pairwise
 from random import Random
 
-from bncd.lab.live.wire import WireModel
 from bncd.lab.network import Host, Network
+from bncd.lab.wire import WireModel
 from bncd.protocol.config import KEY_BYTES, LinkConfig, NodeConfig, Rate, TunnelConfig
 from bncd.protocol.context import FirstNumbers
 from bncd.protocol.status import Delivery

@@ -11,7 +11,7 @@ from itertools import count
 from random import Random
 from typing import Any
 
-from bncd.lab.live.wire import Wire, WireModel
+from bncd.lab.wire import Wire, WireModel
 from bncd.protocol.config import NodeConfig, Route
 from bncd.protocol.context import FirstNumbers
 from bncd.protocol.node import Node

@@ -24,6 +24,11 @@ class HeldBatch(Batch):
         self.planned = False  # on a link without top-ups: it has had its plan
         self.sent = 0
 
+    @property
+    def lacking(self) -> int:
+        """The rank that this node holds and the next hop does not."""
+        return max(0, self.rank - self.passed)
+
 
 class Block:
     __slots__ = (
@@ -66,14 +71,12 @@ class Block:
     def whole(self) -> bool:
         return 0 < self.size <= self.rank
 
-    def add(self, batch: HeldBatch, row: bytes) -> bool:
-        """Keep the row if it raises its batch's rank."""
-        if not batch.add(row):
-            return False
-        self.rank += 1
-        self.row_bytes += len(row)
-        self._context.free_bytes -= len(row)
-        return True
+    def count_rows(self, rows: list[bytes]) -> None:
+        """Its batches have gained these."""
+        size = sum(map(len, rows))
+        self.rank += len(rows)
+        self.row_bytes += size
+        self._context.free_bytes -= size
 
     def release_rows(self) -> None:
         """Nothing more will be sent. The ranks stay, to be reported."""

@@ -88,8 +88,10 @@ class BlockMaker:
         position, index = divmod(block.rank, len(block.batches))
         unit_vector = (1 << 8 * position).to_bytes(block.batch_size, "little")
         batch = block.batches[index]
-        block.add(batch, unit_vector + row)
-        self._outflow.offer(batch)
+        coded = unit_vector + row
+        batch.add(coded)
+        block.count_rows([coded])
+        self._outflow.offer(block, [batch])
         self.rows_made += 1
         self.longest_row = max(self.longest_row, len(row))
 

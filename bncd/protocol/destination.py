@@ -86,25 +86,26 @@ class Destination(Inflow):
         near = self._sequencer.next_row or FIRST_LAP + window.first_row
         return window._replace(first_row=unwrap(window.first_row, near))
 
-    def _on_row(self, block: Block, batch: HeldBatch, row: bytes, now: float) -> None:
+    def _on_rows(
+        self, block: Block, batches: list[HeldBatch], rows: list[bytes], flags: int, now: float
+    ) -> None:
+        block.release_rows()  # the decoder keeps what it needs
         place = self._places[block]
         if place.packed is not block.packed:
             place.window, place.packed = self._window(block), block.packed
             place.end_row = place.window.first_row + place.window.sources
         window, batch_size, step = place.window, block.batch_size, len(block.batches)
-        positions = range(batch.index, batch_size * step, step)
-        coefficients = row[:batch_size].rstrip(b"\0")
-        if not block.size:
-            place.end_row = max(place.end_row, window.first_row + positions[len(coefficients) - 1] + 1)
-        batch.rows.clear()  # the decoder keeps what it needs
-        for number, source_row in self._decoder.add(
-            window, block.number, positions, coefficients, row[batch_size:]
-        ):
-            self._deliver(self._sequencer.add(number, source_row, withhold=number < self._fresh_from))
-
-    def _on_packet(self, block: Block, flags: int, now: float) -> None:
-        if block.whole:
-            block.release_rows()
+        messages = []
+        for batch, row in zip(batches, rows, strict=True):
+            coefficients, payload = row[:batch_size].rstrip(b"\0"), row[batch_size:]
+            positions = range(batch.index, len(coefficients) * step, step)
+            if not block.size:
+                place.end_row = max(place.end_row, window.first_row + positions[-1] + 1)
+            for number, source_row in self._decoder.add(
+                window, block.number, positions, coefficients, payload
+            ):
+                messages += self._sequencer.add(number, source_row, withhold=number < self._fresh_from)
+        self._deliver(messages)
 
     def _on_retired(self, block: Block) -> None:
         self._give_up(self._places.pop(block).end_row)

@@ -14,25 +14,27 @@ if TYPE_CHECKING:
     from bncd.protocol.block import HeldBatch
     from bncd.protocol.outflow import Outflow
 
-MAX_IN_FLIGHT = 32_768
+MAX_IN_FLIGHT = 4096  # runs: several seconds' worth
 ASSUMED_ROUND_TRIP = 0.05
-SMOOTHING = 0.125
+SMOOTHING, LEAST_DRIFT = 1 / 8, 1 / 256
 MIN_PATIENCE, PATIENT_ROUNDS = 0.3, 3  # silence for longer than both means that the way back is dead
 
-# The counter, when it left, the link's seconds and bytes up to it, and what it carried.
-InFlight = tuple[int, float, float, int, "Outflow | None", "HeldBatch | None"]
+# Packets that left together: their first and last counter, when, the link's seconds and bytes up to
+# them, and their flow and batches if they were data.
+SentRun = tuple[int, int, float, float, int, "Outflow | None", "list[HeldBatch]"]
 
 
 class Feedback:
     def __init__(self, assumed: Channel) -> None:
-        self.in_flight: deque[InFlight] = deque(maxlen=MAX_IN_FLIGHT)
+        self.in_flight: deque[SentRun] = deque(maxlen=MAX_IN_FLIGHT)
         self.throttle = Throttle()
         self.round_trip: float | None = None
         self.least_round_trip = 0.0
-        self.report_wait = 0.0  # how long the peer may sit on a report
+        self.round_seconds = ASSUMED_ROUND_TRIP  # from sending a packet until its fate is known
         self.unanswered_since = math.inf
-        self.asked = -1  # the counter of the last packet that calls for a report
-        self._read = -1
+        self.asked_at = -math.inf
+        self.read = -1  # the highest counter that the peer has reported
+        self._asked = -1  # the counter of the last packet that calls for a report
         self._estimate: bytes | None = None
         self.assume(assumed)
 
@@ -40,11 +42,16 @@ class Feedback:
         if self._estimate is None:
             self.channel, self.loss = channel, channel.loss
 
-    @property
-    def round_seconds(self) -> float:
-        """From sending a packet until its fate is known. A lost report adds a wait."""
+    def expect_wait(self, report_wait: float) -> None:
+        """The peer sits on a report this long, and each that is lost adds as much."""
         round_trip = ASSUMED_ROUND_TRIP if self.round_trip is None else self.round_trip
-        return round_trip + self.report_wait * (1 + 2 * self.loss)
+        self.round_seconds = round_trip + report_wait * (1 + 2 * self.loss)
+
+    def ask(self, counter: int, now: float) -> None:
+        """This packet calls for a report."""
+        self._asked, self.asked_at = counter, now
+        if self.unanswered_since > now:
+            self.unanswered_since = now
 
     def silence(self, now: float) -> float:
         return max(0.0, now - self.unanswered_since)
@@ -54,42 +61,36 @@ class Feedback:
 
     def start_session(self) -> None:
         """Counters begin again, so the next report settles all that the old session carried."""
-        self.in_flight = deque(((-1, *packet[1:]) for packet in self.in_flight), maxlen=MAX_IN_FLIGHT)
-        self.asked = self._read = -1
+        self.in_flight = deque(((-1, -1, *run[2:]) for run in self.in_flight), maxlen=MAX_IN_FLIGHT)
+        self._asked = self.read = -1
 
     def on_report(self, report: wire.Report, now: float) -> bool:
-        """Take a report, after the ranks that came with it. True if it shows new packets to have crossed."""
+        """True if the report shows new packets to have crossed."""
         if report.estimate != self._estimate:
             self._estimate = report.estimate
             self.channel, self.loss = wire.unpack_estimate(report.estimate)
-        if report.read <= self._read:
+        if report.read <= self.read:
             return False
-        self._read = report.read
-        self._time(report, now)
+        self.read = report.read
+        for first, last, sent_at, seconds, size, _, _ in self.in_flight:
+            if last >= report.read:
+                if first <= report.read:
+                    self.throttle.sample(report, sent_at, seconds, size)
+                    self._time(max(0.0, now - sent_at - report.held_ms / 1000))
+                break
 
         in_flight, settled = self.in_flight, report.read - report.reordering
-        while in_flight and in_flight[0][0] <= settled:
-            _, _, _, _, outflow, batch = in_flight.popleft()
-            if outflow and batch:
-                outflow.settle(batch)
-        self.unanswered_since = math.inf if settled >= self.asked else now
+        while in_flight and in_flight[0][1] <= settled:
+            outflow, batches = in_flight.popleft()[-2:]
+            if outflow:
+                outflow.settle(batches)
+        self.unanswered_since = math.inf if settled >= self._asked else now
         return True
 
-    def _time(self, report: wire.Report, now: float) -> None:
-        if not self.in_flight:
-            return
-        from_end = self.in_flight[-1][0] - report.read
-        if not 0 <= from_end < len(self.in_flight):
-            return
-        counter, sent_at, seconds, size, _, _ = self.in_flight[-1 - from_end]
-        if counter != report.read:
-            return
-        self.throttle.sample(report, sent_at, seconds, size)
-        sample = max(0.0, now - sent_at - report.held_ms / 1000)
+    def _time(self, sample: float) -> None:
         if self.round_trip is None:
             self.round_trip = self.least_round_trip = sample
-        # One stalled report must not make the link look far away.
-        self.round_trip += SMOOTHING * (min(sample, 2 * self.round_trip + 0.01) - self.round_trip)
-        self.least_round_trip = min(
-            sample, self.least_round_trip + (self.round_trip - self.least_round_trip) / 256
-        )
+        believable = min(sample, 2 * self.round_trip + 0.01)  # one stalled report is not a long link
+        self.round_trip += SMOOTHING * (believable - self.round_trip)
+        drifted = self.least_round_trip + LEAST_DRIFT * (self.round_trip - self.least_round_trip)
+        self.least_round_trip = min(sample, drifted)

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import struct
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import groupby
+from operator import itemgetter
 from typing import TYPE_CHECKING, TypeVar
 
 from cryptography.exceptions import InvalidTag
@@ -28,6 +31,9 @@ CHALLENGE_INTERVAL = 0.01
 CHALLENGE_LIFETIME = 30.0
 
 Value = TypeVar("Value")
+
+_prefix_of = itemgetter(slice(COUNTER_START))
+_read_counter = struct.Struct("!I").unpack_from
 
 
 @dataclass(slots=True, eq=False)
@@ -53,29 +59,41 @@ class Gate:
         self._retired: dict[bytes, int] = {}  # the highest counter, for links that cannot challenge
         self._challengers: dict[bytes, Sealer] = {}  # by key
 
-    def open(self, packet: bytes, route: Route, now: float) -> tuple[Link, bytes, bool] | None:
-        """The link, the frames, and whether no later packet has come before this one."""
-        known = self._trusted.get(packet[:COUNTER_START])
-        if known is None or len(packet) <= sealing.OVERHEAD:
-            if not self._introduce(packet, route, now):
-                return None
-            known = self._trusted[packet[:COUNTER_START]]
-        session, link = known
-        try:
-            frames = session.decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None)
-        except InvalidTag:
-            self._context.drop(Drop.AUTHENTICATION)
-            return None
-        counter = int.from_bytes(packet[COUNTER_START:HEADER_BYTES])
-        if not session.arrivals.record(counter, now):
-            self._context.drop(Drop.REPLAY)
-            return None
+    def open(self, packets: list[bytes], route: Route, now: float) -> Iterator[tuple[Link, list[bytes]]]:
+        """The frames of each packet that may pass, in runs that share a link."""
+        for prefix, alike in groupby(packets, _prefix_of):
+            run = list(alike)
+            while run and prefix not in self._trusted and not self._introduce(run[0], route, now):
+                del run[0]
+            if run:
+                session, link = self._trusted[prefix]
+                if opened := self._open_run(session, link, run, route, now):
+                    yield link, opened
 
-        newest = counter == session.arrivals.highest and session is link.reporter.session
-        if newest and route != link.route:
+    def _open_run(
+        self, session: Session, link: Link, run: list[bytes], route: Route, now: float
+    ) -> list[bytes]:
+        arrivals, highest = session.arrivals, session.arrivals.highest
+        opened, sizes = [], []
+        for packet in run:
+            if len(packet) <= sealing.OVERHEAD:
+                self._context.drop(Drop.MALFORMED)
+                continue
+            try:
+                frames = session.decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None)
+            except InvalidTag:
+                self._context.drop(Drop.AUTHENTICATION)
+                continue
+            if arrivals.record(_read_counter(packet, COUNTER_START)[0], now):
+                opened.append(frames)
+                sizes.append(len(packet))
+            else:
+                self._context.drop(Drop.REPLAY)
+        if arrivals.highest > highest and route != link.route and session is link.reporter.session:
             link.move(route)
-        link.count_arrival(len(packet), now)
-        return link, frames, newest
+        if opened:
+            link.count_arrivals(sizes, now)
+        return opened
 
     def prune(self, now: float) -> None:
         """Forget sessions whose link or key is gone, and challenges that went unanswered."""
@@ -101,7 +119,7 @@ class Gate:
         if opened is None:
             return False
         session, frames = opened
-        prefix, counter = packet[:COUNTER_START], int.from_bytes(packet[COUNTER_START:HEADER_BYTES])
+        prefix, counter = packet[:COUNTER_START], _read_counter(packet, COUNTER_START)[0]
         reflected = self._peers.sending_in(session.id) is not None
         if reflected or counter <= self._retired.get(prefix, -1):
             self._context.drop(Drop.REPLAY)

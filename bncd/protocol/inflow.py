@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import math
 from abc import ABC, abstractmethod
+from operator import itemgetter
 
 from bncd.protocol import wire
 from bncd.protocol.block import Block, HeldBatch
@@ -19,6 +20,8 @@ STEP_INTERVAL = 0.1
 PATH_INTERVAL = 0.05
 PATHS_PER_BEACON = 3
 PATH_BYTES = len(wire.Path().pack(bytes(4)))
+
+_batch_of = itemgetter(wire.BATCH_AT)
 
 
 class Inflow(ABC):
@@ -40,37 +43,39 @@ class Inflow(ABC):
         self._paths_owed = 0
 
     def take(
-        self, number: int, packed: bytes, index: int, flags: int, age: float, row: bytes, now: float
+        self, number: int, packed: bytes, flags: int, age: float, frames: list[bytes], now: float
     ) -> None:
-        """Take a data frame."""
+        """Take data frames of one block and one length. The other arguments are the last frame's."""
         self.heard_at = now
         block = self.blocks.get(number) or self._open(number, packed, now - age, now)
-        if block is None:
+        if isinstance(block, Drop) or self._context.free_bytes < 0:
+            self._context.drops[block if isinstance(block, Drop) else Drop.TABLE_FULL] += len(frames)
             return
         if packed != block.packed:
             self._redescribe(block, packed)
-        if index >= len(block.batches) or len(row) <= block.batch_size:
+        if len(frames[0]) - wire.ROW_AT <= block.batch_size or max(map(_batch_of, frames)) >= len(
+            block.batches
+        ):
             raise wire.MalformedError("a row does not fit its block")
-        if self._context.free_bytes < 0:
-            self._context.drop(Drop.TABLE_FULL)
-            return
 
-        batch, link = block.batches[index], self.link
+        link, touched = self.link, self._touched
+        batches, rows = [], []
+        for frame in frames:
+            batch, row = block.batches[frame[wire.BATCH_AT]], frame[wire.ROW_AT :]
+            touched[batch] = link.reporter.serial
+            if batch.add(row):
+                batches.append(batch)
+                rows.append(row)
+        link.reporter.flows[self] = None
+        link.counters.redundant += len(frames) - len(rows)
         block.heard_at = now
-        if link.expects_reports:
-            self._touched[batch] = link.reporter.serial
-            link.reporter.flows[self] = None
-        if block.add(batch, row):
-            self._on_row(block, batch, row, now)
-        else:
-            link.counters.redundant += 1
-        self._on_packet(block, flags, now)
+        block.count_rows(rows)
+        self._on_rows(block, batches, rows, flags, now)
 
     def on_beacon(self, now: float) -> None:
         self.heard_at = now
         self._paths_owed = PATHS_PER_BEACON
-        if self.link.expects_reports:
-            self.link.reporter.flows[self] = None
+        self.link.reporter.flows[self] = None
 
     def arrive_by(self, link: Link) -> None:
         self.link.reporter.flows.pop(self, None)
@@ -112,12 +117,11 @@ class Inflow(ABC):
     def _next_expiry(self) -> float:
         return self._expiries[0][0] if self._expiries else math.inf
 
-    def _open(self, number: int, packed: bytes, born: float, now: float) -> Block | None:
+    def _open(self, number: int, packed: bytes, born: float, now: float) -> Block | Drop:
         description = wire.Description.unpack(packed)
         expiry = born + self._usable(description.lifetime)
         if expiry <= now or self._context.free_bytes < 0:
-            self._context.drop(Drop.EXPIRED if expiry <= now else Drop.TABLE_FULL)
-            return None
+            return Drop.EXPIRED if expiry <= now else Drop.TABLE_FULL
         self._check(description)
         if len(self.blocks) >= MAX_BLOCKS:
             self._retire_oldest()
@@ -158,10 +162,10 @@ class Inflow(ABC):
     def _on_block(self, block: Block, now: float) -> None: ...
 
     @abstractmethod
-    def _on_row(self, block: Block, batch: HeldBatch, row: bytes, now: float) -> None: ...
-
-    @abstractmethod
-    def _on_packet(self, block: Block, flags: int, now: float) -> None: ...
+    def _on_rows(
+        self, block: Block, batches: list[HeldBatch], rows: list[bytes], flags: int, now: float
+    ) -> None:
+        """Packets have come, and these of their rows, perhaps none, have raised these batches' ranks."""
 
     @abstractmethod
     def _on_retired(self, block: Block) -> None: ...

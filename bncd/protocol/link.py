@@ -7,12 +7,13 @@ from collections import deque
 from typing import TYPE_CHECKING
 
 from bncd.protocol import sealing, wire
-from bncd.protocol.config import MIN_MTU, LinkConfig, Route
+from bncd.protocol.config import MAX_LATENCY, MIN_MTU, LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.feedback import Feedback
 from bncd.protocol.handshake import Handshake
 from bncd.protocol.mtu import MtuSearch
 from bncd.protocol.pacer import Pacer
+from bncd.protocol.prompter import Prompter
 from bncd.protocol.reporter import Reporter, report_wait
 from bncd.protocol.sharing import Sharing
 from bncd.protocol.status import Drop, LinkCounters, LinkStatus
@@ -22,12 +23,9 @@ if TYPE_CHECKING:
     from bncd.protocol.outflow import Outflow
 
 REVIEW_INTERVAL = 0.1
-KEEPALIVE = 1.0  # holds a NAT's mapping open, and shows a dead link before data needs it
 DOWN_AFTER = 5.0
-SPARE_COUNTERS = 1024  # more than one round of sending uses
+MAX_TURNS = 256  # in one step, which bounds it on a link too fast to fill
 MAX_LOOSE_FRAMES = 128
-FASTEST_NUDGE, SLOWEST_NUDGE, SLOWEST_BUSY_NUDGE = 0.005, 0.5, 0.1
-NUDGES_PER_PING = 4  # the others carry data, which a link with a small MTU would swallow
 SEQUENCE_SHOWN = 128
 
 
@@ -48,10 +46,9 @@ class Link:
         self._context = context
         self._mtu = MtuSearch(config.mtu)
         self._loose: deque[bytes] = deque()  # frames that are sent once, ahead of data
-        self._sequence: deque[int] = deque(maxlen=SEQUENCE_SHOWN)
+        self._sequence: deque[HeldBatch] = deque(maxlen=SEQUENCE_SHOWN)
         self._sent_seconds = 0.0
-        self._asked_at = self._data_at = self._nudged_at = -math.inf
-        self._nudges = 0
+        self._prompter = Prompter(self.feedback, keeps_alive=not is_caller)
         self._review_at = now
         self._was_up = False
         self._retune()
@@ -82,13 +79,13 @@ class Link:
 
     # Frames from the peer
 
-    def count_arrival(self, udp_bytes: int, now: float) -> None:
-        size = udp_bytes + self.header_bytes
+    def count_arrivals(self, sizes: list[int], now: float) -> None:
+        """The sizes are those of sealed packets."""
         self.heard_at = now
-        self.counters.packets_in += 1
-        self.counters.bytes_in += size
-        if size > self.reporter.largest:
-            self.reporter.largest = size
+        self.counters.packets_in += len(sizes)
+        self.counters.bytes_in += sum(sizes) + self.header_bytes * len(sizes)
+        if (largest := max(sizes) + self.header_bytes) > self.reporter.largest:
+            self.reporter.largest = largest
 
     def owe_report(self, now: float) -> None:
         due = self.reporter.ask(now)
@@ -103,15 +100,17 @@ class Link:
             text = f"{self.name}: only one end has feedback on, so the link runs without reports"
             self._context.notice(("feedback", self.name), now, text)
 
-    def on_report(self, report: wire.Report, now: float) -> None:
+    def on_report(self, report: wire.Report, now: float) -> bool:
+        """False if it is about another session, or a later report has overtaken it."""
         sealer = self.handshake.sealer
-        if report.session != sealer.session[:4] or report.read >= sealer.counter:
-            return
+        if report.session != sealer.session[:4] or not self.feedback.read <= report.read < sealer.counter:
+            return False
         self.handshake.on_trusted()
         self.deadline = now
         if self.feedback.on_report(report, now):
             self._mtu.on_report(report.largest, now)
-            self._nudges = 0
+            self._prompter.reckon()
+        return True
 
     # Sending
 
@@ -131,68 +130,60 @@ class Link:
         if route is None:
             self.deadline = self._review_at
             return
-        if self.handshake.sealer.packets_left < SPARE_COUNTERS:
-            self.start_session(now)
 
         pacer.wake(now)
-        control_due = self._control_due()
-        for _ in range(SPARE_COUNTERS // 4):
+        for _ in range(MAX_TURNS):
             if pacer.free_at > now:
                 break
-            if control_due <= now:
+            if self._control_due() <= now:
                 self._send_control(route, now)
-                control_due = self._control_due()
             elif not self._send_data(route, now):
                 break
-        control_due = self._control_due()
-        waiting = control_due <= now or self.sharing.has_work
-        pacer.rest(waiting)
-        self.deadline = min(self._review_at, pacer.free_at if waiting else max(pacer.free_at, control_due))
+        self._prompter.reckon()
+        due = now if self.sharing.has_work() else self._control_due()
+        pacer.waiting = due <= now
+        self.deadline = min(self._review_at, max(pacer.free_at, due))
 
     def _send_data(self, route: Route, now: float) -> bool:
+        """Give one flow its turn. False if there is nothing more to send."""
         for outflow in self.sharing.in_turn():
-            if data := outflow.next_frame(now):
-                frame, batch = data
-                self._data_at = now
-                self._sequence.append(batch.label)
-                self._ask(now)
-                outflow.served += self._send(frame, route, now, outflow, batch)
-                size = len(frame) + self.overhead
-                if size > self._mtu.confirmed and self.expects_reports:
-                    self._mtu.doubt(size, now, self.feedback.round_seconds)
-                return True
+            frames, batches = outflow.next_run(now - self.pacer.free_at, now)
+            if not frames:
+                continue
+            outflow.served += self._send(frames, route, now, outflow, batches)
+            self.feedback.ask(self.handshake.sealer.counter - 1, now)
+            self._prompter.data_sent_at = now
+            self._sequence.extend(batches)
+            largest = max(map(len, frames)) + self.overhead
+            if largest > self._mtu.confirmed and self.expects_reports:
+                self._mtu.doubt(largest, now, self.feedback.round_seconds)
+            return self.sharing.has_work()
         return False
 
     def _send(
         self,
-        frames: bytes,
+        packets: list[bytes],
         route: Route,
         now: float,
-        outflow: Outflow | None = None,
-        batch: HeldBatch | None = None,
+        outflow: Outflow | None,
+        batches: list[HeldBatch],
     ) -> float:
-        """Seal and send one packet, and return the time that it takes on the link."""
-        sealer, counters, feedback = self.handshake.sealer, self.counters, self.feedback
-        size = len(frames) + self.overhead
-        seconds = self.pacer.cost(size)
-        self.pacer.free_at += seconds
-        self._sent_seconds += seconds * feedback.throttle.share
-        counters.packets_out += 1
+        """Seal and send packets, and return the time that they take on the link."""
+        if self.handshake.sealer.counter > sealing.LAST_COUNTER - len(packets):
+            self.start_session(now)
+        sealer, counters, pacer = self.handshake.sealer, self.counters, self.pacer
+        size = sum(map(len, packets)) + self.overhead * len(packets)
+        seconds = size * pacer.byte_time + len(packets) * pacer.packet_time
+        pacer.free_at += seconds
+        self._sent_seconds += seconds * self.feedback.throttle.share
+        counters.packets_out += len(packets)
         counters.bytes_out += size
         if self.expects_reports:
-            feedback.in_flight.append(
-                (sealer.counter, now, self._sent_seconds, counters.bytes_out, outflow, batch)
-            )
-        self._context.outgoing.append((sealer.seal(frames), route))
+            first, last = sealer.counter, sealer.counter + len(packets) - 1
+            run = first, last, now, self._sent_seconds, counters.bytes_out, outflow, batches
+            self.feedback.in_flight.append(run)
+        self._context.outgoing += [(sealer.seal(frames), route) for frames in packets]
         return seconds
-
-    def _ask(self, now: float) -> None:
-        """The next packet calls for a report."""
-        feedback = self.feedback
-        feedback.asked = self.handshake.sealer.counter
-        if feedback.unanswered_since > now:
-            feedback.unanswered_since = now
-        self._asked_at = now
 
     # Control packets
 
@@ -201,46 +192,38 @@ class Link:
             return 0.0
         if not self.expects_reports:
             return self.handshake.due
-        return min(self.handshake.due, self.reporter.due, self._mtu.due, self._nudge_due())
-
-    def _nudge_due(self) -> float:
-        """When to ask again for a report that has not come, ever more slowly."""
-        feedback = self.feedback
-        if feedback.unanswered_since == math.inf:
-            return math.inf if self.is_caller else self._asked_at + KEEPALIVE
-        overdue_at = feedback.unanswered_since + 1.25 * feedback.round_seconds + FASTEST_NUDGE
-        slowest = SLOWEST_BUSY_NUDGE if self._nudged_at - self._data_at < KEEPALIVE else SLOWEST_NUDGE
-        interval = min(max((self._nudged_at - feedback.unanswered_since) / 12, FASTEST_NUDGE), slowest)
-        return max(overdue_at, self._nudged_at + max(interval, 2 * self.pacer.slot))
+        return min(self.handshake.due, self.reporter.due, self._mtu.due, self._prompter.due)
 
     def _send_control(self, route: Route, now: float) -> None:
-        frames = b""
+        asks = True
         if now >= self.handshake.due:
-            frames = self.handshake.hello(self.config.feedback, self.config.mtu, now)
-            if self.is_caller and not self.expects_reports and not self.sharing.flows:
-                self.handshake.on_trusted()  # one hello is enough for a peer that hears no more from here
-                if not self.config.feedback:
-                    return
+            frames = self._hello(now)
         elif self._loose:
-            while self._loose and len(frames) + len(self._loose[0]) <= self.frame_bytes:
-                frames += self._loose.popleft()
-            frames = frames or self._discard_loose()
+            frames = self._gather_loose()
         elif now >= self.reporter.due:
-            if report := self.reporter.frames(self.counters.bytes_in, self.frame_bytes, now):
-                self._send(report, route, now)
-            return
+            frames, asks = self.reporter.frames(self.counters.bytes_in, self.frame_bytes, now), False
         elif now >= self._mtu.due:
             frames = self._probe_mtu(now)
         else:
-            frames = self._nudge(now)
+            frames = self._prompt(now)
         if frames:
-            self._ask(now)
-            self._send(frames, route, now)
+            self._send([frames], route, now, None, [])
+            if asks:
+                self.feedback.ask(self.handshake.sealer.counter - 1, now)
+        self._prompter.reckon()
 
-    def _discard_loose(self) -> bytes:
-        self._loose.popleft()  # the MTU has shrunk under it
-        self._context.drop(Drop.TOO_BIG)
-        return b""
+    def _hello(self, now: float) -> bytes:
+        hello = self.handshake.hello(self.config.feedback, self.config.mtu, now)
+        if self.is_caller and not self.expects_reports and not self.sharing.flows:
+            self.handshake.on_trusted()  # the peer will hear no more from here
+            return hello if self.config.feedback else b""
+        return hello
+
+    def _gather_loose(self) -> bytes:
+        frames = self._loose.popleft()
+        while self._loose and len(frames) + len(self._loose[0]) <= self.frame_bytes:
+            frames += self._loose.popleft()
+        return frames
 
     def _probe_mtu(self, now: float) -> bytes:
         search = self._mtu
@@ -255,14 +238,11 @@ class Link:
             self._context.notice(("mtu", self.name, search.mtu), now, text)
         return b""
 
-    def _nudge(self, now: float) -> bytes:
-        """Data makes the best probe, since it may also be what the peer lacks."""
-        self._nudged_at = now
-        self._nudges += 1
-        idle = not self.sharing.has_work and self.feedback.unanswered_since < now
-        if idle and self._nudges % NUDGES_PER_PING and any(flow.probe() for flow in self.sharing.in_turn()):
-            return b""
-        return wire.ping()
+    def _prompt(self, now: float) -> bytes:
+        with_data = self._prompter.prompt(self.pacer.slot, now) and not self.sharing.has_work()
+        return (
+            b"" if with_data and any(outflow.probe() for outflow in self.sharing.in_turn()) else wire.ping()
+        )
 
     # Keeping up with what is learnt
 
@@ -295,14 +275,14 @@ class Link:
         self.header_bytes = self.route.header_bytes if self.route else 48
         self.overhead = self.header_bytes + sealing.OVERHEAD
         self.frame_bytes = self._mtu.mtu - self.overhead
-        self.delay = feedback.least_round_trip / 2
+        self.delay = min(feedback.least_round_trip / 2, MAX_LATENCY)
         self.pacer.set_rate(config.rate, self._mtu.mtu, feedback.throttle.share)
         self.bytes_per_second = self._mtu.mtu / self.pacer.slot
-        feedback.report_wait = report_wait(self.pacer, feedback.loss)
+        feedback.expect_wait(report_wait(self.pacer, feedback.loss))
 
     def status(self, now: float) -> LinkStatus:
         estimator = self.reporter.estimator
-        numbers = {label: number for number, label in enumerate(dict.fromkeys(self._sequence))}
+        numbers = {batch: number for number, batch in enumerate(dict.fromkeys(self._sequence))}
         return LinkStatus(
             peer=self.name,
             address=str(self.route) if self.route else None,
@@ -318,6 +298,6 @@ class Link:
             rate=self.bytes_per_second,
             mtu=self._mtu.mtu,
             queue_packets=sum(outflow.queued for outflow in self.sharing.flows.values()),
-            last_sequence=tuple(numbers[label] for label in self._sequence),
+            last_sequence=tuple(numbers[batch] for batch in self._sequence),
             counters=self.counters,
         )

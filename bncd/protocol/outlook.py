@@ -14,19 +14,21 @@ if TYPE_CHECKING:
 
 STALE_QUEUE = 1.0  # seconds after which a reported queue says nothing of the present
 LASTING_SILENCE = 1.0  # a shorter one is not worth reshaping the source's blocks for
+STORED_HORIZON = 1.75  # a stored block is queued whole, not only its redundancy
 TOP_UP_DEPTH = 2  # top-ups go out a few batches at a time, between new rows
 
 
 class Outlook:
     def __init__(self, tunnel: TunnelConfig, link: Link, hops_behind: int, now: float) -> None:
         self.link_share = 1.0  # of the link's time, that other flows leave to this one
+        self.stores = tunnel.scheme == "br-bi" or tunnel.block_packets is not None  # and never tops up
         self._tunnel = tunnel
         self._link = link
         self._hops_behind = hops_behind
         self._beyond: Path | None = None  # from the next hop on
         self.reported_at = now
         self._lifetime = tunnel.latency
-        self._block_rows, self._block_size = 1, 1
+        self._block_rows, self._block_size = tunnel.block_packets or 1, 1
         self.refresh(now)
 
     @property
@@ -42,7 +44,7 @@ class Outlook:
         self._block_size = description.block_size
 
     def refresh(self, now: float) -> None:
-        link, tunnel = self._link, self._tunnel
+        link = self._link
         beyond = self._beyond or self._assumed()
         hops_ahead = beyond.hops + 1
         hops = self._hops_behind + hops_ahead
@@ -50,13 +52,15 @@ class Outlook:
         spare_seconds = self._lifetime - self.delay * hops / hops_ahead
         hop_seconds = max(spare_seconds, MIN_HOP_SHARE * self._lifetime) / hops
 
-        self._may_top_up = link.expects_reports and tunnel.scheme == "ar-ibi" and not tunnel.block_packets
+        self._may_top_up = link.expects_reports and not self.stores
         self._enough_rounds = hop_seconds >= MENDING_ROUNDS * link.feedback.round_seconds
         self.tops_up = self._may_top_up and link.feedback.is_alive(now)
         self.mends = self.tops_up and self._enough_rounds
         round_seconds = link.feedback.round_seconds if self.tops_up else math.inf
         depth = max(self._block_size, TOP_UP_DEPTH) if self.tops_up else self._block_size
         self.policy = choose_policy(link.feedback.channel, hop_seconds, round_seconds, depth)
+        if self.stores:
+            self.policy = self.policy._replace(horizon=STORED_HORIZON * self.policy.horizon)
 
     def path(self, backlog: float, now: float) -> Path:
         """The way from this node: the next hop's report, with this link added."""

@@ -14,7 +14,7 @@ class Pacer:
     def __init__(self, rate: Rate, mtu: int, lateness: Timing, now: float) -> None:
         self.free_at = now
         self._lateness = lateness
-        self._waiting = False  # something was left to send when the link last fell busy
+        self.waiting = False  # something was left to send when the link last fell busy
         self.set_rate(rate, mtu)
 
     def set_rate(self, rate: Rate, mtu: int, share: float = 1.0) -> None:
@@ -30,13 +30,9 @@ class Pacer:
         """Begin a round of sending. Time spent idle earns no burst."""
         if now < self.free_at:
             return
-        if self._waiting:
+        if self.waiting:
             self._lateness.count += 1
             self._lateness.seconds += now - self.free_at
             self.free_at = max(self.free_at, now - self._catch_up)
         else:
             self.free_at = now
-
-    def rest(self, waiting: bool) -> None:
-        """End the round."""
-        self._waiting = waiting

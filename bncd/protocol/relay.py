@@ -79,10 +79,11 @@ class Relay(Inflow):
                 if unwrap(earlier.number, block.number) < block.number:
                     self._make_ready(earlier)
 
-    def _on_row(self, block: Block, batch: HeldBatch, row: bytes, now: float) -> None:
-        self.outflow.offer(batch)
-
-    def _on_packet(self, block: Block, flags: int, now: float) -> None:
+    def _on_rows(
+        self, block: Block, batches: list[HeldBatch], rows: list[bytes], flags: int, now: float
+    ) -> None:
+        if batches:
+            self.outflow.offer(block, batches)
         if block.ready:
             return
         self._topped_up = bool(flags & wire.TOPS_UP)

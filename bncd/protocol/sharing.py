@@ -14,6 +14,7 @@ BUSY_SHARE = 0.01
 SMOOTHING = 0.3
 
 _time_served = attrgetter("served")
+_has_work = attrgetter("has_work")
 
 
 class Sharing:
@@ -34,9 +35,8 @@ class Sharing:
             del self.flows[outflow.flow[4:]]
         self._use.pop(outflow, None)
 
-    @property
     def has_work(self) -> bool:
-        return any(outflow.has_work for outflow in self.flows.values())
+        return any(map(_has_work, self.flows.values()))
 
     def in_turn(self) -> Collection[Outflow]:
         """Whichever has had the least goes first."""

@@ -22,7 +22,7 @@ PACE_CREDIT = 0.05  # of the latency: unused pace that a burst may draw on
 LINK_BACKLOG, LINK_BACKLOG_SLOTS = 0.006, 2  # enough that a late wake-up finds work, and no more
 LINGER, LINGER_SLOTS, MAX_LINGER_SHARE = 0.002, 4, 0.02  # after a row, before one that is not full
 BULK_QUEUE_SECONDS, MIN_BULK_QUEUE = 0.05, 32_768
-SMOOTHING = 0.25
+STEADY, RISING = 0.15, 0.5  # how fast the estimate of the traffic moves
 
 
 class Source:
@@ -40,7 +40,6 @@ class Source:
         self._maker = BlockMaker(context, tunnel, self.outflow, choose_shape(config, self._path, 0.0))
         self._shaped_at = self._next_row_at = self._calm_at = now
         self._last_row_at = -math.inf
-        self._row_gap = config.latency
         self._rows_per_second = 0.0
         self._rows_since_shaping = 0
 
@@ -106,11 +105,21 @@ class Source:
         )
 
     def _reshape(self, now: float) -> None:
-        measured = self._rows_since_shaping / (now - self._shaped_at)
-        self._rows_per_second += SMOOTHING * (measured - self._rows_per_second)
+        # Waiting rows count too, or a shape that is too slow for the traffic would never be left.
+        shape = self._maker.shape
+        rows = self._rows_since_shaping + self.queue_bytes // shape.row_bytes
+        demand = min(
+            rows / (now - self._shaped_at), self._path.capacity / (shape.row_bytes + PACKET_OVERHEAD)
+        )
+        smoothing = (
+            RISING if demand > self._rows_per_second and self.queue_bytes > shape.row_bytes else STEADY
+        )
+        self._rows_per_second += smoothing * (demand - self._rows_per_second)
         self._shaped_at, self._rows_since_shaping = now, 0
         self._path = self.outflow.path(now)
         self._maker.shape = choose_shape(self._config, self._path, self._rows_per_second)
+        if self._next_row_at > now:
+            self._next_row_at = now + (self._next_row_at - now) * shape.pace / self._maker.shape.pace
         if not is_reply(self.flow):
             self.outflow.announce(now)
 
@@ -143,14 +152,14 @@ class Source:
     def _cut_row(self, now: float) -> None:
         maker, packer = self._maker, self._packer
         shape = maker.shape
-        self._row_gap += SMOOTHING * (min(now - self._last_row_at, self._config.latency) - self._row_gap)
+        alone = now - self._last_row_at > shape.open_seconds / 2
         self._last_row_at = now
         self._rows_since_shaping += 1
 
         born = now if self._config.bulk else packer.oldest
         row = packer.cut_row(maker.row_bytes)
         rows_before = maker.rows_made
-        maker.add(row, born, now, last=not packer and self._row_gap > shape.open_seconds / 2)
+        maker.add(row, born, now, last=alone and not packer)
 
         row_bytes = shape.row_bytes if shape.crowded else maker.longest_row
         cost = (maker.rows_made - rows_before) * (row_bytes + shape.batch_size + PACKET_OVERHEAD)

@@ -19,9 +19,11 @@ END_TO_END = 0x80  # types from here on start with a flow and a hop count; relay
 FRAME_HEADER = struct.Struct("!BH")
 # Type, length, flow, block number, the block's description, batch, flags and hops, age in ms.
 DATA_HEADER = struct.Struct("!BH8sI16sBBH")
+BATCH_AT, ROW_AT = DATA_HEADER.size - 4, DATA_HEADER.size  # up to the batch, a block's packets are alike
 LAST_OF_PLAN, TOPS_UP, HOPS_MASK = 0x80, 0x40, 0x3F
 BLOCK_MASK = 0xFFFF_FFFF
 
+_DATA_FIELDS = DATA_HEADER.size - FRAME_HEADER.size
 _DESCRIPTION = struct.Struct("!BBHH10s")
 _HELLO = struct.Struct("!BB8s?H8s8s")
 _CHALLENGE = struct.Struct("!8s8s8s")
@@ -39,6 +41,13 @@ class MalformedError(ValueError):
 
 def frame(kind: int, body: bytes) -> bytes:
     return FRAME_HEADER.pack(kind, len(body)) + body
+
+
+def pack_data(
+    flow: bytes, block: int, description: bytes, batch: int, flags: int, age: float, row: bytes
+) -> bytes:
+    length = _DATA_FIELDS + len(row)
+    return DATA_HEADER.pack(DATA, length, flow, block, description, batch, flags, int(age * 1000)) + row
 
 
 def split_frames(packet: bytes) -> Iterator[tuple[int, bytes]]:
