@@ -13,7 +13,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from bncd.daemon.keys import looks_like_key
-from bncd.daemon.settings import DEFAULT_METRICS, PeerSettings, Settings, SettingsError, TunnelSettings
+from bncd.daemon.settings import DEFAULT_METRICS, PeerSettings, Settings, SettingsError, Table, TunnelSettings
 from bncd.daemon.setup import Setup, Stated, node_setup, sender_setup
 from bncd.daemon.textfile import read_text
 from bncd.daemon.values import Address
@@ -21,7 +21,7 @@ from bncd.daemon.values import Address
 MAX_SETTINGS_BYTES = 256 * 1024  # ten times a file with every peer and tunnel that a node may have
 VARIABLE_PREFIX = "BNCD_"
 
-_TABLES = {"peers": PeerSettings, "tunnels": TunnelSettings}
+_TABLES: dict[str, type[Table]] = {"peers": PeerSettings, "tunnels": TunnelSettings}
 _SINGLE_KEYS = [key for key in Settings.model_fields if key not in _TABLES]
 
 Flags = Mapping[str, Any]  # by the setting's name; None or () where the flag was not given

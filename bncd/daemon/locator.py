@@ -41,8 +41,7 @@ class Locator:
 
     def doubt(self) -> None:
         """The peer has fallen silent, so it may have moved, or its interface may have been made anew."""
-        if not self.address.literal or self.address.literal.is_link_local:
-            self._resolver.doubt()
+        self._resolver.doubt()
 
     def try_next(self) -> None:
         """Called about once a second while the link is down.

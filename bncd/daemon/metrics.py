@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import asyncio
+import copy
 from collections.abc import Iterable, Iterator
 from itertools import accumulate
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from bncd.daemon.report import Report
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 RANK_BUCKETS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
+HEADING_LINES = 2  # HELP and TYPE, which a family has once
 SAMPLES_PER_TURN = 64  # about half a millisecond of formatting; then the packet loop gets its turn
 
 
@@ -92,22 +94,25 @@ Subjects = list[tuple[list[str], Report]]  # label values, and the part of the r
 _process = ProcessCollector(registry=None)
 
 
-class _Alone(NamedTuple):
-    """A collector of one family."""
+class _Slice(NamedTuple):
+    """A collector of one turn's samples of a family."""
 
     family: Metric
+    start: int
 
     def collect(self) -> Iterable[Metric]:
-        return [self.family]
+        part = copy.copy(self.family)
+        part.samples = self.family.samples[self.start : self.start + SAMPLES_PER_TURN]
+        return [part]
 
 
 async def render(report: Report) -> bytes:
-    parts, samples = [], 0
+    """In short turns, since a node with many tunnels has thousands of samples."""
+    parts = []
     for family in families(report):
-        parts.append(generate_latest(_Alone(family)))
-        samples += len(family.samples)
-        if samples >= SAMPLES_PER_TURN:
-            samples = 0
+        for start in range(0, max(1, len(family.samples)), SAMPLES_PER_TURN):
+            text = generate_latest(_Slice(family, start))
+            parts.append(text.split(b"\n", HEADING_LINES)[-1] if start else text)
             await asyncio.sleep(0)
     return b"".join(parts)
 

@@ -8,6 +8,7 @@ import logging
 import socket
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 from bncd.daemon.udp import SocketAddress, look_up
@@ -28,14 +29,16 @@ async def in_thread(call: Callable[[], Result]) -> Result:
     future: asyncio.Future[Result] = loop.create_future()
 
     def settle(setter: Callable[..., None], outcome: object) -> None:
-        with contextlib.suppress(RuntimeError):  # the loop has closed
-            loop.call_soon_threadsafe(lambda: future.done() or setter(outcome))
+        if not future.cancelled():
+            setter(outcome)
 
     def work() -> None:
         try:
-            settle(future.set_result, call())
+            finish = partial(settle, future.set_result, call())
         except Exception as error:
-            settle(future.set_exception, error)
+            finish = partial(settle, future.set_exception, error)
+        with contextlib.suppress(RuntimeError):  # the loop has closed
+            loop.call_soon_threadsafe(finish)
 
     threading.Thread(target=work, daemon=True).start()
     return await future
@@ -63,7 +66,8 @@ class Resolver:
         self._task.cancel()
 
     async def _follow(self) -> None:
-        while True:
+        # Only an interface's number, after the %, can change in a literal address.
+        while not (self.found and self.address.literal and "%" not in self.address.host):
             self._doubted.clear()
             await self._refresh()
             await asyncio.sleep(RETRY_SECONDS)

@@ -10,13 +10,16 @@ import sys
 import time
 from collections import Counter
 from itertools import pairwise, takewhile
+from types import SimpleNamespace
 
 import pytest
+from prometheus_client import generate_latest
 
-from bncd.daemon import logs
+from bncd.daemon import logs, metrics
 from bncd.daemon.endpoint import Endpoint, Kind
 from bncd.daemon.loading import load_node
 from bncd.daemon.pump import TICK, Pump
+from bncd.daemon.report import report
 from bncd.daemon.shell import Shell
 from bncd.daemon.timer import Timer
 from bncd.daemon.udp import READ_BOUND, UdpSocket, bind
@@ -137,6 +140,16 @@ async def test_messages_that_no_endpoint_can_take_are_counted(bench):
         for message in (b"\x02an IP packet", b"\xffof a later release", b"\x01\x00"):
             far.switchboard.deliver(Delivery("default", 1, message, False), time.monotonic())
         assert +far.port("default").drops == {"no_endpoint": 2, "malformed": 1}
+
+
+async def test_a_large_scrape_is_rendered_in_turns_and_comes_out_whole(bench):
+    tables = (f'[tunnels.t{number}]\napp_target = "{HOST}:9"\n' for number in range(20))
+    async with shell(config=bench.write("bncd.toml", "".join(tables))) as node:
+        state = report(node, Counter())
+    whole = generate_latest(SimpleNamespace(collect=lambda: metrics.families(state)))
+    in_turns = await metrics.render(state)
+    assert whole.count(b"bncd_batch_rank_bucket") > metrics.SAMPLES_PER_TURN
+    assert in_turns.partition(b"process_")[0] == whole.partition(b"process_")[0]
 
 
 async def test_a_failure_in_the_packet_loop_ends_the_shell(bench):
