@@ -48,7 +48,7 @@ def sanitizer_environment(library):
         "PYTHONSAFEPATH": "1",  # or the working directory's bncd would come first
         "PYTHONMALLOC": "malloc",  # the sanitizer cannot see inside Python's own pools
         "LD_PRELOAD": str(Path(atheris.origin).parents[1] / "asan_with_fuzzer.so"),
-        # Python frees little at exit, and a long stack trace for each of its objects would take most of the time.
+        # Python frees little at exit, and a long stack trace for each object would take most of the time.
         "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=3:quarantine_size_mb=16",
         "UBSAN_OPTIONS": "print_stacktrace=1",
     }

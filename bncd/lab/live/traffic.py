@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import random
 import time
 from array import array
@@ -23,17 +24,23 @@ class Traffic:
         self.delays: dict[int, float] = {}  # of each datagram that has arrived intact, by number
         self.damaged = 0
         self.duplicates = 0
+        self._planned = 0
+
+    @property
+    def all_arrived(self) -> bool:
+        return len(self.delays) == self._planned
 
     def start(self, port: int, bytes_per_second: float, seconds: float) -> None:
         """Sends to `port` at an even pace, for as long as the emulator runs."""
         gap = DATAGRAM_BYTES / bytes_per_second
+        self._planned = math.ceil(seconds / gap)
         start = time.monotonic()
 
         def send_next() -> None:
             number = len(self.sent_at)
             self.sent_at.append(time.monotonic())
             send(self._socket, self._datagram(number), port)
-            if (number + 1) * gap < seconds:
+            if number + 1 < self._planned:
                 self._emulator.call_at(start + (number + 1) * gap, send_next)
 
         self._emulator.call_at(start, send_next)

@@ -100,7 +100,7 @@ class _Chain:
             (after - before) / trial.seconds
             for before, after in zip(cpu_before, self._cpu_seconds(), strict=True)
         ]
-        self._run(trial.patience, until=lambda: len(traffic.delays) == len(traffic.sent_at))
+        self._run(trial.patience, until=lambda: traffic.all_arrived)
 
         delays = sorted(delay for number, delay in traffic.delays.items() if number >= first)
         return Outcome(
