@@ -61,7 +61,9 @@ run_in_guest() {
 
     local accelerator=${ACCELERATOR:-tcg}
     say "booting the guest ($accelerator)"
-    timeout --foreground 1800 qemu-system-x86_64 -accel "$accelerator" -smp "${GUEST_CORES:-2}" -m 3072 \
+    # NumPy needs SSE4.2, which QEMU's default processor lacks.
+    timeout --foreground 3600 qemu-system-x86_64 -accel "$accelerator" -cpu Nehalem \
+        -smp "${GUEST_CORES:-2}" -m 3072 \
         -nic none -display none -monitor none -serial stdio -no-reboot -device virtio-rng-pci \
         -kernel "$cache/guest/kernel" -initrd "$cache/guest/initrd" \
         -append "root=/dev/vda rw console=ttyS0 quiet loglevel=1 mitigations=off systemd.unit=job.service" \
