@@ -6,6 +6,8 @@ from bncd.protocol import sealing, wire
 from tools.fuzz.network import KEY, Network, damage
 
 KINDS = [*range(10), wire.END_TO_END, 0xFF]
+# Most packets pass, so that data flows and the forged ones meet nodes that are busy.
+ACTIONS = ["pass"] * 44 + ["drop"] * 8 + ["rewrite"] * 11 + ["renumber"]
 
 
 def some_frame(data, seen):
@@ -42,7 +44,7 @@ def run(data):
     seen = [(wire.PING, b"")]
 
     def meddle(packet, sender):
-        action = data.PickValueInList(["pass", "pass", "pass", "drop", "rewrite", "rewrite", "renumber"])
+        action = data.PickValueInList(ACTIONS)
         if action in ("pass", "drop"):
             return [(packet, sender)] if action == "pass" else []
         header, sealed = packet[: sealing.HEADER_BYTES], packet[sealing.HEADER_BYTES :]

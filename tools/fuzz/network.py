@@ -10,8 +10,11 @@ KEY = bytes(range(32))
 TUNNEL = "fuzzed"
 SOURCE, RELAY, DESTINATION = ROUTES = [Route((f"192.0.2.{number}", 4256)) for number in (1, 2, 3)]
 # Slow links keep the packets of one input few, even when a forged report asks for all that a link can carry.
-RATE = Rate(50_000)
-PAUSES = [0.002, 0.002, 0.002, 0.03, 0.03, 0.3, 3.0, 100.0]
+RATE = Rate(250_000)
+# Long pauses and restarts are rare, since each throws away the state that an input has built up.
+PAUSES = [0.005] * 40 + [0.02] * 20 + [0.3, 0.3, 3.0, 100.0]
+ACTIONS = ["send"] * 20 + ["reply"] * 8 + ["wait"] * 35 + ["restart"]
+CLOSING_PAUSES = [0.02] * 6 + [0.3, 3.0, 100.0]  # these let timers find whatever state was left behind
 MESSAGE_SIZES = [4, 60, 1200, 4000]
 HANDSHAKE_STEPS, MOST_STEPS = 6, 40
 
@@ -44,7 +47,7 @@ class Network:
                 break
             self._act()
             self._step(self._data.PickValueInList(PAUSES), meddle)
-        for pause in sorted(set(PAUSES)):  # lets timers find whatever state was left behind
+        for pause in CLOSING_PAUSES:
             self._step(pause, hands_off)
         for node in self._nodes.values():
             node.status(self.now)
@@ -59,7 +62,7 @@ class Network:
         return node
 
     def _act(self):
-        match self._data.PickValueInList(["send"] * 8 + ["reply"] * 2 + ["wait"] * 5 + ["restart"]):
+        match self._data.PickValueInList(ACTIONS):
             case "send":
                 self._nodes[SOURCE].submit(TUNNEL, self._message(), self.now)
             case "reply":
