@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import click
 from rich import box
@@ -21,8 +22,9 @@ from bncd.lab.live.trial import Outcome, Trial, run_trial
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import LinkConfig, Rate
 
+FORWARDING = "plain forwarding"
 SCHEMES: dict[str, Carrier | None] = {
-    "plain forwarding": None,
+    FORWARDING: None,
     "BR-BI": Bncd("--scheme=br-bi"),
     "AR-IBI": Bncd("--scheme=ar-ibi"),
 }
@@ -85,6 +87,7 @@ def command(hops: int, channel: Channel, rate: Rate, load: int | None, seconds: 
     trials = {
         name: Trial(carrier, link, hops, share, seconds, seed=seed) for name, carrier in SCHEMES.items()
     }
+    trials[FORWARDING] = replace(trials[FORWARDING], warmup=0)  # it has nothing to learn
 
     console = Console(highlight=False)
     console.print(_describe(trials["AR-IBI"]), soft_wrap=True)
