@@ -1,0 +1,49 @@
+import shutil
+
+import pytest
+
+from bncd.lab.live.trial import Outcome
+from tools.benchmark import __main__ as benchmark
+from tools.benchmark import chains, plots, tables
+
+
+@pytest.fixture
+def trials(monkeypatch):
+    """Stands in for the real chains: each loses 2% and takes 50 ms."""
+    asked = []
+
+    def run_trial(trial):
+        asked.append(trial)
+        nodes = trial.hops + 1 if trial.carrier else 0
+        return Outcome(1000, 980, 0, 0, 0.98 * trial.load, 0.04, 0.05, [0.25] * nodes, [2**26] * nodes, 0.1)
+
+    monkeypatch.setattr(chains, "run_trial", run_trial)
+    return asked
+
+
+@pytest.mark.parametrize("part", ["latency", "hops", "cost", "ceiling"])
+def test_each_trial_becomes_a_row_in_its_own_place_in_the_docs(part, trials, tmp_path):
+    rows = list(benchmark.PARTS[part](chains.Pace(3, 7, 1)))
+    table = tables.markdown(part, rows)
+    assert table.count("2.00%") == len(trials) > 0
+
+    page = shutil.copy(benchmark.PAGE, tmp_path / "page.md")
+    tables.place_in(page, part, "stale")
+    tables.place_in(page, part, table)
+    assert table in page.read_text()
+    assert "stale" not in page.read_text()
+    assert page.read_text().count("<!--") == 2 * len(benchmark.PARTS)
+
+
+@pytest.mark.usefixtures("trials")
+@pytest.mark.parametrize("part", plots.PLOTS)
+def test_each_trial_is_drawn_and_hollow_if_it_lost_too_much(part):
+    rows = list(benchmark.PARTS[part](chains.Pace(3, 7, 1)))
+    rows[0]["loss"] = 0
+    lines = [line for axes in plots.PLOTS[part](rows).axes for line in axes.lines]
+    assert sum(line.get_markerfacecolor() == "white" for line in lines) == len(rows) - 1
+
+
+def test_the_ceiling_stops_at_the_first_rate_that_fails(trials):
+    assert [row["sustained"] for row in chains.ceiling(chains.Pace(3, 7, 1))] == [False]
+    assert trials[0].relay_core is not None
