@@ -3,6 +3,7 @@
 #
 # Builds the arm64 wheel and runs it on an emulated Raspberry Pi 4 core: the field's tests on NEON, then
 # a relay between two ends that run the bncd on PATH. It shows correctness, not speed.
+# The relay runs in real time, so it needs a core to itself.
 # shellcheck source-path=SCRIPTDIR
 source "$(dirname "$0")/common.sh"
 need qemu-aarch64-static bncd curl
@@ -43,4 +44,4 @@ set -a
 source "$tools/channels.env"
 set +a
 unset LINK3
-PATH=$scratch/bin:$PATH DATAGRAMS_PER_SECOND=150 "$repo/deploy/netns-chain.sh" --hops 2 "$0" --inside
+PATH=$scratch/bin:$PATH DATAGRAMS_PER_SECOND=100 "$repo/deploy/netns-chain.sh" --hops 2 "$0" --inside

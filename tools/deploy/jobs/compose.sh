@@ -1,17 +1,18 @@
 # In the guest: the image by itself, then the Compose chain without Grafana.
 # shellcheck shell=bash
-set -euo pipefail
+set -Eeuo pipefail
+trap 'echo "line $LINENO failed: $BASH_COMMAND"' ERR
 
 install -D /mnt/docker-compose /usr/local/lib/docker/cli-plugins/docker-compose
 systemctl start docker
 docker load --quiet --input /mnt/images.tar
-docker tag localhost/bncd-lab bncd-lab
 
 echo "== the image is not root, has no compiler, turns healthy and stops cleanly"
 docker run --rm --entrypoint sh localhost/bncd -c '[ "$(id -u)" != 0 ] && ! command -v cc && ! command -v gcc'
 docker run --rm localhost/bncd keygen >/root/key
-chmod 644 /root/key
-docker run --detach --name alone --read-only --cap-drop ALL --volume /root/key:/key:ro \
+chown 1000 /root/key
+chmod 600 /root/key
+docker run --detach --name alone --user 1000 --read-only --cap-drop ALL --volume /root/key:/key:ro \
     localhost/bncd run --key-file /key --app-target 127.0.0.1:5001 >/dev/null
 healthy() { [[ $(docker inspect --format '{{.State.Health.Status}}' "$1") == healthy ]]; }
 for _ in {1..60}; do healthy alone || sleep 2; done
@@ -26,10 +27,12 @@ set -a
 # shellcheck source-path=SCRIPTDIR source=../channels.env
 source ../tools/deploy/channels.env
 set +a
-export DATAGRAMS_PER_SECOND=80 PROMETHEUS_IMAGE=localhost/bncd-prometheus COMPOSE_PROGRESS=quiet
+export DATAGRAMS_PER_SECOND=50 PROMETHEUS_IMAGE=localhost/bncd-prometheus COMPOSE_PROGRESS=quiet
 echo "BNCD_LATENCY=$BNCD_LATENCY" >nodes.env
-trap 'docker compose logs --no-color --tail 15' ERR
-docker compose up --detach traffic source relay1 relay2 destination sink prometheus
+# The guest has no network to build with, but Compose should still have to build before it starts anything.
+echo "FROM localhost/bncd-lab AS lab" >../Dockerfile
+trap 'echo "line $LINENO failed: $BASH_COMMAND"; docker compose logs --no-color --tail 15' ERR
+docker compose up --build --detach traffic source relay1 relay2 destination sink prometheus
 
 ../tools/deploy/verify_chain.py 127.0.0.1:{4300,4301,4302} --netem \
     --sink-log "docker logs --tail 1 bncd-sink-1" --set-link ./set-link.sh
