@@ -7,12 +7,12 @@ Floats = NDArray[np.float64]
 
 # Losses are counted in chunks of this many packets, which is longer than most bursts.
 CHUNK = 32
-# The fewest chunks on each side of a change: a shorter stretch is a burst.
+# The fewest chunks since a change: a shorter stretch is a burst.
 MIN_CHUNKS = 3
 # Log-likelihood that a change must gain. A late answer to a rise loses data, while a late answer to a
 # fall only wastes some packets.
-RISE_EVIDENCE = 13.0
-FALL_EVIDENCE = 17.0
+RISE_EVIDENCE = 16.0
+FALL_EVIDENCE = 18.0
 # Keeps the allowance for bursts that outlast a chunk finite.
 MAX_CORRELATION = 0.8
 
@@ -20,12 +20,12 @@ MAX_CORRELATION = 0.8
 def packets_since_change(outcomes: bytes | bytearray) -> int | None:
     """How many of the latest packets came after a change, or None if the rate looks steady."""
     chunks = len(outcomes) // CHUNK
-    if chunks < 2 * MIN_CHUNKS or 0 not in outcomes:
+    if chunks <= MIN_CHUNKS or 0 not in outcomes:
         return None
     newest_first = np.frombuffer(outcomes, np.uint8)[::-1][: chunks * CHUNK]
     losses = CHUNK - newest_first.reshape(chunks, CHUNK).sum(axis=1, dtype=np.float64)
 
-    recent = np.arange(MIN_CHUNKS, chunks - MIN_CHUNKS + 1)
+    recent = np.arange(MIN_CHUNKS, chunks)
     running = losses.cumsum()
     recent_losses, all_losses = running[recent - 1], running[-1:]
     gains = (

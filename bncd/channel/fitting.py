@@ -25,7 +25,9 @@ CONVERGED = 0.002
 # Near independent loss the likelihood is almost flat, and Baum-Welch would crawl for ever.
 MAX_ROUNDS = 50
 # The starts are compared on no more than this many packets; only the best sees a longer trace whole.
-SCREENING_PACKETS = 1_000_000
+SCREENING_PACKETS = 500_000
+# That one starts near the top, and each round over a long trace is costly.
+FINAL_ROUNDS = 5
 
 
 class Fit(NamedTuple):
@@ -46,7 +48,8 @@ def fit(outcomes: Outcomes) -> Fit:
     starts = starting_points(loss)
     if len(outcomes) > SCREENING_PACKETS:
         sample = _spread_sample(outcomes)
-        starts = [likeliest(*(converge(sample, start) for start in starts)).channel]
+        screened = likeliest(*(converge(sample, start) for start in starts))
+        return simplest(independent, converge(outcomes, screened.channel, FINAL_ROUNDS))
     return simplest(independent, likeliest(*(converge(outcomes, start) for start in starts)))
 
 
@@ -76,9 +79,9 @@ def simplest(independent: Fit, two_states: Fit) -> Fit:
     return two_states if gain > CLEARLY_LIKELIER else independent
 
 
-def converge(outcomes: Outcomes, start: Channel) -> Fit:
+def converge(outcomes: Outcomes, start: Channel, rounds: int = MAX_ROUNDS) -> Fit:
     current = improve(outcomes, start, STEPS_PER_ROUND)
-    for _ in range(MAX_ROUNDS):
+    for _ in range(rounds):
         previous, current = current, improve(outcomes, current.channel, STEPS_PER_ROUND)
         if current.log_likelihood - previous.log_likelihood < CONVERGED:
             break

@@ -19,7 +19,7 @@ MEANINGS = {
     "g": "loss when good",
     "b": "loss when bad",
 }
-REPAIRS = ("duplicates", "reordered", "wraps", "restarts", "strays")
+REPAIRS = ("duplicates", "reordered", "wraps", "restarts", "strays", "skipped_lines")
 # With fewer bursts, or fewer spells of the bad state, the estimates are rough and so are their intervals.
 ENOUGH_EVENTS = 30
 
@@ -56,7 +56,7 @@ def command(source: BinaryIO, column: str | None, as_json: bool) -> None:
     table.add_column()
     for name, value in values.items():
         table.add_row(name, _show(name, value), _show_range(name, ranges.get(name)), MEANINGS[name])
-    repaired = ", ".join(f"{name}: {count:,}" for name, count in repairs.items() if count)
+    repaired = ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in repairs.items() if count)
     console = Console(highlight=False, markup=False, emoji=False)
     counts = f"{len(trace.outcomes):,} packets, {trace.outcomes.count(0):,} lost"
     console.print(f"{counts} ({repaired})" if repaired else counts, table)

@@ -20,7 +20,7 @@ from bncd.cli.planning import (
 )
 from bncd.schedule import MEASURES, UTILITIES, efficiency, expected_rank, interleave, plan_ar_ibi
 
-# The daemon's largest block. Tuning much longer ones takes minutes.
+# The daemon's largest block.
 MAX_PACKETS = 4096
 # Steps of this share of the colour wheel keep any number of hues apart.
 GOLDEN_RATIO = 0.618034

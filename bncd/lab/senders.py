@@ -74,8 +74,8 @@ class StreamSender:
         blocks, streams = ranks.shape
         batches = _numbered_on(self._plans(ranks), streams)
         slots, packets = len(batches), len(batches) // blocks
-        counts = np.bincount(batches, minlength=ranks.size).reshape(ranks.shape)
-        starts = np.array(self._assign(counts.tolist(), packets)).reshape(ranks.shape)
+        counts: Integers = np.bincount(batches, minlength=ranks.size).reshape(ranks.shape)
+        starts: Integers = np.array(self._assign(counts, packets), np.int64).reshape(ranks.shape)
         self._measure(np.arange(blocks) * packets, starts + (counts - 1) * streams, counts > 0, slots)
 
         # For their losses the batches are shuffled, and then fill one stream after another.
@@ -83,10 +83,10 @@ class StreamSender:
         stream, turn = np.divmod(np.arange(slots), -(-slots // streams))
         return Transmission(shuffled.repeat(counts.ravel()[shuffled]), turn * streams + stream)
 
-    def _assign(self, counts: list[list[int]], packets: int) -> list[int]:
+    def _assign(self, counts: Integers, packets: int) -> list[int]:
         """The first slot of each batch."""
         free, streams, starts = self._free_slots, len(self._free_slots), []
-        for block, block_counts in enumerate(counts):
+        for block, block_counts in enumerate(counts.tolist()):
             ready = block * packets
             while free[0] < ready:
                 heapq.heapreplace(free, ready + (free[0] - ready) % streams)

@@ -15,6 +15,10 @@ STRAY_DISTANCE = 256
 MAX_GAP = 100_000
 # Fewer old numbers in a row than this are only late. With the larger number, no more are needed to tell.
 MIN_RESTART, MAX_UNDECIDED = 8, 1000
+# The shares of a run's numbers that must rise, and that must have been seen before. Reordering can
+# imitate a short run, so that needs the clearer signs.
+LONG_RUN = 50
+SIGNS_OF_LONG_RUN, SIGNS_OF_SHORT_RUN = (0.5, 0.1), (0.85, 0.4)
 # Bounds the memory that a line can claim. Beyond this the numbers are more likely to be times.
 MAX_PACKETS_PER_LINE, SPARE_PACKETS = 100, 1_000_000
 
@@ -30,7 +34,7 @@ class Trace:
 
     def __init__(self) -> None:
         self.outcomes = bytearray()
-        self.duplicates = self.reordered = self.wraps = self.restarts = self.strays = 0
+        self.duplicates = self.reordered = self.wraps = self.restarts = self.strays = self.skipped_lines = 0
         self._lines = self._line_number = 0
         # The current run of the sender's counter: where it starts in `outcomes`, and its range of numbers.
         self._start = self._lowest = self._highest = 0
@@ -78,7 +82,8 @@ class Trace:
         if previous is None or current is None:
             return
         for following in numbers:
-            if current - max(previous, following, self._highest) > STRAY_DISTANCE:
+            leaps = current - previous > STRAY_DISTANCE
+            if leaps and current - max(following, self._highest) > STRAY_DISTANCE:
                 self.strays += 1
             else:
                 yield current
@@ -124,8 +129,9 @@ class Trace:
         if len(distinct) < MIN_RESTART:
             return False
         steps = [later - earlier for earlier, later in pairwise(distinct)]
-        climbs = sum(step > 0 for step in steps) > len(steps) / 2
-        reuses = sum(not self._is_missing(number) for number in distinct) >= len(distinct) / 10
+        rising, reused = SIGNS_OF_LONG_RUN if len(distinct) >= LONG_RUN else SIGNS_OF_SHORT_RUN
+        climbs = sum(step > 0 for step in steps) > rising * len(steps)
+        reuses = sum(not self._is_missing(number) for number in distinct) >= reused * len(distinct)
         leaps = following is not None and following - max(distinct) > 2 * max(steps) + MIN_RESTART
         return climbs and reuses and not leaps
 

@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from itertools import chain, islice
 from typing import BinaryIO
 
@@ -15,9 +16,14 @@ from bncd.lab.sequence import Line, Trace, TraceError
 SAMPLE_LINES = 200
 # No trace has lines this long, and a file without line ends must not be read whole.
 MAX_LINE = 100_000
+# A 64-bit counter has this many.
+MAX_DIGITS = 20
 # In order of preference. A row with none of them is split at spaces.
 DELIMITERS = "\t;,|"
-WHOLE_NUMBER = re.compile(r"([0-9]{1,20})(?:[.,]0*)?|(0[xX][0-9a-fA-F]{1,16})")
+# A spreadsheet may write 1200 as 1,200 or 1200.0, and NumPy as 1.2e+03.
+GROUPED = re.compile(r"[1-9]\d{0,2}(?:[, '\u202f]\d{3}){1,6}")
+DECIMAL = re.compile(r"\d{1,20}(?:[.,]\d{0,30})?(?:e[+-]?\d{1,2})?", re.IGNORECASE)
+HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,16}", re.IGNORECASE)
 SEQUENCE_NAME = re.compile(r"seq|^(sn|counter)$", re.IGNORECASE)
 
 
@@ -31,7 +37,9 @@ def read_trace(source: BinaryIO, column: str | None = None) -> Trace:
     if column is None and is_ping(sample):
         read_ping(chain(sample, lines), trace)
     else:
-        trace.add(_Table(sample, column).numbers(chain(sample, lines)))
+        table = _Table(sample, column)
+        trace.skipped_lines = table.skipped_lines
+        trace.add(table.numbers(chain(sample, lines)))
     if 1 not in trace.outcomes:
         raise TraceError("no packet in the trace was received")
     return trace
@@ -47,8 +55,8 @@ def _lines(source: BinaryIO) -> Iterator[Line]:
         if "\0" in line or len(line) == MAX_LINE:
             raise TraceError(f"line {number} is not text; unpack the file or export it as CSV first")
         # Files that were joined keep their byte-order marks, and DOS ends a file with Ctrl-Z.
-        line = line.strip(" \r\n\ufeff\x1a\xa0")
-        if line.strip(DELIMITERS + '" ') and not line.startswith("#"):
+        line = line.replace("\xa0", " ").strip(" \r\n\ufeff\x1a")
+        if line.strip(DELIMITERS + '" ') and not line.startswith(("#", "```")):
             yield number, line
 
 
@@ -67,6 +75,7 @@ class _Table:
             number, line = sample[0]
             raise TraceError(f"found no sequence numbers; line {number} is {line[:40]!r}")
         self._header = self._header or (rows[start - 1][1] if start else [])
+        self.skipped_lines = start
         self._first_line = rows[start][0]
         self._width = len(rows[start][1])
 
@@ -76,10 +85,12 @@ class _Table:
         for line_number, line in lines:
             if line_number < self._first_line:
                 continue
-            if plain and line.isdecimal() and len(line) <= 20:
+            if plain and line.isdecimal() and len(line) <= MAX_DIGITS:
                 yield line_number, int(line)
                 continue
             cells = self._split(line)
+            if cells[0].lower() == "total":
+                continue
             number = None if plain and any(cells[1:]) else self._number_in(cells)
             if number is not None:
                 yield line_number, number
@@ -133,7 +144,11 @@ def _is_number(cell: str) -> bool:
 
 
 def _whole_number(cell: str) -> int | None:
-    match = WHOLE_NUMBER.fullmatch(cell)
-    if not match:
-        return None
-    return int(match[1]) if match[1] else int(match[2], 16)
+    if cell.isdecimal() and len(cell) <= MAX_DIGITS:
+        return int(cell)
+    if GROUPED.fullmatch(cell):
+        return int(re.sub(r"\D", "", cell))
+    if DECIMAL.fullmatch(cell):
+        value = Decimal(cell.replace(",", "."))
+        return int(value) if value == int(value) else None
+    return int(cell, 16) if HEXADECIMAL.fullmatch(cell) else None

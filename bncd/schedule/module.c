@@ -5,6 +5,9 @@
 
 #include "schedule.h"
 
+/* Tuning over all pairs takes under a second at this length, and minutes at a few times more. */
+enum { MAX_ALL_PAIRS_TUNING = 512 };
+
 static bool in_range(const char *what, long value, long least, long most)
 {
     if (least <= value && value <= most)
@@ -19,6 +22,12 @@ static bool valid_depth(double depth)
         return true;
     PyErr_SetString(PyExc_ValueError, "the depth must be a number of slots, 0 or more");
     return false;
+}
+
+static bool can_tune(int packets, Dispersion dispersion)
+{
+    return !dispersion.all_pairs || in_range("to tune over all pairs, the number of packets", packets, 0,
+                                             MAX_ALL_PAIRS_TUNING);
 }
 
 static bool read_length(PyObject *source, const char *what, int least, int most, int *length)
@@ -113,7 +122,8 @@ static PyObject *py_plan(PyObject *module, PyObject *args)
     int iterations, tune;
     if (!PyArg_ParseTuple(args, "OiO&OipO&", &ranks, &block.packets, read_channel, &block.channel, &sent,
                           &iterations, &tune, read_dispersion, &dispersion) ||
-        !read_block(&block, ranks, sent) || !in_range("iterations", iterations, 1, INT_MAX))
+        !read_block(&block, ranks, sent) || !in_range("iterations", iterations, 1, INT_MAX) ||
+        (tune && !can_tune(block.packets, dispersion)))
         return NULL;
     Plan plan;
     plan.sequence = new_sequence(block.packets);
@@ -172,7 +182,9 @@ static PyObject *py_fine_tune(PyObject *module, PyObject *args)
     int packets, *sequence = read_sequence_and_dispersion(args, &packets, &dispersion);
     if (!sequence)
         return NULL;
-    PyObject *result = fine_tune(sequence, packets, dispersion) ? list_of(sequence, packets) : PyErr_NoMemory();
+    PyObject *result = NULL;
+    if (can_tune(packets, dispersion))
+        result = fine_tune(sequence, packets, dispersion) ? list_of(sequence, packets) : PyErr_NoMemory();
     PyMem_Free(sequence);
     return result;
 }

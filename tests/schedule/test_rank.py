@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bncd.channel import Channel
+from bncd.schedule import arrival_tails, expected_rank
+from tests.channel.links import ALTERNATING, HARSH, any_channel
+from tests.schedule import reference
+
+
+@settings(deadline=None)
+@given(any_channel, st.floats(1, 20), st.integers(0, 60), st.integers(0, 20))
+def test_tails_match_the_papers_recursion(channel, depth, packets, rank):
+    chances = reference.arrival_distribution(channel, [depth] * packets)
+    tails = arrival_tails(channel, depth, packets, rank)
+    assert tails.shape == (packets + 1, rank + 1)
+    assert tails[packets] == pytest.approx([chances[least:].sum() for least in range(rank + 1)], abs=1e-9)
+
+
+def test_a_fractional_depth_is_real_when_the_states_alternate():
+    assert isinstance((1 - ALTERNATING.p - ALTERNATING.q) ** 2.5, complex)
+    two, between, three = (arrival_tails(ALTERNATING, depth, 2, 2)[2] for depth in (2, 2.5, 3))
+    assert between == pytest.approx((two + three) / 2)
+
+
+@pytest.mark.parametrize("channel", [HARSH, ALTERNATING], ids=str)
+@pytest.mark.parametrize("rank", [0, 1, 3, 9])
+def test_expected_rank_uses_the_true_gaps(channel, rank):
+    slots = [2, 3, 7, 8, 20, 23]
+    expected = reference.expected_rank(rank, channel, np.diff(slots, prepend=0))
+    assert expected_rank(rank, slots, channel) == pytest.approx(expected)
+    assert expected_rank(rank, [], channel) == 0
+
+
+def test_exact_rank_of_two_random_vectors():
+    invertible, zero = (256**2 - 1) * (256**2 - 256) / 256**4, 1 / 256**4
+    exact = expected_rank(2, [0, 1], Channel.independent(0), exact=True)
+    assert exact == pytest.approx(2 * invertible + (1 - invertible - zero), abs=1e-12)
