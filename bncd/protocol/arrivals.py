@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections import deque
+
 WINDOW = 8192  # packets; anything older is refused as a replay
+LATE_HARVESTS = 30  # about 3 s; a packet held back for longer may outlive the memory of its flow
 LOST, RECEIVED, IN_OUTAGE = 0, 1, 2
 
 # A gap this long is an outage, which says nothing of the loss to plan for once the link is back.
@@ -12,7 +15,16 @@ OUTAGE_SILENCE = 0.25
 
 
 class Arrivals:
-    __slots__ = ("_fates", "_first", "_harvested", "_settled", "highest", "highest_at", "reordering")
+    __slots__ = (
+        "_fates",
+        "_first",
+        "_harvested",
+        "_marks",
+        "_settled",
+        "highest",
+        "highest_at",
+        "reordering",
+    )
 
     def __init__(self, first_counter: int, now: float) -> None:
         self.highest = first_counter - 1
@@ -21,6 +33,7 @@ class Arrivals:
         self._first = first_counter
         self._fates = bytearray()  # one for each counter from the first
         self._harvested = self._settled = first_counter
+        self._marks = deque([first_counter], maxlen=LATE_HARVESTS)  # the next counter at each harvest
 
     def record(self, counter: int, now: float) -> bool:
         """Note an authentic packet. False if it was seen before, or is too old to tell."""
@@ -37,6 +50,7 @@ class Arrivals:
         """The fates that were open at the last harvest, so reordered packets have had time to come."""
         fates = self._fates[self._harvested - self._first : self._settled - self._first]
         self._harvested, self._settled = self._settled, self.highest + 1
+        self._marks.append(self._settled)
         self._trim()
         if fates:
             self.reordering *= 0.95
@@ -44,7 +58,7 @@ class Arrivals:
 
     def _record_late(self, counter: int) -> bool:
         index = counter - self._first
-        if index < 0 or self._fates[index] == RECEIVED:
+        if index < 0 or counter < self._marks[0] or self._fates[index] == RECEIVED:
             return False
         self._fates[index] = RECEIVED
         self.reordering = max(self.reordering, self.highest - counter + 1)

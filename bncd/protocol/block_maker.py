@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from dataclasses import dataclass
 
 from bncd.coding.outer import MAX_ALIVE, USUAL_SPAN, Encoder, Window
 from bncd.protocol import wire
@@ -18,18 +19,24 @@ TAIL_BLOCKS = 3  # spread in time, so that one burst does not take them all
 MIN_TAIL_ROWS = 0.3  # less is the rounding error of a clean path
 
 
+@dataclass(slots=True)
+class _Held:
+    block: Block
+    first_row: int
+    longest_row: int = 0  # of its source rows
+
+
 class BlockMaker:
     def __init__(self, context: Context, tunnel: Tunnel, outflow: Outflow, shape: Shape) -> None:
         self.shape = shape  # for the next block
         self.rows_made = 0  # source and repair
-        self.longest_row = 0  # of the latest block: what its combinations cost
         self.due = math.inf
         self._context = context
         self._tunnel = tunnel
         self._outflow = outflow
         self._encoder = Encoder(context.first.row)
         self._number = context.first.block
-        self._held: deque[tuple[Block, int]] = deque()  # with the first row of each
+        self._held: deque[_Held] = deque()
         self._open: Block | None = None
         self._room = 0  # for source rows in the open block
         self._repair_owed = 0.0
@@ -44,10 +51,16 @@ class BlockMaker:
         batch_size = self._open.batch_size if self._open else self.shape.batch_size
         return self.shape.row_bytes + self.shape.batch_size - batch_size
 
+    @property
+    def longest_row(self) -> int:
+        """Of the latest block: what each of its combinations costs."""
+        return self._held[-1].longest_row or self.row_bytes
+
     def add(self, row: bytes, born: float, now: float, *, last: bool) -> None:
         """Take a source row. With `last`, its block does not wait for more."""
         block = self._open or self._begin(born, now)
         self._encoder.append(row)
+        self._held[-1].longest_row = max(self._held[-1].longest_row, len(row))
         self._tunnel.counters.source_rows += 1
         self._place(block, row)
         if last or block.rank >= self._room:
@@ -59,7 +72,7 @@ class BlockMaker:
                 self._end(self._open, now)
             else:
                 self._send_tail(now)
-        while self._held and self._held[0][0].deadline <= now and self._held[0][0] is not self._open:
+        while self._held and self._held[0].block.deadline <= now and self._held[0].block is not self._open:
             self._retire_oldest()
 
     def close(self) -> None:
@@ -70,7 +83,7 @@ class BlockMaker:
         shape, first_row = self.shape, self._encoder.next_row
         if len(self._held) >= MAX_BLOCKS:
             self._retire_oldest()
-        alive = min(first_row - self._held[0][1], MAX_ALIVE) if self._held else 0
+        alive = min(first_row - self._held[0].first_row, MAX_ALIVE) if self._held else 0
         window = Window(first_row, alive).pack()
         description = wire.Description(
             shape.batch_size, shape.block_size, self._tunnel.config.latency, 0, window
@@ -78,9 +91,8 @@ class BlockMaker:
         block = self._open = Block(self._context, self._number & wire.BLOCK_MASK, description, born)
         block.heard_at = now
         self._number += 1
-        self._held.append((block, first_row))
+        self._held.append(_Held(block, first_row))
         self._room = max(1, math.floor(shape.batch_size * shape.block_size * shape.code_rate))
-        self.longest_row = 0
         self.due = now + shape.open_seconds
         return block
 
@@ -93,7 +105,6 @@ class BlockMaker:
         block.count_rows([coded])
         self._outflow.offer(block, [batch])
         self.rows_made += 1
-        self.longest_row = max(self.longest_row, len(row))
 
     def _end(self, block: Block, now: float) -> None:
         shape, sources = self.shape, block.rank
@@ -132,15 +143,16 @@ class BlockMaker:
             self.due = math.inf
 
     def _recent_rows(self, now: float) -> int:
-        """How many of the latest rows repair could still save."""
+        """How many of the latest rows repair could still save. It is as long as the longest, which must fit."""
         next_row, rows = self._encoder.next_row, 0
-        for block, first_row in reversed(self._held):
-            if rows >= USUAL_SPAN or block.heard_at < now - self.shape.window_seconds:
+        since, row_bytes = now - self.shape.window_seconds, self.row_bytes
+        for held in reversed(self._held):
+            if rows >= USUAL_SPAN or held.block.heard_at < since or held.longest_row > row_bytes:
                 break
-            rows = next_row - first_row
+            rows = next_row - held.first_row
         return min(rows, USUAL_SPAN)
 
     def _retire_oldest(self) -> None:
-        block, _ = self._held.popleft()
+        block = self._held.popleft().block
         self._outflow.forget(block)
         block.retire()

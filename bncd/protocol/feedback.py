@@ -30,7 +30,8 @@ class Feedback:
         self.throttle = Throttle()
         self.round_trip: float | None = None
         self.least_round_trip = 0.0
-        self.round_seconds = ASSUMED_ROUND_TRIP  # from sending a packet until its fate is known
+        self.round_seconds = ASSUMED_ROUND_TRIP  # from sending a packet until a report of its loss
+        self.answer_seconds = ASSUMED_ROUND_TRIP  # or of its arrival
         self.unanswered_since = math.inf
         self.asked_at = -math.inf
         self.read = -1  # the highest counter that the peer has reported
@@ -42,10 +43,11 @@ class Feedback:
         if self._estimate is None:
             self.channel, self.loss = channel, channel.loss
 
-    def expect_wait(self, report_wait: float) -> None:
+    def expect_waits(self, urgent: float, usual: float) -> None:
         """The peer sits on a report this long, and each that is lost adds as much."""
         round_trip = ASSUMED_ROUND_TRIP if self.round_trip is None else self.round_trip
-        self.round_seconds = round_trip + report_wait * (1 + 2 * self.loss)
+        self.round_seconds = round_trip + urgent * (1 + 2 * self.loss)
+        self.answer_seconds = self.round_seconds + usual - urgent
 
     def ask(self, counter: int, now: float) -> None:
         """This packet calls for a report."""
@@ -57,7 +59,7 @@ class Feedback:
         return max(0.0, now - self.unanswered_since)
 
     def is_alive(self, now: float) -> bool:
-        return self.silence(now) < max(MIN_PATIENCE, PATIENT_ROUNDS * self.round_seconds)
+        return self.silence(now) < max(MIN_PATIENCE, PATIENT_ROUNDS * self.answer_seconds)
 
     def start_session(self) -> None:
         """Counters begin again, so the next report settles all that the old session carried."""

@@ -54,18 +54,21 @@ class Flows:
             if source.tunnel not in tunnels or not self._peers.holds(source.outflow.link):
                 self.sources.pop(parent).close()
 
+    def every(self) -> list[Inflow | Source]:
+        return [*self.inflows.values(), *self.sources.values()]
+
     def inflow(self, flow: bytes, link: Link, hops: int, now: float) -> Inflow | None:
         """The flow that a frame belongs to, if it is welcome. `hops` includes this link."""
         inflow = self.inflows.get(flow)
         if inflow is None:
             return self._admit(flow, link, hops, now)
-        if hops > inflow.hops and now - inflow.heard_at < REROUTE_AFTER:
+        if hops > inflow.hops and (now - inflow.heard_at < REROUTE_AFTER or hops > MAX_HOPS):
             self._refuse_loop(inflow.tunnel, now)
             return None
         if link is not inflow.link:
-            inflow.arrive_by(link)
             self._close_replies(epoch_of(flow))
-        inflow.hops = hops
+        if link is not inflow.link or hops != inflow.hops:
+            inflow.arrive_by(link, hops)
         return inflow
 
     def replier(self, flow_id: int, now: float) -> Source | None:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 MAX_UNPROVEN = 256
 MAX_RETIRED = 4096
 SESSIONS_PER_LINK = 3  # packets of the last one may still be on their way
+SILENT_SESSION = 45.0  # then it must prove itself again, before its flows are forgotten
 CHALLENGE_INTERVAL = 0.01
 CHALLENGE_LIFETIME = 30.0
 
@@ -93,16 +94,15 @@ class Gate:
             link.move(route)
         if opened:
             link.count_arrivals(sizes, now)
+        if arrivals.highest - highest > len(opened):
+            link.report_gap(now)
         return opened
 
     def prune(self, now: float) -> None:
-        """Forget sessions whose link or key is gone, and challenges that went unanswered."""
+        """Forget sessions that are silent or whose link or key is gone, and challenges that went unanswered."""
         for prefix, (session, link) in list(self._trusted.items()):
-            if (
-                not self._peers.holds(link)
-                or session.key not in link.config.keys
-                or not link.reporter.session
-            ):
+            revoked = not self._peers.holds(link) or session.key not in link.config.keys
+            if revoked or not link.reporter.session or now - session.arrivals.highest_at > SILENT_SESSION:
                 self._retire(prefix)
         self._unproven = {
             prefix: session

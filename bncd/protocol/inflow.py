@@ -16,8 +16,8 @@ from bncd.protocol.tally import Tally
 from bncd.protocol.tunnel import Tunnel, epoch_of
 
 MAX_BLOCKS = 4096
-STEP_INTERVAL = 0.1
-PATH_INTERVAL = 0.05
+STEP_INTERVAL = 0.2
+PATH_INTERVAL, REPORTS_PER_PATH = 0.05, 2
 PATHS_PER_BEACON = 3
 PATH_BYTES = len(wire.Path().pack(bytes(4)))
 
@@ -77,10 +77,10 @@ class Inflow(ABC):
         self._paths_owed = PATHS_PER_BEACON
         self.link.reporter.flows[self] = None
 
-    def arrive_by(self, link: Link) -> None:
+    def arrive_by(self, link: Link, hops: int) -> None:
         self.link.reporter.flows.pop(self, None)
         self._touched.clear()
-        self.link = link
+        self.link, self.hops = link, hops
 
     @property
     def has_news(self) -> bool:
@@ -98,7 +98,7 @@ class Inflow(ABC):
             frames = wire.pack_ranks(epoch_of(self.flow), [(batch.label, batch.rank) for batch in batches])
         if (self._paths_owed or now >= self._path_due) and room - len(frames) >= PATH_BYTES:
             self._paths_owed = max(0, self._paths_owed - 1)
-            self._path_due = now + PATH_INTERVAL
+            self._path_due = now + max(PATH_INTERVAL, REPORTS_PER_PATH * self.link.reporter.wait)
             frames += self._path(now).pack(epoch_of(self.flow))
         return frames
 

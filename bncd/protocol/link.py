@@ -14,7 +14,7 @@ from bncd.protocol.handshake import Handshake
 from bncd.protocol.mtu import MtuSearch
 from bncd.protocol.pacer import Pacer
 from bncd.protocol.prompter import Prompter
-from bncd.protocol.reporter import Reporter, report_wait
+from bncd.protocol.reporter import Reporter, report_waits
 from bncd.protocol.sharing import Sharing
 from bncd.protocol.status import Drop, LinkCounters, LinkStatus
 
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 REVIEW_INTERVAL = 0.1
 DOWN_AFTER = 5.0
+CLEAN_LOSS = 0.02  # so little that bursts hardly matter
 MAX_TURNS = 256  # in one step, which bounds it on a link too fast to fill
 MAX_LOOSE_FRAMES = 128
 SEQUENCE_SHOWN = 128
@@ -72,6 +73,10 @@ class Link:
         self.route, self.deadline = route, 0.0
         self._retune()
 
+    @property
+    def is_clean(self) -> bool:
+        return max(self.feedback.loss, self.reporter.estimator.loss) < CLEAN_LOSS
+
     def is_up(self, now: float) -> bool:
         if not self.expects_reports and not self.is_caller:
             return self.route is not None  # nothing would say otherwise
@@ -91,6 +96,11 @@ class Link:
         due = self.reporter.ask(now)
         if due < self.deadline:
             self.deadline = due
+
+    def report_gap(self, now: float) -> None:
+        if self.reporter.flows:
+            self.reporter.hurry(now)
+            self.deadline = now
 
     def on_hello(self, hello: wire.Hello, now: float) -> None:
         self.handshake.on_hello(hello, now)
@@ -123,7 +133,8 @@ class Link:
             self._loose.append(frame)
             self.deadline = 0.0
 
-    def step(self, now: float) -> None:
+    def step(self, now: float, until: float) -> None:
+        """Send what is due, and the packets whose slots begin by `until`."""
         if now >= self._review_at:
             self._review(now)
         route, pacer = self.route, self.pacer
@@ -133,21 +144,21 @@ class Link:
 
         pacer.wake(now)
         for _ in range(MAX_TURNS):
-            if pacer.free_at > now:
+            if pacer.free_at > until:
                 break
             if self._control_due() <= now:
                 self._send_control(route, now)
-            elif not self._send_data(route, now):
+            elif not self._send_data(route, now, until):
                 break
         self._prompter.reckon()
         due = now if self.sharing.has_work() else self._control_due()
         pacer.waiting = due <= now
         self.deadline = min(self._review_at, max(pacer.free_at, due))
 
-    def _send_data(self, route: Route, now: float) -> bool:
+    def _send_data(self, route: Route, now: float, until: float) -> bool:
         """Give one flow its turn. False if there is nothing more to send."""
         for outflow in self.sharing.in_turn():
-            frames, batches = outflow.next_run(now - self.pacer.free_at, now)
+            frames, batches = outflow.next_run(until - self.pacer.free_at, now)
             if not frames:
                 continue
             outflow.served += self._send(frames, route, now, outflow, batches)
@@ -156,7 +167,7 @@ class Link:
             self._sequence.extend(batches)
             largest = max(map(len, frames)) + self.overhead
             if largest > self._mtu.confirmed and self.expects_reports:
-                self._mtu.doubt(largest, now, self.feedback.round_seconds)
+                self._mtu.doubt(largest, now, self.feedback.answer_seconds)
             return self.sharing.has_work()
         return False
 
@@ -227,7 +238,7 @@ class Link:
 
     def _probe_mtu(self, now: float) -> bytes:
         search = self._mtu
-        size = search.next_probe(now, self.feedback.round_seconds, self.pacer.slot)
+        size = search.next_probe(now, self.feedback.answer_seconds, self.pacer.slot)
         if size is not None:
             self.send_once(wire.ping())
             return wire.ping(size - self.overhead - wire.FRAME_HEADER.size)
@@ -258,11 +269,18 @@ class Link:
             self._context.notice(("backoff", self.name), now, text)
         self._retune()
         self.sharing.review(now)
-        if self.is_up(now) != self._was_up and self.expects_reports:
-            self._was_up = not self._was_up
-            state, level = ("up", "info") if self._was_up else ("down: the peer is silent", "warning")
-            self._context.notice((state, self.name), now, f"{self.name}: link {state}", level)
-        elif not self.counters.packets_in and self.expects_reports and now - self._made_at > DOWN_AFTER:
+        self._announce_state(now)
+
+    def _announce_state(self, now: float) -> None:
+        if not self.expects_reports:
+            return
+        up, was_up = self.is_up(now), self._was_up
+        self._was_up = up
+        if up and not was_up:
+            self._context.notice(("up", self.name), now, f"{self.name}: link up", "info")
+        elif was_up and not up:
+            self._context.notice(("down", self.name), now, f"{self.name}: link down: the peer is silent")
+        elif not self.counters.packets_in and now - self._made_at > DOWN_AFTER:
             text = f"{self.name}: no answer; is it running, with the same key, and is there a way back?"
             self._context.notice(("unanswered", self.name), now, text)
 
@@ -278,7 +296,7 @@ class Link:
         self.delay = min(feedback.least_round_trip / 2, MAX_LATENCY)
         self.pacer.set_rate(config.rate, self._mtu.mtu, feedback.throttle.share)
         self.bytes_per_second = self._mtu.mtu / self.pacer.slot
-        feedback.expect_wait(report_wait(self.pacer, feedback.loss))
+        feedback.expect_waits(*report_waits(self.pacer, feedback.loss))
 
     def status(self, now: float) -> LinkStatus:
         estimator = self.reporter.estimator

@@ -16,8 +16,11 @@ from bncd.protocol.sealing import Entropy
 from bncd.protocol.status import NodeStatus
 from bncd.protocol.tunnel import tunnel_tag
 
-PRUNE_INTERVAL = 0.25
+PRUNE_INTERVAL = 0.5
 MAX_INBOX = 64
+USUAL_LEEWAY, MAX_LEEWAY = 0.0015, 0.005
+LEEWAY_SHARE = 0.005  # of the latency
+LEEWAY_SLOTS = 32  # a burst that any interface's queue holds
 
 _tag = lru_cache(maxsize=256)(tunnel_tag)
 
@@ -83,24 +86,47 @@ class Node:
             self._inbox_route = route
         self._inbox.append(packet)
 
-    def poll(self, now: float) -> list[tuple[bytes, Route]]:
-        """Do what is due, and return the packets to send at once."""
+    def poll(self, now: float, ahead: float = 0.0) -> list[tuple[bytes, Route]]:
+        """Do what is due, and return the packets to send at once.
+
+        A shell that will sleep for `ahead` seconds also gets the packets whose slots fall in that time.
+        """
         self._empty_inbox(now)
         if now >= self._prune_at:
             self._prune_at = now + PRUNE_INTERVAL
             self._peers.prune(now)
             self._gate.prune(now)
             self._flows.prune(now)
-        deadline = self._prune_at
-        for parts in (self._flows.inflows.values(), self._flows.sources.values(), self._peers.links):
-            for part in parts:
-                if part.deadline <= now:
-                    part.step(now)
-                if part.deadline < deadline:
-                    deadline = part.deadline
+        deadline, until = self._prune_at, now + ahead
+        for flow in self._flows.every():
+            if flow.deadline <= now:
+                flow.step(now)
+            if flow.deadline < deadline:
+                deadline = flow.deadline
+        for link in self._peers.links:
+            if link.deadline <= until:
+                link.step(now, until)
+            if link.deadline < deadline:
+                deadline = link.deadline
         self.deadline = deadline
         outgoing, self._context.outgoing = self._context.outgoing, []
         return outgoing
+
+    @property
+    def leeway(self) -> float:
+        """How long a busy shell may gather work between polls.
+
+        A node that only passes packets on over clean links has nothing to interleave and nothing to
+        mend, so it can spend a sliver of the latency to wake less often.
+        """
+        relays = [inflow for inflow in self._flows.inflows.values() if isinstance(inflow, Relay)]
+        if self._flows.sources or not relays or len(relays) < len(self._flows.inflows):
+            return USUAL_LEEWAY
+        if not all(relay.link.is_clean and relay.outflow.link.is_clean for relay in relays):
+            return USUAL_LEEWAY
+        latency = min(relay.lifetime or relay.tunnel.config.latency for relay in relays)
+        slot = min(relay.outflow.link.pacer.slot for relay in relays)
+        return max(USUAL_LEEWAY, min(MAX_LEEWAY, LEEWAY_SHARE * latency, LEEWAY_SLOTS * slot))
 
     @property
     def drained(self) -> bool:

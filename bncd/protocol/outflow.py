@@ -202,6 +202,8 @@ class Outflow:
             )
             if len(frame) > link.frame_bytes:
                 self._abandon(batch, Drop.TOO_BIG)
+                text = f"{link.name}: rows are too long for this link's MTU until their source hears of it"
+                self._context.notice((Drop.TOO_BIG, link.name), now, text)
                 continue
             batch.sent += 1
             frames.append(frame)

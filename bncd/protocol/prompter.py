@@ -29,7 +29,7 @@ class Prompter:
             self._prompts = 0
             self.due = feedback.asked_at + KEEPALIVE if self._keeps_alive else math.inf
         else:
-            overdue_at = feedback.unanswered_since + OVERDUE_ROUNDS * feedback.round_seconds + FASTEST
+            overdue_at = feedback.unanswered_since + OVERDUE_ROUNDS * feedback.answer_seconds + FASTEST
             self.due = overdue_at if overdue_at > self._not_before else self._not_before
         return self.due
 

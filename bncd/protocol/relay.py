@@ -44,6 +44,10 @@ class Relay(Inflow):
         if not is_reply(self.flow) and now - self.heard_at < ANNOUNCE_FOR:
             self.outflow.announce(now)
 
+    def arrive_by(self, link: Link, hops: int) -> None:
+        super().arrive_by(link, hops)
+        self.outflow.hops = hops  # so that in a loop the count grows until the flow is refused
+
     def close(self) -> None:
         super().close()
         self.outflow.close()

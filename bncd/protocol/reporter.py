@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from bncd.channel import Channel, LossEstimator
 from bncd.protocol import wire
+from bncd.protocol.arrivals import LOST
 from bncd.protocol.pacer import Pacer
 from bncd.protocol.redundancy import NEGLIGIBLE_LOSS
 
@@ -16,17 +17,22 @@ if TYPE_CHECKING:
     from bncd.protocol.inflow import Inflow
 
 REPORT_SLOTS = 5
-SHORTEST_WAIT, LONGEST_WAIT = 0.002, 0.025  # a clean link has nothing to mend, so it waits the longest
+SHORTEST_WAIT, LONGEST_WAIT = 0.002, 0.025
+CLEAN_WAIT = 0.05  # with nothing to mend, a report only costs CPU; a gap is still reported at once
 REPORT_BYTES, REPORT_COST = 128, 8  # reports take at most one part in REPORT_COST of the way back
 LOSSY_REPEATS = 2  # after the last packet, since reports are lost as often as data
 LOSSY_MENTIONS, CLEAN_MENTIONS = 20, 4  # reports that name a batch after its last packet
 UNASKED_PACKETS = 24  # the peer's own reports get an answer only this often, or the two would never stop
+CLEAN_LESSON = 2000  # packets
 LARGEST_MEMORY = 4  # reviews
 
 
-def report_wait(pacer: Pacer, loss: float) -> float:
-    wait = LONGEST_WAIT if loss < NEGLIGIBLE_LOSS else REPORT_SLOTS * pacer.slot
-    return max(min(wait, LONGEST_WAIT), SHORTEST_WAIT, REPORT_COST * pacer.cost(REPORT_BYTES))
+def report_waits(pacer: Pacer, loss: float) -> tuple[float, float]:
+    """How long a report is put off after a gap in the counters, and after any other packet."""
+    urgent = max(
+        min(REPORT_SLOTS * pacer.slot, LONGEST_WAIT), SHORTEST_WAIT, REPORT_COST * pacer.cost(REPORT_BYTES)
+    )
+    return urgent, max(urgent, CLEAN_WAIT) if loss < NEGLIGIBLE_LOSS else urgent
 
 
 class Reporter:
@@ -34,13 +40,14 @@ class Reporter:
         self.estimator = LossEstimator(assumed)
         self.session: Session | None = None
         self.due = math.inf
-        self.wait = SHORTEST_WAIT
+        self.wait = self._urgent_wait = SHORTEST_WAIT
         self.largest = 0  # IP bytes, since the last review
         self.serial = 0  # of the next report
         self.flows: dict[Inflow, None] = {}  # that have something to say
         self._earlier_largest: deque[int] = deque(maxlen=LARGEST_MEMORY)
         self._estimate = wire.pack_estimate(assumed, assumed.loss)
         self._reported = -1  # the highest counter in the last report
+        self._unlearnt = b""
         self._repeats = 0
         self._lossy_back = True
 
@@ -51,6 +58,9 @@ class Reporter:
             self.due = now + self.wait
         return self.due
 
+    def hurry(self, now: float) -> None:
+        self.due = min(self.due, now + self._urgent_wait)
+
     def review(self, pacer: Pacer, loss_back: float, now: float) -> None:
         """Called about ten times a second: one bounded step of learning."""
         self._earlier_largest.append(self.largest)
@@ -58,14 +68,19 @@ class Reporter:
         if self.session is None:
             return
         estimator, arrivals = self.estimator, self.session.arrivals
-        if fates := arrivals.harvest():
-            estimator.observe(fates)
-        estimator.refine()
-        self._estimate = wire.pack_estimate(estimator.channel, estimator.loss)
+        self._unlearnt += arrivals.harvest()
+        # More good news changes little, so a clean link learns it in bulk.
+        if self._unlearnt and (
+            estimator.loss or LOST in self._unlearnt or len(self._unlearnt) > CLEAN_LESSON
+        ):
+            estimator.observe(self._unlearnt)
+            estimator.refine()
+            self._estimate = wire.pack_estimate(estimator.channel, estimator.loss)
+            self._unlearnt = b""
         self._lossy_back = loss_back >= NEGLIGIBLE_LOSS
-        self.wait = report_wait(pacer, estimator.loss)
-        if arrivals.highest - self._reported >= UNASKED_PACKETS:
-            self.due = min(self.due, now)
+        self._urgent_wait, self.wait = report_waits(pacer, estimator.loss)
+        if self.due == math.inf and arrivals.highest - self._reported >= UNASKED_PACKETS:
+            self.due = now
 
     def frames(self, received_bytes: int, room: int, now: float) -> bytes:
         """The report, then ranks and paths for as many flows as fit."""

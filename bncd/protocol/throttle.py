@@ -18,7 +18,7 @@ STANDING_QUEUE = 0.03  # above the jitter of Wi-Fi and of a busy host, below the
 DRAINING = 0.003  # a queue that shrinks this much in an interval needs no further cut
 BASE_MEMORY = 20.0  # seconds; short enough that clock drift stays well under a standing queue
 CUT, DEEPEST_CUT, MIN_SHARE = 0.9, 0.5, 0.002
-SLOW_RISE, FAST_RISE, CAUTIOUS_SECONDS = 1.015, 1.1, 3.0
+SLOW_RISE, FAST_RISE, CAUTIOUS_SECONDS = 1.01, 1.04, 3.0
 FUTILE = 0.5  # if arrivals fall to this share and the delay stays, the route has changed: it is no queue
 
 
@@ -70,7 +70,8 @@ class Throttle:
         if self._queue < threshold:
             self._episode, self._calm_loss = None, loss
             rise = SLOW_RISE if now - self._cut_at < CAUTIOUS_SECONDS else FAST_RISE
-            self.share = min(1.0, self.share * rise)
+            if self._queue < threshold / 3:
+                self.share = min(1.0, self.share * rise)
             return False
         if earlier_queue < threshold or self._queue < earlier_queue - DRAINING:
             return False
@@ -86,6 +87,7 @@ class Throttle:
     def _cut(self, start: _Mark, end: _Mark, now: float) -> bool:
         seconds = max(1, unwrap(end.report.read_at_us - start.report.read_at_us, 0)) / 1e6
         arrived = max(1, unwrap(end.report.received_bytes - start.report.received_bytes, 0))
+        first_cut = self._episode is None
         self._episode = self._episode or (self.share, arrived / seconds)
         share_before, arrivals_before = self._episode
         if arrived / seconds < FUTILE * arrivals_before or self.share <= MIN_SHARE:
@@ -93,9 +95,12 @@ class Throttle:
             self.share = share_before
             return False
 
-        # What the link carried: what was sent, less what was lost beyond its usual loss.
-        usual = (end.sent_bytes - start.sent_bytes) * (1 - self._calm_loss)
-        carried = (end.sent_seconds - start.sent_seconds) / seconds * min(1.0, arrived / max(usual, 1))
+        carried = (end.sent_seconds - start.sent_seconds) / seconds
+        if not first_cut:
+            # The queue has not shrunk, so it overflows: loss beyond the usual was never carried.
+            usual = (end.sent_bytes - start.sent_bytes) * (1 - self._calm_loss)
+            carried *= min(1.0, arrived / max(usual, 1) / CUT)
         self.share = max(CUT * min(self.share, carried), DEEPEST_CUT * self.share, MIN_SHARE)
         self._cut_at = now
+        self._queue = 0.0  # the next interval began before the cut, so only the one after can judge it
         return True

@@ -1,0 +1,85 @@
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bncd.coding.framing import NUMBER_MASK, Packer, Unpacker
+from bncd.coding.ordering import Sequencer
+from bncd.coding.serial import unwrap
+
+LIMIT = 70_000
+messages = st.lists(st.binary(min_size=1, max_size=400), min_size=1, max_size=20)
+row_sizes = st.integers(6, 300)
+
+
+def rows_of(sent, row_bytes, first_number=0):
+    packer = Packer(first_number)
+    for message in sent:
+        packer.push(message, now=0)
+    rows = []
+    while packer:
+        rows.append(packer.cut_row(row_bytes))
+    assert packer.waiting_bytes == 0
+    return rows
+
+
+@given(messages, row_sizes, st.integers(0, 20), st.randoms(), st.sampled_from([0, NUMBER_MASK - 2]))
+def test_padded_rows_in_any_order_give_the_messages_in_order(sent, row_bytes, padding, rng, first_number):
+    rows = list(enumerate(rows_of(sent, row_bytes, first_number)))
+    assert max(len(row) for _, row in rows) <= row_bytes
+    rng.shuffle(rows)
+    sequencer = Sequencer(0, ordered=True, max_message_bytes=LIMIT)
+    received = [
+        message for number, row in rows * 2 for message in sequencer.add(number, row + bytes(padding))
+    ]
+    assert received == sent
+    assert sequencer.lost == 0
+
+
+@given(row_sizes, st.randoms(), st.booleans())
+def test_lost_rows_cost_whole_messages_which_are_counted(row_bytes, rng, ordered):
+    sent = [b"a", *(bytes([n]) * rng.randint(1, 200) for n in range(1, 20))]
+    rows = rows_of([*sent, b"z" * row_bytes, b"!"], row_bytes)
+    last_rows = 5  # hold the two closing messages, so that the count is complete
+    sequencer = Sequencer(0, ordered, LIMIT)
+    received = []
+    for number, row in enumerate(rows):
+        if number == 0 or number >= len(rows) - last_rows or rng.random() < 0.7:
+            received += sequencer.add(number, row)
+    received += sequencer.give_up(len(rows))
+    assert [message for message in sent if message in received] == [m for m in received if m in sent]
+    assert set(received) <= {*sent, b"z" * row_bytes, b"!"}
+    assert sequencer.lost == len(sent) + 2 - len(received)
+
+
+def test_immediate_delivery_does_not_wait_for_a_missing_row():
+    _, second = rows_of([b"a" * 5, b"b" * 5], 10)
+    assert Sequencer(0, ordered=False, max_message_bytes=LIMIT).add(1, second) == [b"b" * 5]
+    assert Sequencer(0, ordered=True, max_message_bytes=LIMIT).add(1, second) == []
+
+
+@given(st.lists(st.binary(max_size=60), max_size=30))
+def test_any_bytes_unpack_to_no_more_than_they_hold(rows):
+    unpacker = Unpacker(max_message_bytes=100)
+    found = [message for number, row in enumerate(rows) for _, message in unpacker.unpack(number, row)]
+    assert sum(map(len, found)) <= sum(map(len, rows))
+
+
+def test_a_message_over_the_limit_is_not_put_together():
+    unpacker = Unpacker(max_message_bytes=100)
+    rows = rows_of([b"x" * 101, b"y" * 100], 40)
+    found = [message for number, row in enumerate(rows) for _, message in unpacker.unpack(number, row)]
+    assert found == [b"y" * 100]
+
+
+def test_shedding_spares_a_message_that_is_partly_sent():
+    packer = Packer()
+    for moment, message in enumerate([b"a" * 20, b"b", b"c"]):
+        packer.push(message, moment)
+    first = packer.cut_row(15)
+    assert packer.shed(before=2, split_before=0) == 1
+    sequencer = Sequencer(0, True, LIMIT)
+    assert sequencer.add(0, first) + sequencer.add(1, packer.cut_row(100)) == [b"a" * 20, b"c"]
+
+
+@given(st.integers(0, 2**40), st.integers(-(2**31), 2**31 - 1))
+def test_unwrap_finds_the_nearest_number(near, distance):
+    assert unwrap((near + distance) % 2**32, near) == near + distance

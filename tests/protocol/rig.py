@@ -1,0 +1,109 @@
+"""Small, slow chains: the protocol behaves alike at any rate, and these run in a fraction of a second."""
+
+from dataclasses import replace
+
+from bncd.channel import Channel
+from bncd.lab.chain import KEY, TUNNEL, Chain
+from bncd.lab.wire import WireModel
+from bncd.protocol import wire
+from bncd.protocol.config import LinkConfig, Rate, Route, TunnelConfig
+from bncd.protocol.sealing import COUNTER_START, HEADER_BYTES, NONCE_START, Sealer, session_cipher
+
+CLEAN = Channel.independent(0)
+MILD = Channel(1 / 36, 0.25, 0, 1)
+HARSH = Channel(0.1, 0.1, 0.1, 0.8)
+RATE = 500_000  # 4 Mbit/s
+SIZE = 1200
+
+
+def started(
+    channel=CLEAN, hops=2, *, seed=1, rate=RATE, delay=0.005, timed=False, first=None, link=None, **tunnel
+):
+    """A chain that has had half a second to shake hands. `link` holds changes to the links' settings."""
+    config = replace(LinkConfig((KEY,), Rate(rate), 1500), **link or {})
+    model = WireModel(channel, rate, delay, timed=timed)
+    chain = Chain(model, hops, seed, link=config, tunnel=TunnelConfig(**tunnel), first=first)
+    for way in chain.back:
+        way.down = not config.feedback
+    chain.start()
+    chain.run(0.5)
+    return chain
+
+
+def offer(chain, load, seconds, *, size=SIZE, echo=False):
+    """Start traffic at a share of the first link's rate."""
+    traffic = chain.traffic(echo=echo)
+    traffic.offer(load * chain.forward[0].model.rate / size, size, seconds)
+    return traffic
+
+
+def carried(chain, load, seconds, **how):
+    traffic = offer(chain, load, seconds, **how)
+    chain.run(seconds + chain.line[0].config.tunnels[TUNNEL].latency * 2)
+    assert_intact(traffic)
+    return traffic
+
+
+def assert_intact(traffic):
+    assert (traffic.corrupt, traffic.duplicates, traffic.reordered) == (0, 0, 0)
+
+
+def use(chain, ways, seconds):
+    """Run on, and return the share of each way that was used meanwhile."""
+    before = [way.bytes for way in ways]
+    chain.run(seconds)
+    return [
+        (way.bytes - earlier) / seconds / way.model.rate for way, earlier in zip(ways, before, strict=True)
+    ]
+
+
+def drops(host):
+    return {str(reason): count for reason, count in host.status().drops.items() if count}
+
+
+def link_of(host, peer):
+    return next(link for link in host.status().links if link.peer == peer)
+
+
+def logged(host, words):
+    return [line for line in host.log if words in line]
+
+
+def change_links(host, **changes):
+    config = host.config
+    peers = {name: replace(link, **changes) for name, link in config.peers.items()}
+    host.reconfigure(replace(config, callers=replace(config.callers, **changes), peers=peers))
+
+
+def change_tunnel(host, name=TUNNEL, **changes):
+    tunnels = host.config.tunnels
+    host.reconfigure(replace(host.config, tunnels=tunnels | {name: replace(tunnels[name], **changes)}))
+
+
+def frames_of(packet, key=KEY):
+    cipher = session_cipher(key, packet[:COUNTER_START])
+    return list(
+        wire.split_frames(cipher.decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None))
+    )
+
+
+def without(kind):
+    """A way's `tamper` that loses every packet with this kind of frame."""
+    return lambda packet: [] if kind in dict(frames_of(packet)) else [(0, packet)]
+
+
+def record(way):
+    packets = []
+    way.tap = packets.append
+    return packets
+
+
+class Insider:
+    """Holds the key, and sends frames of its own to a host whose feedback is off."""
+
+    def __init__(self, chain, host, name="insider"):
+        self._host, self._route = host, Route((name, 1))
+        self._sealer = Sealer(KEY, chain.rng.randbytes)
+
+    def send(self, frames):
+        self._host.receive(self._sealer.seal(frames), self._route)

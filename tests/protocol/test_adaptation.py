@@ -1,0 +1,154 @@
+"""Pacing, and following the path with nothing to tune."""
+
+from itertools import pairwise
+
+import pytest
+
+from bncd.protocol import wire
+from bncd.protocol.config import Rate
+from tests.protocol.rig import (
+    CLEAN,
+    HARSH,
+    MILD,
+    RATE,
+    assert_intact,
+    carried,
+    change_links,
+    frames_of,
+    link_of,
+    logged,
+    offer,
+    started,
+    use,
+)
+
+
+def departures(chain, way):
+    moments = []
+    way.tap = lambda packet: moments.append((chain.now, len(packet) + 28))
+    return moments
+
+
+def test_packets_leave_a_slot_apart():
+    chain = started(HARSH)
+    moments = departures(chain, chain.forward[1])
+    carried(chain, 1, 2)
+    assert len(moments) > 500
+    assert all(after - before >= size / RATE - 1e-5 for (before, size), (after, _) in pairwise(moments))
+
+
+def test_a_rate_in_packets_counts_small_packets_too():
+    chain = started(link={"rate": Rate(200, "packets")})
+    moments = departures(chain, chain.forward[0])
+    assert carried(chain, 0.2, 3, size=100).loss() == 0
+    assert min(after - before for (before, _), (after, _) in pairwise(moments)) >= 1 / 200 - 1e-5
+
+
+def test_a_late_wake_up_is_not_made_up_with_a_long_burst():
+    chain = started()
+    offer(chain, 2, 3)
+    chain.run(1)
+    moments = departures(chain, chain.forward[0])
+    chain.line[0].freeze(0.2)
+    chain.run(0.2 + 0.01)
+    assert 0 < sum(size for _, size in moments) <= 0.02 * RATE
+
+
+def test_the_papers_regime_interleaves_its_batches():
+    chain = started(batch_size=4, block_size=4, block_packets=16)
+    packets = []
+    chain.forward[1].tap = packets.append
+    chain.traffic().send(100)
+    chain.run(0.15)
+    bodies = [body for packet in packets for kind, body in frames_of(packet) if kind == wire.DATA]
+    assert [body[wire.BATCH_AT - wire.FRAME_HEADER.size] for body in bodies[:16]] == [0, 1, 2, 3] * 4
+
+
+def test_the_sender_learns_the_channel_from_the_receiver():
+    chain = started(HARSH, 1, rate=2_500_000)
+    carried(chain, 0.3, 10)
+    learnt = link_of(chain.line[0], "n1").channel_out
+    assert (learnt.p, learnt.q, learnt.g, learnt.b) == pytest.approx((0.1, 0.1, 0.1, 0.8), abs=0.04)
+
+
+def test_redundancy_follows_the_loss_and_each_link_pays_for_its_own():
+    chain = started(CLEAN, 2, rate=1_250_000)
+    traffic = offer(chain, 0.35, 19)
+    chain.run(3)
+    chain.forward[1].change(channel=HARSH)
+    chain.run(2)
+    assert link_of(chain.line[1], "n2").loss_out == pytest.approx(0.45, abs=0.08)
+    clean_use, lossy_use = use(chain, chain.forward, 3)
+    assert clean_use < 0.4 < 0.65 < lossy_use
+    chain.forward[1].change(channel=CLEAN)
+    chain.run(8)
+    assert max(use(chain, chain.forward, 2)) < 0.4
+    chain.run(2)
+    assert traffic.loss() == 0
+
+
+def test_the_source_slows_to_a_slower_middle_link():
+    chain = started(MILD, 3, latency=2)
+    chain.forward[1].change(rate=RATE / 2)
+    change_links(chain.line[1], rate=Rate(RATE / 2))
+    traffic = offer(chain, 0.8, 15)
+    chain.run(5)
+    assert use(chain, chain.forward, 10)[0] < 0.65
+    chain.run(2)
+    assert 0.8 * (1 - traffic.loss(since=5)) > 0.38
+
+
+@pytest.mark.parametrize("channel", [CLEAN, HARSH])
+@pytest.mark.parametrize("real_share", [0.7, 0.25])
+def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real_share):
+    chain = started(channel, 2, rate=1_250_000, latency=2)
+    relay, narrow = chain.line[1], chain.forward[1]
+    narrow.change(rate=real_share * 1_250_000)
+    traffic = offer(chain, 0.85, 24)
+    chain.run(6)
+    assert use(chain, [narrow], 8)[0] < 1.05
+    link = link_of(relay, "n2")
+    assert link.counters.backoffs
+    assert link.rate < link.rate_limit
+    assert logged(relay, "n2: a queue is building")
+
+    narrow.change(rate=1_250_000)
+    chain.run(10)
+    assert 0.85 * (1 - traffic.loss(6.5, 13)) > 0.75 * real_share * (1 - channel.loss)
+    assert link_of(relay, "n2").rate == pytest.approx(1_250_000)
+
+
+def test_a_route_that_grows_longer_is_not_taken_for_a_queue():
+    chain = started(CLEAN, 1, rate=1_250_000)
+    traffic = offer(chain, 0.7, 12)
+    chain.run(3)
+    chain.forward[0].change(delay=0.1)
+    chain.run(10)
+    assert traffic.loss(since=7) == 0
+
+
+@pytest.mark.parametrize("channel", [CLEAN, HARSH])
+@pytest.mark.parametrize("silent", [True, False])
+def test_rows_shrink_to_a_middle_links_mtu(channel, silent):
+    chain = started(channel, 3, rate=1_250_000)
+    traffic = offer(chain, 0.25, 12)
+    chain.run(2)
+    chain.forward[1].change(mtu=1000)
+    if not silent:
+        change_links(chain.line[1], mtu=1000)
+    chain.run(12)
+    assert_intact(traffic)
+    assert traffic.loss(since=7.5) == 0
+    assert 950 <= link_of(chain.line[1], "n2").mtu <= 1000
+    assert logged(chain.line[1], "n2: the link drops packets over" if silent else "n2: rows are too long")
+
+
+def test_rows_grow_again_when_the_mtu_does():
+    chain = started(CLEAN, 1)
+    chain.forward[0].change(mtu=1000)
+    offer(chain, 0.3, 40)
+    chain.run(5)
+    assert link_of(chain.line[0], "n1").mtu <= 1000
+    chain.forward[0].change(mtu=1500)
+    chain.run(32)
+    assert link_of(chain.line[0], "n1").mtu == 1500

@@ -1,0 +1,178 @@
+"""Restarts, outages, wraps and damaged packets."""
+
+import pytest
+
+from bncd.lab.chain import KEY
+from bncd.protocol import wire
+from bncd.protocol.config import INSECURE_KEY
+from bncd.protocol.context import MEMORY_BUDGET, FirstNumbers
+from bncd.protocol.sealing import COUNTER_START, HEADER_BYTES
+from tests.protocol.rig import (
+    CLEAN,
+    HARSH,
+    MILD,
+    assert_intact,
+    carried,
+    drops,
+    link_of,
+    offer,
+    record,
+    started,
+    without,
+)
+
+
+@pytest.mark.parametrize("victim", [0, 1, 2, 3])
+@pytest.mark.parametrize("downtime", [0, 3])
+@pytest.mark.parametrize("feedback", [True, False])
+def test_traffic_flows_soon_after_any_node_restarts_and_nothing_comes_twice(victim, downtime, feedback):
+    chain = started(MILD, 3, link={"feedback": feedback, "channel": MILD}, latency=1.5)
+    traffic = offer(chain, 0.3, 7 + downtime)
+    chain.run(2)
+    chain.line[victim].kill()
+    chain.run(downtime)
+    chain.line[victim].start()
+    up_at = chain.now
+    chain.run(7)
+    assert (traffic.corrupt, traffic.duplicates) == (0, 0)
+    assert min(traffic.arrived[n] for n in traffic.numbers(since=up_at) if n in traffic.arrived) < up_at + 2
+    assert traffic.loss(since=up_at + 1) == 0
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 2, 1, 0), (1, 3, 0, 2)])
+def test_nodes_may_start_in_any_order(order):
+    chain = started(HARSH, 3)
+    for host in chain.line:
+        host.kill()
+    traffic = offer(chain, 0.2, 20, echo=True)
+    for index in order:
+        chain.run(4)
+        chain.line[index].start()
+    up_at = chain.now
+    chain.run(7)
+    assert_intact(traffic)
+    assert traffic.loss(since=up_at + 2) == 0
+
+
+@pytest.mark.parametrize(("seconds", "load"), [(1, 0.4), (60, 0.4), (1800, 0.002)])
+def test_a_dead_link_costs_no_memory_and_fresh_traffic_follows_its_return(seconds, load):
+    chain = started(HARSH, 3)
+    traffic = offer(chain, load, seconds + 10)
+    chain.run(2)
+    chain.forward[1].down = chain.back[1].down = True
+    chain.run(seconds)
+    assert chain.line[1].status().tunnels[0].blocks < 50
+    assert chain.line[1].status().links[0].queue_packets < 500
+    chain.forward[1].down = chain.back[1].down = False
+    back_at = chain.now
+    chain.run(10)
+    assert_intact(traffic)
+    assert traffic.loss(since=back_at + 2) < 0.01
+    assert all(host.node._context.free_bytes == MEMORY_BUDGET for host in chain.line)
+
+
+def test_it_carries_on_when_the_way_back_dies_and_heals_when_it_returns():
+    chain = started(HARSH, 3, latency=3)
+    traffic = offer(chain, 0.25, 30)
+    chain.run(8)
+    for way in chain.back:
+        way.down = True
+    chain.run(10)
+    assert chain.line[0].status().tunnels[0].path.code_rate < 1
+    for way in chain.back:
+        way.down = False
+    chain.run(10)
+    assert chain.line[0].status().tunnels[0].path.code_rate == 1
+    chain.run(5)
+    assert_intact(traffic)
+    assert traffic.loss(since=10) < 0.01
+
+
+@pytest.mark.parametrize(
+    "kind", [wire.PING, wire.HELLO, wire.CHALLENGE, wire.REPORT, wire.RANKS, wire.PATH, wire.BEACON]
+)
+def test_it_heals_after_one_kind_of_control_frame_was_always_lost(kind):
+    chain = started(MILD, 2, latency=2)
+    traffic = offer(chain, 0.3, 16)
+    chain.run(3)
+    for way in chain.ways.values():
+        way.tamper = without(kind)
+    chain.run(5)
+    chain.line[1].start()
+    chain.run(2)
+    for way in chain.ways.values():
+        way.tamper = None
+    chain.run(9)
+    assert_intact(traffic)
+    assert traffic.loss(4.5, 7.5) < 0.02
+    assert traffic.loss(since=12.5) == 0
+
+
+@pytest.mark.parametrize("victim", [0, 1, 2])
+def test_a_node_that_was_stopped_for_ten_seconds_carries_on(victim):
+    chain = started(MILD)
+    traffic = offer(chain, 0.5, 16)
+    chain.run(2)
+    chain.line[victim].freeze(10)
+    chain.run(16)
+    assert_intact(traffic)
+    assert traffic.loss(since=14) == 0
+    assert traffic.delay(1, since=3) <= 1
+
+
+@pytest.mark.parametrize("feedback", [True, False])
+def test_every_counter_wraps_without_effect_and_no_nonce_is_used_twice(feedback):
+    first = FirstNumbers(packet=2**32 - 400, block=2**32 - 10, row=2**32 - 200, message=2**24 - 300)
+    chain = started(MILD, first=first, link={"feedback": feedback, "channel": MILD}, latency=3)
+    recordings = [record(way) for way in chain.ways.values()]
+    assert carried(chain, 0.4, 6).loss() == 0
+    headers = [packet[:HEADER_BYTES] for packets in recordings for packet in packets]
+    assert len(set(headers)) == len(headers)
+    assert len({packet[:COUNTER_START] for packet in recordings[0]}) > 1
+
+
+@pytest.mark.parametrize("moved", [0, 1])
+def test_a_peer_is_followed_to_a_new_port(moved):
+    chain = started(MILD)
+    traffic = offer(chain, 0.3, 6, echo=True)
+    chain.run(2)
+    chain.line[moved].port = 5555
+    chain.run(6)
+    assert traffic.loss() < 0.01
+    assert link_of(chain.line[moved + 1], "caller-1").address == f"n{moved}:5555"
+
+
+@pytest.mark.parametrize("key", [KEY, INSECURE_KEY])
+def test_damaged_and_doubled_packets_are_counted_and_deliver_nothing_wrong(key):
+    chain = started(CLEAN, link={"keys": (key,)})
+    rng = chain.rng
+
+    def damage(packet):
+        flipped = bytearray(packet)
+        flipped[rng.randrange(len(packet))] ^= 1 << rng.randrange(8)
+        damaged = rng.choice([bytes(flipped), packet[: rng.randrange(len(packet))]])
+        return rng.choice([[(0, damaged)], [(0, damaged), (0, packet)], *[[(0, packet), (0.01, packet)]] * 3])
+
+    for way in chain.ways.values():
+        way.tamper = damage
+    assert carried(chain, 0.4, 5, echo=True).loss() == 0
+    assert {"authentication", "malformed", "replay"} <= set(drops(chain.line[1]))
+
+
+def test_reordering_is_not_counted_as_loss():
+    chain = started(CLEAN, rate=1_250_000)
+    for way in chain.ways.values():
+        way.tamper = lambda packet: [(chain.rng.uniform(0, 0.03), packet)]
+    assert carried(chain, 0.7, 8).loss() == 0
+    link = link_of(chain.line[0], "n1")
+    assert link.loss_out < 0.005
+    assert link.counters.recoded < 0.1 * link.counters.forwarded
+
+
+def test_a_departed_peer_and_its_flow_are_forgotten():
+    chain = started()
+    carried(chain, 0.1, 1, echo=True)
+    chain.line[0].kill()
+    chain.run(150)
+    assert [link.peer for link in chain.line[1].status().links] == ["n2"]
+    assert [host.status().tunnels[0].flows for host in chain.line[1:]] == [0, 0]

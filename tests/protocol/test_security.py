@@ -1,0 +1,204 @@
+"""Recordings, forgeries, wrong settings and hostile header values."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from bncd.coding.outer import Window
+from bncd.lab.chain import TUNNEL
+from bncd.protocol import wire
+from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, Route
+from bncd.protocol.context import MEMORY_BUDGET
+from bncd.protocol.flows import MAX_FLOWS
+from bncd.protocol.sealing import LAST_COUNTER, Sealer
+from bncd.protocol.tunnel import tunnel_tag
+from tests.protocol.rig import (
+    Insider,
+    assert_intact,
+    carried,
+    change_links,
+    drops,
+    frames_of,
+    link_of,
+    logged,
+    offer,
+    record,
+    started,
+)
+
+ELSEWHERE = Route(("elsewhere", 1))
+NO_FEEDBACK = {"feedback": False}
+
+
+def replies_to(chain, host, packet):
+    host.node.receive(packet, ELSEWHERE, chain.now)
+    return [reply for reply, route in host.node.poll(chain.now) if route == ELSEWHERE]
+
+
+@pytest.mark.parametrize(
+    "where", ["later", "much later", "after a restart", "at another node", "at its sender"]
+)
+def test_a_recording_is_refused_and_provokes_nothing_larger(where):
+    chain = started(hops=1)
+    source, destination = chain.line
+    recording = record(chain.forward[0])
+    source.start()
+    carried(chain, 0.1, 1)
+    recording = list(recording)
+    target = source if where == "at its sender" else destination
+    if where == "much later":
+        source.kill()
+        chain.run(200)
+    elif where == "after a restart":
+        destination.start()
+    elif where == "at another node":
+        target = chain.add_host("other", destination.config)
+        target.start()
+
+    before = sum(drops(target).values())
+    for packet in recording:
+        assert sum(map(len, replies_to(chain, target, packet))) <= len(packet)
+    assert not target.node.deliveries
+    assert sum(drops(target).values()) - before == len(recording)
+    assert str(ELSEWHERE) not in [link.address for link in target.status().links]
+
+
+def test_without_feedback_a_recording_is_refused_for_as_long_as_the_node_runs():
+    chain = started(hops=1, link=NO_FEEDBACK)
+    recording = record(chain.forward[0])
+    traffic = carried(chain, 0.1, 1)
+    chain.line[0].kill()
+    for pause in (0, 200):
+        chain.run(pause)
+        for packet in recording:
+            chain.line[1].receive(packet, ELSEWHERE)
+    assert_intact(traffic)
+    assert drops(chain.line[1]) == {"replay": 2 * len(recording)}
+
+
+def test_a_sealer_refuses_to_wrap_its_counter():
+    sealer = Sealer(INSECURE_KEY, bytes, first_counter=LAST_COUNTER)
+    sealer.seal(b"last")
+    with pytest.raises(OverflowError):
+        sealer.seal(b"one too many")
+
+
+def test_data_is_not_readable_on_the_link():
+    chain = started(hops=1)
+    recording = record(chain.forward[0])
+    chain.line[0].submit(TUNNEL, b"attack at dawn")
+    chain.run(0.1)
+    assert any(b"attack at dawn" in body for packet in recording for _, body in frames_of(packet))
+    assert not any(b"attack" in packet for packet in recording)
+
+
+def test_a_flood_of_forgeries_gets_no_answer_and_few_log_lines():
+    chain = started()
+    relay, rng = chain.line[1], chain.rng
+    genuine = record(chain.forward[0])
+    traffic = offer(chain, 0.5, 2)
+    for _ in range(200):
+        chain.run(0.01)
+        for kept in [0, 1, 2, 10, 14] * 6:
+            relay.receive(genuine[-1][:kept] + rng.randbytes(rng.randrange(1400)), ELSEWHERE)
+    chain.run(1)
+    assert traffic.loss() == 0
+    assert sum(drops(relay).values()) >= 6000
+    assert len(relay.log) <= 4
+    assert len(relay.status().links) == 2
+
+
+@pytest.mark.parametrize(("key", "hint"), [(b"k" * 32, "different keys"), (INSECURE_KEY, "--insecure")])
+def test_the_log_names_a_wrong_key_once(key, hint):
+    chain = started(hops=1)
+    change_links(chain.line[0], keys=(key,))
+    assert carried(chain, 0.1, 10).loss() == 1
+    assert len(logged(chain.line[1], hint)) == 1
+
+
+def test_the_log_names_another_version_once():
+    chain = started(hops=1)
+    chain.forward[0].tamper = lambda packet: [(0, b"\2" + packet[1:])]
+    assert carried(chain, 0.1, 3).loss() == 1
+    assert len(logged(chain.line[1], "wire version 2")) == 1
+
+
+def test_the_log_names_an_unknown_tunnel_once():
+    chain = started(hops=1)
+    destination = chain.line[1]
+    destination.reconfigure(
+        replace(destination.config, tunnels={"other": destination.config.tunnels[TUNNEL]})
+    )
+    assert carried(chain, 0.1, 3).loss() == 1
+    assert len(logged(destination, "not set up here: check its name (this node has: other)")) == 1
+
+
+def extremes(bits):
+    return st.sampled_from([0, 1, 2, 32, 64, 2 ** (bits - 1), 2**bits - 1]) | st.integers(0, 2**bits - 1)
+
+
+@st.composite
+def data_frames(draw):
+    batch_size, block_size = draw(st.sampled_from([(1, 1), (4, 2), (64, 32), (0, 1), (65, 1), (1, 33)]))
+    window = Window(draw(extremes(32)), *(draw(extremes(16) | st.integers(0, 8)) for _ in range(3)))
+    size = draw(extremes(16) | st.integers(0, 8))
+    description = wire.Description(
+        batch_size, block_size, draw(st.sampled_from([0, 0.01, 1, 30, 65])), size, window.pack()
+    )
+    flow = tunnel_tag(TUNNEL) + draw(st.sampled_from([b"\x80abc", b"\xffxyz"]))
+    index, flags = draw(st.integers(0, 2) | extremes(8)), draw(st.sampled_from([0, 0x40, 0x80, 31, 0xFF]))
+    age = draw(st.sampled_from([0, 0.5, 65]))
+    return wire.pack_data(
+        flow, draw(extremes(32)), description.pack(), index, flags, age, draw(st.binary(max_size=90))
+    )
+
+
+@settings(deadline=None, max_examples=60)
+@given(st.lists(data_frames() | st.builds(wire.frame, extremes(8), st.binary(max_size=40)), max_size=40))
+def test_authentic_frames_with_extreme_values_leave_real_traffic_alone(frames):
+    chain = started(link=NO_FEEDBACK)
+    traffic = offer(chain, 0.02, 1)
+    insiders = [Insider(chain, host) for host in chain.line]
+    for frame in frames:
+        chain.run(0.01)
+        for insider in insiders:
+            insider.send(frame)
+    chain.run(2)
+    assert_intact(traffic)
+    assert traffic.loss() == 0
+
+
+def test_callers_flows_and_memory_are_bounded():
+    chain = started(link=NO_FEEDBACK)
+    relay = chain.line[1]
+    description = wire.Description(64, 32, 30, 0, Window(0, 0).pack()).pack()
+    insiders = [Insider(chain, relay, f"insider{number}") for number in range(MAX_PEERS + 5)]
+    for insider in insiders:
+        insider.send(wire.ping())
+    for number in range(2 * MAX_FLOWS):
+        flow = tunnel_tag(TUNNEL) + (2**31 + number).to_bytes(4)
+        for block in range(2):
+            insiders[0].send(wire.pack_data(flow, block, description, 0, 0, 0, b"\1" * 100))
+    status = relay.status()
+    assert len(status.links) == MAX_PEERS + 1
+    assert status.tunnels[0].flows == MAX_FLOWS
+    assert status.tunnels[0].blocks * 32 * 64 * 64 <= MEMORY_BUDGET
+    assert link_of(relay, "n2").up
+    assert drops(relay)["table_full"] > MAX_FLOWS
+
+
+def test_unknown_frames_are_skipped_and_end_to_end_ones_passed_on():
+    chain = started(link=NO_FEEDBACK)
+    onward = record(chain.forward[1])
+    flow = tunnel_tag(TUNNEL) + b"\x80new"
+    Insider(chain, chain.line[1]).send(
+        wire.frame(0x7F, b"?") + wire.pack_routed(0x99, flow, 0, b"from the future")
+    )
+    chain.run(0.1)
+    passed = [
+        wire.unpack_routed(body) for packet in onward for kind, body in frames_of(packet) if kind == 0x99
+    ]
+    assert passed == [(flow, 1, b"from the future")]
+    assert drops(chain.line[1]) == {"unknown_frame": 1}

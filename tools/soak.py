@@ -1,0 +1,163 @@
+"""An hour of random faults on a lossy chain in virtual time, with memory watched.
+
+    python -m tools.soak [--minutes 60] [--seed 1]
+
+Each round brings one fault, ends it, and then requires fresh traffic to flow.
+"""
+
+from __future__ import annotations
+
+import gc
+import resource
+import sys
+from collections.abc import Callable
+from dataclasses import replace
+
+import click
+
+from bncd.channel import Channel
+from bncd.lab.chain import Chain, Traffic
+from bncd.lab.network import Way
+from bncd.lab.wire import WireModel
+from bncd.protocol.config import Route, TunnelConfig
+from bncd.protocol.context import FirstNumbers
+
+MODEL = WireModel(Channel(0.1, 0.1, 0.1, 0.8), rate=250_000, delay=0.005)
+LATENCY = 3.0
+MESSAGES_PER_SECOND, MESSAGE_BYTES = 40, 1200
+NEAR_THE_WRAP = FirstNumbers(packet=2**32 - 2000, block=2**32 - 100, row=2**32 - 1000, message=2**24 - 1000)
+
+SETTLE_SECONDS, CHECK_SECONDS = 6, 6
+MOST_LOSS = 0.02  # of the traffic that follows a fault
+MOST_GROWTH = 1.2  # of the live objects, from the first half of the run to the second
+
+Fault = Callable[[Chain, float], None]  # runs the chain for that long, and puts things right
+
+
+def restart(chain: Chain, seconds: float) -> None:
+    host = chain.rng.choice(chain.line)
+    host.kill()
+    chain.run(seconds)
+    host.start()
+
+
+def stop(chain: Chain, seconds: float) -> None:
+    chain.rng.choice(chain.line).freeze(seconds)
+    chain.run(seconds)
+
+
+def cut(chain: Chain, seconds: float) -> None:
+    ways = chain.rng.sample(list(chain.ways.values()), chain.rng.randint(1, 4))
+    for way in ways:
+        way.down = True
+    chain.run(seconds)
+    for way in ways:
+        way.down = False
+
+
+def degrade(chain: Chain, seconds: float) -> None:
+    way = any_way(chain)
+    worse = [{"channel": Channel.independent(0.9)}, {"mtu": 900}, {"delay": 0.4}, {"rate": MODEL.rate / 4}]
+    way.change(**chain.rng.choice(worse))
+    chain.run(seconds)
+    way.change(**vars(MODEL))
+
+
+def mangle(chain: Chain, seconds: float) -> None:
+    rng, way = chain.rng, any_way(chain)
+
+    def tamper(packet: bytes) -> list[tuple[float, bytes]]:
+        damaged = packet[: rng.randrange(len(packet))] + rng.randbytes(rng.randrange(3))
+        return [(rng.uniform(0, 0.2), copy) for copy in rng.choices([packet, packet, damaged], k=2)]
+
+    way.tamper = tamper
+    chain.run(seconds)
+    way.tamper = None
+
+
+def replay(chain: Chain, seconds: float) -> None:
+    way, recording = any_way(chain), []
+    way.tap = recording.append
+    chain.run(seconds)
+    way.tap = None
+    for packet in recording:
+        chain.rng.choice(chain.line).receive(packet, Route(("stranger", chain.rng.randrange(65536))))
+
+
+def rebind(chain: Chain, seconds: float) -> None:
+    chain.line[0].port = chain.rng.randrange(1024, 65536)
+    chain.run(seconds)
+
+
+def replace_key(chain: Chain, seconds: float) -> None:
+    old, new = chain.line[0].config.callers.keys[0], chain.rng.randbytes(32)
+    for keys in (old, new), (new, old), (new,):
+        for host in chain.line:
+            link = replace(host.config.callers, keys=keys)
+            host.reconfigure(replace(host.config, callers=link, peers=dict.fromkeys(host.config.peers, link)))
+            chain.run(seconds / 3 / len(chain.line))
+
+
+FAULTS: list[Fault] = [
+    restart,
+    restart,
+    stop,
+    cut,
+    cut,
+    degrade,
+    degrade,
+    mangle,
+    replay,
+    rebind,
+    replace_key,
+]
+
+
+def any_way(chain: Chain) -> Way:
+    return chain.rng.choice(list(chain.ways.values()))
+
+
+def play_round(chain: Chain, traffic: Traffic) -> str | None:
+    """What went wrong, if anything."""
+    fault, seconds = chain.rng.choice(FAULTS), chain.rng.choice([0.1, 1, 5, 20, 70])
+    traffic.offer(MESSAGES_PER_SECOND, MESSAGE_BYTES, 1 + seconds + SETTLE_SECONDS + CHECK_SECONDS)
+    chain.run(1)
+    fault(chain, seconds)
+    settled_at = chain.now + SETTLE_SECONDS
+    chain.run(SETTLE_SECONDS + CHECK_SECONDS + 2 * LATENCY)
+    loss = traffic.loss(since=settled_at)
+    if loss > MOST_LOSS or traffic.corrupt or traffic.duplicates:
+        harm = f"{loss:.1%} lost afterwards, {traffic.corrupt} corrupt, {traffic.duplicates} doubled"
+        return f"at {chain.now:.0f} s, after {fault.__name__} for {seconds} s: {harm}"
+    return None
+
+
+@click.command(help=__doc__)
+@click.option("--minutes", default=60.0, show_default=True, help="Of virtual time.")
+@click.option("--seed", default=1, show_default=True)
+def main(minutes: float, seed: int) -> None:
+    chain = Chain(MODEL, 3, seed, tunnel=TunnelConfig(latency=LATENCY), first=NEAR_THE_WRAP)
+    chain.start()
+    traffic = chain.traffic(echo=True)
+    problems, objects = [], []
+    while chain.now < 60 * minutes:
+        if problem := play_round(chain, traffic):
+            problems.append(problem)
+        gc.collect()
+        objects.append(len(gc.get_objects()))
+        click.echo(f"\r{chain.now / 60:.0f} of {minutes:g} minutes", nl=False, err=True)
+
+    early, late = max(objects[: len(objects) // 2 + 1]), max(objects[len(objects) // 2 :])
+    if late > MOST_GROWTH * early:
+        problems.append(f"live objects grew from {early} to {late}")
+    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    click.echo(f"\n{len(objects)} faults; {len(traffic.arrived)} of {len(traffic.sent)} echoes came back")
+    click.echo(
+        f"live objects: at most {early} in the first half, {late} in the second; peak {peak_mb:.0f} MB"
+    )
+    click.echo("\n".join(problems) or "no problems")
+    sys.exit(1 if problems else 0)
+
+
+if __name__ == "__main__":
+    main()
