@@ -15,11 +15,10 @@ from bncd.protocol.node import Node
 
 __all__ = ["READ_BOUND", "Pump", "Reader"]
 
-# A wake-up costs as much as a packet or two. Under heavy traffic the loop therefore stops waking
-# for each packet and each slot, and serves all that is due once a tick.
-TICK = 0.001
-HEAVY_PACKETS_PER_TICK = 2.0  # read and sent together
-REVIEW_SECONDS = 0.02  # long enough that one block's burst is not heavy traffic
+# A wake-up costs as much as several packets, mostly in cold caches. Under heavy traffic the loop
+# therefore stops waking for each packet and each slot, and serves all that is due once a tick.
+HEAVY_PACKETS_PER_TICK = 3.5  # read and sent together
+REVIEW_SECONDS = 0.1  # long enough that one block's burst is not heavy traffic
 
 STALL_SECONDS = 1.0  # a wake-up this late means that the process was stopped
 DISCARD_BOUND = 50_000  # more than a socket's buffer holds, yet an end if a flood refills it
@@ -50,7 +49,7 @@ class Pump:
         self._timer = Timer()
         self._alarm = self._reviewed = monotonic()
         self._packets = 0  # since the last review
-        self._ticking = False
+        self._tick = 0.0  # while the traffic is heavy
 
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._timer.descriptor, self._wake_up)
@@ -66,7 +65,7 @@ class Pump:
 
     def wake(self) -> None:
         """Poll the node soon. The first call starts the loop."""
-        if not self._ticking:
+        if not self._tick:
             self._alarm = min(self._alarm, monotonic())
             self._timer.set(self._alarm)
 
@@ -93,7 +92,7 @@ class Pump:
         for feed in self.feeders:
             feed(now)
 
-        outgoing, send = node.poll(now), self._send
+        outgoing, send = node.poll(now, self._tick), self._send
         for packet, route in outgoing:
             send(packet, route)
         self._packets = packets + len(outgoing)
@@ -101,7 +100,7 @@ class Pump:
             self._review(now)
 
         # An early alarm costs a whole wake-up, so the timer follows the deadline both ways.
-        alarm = now + TICK if self._ticking else node.deadline
+        alarm = now + self._tick if self._tick else node.deadline
         if alarm != self._alarm or alarm <= now:
             self._alarm = max(alarm, now)
             self._timer.set(alarm)
@@ -109,13 +108,14 @@ class Pump:
             self._dispatch(now)
 
     def _review(self, now: float) -> None:
-        heavy = self._packets >= HEAVY_PACKETS_PER_TICK * (now - self._reviewed) / TICK
+        tick = self._node.leeway
+        heavy = self._packets >= HEAVY_PACKETS_PER_TICK * (now - self._reviewed) / tick
         self._packets, self._reviewed = 0, now
-        if heavy and not self._ticking:
+        if heavy and not self._tick:
             self._loop.remove_reader(self._sockets.fileno())
-        elif self._ticking and not heavy:
+        elif self._tick and not heavy:
             self._loop.add_reader(self._sockets.fileno(), self._wake_up)
-        self._ticking = heavy
+        self._tick = tick if heavy else 0.0
 
     def _discard_stale(self) -> None:
         """What waited while the process was stopped is too old to deliver, and would leave as a burst."""

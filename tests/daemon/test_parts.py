@@ -18,7 +18,7 @@ from prometheus_client import generate_latest
 from bncd.daemon import logs, metrics
 from bncd.daemon.endpoint import Endpoint, Kind
 from bncd.daemon.loading import load_node
-from bncd.daemon.pump import TICK, Pump
+from bncd.daemon.pump import Pump
 from bncd.daemon.report import report
 from bncd.daemon.shell import Shell
 from bncd.daemon.timer import Timer
@@ -60,16 +60,20 @@ def test_the_timer_fires_and_never_early(deadline):
     timer.close()
 
 
+TICK = 0.001
+
+
 class Metronome:
     """A node that always wants to be polled again well within a tick."""
 
     deliveries = notices = ()
+    leeway = TICK
 
     def __init__(self):
         self.packets_per_second = 0
         self.polls = [time.monotonic()]
 
-    def poll(self, now):
+    def poll(self, now, ahead):
         count = round((now - self.polls[-1]) * self.packets_per_second)
         self.polls.append(now)
         self.deadline = now + TICK / 10
