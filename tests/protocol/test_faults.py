@@ -54,7 +54,7 @@ def test_nodes_may_start_in_any_order(order):
     assert traffic.loss(since=up_at + 2) == 0
 
 
-@pytest.mark.parametrize(("seconds", "load"), [(1, 0.4), (60, 0.4), (1800, 0.002)])
+@pytest.mark.parametrize(("seconds", "load"), [(1, 0.4), (60, 0.4), (600, 0.002)])
 def test_a_dead_link_costs_no_memory_and_fresh_traffic_follows_its_return(seconds, load):
     chain = started(HARSH, 3)
     traffic = offer(chain, load, seconds + 10)

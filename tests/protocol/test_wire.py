@@ -1,0 +1,118 @@
+"""The format is frozen: these vectors are the ones that docs/wire.md gives."""
+
+import contextlib
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bncd.channel import Channel
+from bncd.coding.framing import Packer
+from bncd.coding.outer import Window, repair_coefficients
+from bncd.field import combine
+from bncd.protocol import wire
+from bncd.protocol.arrivals import WINDOW, Arrivals
+from bncd.protocol.sealing import Sealer, key_tag
+from bncd.protocol.tunnel import tunnel_tag
+
+SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
+KEY = bytes(range(32))
+CONTROL_FRAMES = [
+    (
+        wire.Hello(1, 2, b"node-id.", True, 1400, b"a nonce.", b"an echo."),
+        "03001d 01 02 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e",
+    ),
+    (
+        wire.Challenge(b"session.", b"a nonce.", b"node-id."),
+        "040018 73657373696f6e2e 61206e6f6e63652e 6e6f64652d69642e",
+    ),
+    (
+        wire.Report(b"sess", 1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6)),
+        "050020 73657373 00000001 0002 00000003 0004 00000005 0006 3333 6666 0000 ffff 9999",
+    ),
+]
+
+
+def test_the_documented_vectors():
+    packer = Packer(first_number=7)
+    packer.push(b"\1\0\1hello", now=0)
+    row = packer.cut_row(100)
+    window = Window(first_row=1000, alive=20, sources=1, span=8)
+    description = wire.Description(4, 1, 1.0, 2, window.pack()).pack()
+    flow = tunnel_tag("default") + bytes.fromhex("80000001")
+    frame = wire.pack_data(flow, 5, description, 0, wire.TOPS_UP | 1, 0.012, b"\1\0\0\0" + row)
+    packet = Sealer(KEY, lambda _: bytes.fromhex("0011223344556677"), first_counter=9).seal(frame)
+
+    short = (
+        combine(b"\x57", [b"\x83"]),
+        bytes([key_tag(KEY)]),
+        flow[:4],
+        row,
+        repair_coefficients(window, 5, 1),
+    )
+    for vector in short:
+        assert f"| `{vector.hex()}` |" in SPECIFICATION
+    for vector in frame, packet:
+        assert f"```\n{vector.hex()}\n```" in SPECIFICATION
+
+
+@pytest.mark.parametrize(("value", "packed"), CONTROL_FRAMES)
+def test_control_frames_keep_their_layout_and_may_grow(value, packed):
+    assert value.pack() == bytes.fromhex(packed)
+    body = value.pack()[wire.FRAME_HEADER.size :]
+    assert type(value).unpack(body + b"a later field") == value
+    with pytest.raises(wire.MalformedError):
+        type(value).unpack(body[:-1])
+
+
+def test_path_and_rank_reports_keep_their_layout():
+    path = wire.Path(4, 1, 0.02, 1000, 1442, 0.005, Channel(0.2, 0.2, 0, 1), 0.8, 0.25)
+    packed = bytes.fromhex("07001e 65706f63 04 01 0014 000003e8 05a2 0005 3333 3333 0000 ffff 8000 cccc 0400")
+    assert path.pack(b"epoc") == packed
+    assert wire.Path.unpack(packed[3:]) == (b"epoc", path)
+    ranks = [(wire.batch_label(0x12345, 6), 7)]
+    assert wire.pack_ranks(b"epoc", ranks) == bytes.fromhex("060008 65706f63 2345 06 07")
+    assert wire.unpack_ranks(wire.pack_ranks(b"epoc", ranks)[3:]) == (b"epoc", ranks)
+
+
+@given(st.lists(st.tuples(st.integers(0, 255), st.binary(max_size=50))), st.integers(1, 3))
+def test_frames_split_as_they_were_joined_and_a_cut_one_is_refused(frames, missing):
+    packet = b"".join(wire.frame(kind, body) for kind, body in frames)
+    assert list(wire.split_frames(packet)) == frames
+    with pytest.raises(wire.MalformedError):
+        list(wire.split_frames(packet + wire.frame(wire.PING, b"abc")[:-missing]))
+
+
+@given(st.binary(max_size=60))
+def test_any_bytes_parse_to_what_they_say_or_raise_the_one_error(body):
+    for kind in wire.Report, wire.Challenge:
+        with contextlib.suppress(wire.MalformedError):
+            assert body.startswith(kind.unpack(body).pack()[wire.FRAME_HEADER.size :])
+    with contextlib.suppress(wire.MalformedError):
+        assert body.startswith(wire.Description.unpack(body).pack())
+    for parse in wire.Hello.unpack, wire.Path.unpack, wire.unpack_ranks, wire.unpack_routed:
+        with contextlib.suppress(wire.MalformedError):
+            assert parse(body)
+
+
+@given(st.lists(st.integers(0, 300) | st.integers(0, 3 * WINDOW) | st.just(2**32 - 1)))
+def test_the_replay_window_takes_no_counter_twice_and_every_recent_one_once(counters):
+    arrivals, taken = Arrivals(0, now=0), set()
+    for counter in counters:
+        is_new_and_recent = counter not in taken and counter > max(taken, default=0) - WINDOW
+        if arrivals.record(counter, now=0):
+            assert counter not in taken
+            taken.add(counter)
+        else:
+            assert not is_new_and_recent
+
+
+def test_a_packet_that_was_held_back_for_seconds_is_refused():
+    arrivals = Arrivals(0, now=0)
+    assert arrivals.record(2, now=0)
+    arrivals.harvest()
+    assert arrivals.record(0, now=0.1)
+    for _ in range(40):
+        arrivals.harvest()
+    assert not arrivals.record(1, now=4)
