@@ -61,6 +61,7 @@ class Host:
         self.node: Node | None = None
         self.on_delivery: Callable[[Delivery], None] = lambda _: None
         self.log: list[str] = []
+        self.ticking = False  # as the daemon is under heavy traffic: it polls once in each leeway
         self._network, self._first = network, first
         self._alarm = math.inf
         self._frozen_until = -math.inf
@@ -101,15 +102,17 @@ class Host:
     def receive(self, packet: bytes, route: Route) -> None:
         if node := self._running():
             node.receive(packet, route, self._network.now)
-            self.poll()
+            if not self.ticking:
+                self.poll()
 
     def poll(self) -> None:
         node = self._running()
         if node is None:
             return
-        for packet, route in node.poll(self._network.now):
+        now, tick = self._network.now, node.leeway if self.ticking else 0.0
+        for packet, route in node.poll(now, tick):
             self._network.send(self, packet, route)
-        self._wake_at(node.deadline)
+        self._wake_at(now + tick if tick else node.deadline)
         if node.deliveries or node.notices:
             deliveries = list(node.deliveries)
             self.log += [notice.text for notice in node.notices]

@@ -46,6 +46,11 @@ class Arrivals:
         self.highest, self.highest_at = counter, now
         return True
 
+    def record_run(self, count: int, now: float) -> None:
+        """Note the next packets, which came in order."""
+        self._fates += bytes([RECEIVED]) * count
+        self.highest, self.highest_at = self.highest + count, now
+
     def harvest(self) -> bytes:
         """The fates that were open at the last harvest, so reordered packets have had time to come."""
         fates = self._fates[self._harvested - self._first : self._settled - self._first]

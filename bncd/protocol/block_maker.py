@@ -143,7 +143,7 @@ class BlockMaker:
             self.due = math.inf
 
     def _recent_rows(self, now: float) -> int:
-        """How many of the latest rows repair could still save. It is as long as the longest, which must fit."""
+        """How many of the latest rows repair could still save. It must fit, as long as the longest."""
         next_row, rows = self._encoder.next_row, 0
         since, row_bytes = now - self.shape.window_seconds, self.row_bytes
         for held in reversed(self._held):

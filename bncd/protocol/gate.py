@@ -41,7 +41,7 @@ _read_counter = struct.Struct("!I").unpack_from
 class Session:
     """The receiving half of a session."""
 
-    id: bytes
+    prefix: bytes  # all of a packet before its counter
     key: bytes
     decrypt: Callable[[bytes, bytes, None], bytes]
     arrivals: Arrivals
@@ -49,12 +49,16 @@ class Session:
     made_at: float
     challenged_at: float = -math.inf
 
+    @property
+    def id(self) -> bytes:
+        return self.prefix[NONCE_START:]
+
 
 class Gate:
     def __init__(self, context: Context, peers: Peers) -> None:
         self._context = context
         self._peers = peers
-        # Each table is keyed by all of a packet before its counter.
+        # Each table is keyed by the session's prefix.
         self._trusted: dict[bytes, tuple[Session, Link]] = {}
         self._unproven: dict[bytes, Session] = {}
         self._retired: dict[bytes, int] = {}  # the highest counter, for links that cannot challenge
@@ -99,7 +103,7 @@ class Gate:
         return opened
 
     def prune(self, now: float) -> None:
-        """Forget sessions that are silent or whose link or key is gone, and challenges that went unanswered."""
+        """Forget sessions that are silent or have lost their link or key, and unanswered challenges."""
         for prefix, (session, link) in list(self._trusted.items()):
             revoked = not self._peers.holds(link) or session.key not in link.config.keys
             if revoked or not link.reporter.session or now - session.arrivals.highest_at > SILENT_SESSION:
@@ -168,9 +172,7 @@ class Gate:
             except InvalidTag:
                 continue
             nonce = context.entropy(NONCE_BYTES)
-            return waiting or Session(
-                prefix[NONCE_START:], key, decrypt, Arrivals(0, now), nonce, now
-            ), frames
+            return waiting or Session(prefix, key, decrypt, Arrivals(0, now), nonce, now), frames
 
         context.drop(Drop.AUTHENTICATION if keys else Drop.UNKNOWN_KEY)
         insecure = not keys and packet[1] == sealing.key_tag(INSECURE_KEY)
@@ -196,7 +198,7 @@ class Gate:
         context.drop(Drop.UNPROVEN)
         _remember(self._unproven, prefix, session, MAX_UNPROVEN)
         if now - session.made_at > CHALLENGE_LIFETIME / 6:
-            text = f"{route} answers no challenge: a recording, or a one-way link, which needs --feedback off here"
+            text = f"{route} answers no challenge: a recording, or a link that needs --feedback off"
             context.notice(Drop.UNPROVEN, now, text)
         frame = wire.Challenge(session.id, session.nonce, context.node_id).pack()
         if (

@@ -161,39 +161,47 @@ class Link:
             frames, batches = outflow.next_run(until - self.pacer.free_at, now)
             if not frames:
                 continue
-            outflow.served += self._send(frames, route, now, outflow, batches)
-            self.feedback.ask(self.handshake.sealer.counter - 1, now)
-            self._prompter.data_sent_at = now
-            self._sequence.extend(batches)
-            largest = max(map(len, frames)) + self.overhead
-            if largest > self._mtu.confirmed and self.expects_reports:
-                self._mtu.doubt(largest, now, self.feedback.answer_seconds)
+            first = self._send(frames, route, now)
+            self.account_for_data(first, frames, outflow, batches, now)
             return self.sharing.has_work()
         return False
 
-    def _send(
-        self,
-        packets: list[bytes],
-        route: Route,
-        now: float,
-        outflow: Outflow | None,
-        batches: list[HeldBatch],
-    ) -> float:
-        """Seal and send packets, and return the time that they take on the link."""
+    def _send(self, packets: list[bytes], route: Route, now: float) -> int:
+        """Seal and send packets, and return the counter of the first."""
         if self.handshake.sealer.counter > sealing.LAST_COUNTER - len(packets):
             self.start_session(now)
-        sealer, counters, pacer = self.handshake.sealer, self.counters, self.pacer
-        size = sum(map(len, packets)) + self.overhead * len(packets)
-        seconds = size * pacer.byte_time + len(packets) * pacer.packet_time
-        pacer.free_at += seconds
+        sealer = self.handshake.sealer
+        self.pacer.free_at += self.pacer.cost(
+            sum(map(len, packets)) + self.overhead * len(packets), len(packets)
+        )
+        self._context.outgoing += [(sealer.seal(frames), route) for frames in packets]
+        return sealer.counter - len(packets)
+
+    def account_for_data(
+        self, first: int, frames: list[bytes], outflow: Outflow, batches: list[HeldBatch], now: float
+    ) -> None:
+        """These frames have left, one a packet, from this counter on."""
+        outflow.served += self._account(first, frames, outflow, batches, now)
+        self.feedback.ask(first + len(frames) - 1, now)
+        self._prompter.data_sent_at = now
+        self._sequence.extend(batches)
+        largest = max(map(len, frames)) + self.overhead
+        if largest > self._mtu.confirmed and self.expects_reports:
+            self._mtu.doubt(largest, now, self.feedback.answer_seconds)
+
+    def _account(
+        self, first: int, packets: list[bytes], outflow: Outflow | None, batches: list[HeldBatch], now: float
+    ) -> float:
+        """Returns the time that the packets take on the link."""
+        counters, count = self.counters, len(packets)
+        size = sum(map(len, packets)) + self.overhead * count
+        seconds = self.pacer.cost(size, count)
         self._sent_seconds += seconds * self.feedback.throttle.share
-        counters.packets_out += len(packets)
+        counters.packets_out += count
         counters.bytes_out += size
         if self.expects_reports:
-            first, last = sealer.counter, sealer.counter + len(packets) - 1
-            run = first, last, now, self._sent_seconds, counters.bytes_out, outflow, batches
+            run = first, first + count - 1, now, self._sent_seconds, counters.bytes_out, outflow, batches
             self.feedback.in_flight.append(run)
-        self._context.outgoing += [(sealer.seal(frames), route) for frames in packets]
         return seconds
 
     # Control packets
@@ -218,9 +226,10 @@ class Link:
         else:
             frames = self._prompt(now)
         if frames:
-            self._send([frames], route, now, None, [])
+            counter = self._send([frames], route, now)
+            self._account(counter, [frames], None, [], now)
             if asks:
-                self.feedback.ask(self.handshake.sealer.counter - 1, now)
+                self.feedback.ask(counter, now)
         self._prompter.reckon()
 
     def _hello(self, now: float) -> bytes:

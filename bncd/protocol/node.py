@@ -13,6 +13,7 @@ from bncd.protocol.gate import Gate
 from bncd.protocol.peers import Peers
 from bncd.protocol.relay import Relay
 from bncd.protocol.sealing import Entropy
+from bncd.protocol.shortcut import Shortcut
 from bncd.protocol.status import NodeStatus
 from bncd.protocol.tunnel import tunnel_tag
 
@@ -44,18 +45,22 @@ class Node:
         self._dispatcher = Dispatcher(self._context, self._flows)
         self._inbox: list[bytes] = []
         self._inbox_route = Route(("", 0))
+        self._shortcut: Shortcut | None = None
+        self._ahead = 0.0
         self._prune_at = now
         self.deadline = now
         self.deliveries = self._context.deliveries  # the shell empties these two lists
         self.notices = self._context.notices
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
+        self._leave_shortcut(now)
         self._peers.reconfigure(config, now)
         self._flows.reconfigure(config.tunnels, now)
         self._gate.prune(now)
 
     def locate(self, peer: str, route: Route, now: float) -> None:
         """A peer's name has resolved."""
+        self._leave_shortcut(now)
         self._peers.locate(peer, route, now)
         self._gate.prune(now)
 
@@ -91,13 +96,23 @@ class Node:
 
         A shell that will sleep for `ahead` seconds also gets the packets whose slots fall in that time.
         """
+        self._ahead = ahead
         self._empty_inbox(now)
+        if not self._shortcut or not ahead or now >= self._shortcut.ends_at:
+            self._leave_shortcut(now)
+            self._step(now, now + ahead)
+            if ahead > USUAL_LEEWAY:
+                self._shortcut = self._find_shortcut(now)
+        outgoing, self._context.outgoing = self._context.outgoing, []
+        return outgoing
+
+    def _step(self, now: float, until: float) -> None:
         if now >= self._prune_at:
             self._prune_at = now + PRUNE_INTERVAL
             self._peers.prune(now)
             self._gate.prune(now)
             self._flows.prune(now)
-        deadline, until = self._prune_at, now + ahead
+        deadline = self._prune_at
         for flow in self._flows.every():
             if flow.deadline <= now:
                 flow.step(now)
@@ -109,8 +124,6 @@ class Node:
             if link.deadline < deadline:
                 deadline = link.deadline
         self.deadline = deadline
-        outgoing, self._context.outgoing = self._context.outgoing, []
-        return outgoing
 
     @property
     def leeway(self) -> float:
@@ -132,14 +145,33 @@ class Node:
     def drained(self) -> bool:
         """Nothing is left to send, or to hear of."""
         relays = [inflow for inflow in self._flows.inflows.values() if isinstance(inflow, Relay)]
-        return all(relay.drained for relay in relays) and all(s.drained for s in self._flows.sources.values())
+        return (
+            not self._shortcut
+            and all(relay.drained for relay in relays)
+            and all(s.drained for s in self._flows.sources.values())
+        )
 
     def status(self, now: float) -> NodeStatus:
         links = [link.status(now) for link in self._peers.links]
         return NodeStatus(links, self._flows.status(), dict(self._context.drops), self._context.planning)
 
     def _empty_inbox(self, now: float) -> None:
-        if self._inbox:
-            packets, self._inbox = self._inbox, []
+        packets, self._inbox = self._inbox, []
+        if self._shortcut and self._shortcut.route == self._inbox_route:
+            del packets[: self._shortcut.forward(packets, now, now + self._ahead, self._context.outgoing)]
+        if packets:
+            self._leave_shortcut(now)
             for link, opened in self._gate.open(packets, self._inbox_route, now):
                 self._dispatcher.dispatch(link, opened, now)
+
+    def _find_shortcut(self, now: float) -> Shortcut | None:
+        """It puts all other work off, so it is for a node with one flow that is busy."""
+        if self._flows.sources:
+            return None
+        busy = [inflow for inflow in self._flows.inflows.values() if inflow.blocks]
+        return Shortcut.open(busy[0], now) if len(busy) == 1 and isinstance(busy[0], Relay) else None
+
+    def _leave_shortcut(self, now: float) -> None:
+        if shortcut := self._shortcut:
+            self._shortcut = None
+            shortcut.close(self._dispatcher, now)

@@ -170,6 +170,16 @@ class Outflow:
             self._take(self._queue, run, seconds, now)
         return run
 
+    def take_as_sent(self) -> list[HeldBatch]:
+        """Empty the queue of new rows that have already left by a shortcut."""
+        batches = list(self._queue)
+        self._queue.clear()
+        for batch in set(batches):
+            batch.sent += batch.rank - batch.emitted
+            batch.emitted = batch.rank
+        self.link.counters.forwarded += len(batches)
+        return batches
+
     def _take(self, queue: deque[HeldBatch], run: Run, seconds: float, now: float) -> float:
         """Move packets from a queue to the run, and return the time that is left."""
         link, rng = self.link, self._context.rng

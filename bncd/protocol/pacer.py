@@ -23,8 +23,8 @@ class Pacer:
         self.slot = self.cost(mtu)
         self._catch_up = min(CATCH_UP_SECONDS, CATCH_UP_SLOTS * self.slot)
 
-    def cost(self, ip_bytes: int) -> float:
-        return self.packet_time + ip_bytes * self.byte_time
+    def cost(self, ip_bytes: int, packets: int = 1) -> float:
+        return packets * self.packet_time + ip_bytes * self.byte_time
 
     def wake(self, now: float) -> None:
         """Begin a round of sending. Time spent idle earns no burst."""

@@ -110,7 +110,7 @@ def _row_bytes(path: wire.Path, batch_size: int) -> int:
 
 
 def _code_rate(arriving: float, spread: float, caution: float) -> float:
-    """The rate c at which a window's worth of rank covers its rows: c = arriving - caution * sqrt(spread * c)."""
+    """The rate c at which a window's rank covers its rows: c = arriving - caution * sqrt(spread * c)."""
     half = caution * math.sqrt(spread) / 2
     return max((math.sqrt(half**2 + arriving) - half) ** 2, MIN_CODE_RATE)
 
