@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bncd.daemon.endpoint import Endpoint
+from bncd.daemon.files.inbox import Inbox
 from bncd.daemon.settings import TunnelSettings
+from bncd.daemon.tun import TunEndpoint
 from bncd.daemon.udp_endpoints import UdpEntrance, UdpExit
 
 
@@ -24,4 +26,8 @@ def recipes(tunnel: TunnelSettings) -> list[Recipe]:
         wanted.append(Recipe(UdpEntrance, (tunnel.app_listen,)))
     if not tunnel.next and tunnel.app_target:
         wanted.append(Recipe(UdpExit, (tunnel.app_target,)))
+    if tunnel.tun:
+        wanted.append(Recipe(TunEndpoint, (tunnel.tun, tunnel.tun_address, tunnel.role == "source")))
+    if not tunnel.next and tunnel.receive_dir:
+        wanted.append(Recipe(Inbox, (tunnel.receive_dir, tunnel.receive_limit)))
     return wanted

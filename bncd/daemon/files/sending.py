@@ -1,0 +1,68 @@
+"""One run of `bncd send`: a node of its own, from the first query to the last verdict."""
+
+from __future__ import annotations
+
+import asyncio
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Protocol
+
+from bncd.daemon.files.outbox import Outbox, Result
+from bncd.daemon.files.source import SourceFile
+from bncd.daemon.setup import Setup
+from bncd.daemon.shell import Shell
+from bncd.protocol.status import NodeStatus
+from bncd.transfer.sender import Outgoing, Sender, piece_bytes
+
+PROGRESS_SECONDS = 0.25
+
+
+class SendError(Exception):
+    """The whole run has failed. The text is one line for the user."""
+
+
+class Observer(Protocol):
+    def progress(self, files: Sequence[Outgoing]) -> None:
+        """These are on their way."""
+
+    def result(self, result: Result) -> None: ...
+
+
+async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, observer: Observer) -> None:
+    ((name, tunnel),) = setup.config.tunnels.items()
+    (link,) = setup.config.peers.values()
+    async with Shell(setup) as shell:
+        sender = Sender(time.monotonic(), latency=tunnel.latency, feedback=link.feedback)
+        outbox = Outbox(shell.port(name), sender, files)
+        shell.attach(outbox)
+        while not outbox.is_done:
+            now = time.monotonic()
+            status = shell.node.status(now)
+            if path := status.tunnels[0].path:
+                outbox.piece_bytes = piece_bytes(path.capacity, tunnel.latency)
+            if sender.silent_for(now) > timeout:
+                raise SendError(f"no answer for {timeout:g} s: {_explain_silence(sender, status)}")
+            if sender.stalled_for(now) > timeout + 2 * tunnel.latency:
+                raise SendError("the destination answers, but no data reaches it; try a longer --latency")
+            if not status.links[0].address and now - sender.started > timeout:
+                raise SendError("the name in --next does not resolve")
+            with suppress(TimeoutError):
+                await asyncio.wait_for(outbox.has_results.wait(), PROGRESS_SECONDS)
+            outbox.has_results.clear()
+            while outbox.results:
+                observer.result(outbox.results.popleft())
+            observer.progress(list(sender.open.values()))
+        if not link.feedback and not await shell.drain(timeout + 2 * tunnel.latency):
+            raise SendError("the last of the data could not be sent")
+
+
+def _explain_silence(sender: Sender, status: NodeStatus) -> str:
+    (link,) = status.links
+    if sender.answered:
+        return "the path or the destination went away; run the same command to resume"
+    if link.address is None:
+        return "the name in --next does not resolve"
+    if not link.up:
+        return f"{link.address} is silent; check that a node runs there, with the same key"
+    return f"{link.address} is up; check that tunnel '{status.tunnels[0].name}' ends at a node with --receive-dir"

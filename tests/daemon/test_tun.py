@@ -1,0 +1,95 @@
+"""Real programs in two namespaces, joined by an IP tunnel over 4 lossy hops."""
+
+import json
+import random
+import sys
+
+import pytest
+
+from tools.endpoints.hosts import obstacle
+from tools.endpoints.rig import (
+    FAR_IPV4,
+    FAR_IPV6,
+    INTERFACE,
+    NEAR_IPV4,
+    NEAR_IPV6,
+    Rig,
+    wait_for_port,
+    wait_until,
+)
+
+OBSTACLE = obstacle("ping", "curl", "iperf3", "setpriv")
+pytestmark = pytest.mark.skipif(bool(OBSTACLE), reason=str(OBSTACLE))
+NO_RIGHTS = ["setpriv", "--bounding-set=-net_admin"]
+TUN = [f"--tun={INTERFACE}", f"--tun-address={FAR_IPV4}/30"]
+
+
+@pytest.fixture(scope="module")
+def tunnel():
+    with Rig("mild", mbit=4, isolated=True) as rig:
+        rig.start_ip_tunnel("--latency=5s")  # so that a busy machine loses nothing
+        yield rig
+        assert "Traceback" not in rig.logs()
+
+
+@pytest.fixture
+def rig():
+    with Rig(None, hops=1, isolated=True) as rig:
+        yield rig
+
+
+@pytest.mark.parametrize("address", [FAR_IPV4, FAR_IPV6, NEAR_IPV4, NEAR_IPV6])
+def test_full_size_pings_cross_both_ways(tunnel, address):
+    host = tunnel.near if address in (FAR_IPV4, FAR_IPV6) else tunnel.far
+    size = 1452 if ":" in address else 1472
+    said = host.output("ping", "-c20", "-i0.02", "-w20", "-Mdo", "-s", size, address)
+    assert all(f"icmp_seq={number} " in said for number in range(1, 21))
+
+
+def test_curl_fetches_a_page_over_ipv6(tunnel):
+    page = random.Random(1).randbytes(100_000).hex()
+    (tunnel.folder / "page").write_text(page)
+    tunnel.far.start(sys.executable, "-m", "http.server", 8000, "--bind", FAR_IPV6, "-d", tunnel.folder)
+    wait_for_port(tunnel.far, 8000)
+    assert tunnel.near.output("curl", "--noproxy", "*", "-f", f"http://[{FAR_IPV6}]:8000/page") == page
+
+
+def iperf3(tunnel, port, *flags):
+    tunnel.far.start("iperf3", "--server", "--one-off", "--port", port, "--logfile", "/dev/null")
+    wait_for_port(tunnel.far, port)
+    return json.loads(tunnel.near.output("iperf3", "--client", FAR_IPV4, "--port", port, "--json", *flags))
+
+
+def test_iperf3_over_tcp(tunnel):
+    assert iperf3(tunnel, 5201, "--reverse", "--bytes", "256K")["end"]["sum_received"]["bytes"] >= 256 * 1024
+
+
+def test_iperf3_over_udp_loses_nothing(tunnel):
+    received = iperf3(tunnel, 5202, "--udp", "--bitrate", "500K", "--time", 2)["end"]["sum_received"]
+    assert received["bytes"] > 0
+    assert received["lost_packets"] == 0
+
+
+def test_a_node_without_the_right_says_what_it_needs(rig):
+    rig.far.prefix += NO_RIGHTS
+    assert rig.start_node(1, *TUN).wait(30) == 1
+    assert "CAP_NET_ADMIN" in rig.logs()
+
+
+def test_a_prepared_interface_needs_no_right(rig):
+    rig.far.output("ip", "tuntap", "add", "dev", INTERFACE, "mode", "tun", "user", 0)
+    rig.far.output("ip", "address", "add", f"{FAR_IPV4}/30", "dev", INTERFACE)
+    rig.far.output("ip", "link", "set", INTERFACE, "up")
+    rig.far.prefix += NO_RIGHTS
+    node = rig.start_node(1, *TUN)
+    wait_until(lambda: "listening" in rig.logs() or node.poll(), "the start")
+    assert "LOWER_UP" in rig.far.output("ip", "link", "show", INTERFACE), rig.logs()
+
+
+def test_removing_the_interface_ends_the_node(rig):
+    node = rig.start_node(1, *TUN)
+    wait_until(lambda: "listening" in rig.logs(), "the start")
+    rig.far.output("ip", "link", "delete", INTERFACE)
+    assert node.wait(30) == 1
+    assert "was removed" in rig.logs()
+    assert "Traceback" not in rig.logs()

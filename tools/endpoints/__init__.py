@@ -1,0 +1,1 @@
+"""Measures and exercises file transfer and the IP tunnel, with real programs over emulated links."""

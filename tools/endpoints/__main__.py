@@ -1,0 +1,33 @@
+"""python -m tools.endpoints PART [CASE...]: prints a line of JSON for each trial."""
+
+import json
+
+import click
+
+from tools.endpoints import files, ip, recipes
+from tools.endpoints.hosts import obstacle
+
+FILE_PARTS = {"speed": files.speed, "one-way": files.one_way, "memory": files.memory, "large": files.large}
+NAMESPACE_PARTS = {"tcp": ip.tcp, "bare-tcp": ip.bare_tcp, "recipes": recipes.run}
+PARTS = FILE_PARTS | NAMESPACE_PARTS
+
+
+@click.command()
+@click.argument("part", type=click.Choice(list(PARTS)))
+@click.argument("cases", nargs=-1)
+@click.option("--seed", default=1, help="For the links' losses.")
+def main(part, cases, seed):
+    """Run one part, or only the named cases of it. The exit status is 1 if a goal is missed."""
+    if part in NAMESPACE_PARTS and obstacle("ping"):
+        raise click.ClickException(obstacle("ping"))
+    rows = []
+    for row in PARTS[part](cases, seed):
+        rows.append(row)
+        print(json.dumps(row), flush=True)
+    if not rows:
+        raise click.UsageError("no such case")
+    if not all(row.get("met", True) for row in rows):
+        raise click.ClickException("a goal was missed")
+
+
+main()

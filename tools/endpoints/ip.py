@@ -1,0 +1,89 @@
+"""The IP tunnel: one TCP download with and without bncd, and ping beside it."""
+
+import itertools
+import re
+import signal
+import statistics
+import subprocess
+import sys
+import time
+
+from tools.endpoints.rig import FAR_IPV4, NEAR_IPV4, Rig, wait_for_port
+
+GOALS = {"mild": 0.60, "harsh": 0.30}
+CONTROLS = ("cubic", "bbr")
+SECONDS = 20
+PORT = 5201
+PING = ["ping", "-n", "-i", "0.1", FAR_IPV4]
+
+# iperf3 needs its control connection to survive, and without bncd it does not. These two just move bytes.
+SERVER = f"""
+import socket, sys
+listener = socket.create_server(("{FAR_IPV4}", {PORT}))
+listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, sys.argv[1].encode())
+connection, _ = listener.accept()
+while True:
+    connection.sendall(bytes(65536))
+"""
+CLIENT = f"""
+import contextlib, socket, time
+received, end = 0, time.monotonic() + {SECONDS}
+with contextlib.suppress(TimeoutError):
+    connection = socket.create_connection(("{FAR_IPV4}", {PORT}), {SECONDS})
+    while (left := end - time.monotonic()) > 0:
+        connection.settimeout(left)
+        received += len(connection.recv(1 << 20))
+print(received)
+"""
+
+
+def download(rig, control):
+    """The share of the link rate that arrives in the first SECONDS, the handshake included."""
+    rig.far.start(sys.executable, "-c", SERVER, control, stderr=subprocess.DEVNULL)
+    wait_for_port(rig.far, PORT)
+    return round(int(rig.near.output(sys.executable, "-c", CLIENT)) * 8 / SECONDS / (rig.mbit * 1e6), 4)
+
+
+def ping_during(rig, action):
+    ping = rig.near.start(*PING, stdout=subprocess.PIPE)
+    result = action()
+    ping.send_signal(signal.SIGINT)
+    replies = re.findall(r"icmp_seq=(\d+) .*time=([\d.]+)", ping.communicate()[0])
+    times = [float(milliseconds) for _, milliseconds in replies]
+    return result, {
+        "median_ms": round(statistics.median(times)),
+        "p95_ms": round(statistics.quantiles(times, n=20)[-1]),
+        "lost": round(1 - len(replies) / max(int(number) for number, _ in replies), 3),
+    }
+
+
+def _cases(names):
+    """Each name is a channel or a congestion control, and narrows the cases to those that have it."""
+    return (case for case in itertools.product(GOALS, CONTROLS) if set(names) <= set(case))
+
+
+def tcp(names, seed):
+    for channel, control in _cases(names):
+        with Rig(channel, isolated=True, seed=seed) as rig:
+            rig.start_ip_tunnel()
+            _, idle = ping_during(rig, lambda: time.sleep(4))
+            share, loaded = ping_during(rig, lambda control=control: download(rig, control))
+        row = {
+            "channel": channel,
+            "control": control,
+            "share": share,
+            "idle_ping": idle,
+            "loaded_ping": loaded,
+        }
+        yield row | {"goal": GOALS[channel], "met": share >= GOALS[channel]}
+
+
+def bare_tcp(names, seed):
+    plain = [sys.executable, "-m", "tools.endpoints.plain"]
+    for channel, control in _cases(names):
+        with Rig(channel, isolated=True, relays=False, seed=seed) as rig:
+            rig.far.start(*plain, f"{FAR_IPV4}/30", rig.ports[-1])
+            rig.near.start(*plain, f"{NEAR_IPV4}/30", rig.ports[0], rig.next_ports[0])
+            wait_for_port(rig.far, rig.ports[-1])
+            wait_for_port(rig.near, rig.ports[0])
+            yield {"channel": channel, "control": control, "share": download(rig, control)}
