@@ -44,10 +44,22 @@ UNIT
     rm -rf "$root"
 }
 
+# add_bytecode FOLDER: the wheels again, with their modules compiled. Under emulation that takes minutes.
+add_bytecode() {
+    local wheel
+    for wheel in "$wheels"/*.whl; do
+        python3 -m zipfile --extract "$wheel" "$scratch/wheel"
+        python3 -m compileall -q -x /tests/ --invalidation-mode unchecked-hash "$scratch/wheel"
+        (cd "$scratch/wheel" && python3 -m zipfile --create "$1/${wheel##*/}" ./*)
+        rm -r "$scratch/wheel"
+    done
+}
+
 # Copies a folder of wheels, bncd's among them, to /mnt/wheels in the guest.
 share_wheels() {
     prepare_wheels
-    cp -r "$wheels" "$share/wheels"
+    cached "${wheels##*/}-compiled" add_bytecode
+    cp -r "$wheels-compiled" "$share/wheels"
     cp -r "$share/source" "$scratch/build"
     python3 -m pip wheel --quiet --no-deps --no-index --find-links "$wheels" \
         --wheel-dir "$share/wheels" "$scratch/build"
@@ -57,7 +69,7 @@ share_wheels() {
 run_in_guest() {
     need qemu-system-x86_64
     cached guest build_guest
-    echo "cd /mnt/source && bash tools/deploy/jobs/$1.sh" >"$share/job"
+    echo "cd /mnt/source && PIP_COMPILE=false bash tools/deploy/jobs/$1.sh" >"$share/job"
 
     local accelerator=${ACCELERATOR:-tcg}
     say "booting the guest ($accelerator)"

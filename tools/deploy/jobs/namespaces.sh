@@ -4,6 +4,6 @@ set -euo pipefail
 
 python3 -m venv --without-pip /opt/venv
 python3 "$(echo /usr/share/python-wheels/pip-*.whl)/pip" --python /opt/venv/bin/python \
-    install --quiet --no-compile --no-index --find-links /mnt/wheels bncd
+    install --quiet --no-index --find-links /mnt/wheels bncd
 
 PATH=/opt/venv/bin:$PATH DATAGRAMS_PER_SECOND=50 tools/deploy/check-namespaces.sh --netem
