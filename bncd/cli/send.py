@@ -16,7 +16,9 @@ from bncd.daemon.files.sending import SendError, send_files
 from bncd.daemon.files.source import SourceFile
 from bncd.daemon.loading import load_sender
 
-ONE_WAY_LATENCY = 5  # seconds; nobody waits for a piece of a file, and a longer wait needs less redundancy
+# Seconds, unless --latency is given. Nobody waits for one piece of a file, and a piece that expires on the
+# way has wasted its links. With no way back, a longer wait also needs less redundancy.
+LEAST_LATENCY, LEAST_ONE_WAY_LATENCY = 3, 5
 
 
 @click.command("send")
@@ -41,8 +43,9 @@ def command(paths: Sequence[Path], timeout: float, **flags: Any) -> None:
     with usage_errors():
         setup = load_sender(flags)
         (link,), (tunnel,) = setup.config.peers.values(), setup.config.tunnels.values()
-        if not link.feedback and not flags["latency"] and tunnel.latency < ONE_WAY_LATENCY:
-            setup = load_sender(flags | {"latency": f"{ONE_WAY_LATENCY}s"})
+        least_latency = LEAST_LATENCY if link.feedback else LEAST_ONE_WAY_LATENCY
+        if not flags["latency"] and tunnel.latency < least_latency:
+            setup = load_sender(flags | {"latency": f"{least_latency}s"})
         for warning in setup.warnings:
             click.echo(f"bncd: warning: {warning}", err=True)
         try:

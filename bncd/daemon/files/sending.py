@@ -65,4 +65,5 @@ def _explain_silence(sender: Sender, status: NodeStatus) -> str:
         return "the name in --next does not resolve"
     if not link.up:
         return f"{link.address} is silent; check that a node runs there, with the same key"
-    return f"{link.address} is up; check that tunnel '{status.tunnels[0].name}' ends at a node with --receive-dir"
+    (tunnel,) = status.tunnels
+    return f"{link.address} is up; check that tunnel '{tunnel.name}' ends at a node with --receive-dir"
