@@ -65,9 +65,7 @@ def _measure(name: str, channel: Channel) -> dict[str, Any]:
     except ChainError as error:
         raise click.ClickException(str(error)) from None
     if headroom is None:
-        raise click.ClickException(
-            f"the nodes lost data even at the lowest rate ({name}); is this machine busy?"
-        )
+        raise click.ClickException(f"the nodes lost data at every rate tried ({name}); is this machine busy?")
     return {
         "carried_bits_per_second": round(headroom.rate * 8),
         "cpu": {role: round(headroom.cpu[role], 3) for role in ROLES},

@@ -13,7 +13,7 @@ ROLES = ("source", "relay", "destination")
 # Each rate is tried only if the one before left room, since the three nodes and the emulator share the CPU.
 RATES = [megabits * 1e6 / 8 for megabits in (2, 8, 32, 96)]
 BUSIEST_WORTH_RAISING = 0.25
-FILL = 0.75  # of what a link lets through
+FILL = 0.65  # of what a link lets through
 LINK_DELAY = 0.005
 TOLERATED_LOSS = 0.02
 
@@ -29,16 +29,14 @@ class Headroom:
 
 
 def measure_headroom(channel: Channel, seconds: float) -> Headroom | None:
-    """None if the chain did not carry even the lowest rate."""
+    """None if the chain carried none of the rates."""
     best = None
     for rate in RATES:
         link = WireModel(channel=channel, rate=rate, delay=LINK_DELAY)
-        outcome = run_trial(
-            Trial(Bncd(), link, hops=2, load=FILL * (1 - channel.loss), seconds=seconds, warmup=2)
-        )
-        if outcome.loss > TOLERATED_LOSS or outcome.damaged:
-            break
-        best = Headroom(rate, dict(zip(ROLES, outcome.cpu, strict=True)))
+        outcome = run_trial(Trial(Bncd(), link, hops=2, load=FILL * (1 - channel.loss), seconds=seconds))
+        # Loss alone is no reason to stop: with CPU to spare it comes from the link, and slow links lose more.
+        if outcome.loss <= TOLERATED_LOSS and not outcome.damaged:
+            best = Headroom(rate, dict(zip(ROLES, outcome.cpu, strict=True)))
         if max(*outcome.cpu, outcome.emulator_cpu) > BUSIEST_WORTH_RAISING:
             break
     return best
