@@ -18,7 +18,7 @@ __all__ = ["READ_BOUND", "Pump", "Reader"]
 # A wake-up costs as much as several packets, mostly in cold caches. Under heavy traffic the loop
 # therefore stops waking for each packet and each slot, and serves all that is due once a tick.
 HEAVY_PACKETS_PER_TICK = 3.5  # read and sent together
-REVIEW_SECONDS = 0.1  # long enough that one block's burst is not heavy traffic
+REVIEW_SECONDS = 0.25  # long enough that one block's burst is not heavy traffic
 
 STALL_SECONDS = 1.0  # a wake-up this late means that the process was stopped
 DISCARD_BOUND = 50_000  # more than a socket's buffer holds, yet an end if a flood refills it
@@ -36,7 +36,7 @@ class Pump:
     def __init__(
         self,
         node: Node,
-        send: Callable[[bytes, Route], None],
+        send: Callable[[list[tuple[bytes, Route]]], None],
         dispatch: Callable[[float], None],
         fail: Callable[[Exception], None],
     ) -> None:
@@ -92,10 +92,9 @@ class Pump:
         for feed in self.feeders:
             feed(now)
 
-        outgoing, send = node.poll(now, self._tick), self._send
-        for packet, route in outgoing:
-            send(packet, route)
+        outgoing = node.poll(now, self._tick)
         self._packets = packets + len(outgoing)
+        self._send(outgoing)
         if now - self._reviewed >= REVIEW_SECONDS:
             self._review(now)
 

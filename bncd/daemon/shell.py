@@ -52,7 +52,7 @@ class Shell:
         with contextlib.ExitStack() as stack:
             self.socket = self._open_socket()
             stack.callback(self.socket.close)
-            self.pump = Pump(self.node, self.socket.send, self._dispatch, self._fail)
+            self.pump = Pump(self.node, self.socket.send_all, self._dispatch, self._fail)
             stack.callback(self.pump.close)
             self.switchboard = Switchboard(self.node, self.pump)
             stack.callback(self.switchboard.close)
@@ -101,7 +101,7 @@ class Shell:
 
     def _open_socket(self) -> UdpSocket:
         try:
-            sock = UdpSocket(bind(self.setup.listen, socket.SOCK_DGRAM), self.node.receive, Counter())
+            sock = UdpSocket(bind(self.setup.listen, socket.SOCK_DGRAM), self.node.receive_all, Counter())
         except OSError as error:
             raise StartError(f"cannot listen for peers on {self.setup.listen}: {error.strerror}") from None
         sock.forbid_fragments()

@@ -10,6 +10,8 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+from bncd.daemon._native import BATCH, receive_many, send_many
+from bncd.daemon.ends import IP_PKTINFO, ancillary, ends_of, route_of
 from bncd.daemon.values import Address
 from bncd.protocol.config import Route
 
@@ -37,7 +39,7 @@ _REASON_OF = {
 }
 
 # Linux's numbers, which the socket module of Python 3.11 lacks.
-_IP_PKTINFO, _IP_MTU_DISCOVER, _IP_RECVERR = 8, 10, 11
+_IP_MTU_DISCOVER, _IP_RECVERR = 10, 11
 _IPV6_MTU_DISCOVER, _IPV6_RECVERR = 23, 25
 _PMTUDISC_PROBE = 3  # set don't-fragment, and believe no ICMP message about the path's MTU
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
@@ -45,10 +47,9 @@ _MEMINFO_DROPS = struct.Struct("32xI")
 _EXTENDED_ERROR = struct.Struct("IB")  # errno and origin
 _ICMP_ORIGINS = (2, 3)
 _ANCILLARY_BYTES = 256
-_IN_PKTINFO_BYTES = 12
 
 SocketAddress = Any  # a tuple of two or four, by family
-Handler = Callable[[bytes, Route, float], None]
+Handler = Callable[[list[bytes], Route, float], None]  # takes datagrams that came the same way
 
 
 def look_up(address: Address) -> list[tuple[socket.AddressFamily, SocketAddress]]:
@@ -118,7 +119,8 @@ class UdpSocket:
         self.failed_towards: dict[str, SocketAddress] = {}  # the latest for each reason, for the log
         self._socket = sock
         self._handler = handler
-        self._routes: dict[object, Route] = {}
+        self._routes: dict[bytes, Route] = {}
+        self._ends: dict[Route, bytes] = {}
         self._overflows_seen = 0
 
         self._set_option(_IP_RECVERR, _IPV6_RECVERR, 1)  # or ICMP errors and full queues go unreported
@@ -130,8 +132,7 @@ class UdpSocket:
         if self._everywhere and sock.family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
         elif self._everywhere:
-            sock.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, 1)
-        self.read: Callable[[float], int] = self._read_with_local if self._everywhere else self._read_plain
+            sock.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, 1)
 
     def _set_option(self, ipv4: int, ipv6: int, value: int) -> None:
         """An IPv6 socket carries IPv4 too, and takes the options of both."""
@@ -161,50 +162,47 @@ class UdpSocket:
             return Route((f"::ffff:{where[0]}", where[1], 0, 0))
         return None
 
-    def _read_plain(self, now: float) -> int:
-        receive, routes, handler = self._socket.recvfrom, self._routes, self._handler
-        for count in range(READ_BOUND):
+    def read(self, now: float) -> int:
+        count = 0
+        while count < READ_BOUND:
             try:
-                packet, remote = receive(MAX_DATAGRAM_BYTES)
-            except OSError as error:
-                return self._end_of_reading(error, count)
-            handler(packet, routes.get(remote) or self._remember(remote, Route(remote)), now)
-        return READ_BOUND
-
-    def _read_with_local(self, now: float) -> int:
-        receive, routes, handler = self._socket.recvmsg, self._routes, self._handler
-        for count in range(READ_BOUND):
-            try:
-                packet, ancillary, _, remote = receive(MAX_DATAGRAM_BYTES, _ANCILLARY_BYTES)
-            except OSError as error:
-                return self._end_of_reading(error, count)
-            ends = remote, ancillary[0][2] if ancillary else b""
-            handler(packet, routes.get(ends) or self._remember(ends, Route(remote, _source(ends[1]))), now)
-        return READ_BOUND
-
-    def _remember(self, key: object, route: Route) -> Route:
-        if len(self._routes) >= MAX_ROUTES:
-            self._routes.clear()
-        self._routes[key] = route
-        return route
-
-    def _end_of_reading(self, error: OSError, count: int) -> int:
-        # A socket that is ready with no packet has errors queued, and stays ready until they are read.
-        if not count or error.errno != errno.EAGAIN:
+                runs = receive_many(self.descriptor)
+            except OSError:
+                runs = []
+                self._collect_icmp_errors()
+            before = count
+            for ends, packets in runs:
+                count += len(packets)
+                self._handler(packets, self._routes.get(ends) or self._learn_route(ends), now)
+            if count - before < BATCH:
+                break
+        if not count:  # ready with no packet: errors are queued, and it stays ready until they are read
             self._collect_icmp_errors()
         return count
+
+    def _learn_route(self, ends: bytes) -> Route:
+        if len(self._routes) >= MAX_ROUTES:
+            self._routes.clear()
+        route = self._routes[ends] = route_of(ends)
+        return route
+
+    def send_all(self, outgoing: list[tuple[bytes, Route]]) -> None:
+        """Empties the list."""
+        while outgoing:
+            sent = send_many(self.descriptor, outgoing, self._ends)
+            del outgoing[:sent]
+            if outgoing and sent < BATCH:  # a new route or an error, which one packet alone will name
+                self._collect_icmp_errors()
+                packet, route = outgoing.pop(0)
+                self.send(packet, route)
+                if len(self._ends) >= MAX_ROUTES:
+                    self._ends.clear()
+                self._ends[route] = ends_of(route)
 
     def send(self, packet: bytes, route: Route, retry: bool = True) -> None:
         remote, local = route
         try:
-            if not local:
-                self._socket.sendto(packet, remote)
-            elif len(local) == _IN_PKTINFO_BYTES:
-                self._socket.sendmsg((packet,), ((socket.IPPROTO_IP, _IP_PKTINFO, local),), 0, remote)
-            else:
-                self._socket.sendmsg(
-                    (packet,), ((socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, local),), 0, remote
-                )
+            self._socket.sendmsg((packet,), ancillary(route), 0, remote)
         except OSError as error:
             # An ICMP error about an earlier packet, to any peer, fails the next send in its place.
             if self._collect_icmp_errors() and retry:
@@ -218,8 +216,8 @@ class UdpSocket:
         found = False
         with contextlib.suppress(OSError):
             for _ in range(READ_BOUND):
-                _, ancillary, _, remote = self._socket.recvmsg(1, _ANCILLARY_BYTES, socket.MSG_ERRQUEUE)
-                number, origin = _EXTENDED_ERROR.unpack_from(ancillary[-1][2]) if ancillary else (0, 0)
+                _, details, _, remote = self._socket.recvmsg(1, _ANCILLARY_BYTES, socket.MSG_ERRQUEUE)
+                number, origin = _EXTENDED_ERROR.unpack_from(details[-1][2]) if details else (0, 0)
                 if origin in _ICMP_ORIGINS:  # the others are those of failed sends, counted already
                     self._count(number, remote)
                     found = True
@@ -246,11 +244,3 @@ class UdpSocket:
 
     def close(self) -> None:
         self._socket.close()
-
-
-def _source(info: bytes) -> bytes:
-    """Packet info to answer with: from the address that was called, by whichever interface routes there."""
-    if len(info) == _IN_PKTINFO_BYTES:
-        return bytes(4) + info[4:8] + bytes(4)
-    link_local = info[:2] == b"\xfe\x80"  # has a meaning on its own interface alone
-    return info if link_local or not info else info[:16] + bytes(4)

@@ -51,10 +51,11 @@ class UdpEntrance(Endpoint):
         self._number = secrets.randbelow(CLIENT_NUMBERS)
         port.watch(self._socket.descriptor, self._socket.read)
 
-    def _accept(self, datagram: bytes, route: Route, now: float) -> None:
+    def _accept(self, datagrams: list[bytes], route: Route, now: float) -> None:
         caller = self._by_route.get(route) or self._admit(route)
         caller.active = now
-        self.port.submit(caller.header + datagram, now)
+        for datagram in datagrams:
+            self.port.submit(caller.header + datagram, now)
 
     def _admit(self, route: Route) -> _Caller:
         if len(self._by_route) >= MAX_CLIENTS:
@@ -156,12 +157,13 @@ class UdpExit(Endpoint):
             self.port.watch(stand_in.socket.descriptor, stand_in.socket.read)
         return stand_in
 
-    def _answer(self, client: tuple[int, bytes], datagram: bytes, _route: Route, now: float) -> None:
+    def _answer(self, client: tuple[int, bytes], datagrams: list[bytes], _route: Route, now: float) -> None:
         flow, header = client
-        if self.port.reply(flow, header + datagram, now):
-            self._stand_ins[client].active = now
-        else:
-            self.port.drops["no_client"] += 1
+        for datagram in datagrams:
+            if self.port.reply(flow, header + datagram, now):
+                self._stand_ins[client].active = now
+            else:
+                self.port.drops["no_client"] += 1
 
     def _forget(self, clients: list[tuple[int, bytes]]) -> None:
         for client in clients:

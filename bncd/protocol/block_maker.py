@@ -16,7 +16,7 @@ from bncd.protocol.shaping import Shape
 from bncd.protocol.tunnel import Tunnel
 
 TAIL_BLOCKS = 3  # spread in time, so that one burst does not take them all
-MIN_TAIL_ROWS = 0.3  # less is the rounding error of a clean path
+MIN_TAIL_ROWS = 0.02  # less is the rounding error of a clean path
 
 
 @dataclass(slots=True)
@@ -124,7 +124,7 @@ class BlockMaker:
         self._outflow.ready(block)
 
         if sources:
-            self._tail_blocks = TAIL_BLOCKS if shape.tail_rows >= MIN_TAIL_ROWS else 0
+            self._tail_blocks = min(TAIL_BLOCKS, math.ceil(shape.tail_rows - MIN_TAIL_ROWS))
         self.due = now + shape.window_seconds / (TAIL_BLOCKS + 3) if self._tail_blocks else math.inf
         if self._repair_owed >= 1:
             self._send_repair_alone(now)

@@ -14,7 +14,7 @@ from bncd.protocol.handshake import Handshake
 from bncd.protocol.mtu import MtuSearch
 from bncd.protocol.pacer import Pacer
 from bncd.protocol.prompter import Prompter
-from bncd.protocol.reporter import Reporter, report_waits
+from bncd.protocol.reporter import BUSY_PACKETS, Reporter, report_waits
 from bncd.protocol.sharing import Sharing
 from bncd.protocol.status import Drop, LinkCounters, LinkStatus
 
@@ -51,7 +51,8 @@ class Link:
         self._sent_seconds = 0.0
         self._prompter = Prompter(self.feedback, keeps_alive=not is_caller)
         self._review_at = now
-        self._was_up = False
+        self._was_up = self._seems_busy = False
+        self._packets_at_review = 0
         self._retune()
 
     def reconfigure(self, config: LinkConfig, now: float) -> None:
@@ -268,7 +269,11 @@ class Link:
 
     def _review(self, now: float) -> None:
         self._review_at = now + REVIEW_INTERVAL
-        feedback = self.feedback
+        feedback, packets = self.feedback, self.counters.packets_out
+        self._seems_busy = (
+            packets - self._packets_at_review >= BUSY_PACKETS / 2
+        )  # to the peer, who then waits
+        self._packets_at_review = packets
         self.reporter.review(self.pacer, feedback.loss, now)
         if feedback.throttle.review(now, feedback.round_seconds, self.pacer.slot, feedback.loss):
             self.counters.backoffs += 1
@@ -305,7 +310,7 @@ class Link:
         self.delay = min(feedback.least_round_trip / 2, MAX_LATENCY)
         self.pacer.set_rate(config.rate, self._mtu.mtu, feedback.throttle.share)
         self.bytes_per_second = self._mtu.mtu / self.pacer.slot
-        feedback.expect_waits(*report_waits(self.pacer, feedback.loss))
+        feedback.expect_waits(*report_waits(self.pacer, feedback.loss, self._seems_busy))
 
     def status(self, now: float) -> LinkStatus:
         estimator = self.reporter.estimator

@@ -18,8 +18,7 @@ from bncd.protocol.status import NodeStatus
 from bncd.protocol.tunnel import tunnel_tag
 
 PRUNE_INTERVAL = 0.5
-MAX_INBOX = 64
-USUAL_LEEWAY, MAX_LEEWAY = 0.0015, 0.005
+USUAL_LEEWAY, MAX_LEEWAY = 0.0012, 0.004
 LEEWAY_SHARE = 0.005  # of the latency
 LEEWAY_SLOTS = 32  # a burst that any interface's queue holds
 
@@ -43,10 +42,7 @@ class Node:
         self._flows = Flows(self._context, self._peers)
         self._flows.reconfigure(config.tunnels, now)
         self._dispatcher = Dispatcher(self._context, self._flows)
-        self._inbox: list[bytes] = []
-        self._inbox_route = Route(("", 0))
         self._shortcut: Shortcut | None = None
-        self._ahead = 0.0
         self._prune_at = now
         self.deadline = now
         self.deliveries = self._context.deliveries  # the shell empties these two lists
@@ -85,24 +81,27 @@ class Node:
         return [destination.id for destination in destinations]
 
     def receive(self, packet: bytes, route: Route, now: float) -> None:
-        """Packets from one peer are dealt with together, by the next poll at the latest."""
-        if route != self._inbox_route or len(self._inbox) >= MAX_INBOX:
-            self._empty_inbox(now)
-            self._inbox_route = route
-        self._inbox.append(packet)
+        self.receive_all([packet], route, now)
+
+    def receive_all(self, packets: list[bytes], route: Route, now: float) -> None:
+        """Packets that came the same way cost far less together than one by one."""
+        if self._shortcut and self._shortcut.route == route:
+            packets = packets[self._shortcut.forward(packets, now, self._context.outgoing) :]
+        if packets:
+            self._leave_shortcut(now)
+            for link, opened in self._gate.open(packets, route, now):
+                self._dispatcher.dispatch(link, opened, now)
 
     def poll(self, now: float, ahead: float = 0.0) -> list[tuple[bytes, Route]]:
         """Do what is due, and return the packets to send at once.
 
         A shell that will sleep for `ahead` seconds also gets the packets whose slots fall in that time.
         """
-        self._ahead = ahead
-        self._empty_inbox(now)
         if not self._shortcut or not ahead or now >= self._shortcut.ends_at:
             self._leave_shortcut(now)
             self._step(now, now + ahead)
             if ahead > USUAL_LEEWAY:
-                self._shortcut = self._find_shortcut(now)
+                self._shortcut = self._find_shortcut(now, ahead)
         outgoing, self._context.outgoing = self._context.outgoing, []
         return outgoing
 
@@ -155,21 +154,12 @@ class Node:
         links = [link.status(now) for link in self._peers.links]
         return NodeStatus(links, self._flows.status(), dict(self._context.drops), self._context.planning)
 
-    def _empty_inbox(self, now: float) -> None:
-        packets, self._inbox = self._inbox, []
-        if self._shortcut and self._shortcut.route == self._inbox_route:
-            del packets[: self._shortcut.forward(packets, now, now + self._ahead, self._context.outgoing)]
-        if packets:
-            self._leave_shortcut(now)
-            for link, opened in self._gate.open(packets, self._inbox_route, now):
-                self._dispatcher.dispatch(link, opened, now)
-
-    def _find_shortcut(self, now: float) -> Shortcut | None:
+    def _find_shortcut(self, now: float, ahead: float) -> Shortcut | None:
         """It puts all other work off, so it is for a node with one flow that is busy."""
         if self._flows.sources:
             return None
         busy = [inflow for inflow in self._flows.inflows.values() if inflow.blocks]
-        return Shortcut.open(busy[0], now) if len(busy) == 1 and isinstance(busy[0], Relay) else None
+        return Shortcut.open(busy[0], now, ahead) if len(busy) == 1 and isinstance(busy[0], Relay) else None
 
     def _leave_shortcut(self, now: float) -> None:
         if shortcut := self._shortcut:

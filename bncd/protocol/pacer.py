@@ -21,7 +21,7 @@ class Pacer:
         unit_time = 1 / (rate.per_second * share)
         self.byte_time, self.packet_time = (unit_time, 0.0) if rate.unit == "bytes" else (0.0, unit_time)
         self.slot = self.cost(mtu)
-        self._catch_up = min(CATCH_UP_SECONDS, CATCH_UP_SLOTS * self.slot)
+        self.catch_up = min(CATCH_UP_SECONDS, CATCH_UP_SLOTS * self.slot)
 
     def cost(self, ip_bytes: int, packets: int = 1) -> float:
         return packets * self.packet_time + ip_bytes * self.byte_time
@@ -33,6 +33,6 @@ class Pacer:
         if self.waiting:
             self._lateness.count += 1
             self._lateness.seconds += now - self.free_at
-            self.free_at = max(self.free_at, now - self._catch_up)
+            self.free_at = max(self.free_at, now - self.catch_up)
         else:
             self.free_at = now

@@ -18,21 +18,24 @@ if TYPE_CHECKING:
 
 REPORT_SLOTS = 5
 SHORTEST_WAIT, LONGEST_WAIT = 0.002, 0.025
-CLEAN_WAIT = 0.05  # with nothing to mend, a report only costs CPU; a gap is still reported at once
+# With nothing to mend, a report only costs CPU. A gap is still reported at once, and on a busy link
+# the next packet shows one.
+BUSY_WAIT, BUSY_PACKETS = 0.1, 40  # between two reviews
 REPORT_BYTES, REPORT_COST = 128, 8  # reports take at most one part in REPORT_COST of the way back
 LOSSY_REPEATS = 2  # after the last packet, since reports are lost as often as data
-LOSSY_MENTIONS, CLEAN_MENTIONS = 20, 4  # reports that name a batch after its last packet
+LOSSY_MENTIONS, CLEAN_MENTIONS = 20, 2  # reports that name a batch after its last packet
 UNASKED_PACKETS = 24  # the peer's own reports get an answer only this often, or the two would never stop
 CLEAN_LESSON = 2000  # packets
 LARGEST_MEMORY = 4  # reviews
 
 
-def report_waits(pacer: Pacer, loss: float) -> tuple[float, float]:
+def report_waits(pacer: Pacer, loss: float, busy: bool) -> tuple[float, float]:
     """How long a report is put off after a gap in the counters, and after any other packet."""
-    urgent = max(
-        min(REPORT_SLOTS * pacer.slot, LONGEST_WAIT), SHORTEST_WAIT, REPORT_COST * pacer.cost(REPORT_BYTES)
-    )
-    return urgent, max(urgent, CLEAN_WAIT) if loss < NEGLIGIBLE_LOSS else urgent
+    urgent = min(max(REPORT_SLOTS * pacer.slot, SHORTEST_WAIT), LONGEST_WAIT)
+    urgent = max(urgent, REPORT_COST * pacer.cost(REPORT_BYTES))
+    if loss >= NEGLIGIBLE_LOSS:
+        return urgent, urgent
+    return urgent, max(urgent, BUSY_WAIT if busy else LONGEST_WAIT)
 
 
 class Reporter:
@@ -41,6 +44,7 @@ class Reporter:
         self.session: Session | None = None
         self.due = math.inf
         self.wait = self._urgent_wait = SHORTEST_WAIT
+        self.is_busy = False
         self.largest = 0  # IP bytes, since the last review
         self.serial = 0  # of the next report
         self.flows: dict[Inflow, None] = {}  # that have something to say
@@ -68,7 +72,9 @@ class Reporter:
         if self.session is None:
             return
         estimator, arrivals = self.estimator, self.session.arrivals
-        self._unlearnt += arrivals.harvest()
+        fates = arrivals.harvest()
+        self.is_busy = len(fates) >= BUSY_PACKETS
+        self._unlearnt += fates
         # More good news changes little, so a clean link learns it in bulk.
         if self._unlearnt and (
             estimator.loss or LOST in self._unlearnt or len(self._unlearnt) > CLEAN_LESSON
@@ -78,7 +84,7 @@ class Reporter:
             self._estimate = wire.pack_estimate(estimator.channel, estimator.loss)
             self._unlearnt = b""
         self._lossy_back = loss_back >= NEGLIGIBLE_LOSS
-        self._urgent_wait, self.wait = report_waits(pacer, estimator.loss)
+        self._urgent_wait, self.wait = report_waits(pacer, estimator.loss, self.is_busy)
         if self.due == math.inf and arrivals.highest - self._reported >= UNASKED_PACKETS:
             self.due = now
 

@@ -12,7 +12,7 @@ from bncd.channel import Channel
 from bncd.coding.outer import USUAL_SPAN
 from bncd.protocol import sealing, wire
 from bncd.protocol.config import MAX_MTU, TunnelConfig
-from bncd.protocol.redundancy import MIN_HOP_SHARE, most_packets, rounded
+from bncd.protocol.redundancy import MIN_HOP_SHARE, NEGLIGIBLE_LOSS, most_packets, rounded
 from bncd.schedule import arrival_tails
 
 PACKET_OVERHEAD = 28 + sealing.OVERHEAD + wire.DATA_HEADER.size
@@ -20,6 +20,7 @@ MIN_ROW_BYTES = 32
 
 # Top-ups mend a small batch as well as a large one, and sooner. A fast link needs fewer, larger ones.
 SMALL_BATCH, LARGE_BATCH, FAST_ROWS_PER_SECOND = 16, 32, 4000
+FAST_WHEN_CLEAN = 1000
 DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
 MENDED_OPEN_SHARE = 0.025  # of the latency, that a block stays open for more rows
 BLOCK_SHARE = 0.4  # of one hop's time, that a block takes to fill where there are no top-ups
@@ -59,7 +60,7 @@ def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) 
     capacity = max(path.capacity, 1000)
     if path.unmended:
         return _without_top_ups(tunnel, path, rows_per_second, capacity * min(gain, 1.0), queue > 0.5)
-    fast = rows_per_second > FAST_ROWS_PER_SECOND
+    fast = rows_per_second > (FAST_ROWS_PER_SECOND if path.worst.loss >= NEGLIGIBLE_LOSS else FAST_WHEN_CLEAN)
     batch_size = tunnel.batch_size or (LARGE_BATCH if fast else SMALL_BATCH)
     return Shape(
         batch_size=batch_size,

@@ -17,10 +17,10 @@ from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.gate import Session
 from bncd.protocol.redundancy import NEGLIGIBLE_LOSS
 from bncd.protocol.relay import Relay
-from bncd.protocol.reporter import CLEAN_WAIT
+from bncd.protocol.reporter import BUSY_WAIT
 from bncd.protocol.sealing import HEADER_BYTES, LAST_COUNTER, NONCE_START, OVERHEAD
 
-LONGEST = 1.25 * CLEAN_WAIT  # the next hop's report usually ends it sooner
+LONGEST = 1.15 * BUSY_WAIT  # the next hop's report usually ends it sooner
 MAX_PACKETS = 4096
 
 _COUNTER = struct.Struct("!I")
@@ -30,8 +30,9 @@ _FLAGS_AT = wire.ROW_AT - _FLAGS_AND_AGE.size
 
 
 class Shortcut:
-    def __init__(self, relay: Relay, session: Session, onward: Route, now: float) -> None:
+    def __init__(self, relay: Relay, session: Session, onward: Route, now: float, ahead: float) -> None:
         self.ends_at = now + LONGEST
+        self._ahead = ahead
         self.route = relay.link.route
         self._relay, self._session, self._onward = relay, session, onward
         self._counter = session.arrivals.highest + 1  # of the packet that must come next
@@ -39,25 +40,26 @@ class Shortcut:
         self._ticks: list[tuple[float, int]] = []  # when packets were passed on, and how many
 
     @classmethod
-    def open(cls, relay: Relay, now: float) -> Shortcut | None:
+    def open(cls, relay: Relay, now: float, ahead: float) -> Shortcut | None:
         """None unless both links are lossless and nothing waits to be sent."""
         inward, outflow = relay.link, relay.outflow
         onward, session = outflow.link, inward.reporter.session
         lossless = max(inward.reporter.estimator.loss, onward.feedback.loss) < NEGLIGIBLE_LOSS
         if not lossless or not outflow.outlook.mends or outflow.has_work or not session or not onward.route:
             return None
+        if not inward.reporter.is_busy:
+            return None
         if max(session.arrivals.highest, onward.handshake.sealer.counter) > LAST_COUNTER - 2 * MAX_PACKETS:
             return None
-        return cls(relay, session, onward.route, now)
+        return cls(relay, session, onward.route, now, ahead)
 
-    def forward(
-        self, packets: list[bytes], now: float, until: float, outgoing: list[tuple[bytes, Route]]
-    ) -> int:
+    def forward(self, packets: list[bytes], now: float, outgoing: list[tuple[bytes, Route]]) -> int:
         """Pass on packets from the start of the list for as long as all is usual, and say how many."""
         relay, session, frames = self._relay, self._session, self._frames
         link = relay.outflow.link
         pacer, seal, delay_ms = link.pacer, link.handshake.sealer.seal, int(link.delay * 1000)
-        free_at, before = max(pacer.free_at, now), len(frames)
+        free_at, until = max(pacer.free_at, now - pacer.catch_up), now + self._ahead
+        before = len(frames)
         for packet in packets[: MAX_PACKETS - before]:
             if packet[:HEADER_BYTES] != session.prefix + _COUNTER.pack(self._counter) or free_at > until:
                 break

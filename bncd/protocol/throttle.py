@@ -43,6 +43,7 @@ class Throttle:
         self._bases, self._base_until = (math.inf, math.inf), -math.inf
         self._queue = 0.0
         self._calm_loss = 0.0
+        self._futile_cuts = 0
         self._episode: tuple[float, float] | None = None  # the share and arrival rate before the cuts
 
     def sample(self, report: Report, sent_at: float, sent_seconds: float, sent_bytes: int) -> None:
@@ -73,7 +74,10 @@ class Throttle:
             if self._queue < threshold / 3:
                 self.share = min(1.0, self.share * rise)
             return False
-        if earlier_queue < threshold or self._queue < earlier_queue - DRAINING:
+        if self._queue < earlier_queue - DRAINING:
+            self._futile_cuts = 0
+            return False
+        if earlier_queue < threshold:
             return False
         return self._cut(start, self._latest, now)
 
@@ -90,7 +94,8 @@ class Throttle:
         first_cut = self._episode is None
         self._episode = self._episode or (self.share, arrived / seconds)
         share_before, arrivals_before = self._episode
-        if arrived / seconds < FUTILE * arrivals_before or self.share <= MIN_SHARE:
+        self._futile_cuts = self._futile_cuts + 1 if arrived / seconds < FUTILE * arrivals_before else 0
+        if self._futile_cuts > 1 or self.share <= MIN_SHARE:  # once may be a burst of loss
             self.forget_clock()
             self.share = share_before
             return False

@@ -86,7 +86,7 @@ class Metronome:
 
 async def test_the_loop_follows_the_deadline_until_traffic_is_heavy():
     node, failures = Metronome(), []
-    pump = Pump(node, lambda packet, route: None, lambda now: None, failures.append)
+    pump = Pump(node, lambda outgoing: None, lambda now: None, failures.append)
     pump.wake()
     for packets_per_second, ticking in ((0, False), (20_000, True), (0, False)):
         node.packets_per_second = packets_per_second
@@ -98,7 +98,7 @@ async def test_the_loop_follows_the_deadline_until_traffic_is_heavy():
 
 def test_a_read_is_bounded_and_overflows_are_counted(bench):
     packets, raw = [], bind(Address(HOST, free_port()), socket.SOCK_DGRAM)
-    udp = UdpSocket(raw, lambda packet, route, now: packets.append(route), Counter())
+    udp = UdpSocket(raw, lambda run, route, now: packets.extend([route] * len(run)), Counter())
     bench.callback(udp.close)
     raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 150_000)
     sender = bench.app()
@@ -118,8 +118,7 @@ def test_an_icmp_error_from_one_peer_costs_another_no_packet(bench):
     bench.callback(udp.close)
     alive, dead = bench.app(), Route((HOST, free_port()))
     for number in range(5):
-        udp.send(b"lost", dead)
-        udp.send(bytes([number]), Route((HOST, alive.port)))
+        udp.send_all([(b"lost", dead), (bytes([number]), Route((HOST, alive.port)))])
     assert alive.receive_all() == [bytes([number]) for number in range(5)]
     assert udp.errors == {"refused": 5}
 
