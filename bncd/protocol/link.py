@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 
 REVIEW_INTERVAL = 0.1
 DOWN_AFTER = 5.0
-CLEAN_LOSS = 0.02  # so little that bursts hardly matter
 MAX_TURNS = 256  # in one step, which bounds it on a link too fast to fill
 MAX_LOOSE_FRAMES = 128
 SEQUENCE_SHOWN = 128
@@ -73,10 +72,6 @@ class Link:
     def move(self, route: Route) -> None:
         self.route, self.deadline = route, 0.0
         self._retune()
-
-    @property
-    def is_clean(self) -> bool:
-        return max(self.feedback.loss, self.reporter.estimator.loss) < CLEAN_LOSS
 
     def is_up(self, now: float) -> bool:
         if not self.expects_reports and not self.is_caller:
@@ -270,9 +265,7 @@ class Link:
     def _review(self, now: float) -> None:
         self._review_at = now + REVIEW_INTERVAL
         feedback, packets = self.feedback, self.counters.packets_out
-        self._seems_busy = (
-            packets - self._packets_at_review >= BUSY_PACKETS / 2
-        )  # to the peer, who then waits
+        self._seems_busy = packets - self._packets_at_review >= BUSY_PACKETS / 2  # so the peer will wait
         self._packets_at_review = packets
         self.reporter.review(self.pacer, feedback.loss, now)
         if feedback.throttle.review(now, feedback.round_seconds, self.pacer.slot, feedback.loss):

@@ -134,7 +134,7 @@ class Node:
         relays = [inflow for inflow in self._flows.inflows.values() if isinstance(inflow, Relay)]
         if self._flows.sources or not relays or len(relays) < len(self._flows.inflows):
             return USUAL_LEEWAY
-        if not all(relay.link.is_clean and relay.outflow.link.is_clean for relay in relays):
+        if not all(relay.is_lossless and relay.outflow.outlook.tops_up for relay in relays):
             return USUAL_LEEWAY
         latency = min(relay.lifetime or relay.tunnel.config.latency for relay in relays)
         slot = min(relay.outflow.link.pacer.slot for relay in relays)

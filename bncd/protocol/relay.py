@@ -10,6 +10,7 @@ from bncd.protocol.context import Context
 from bncd.protocol.inflow import Inflow
 from bncd.protocol.link import Link
 from bncd.protocol.outflow import Outflow
+from bncd.protocol.redundancy import NEGLIGIBLE_LOSS
 from bncd.protocol.tunnel import Tunnel, is_reply
 
 # Shares of this hop's time with no packet, after which a block is planned as it is.
@@ -51,6 +52,11 @@ class Relay(Inflow):
     def close(self) -> None:
         super().close()
         self.outflow.close()
+
+    @property
+    def is_lossless(self) -> bool:
+        """On its way in, and on its way out."""
+        return max(self.link.reporter.estimator.loss, self.outflow.link.feedback.loss) < NEGLIGIBLE_LOSS
 
     @property
     def drained(self) -> bool:

@@ -15,7 +15,6 @@ from bncd.protocol import wire
 from bncd.protocol.config import Route
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.gate import Session
-from bncd.protocol.redundancy import NEGLIGIBLE_LOSS
 from bncd.protocol.relay import Relay
 from bncd.protocol.reporter import BUSY_WAIT
 from bncd.protocol.sealing import HEADER_BYTES, LAST_COUNTER, NONCE_START, OVERHEAD
@@ -44,10 +43,8 @@ class Shortcut:
         """None unless both links are lossless and nothing waits to be sent."""
         inward, outflow = relay.link, relay.outflow
         onward, session = outflow.link, inward.reporter.session
-        lossless = max(inward.reporter.estimator.loss, onward.feedback.loss) < NEGLIGIBLE_LOSS
-        if not lossless or not outflow.outlook.mends or outflow.has_work or not session or not onward.route:
-            return None
-        if not inward.reporter.is_busy:
+        at_ease = relay.is_lossless and outflow.outlook.mends and not outflow.has_work
+        if not at_ease or not inward.reporter.is_busy or not session or not onward.route:
             return None
         if max(session.arrivals.highest, onward.handshake.sealer.counter) > LAST_COUNTER - 2 * MAX_PACKETS:
             return None
