@@ -72,13 +72,15 @@ run_in_guest() {
     echo "cd /mnt/source && PIP_COMPILE=false bash tools/deploy/jobs/$1.sh" >"$share/job"
 
     local accelerator=${ACCELERATOR:-tcg}
+    # With AppArmor on, Docker would want its tools.
+    local kernel_options="quiet loglevel=1 mitigations=off apparmor=0"
     say "booting the guest ($accelerator)"
     # NumPy needs SSE4.2, which QEMU's default processor lacks.
     timeout --foreground 3600 qemu-system-x86_64 -accel "$accelerator" -cpu Nehalem \
         -smp "${GUEST_CORES:-2}" -m 3072 \
         -nic none -display none -monitor none -serial stdio -no-reboot -device virtio-rng-pci \
         -kernel "$cache/guest/kernel" -initrd "$cache/guest/initrd" \
-        -append "root=/dev/vda rw console=ttyS0 quiet loglevel=1 mitigations=off systemd.unit=job.service" \
+        -append "root=/dev/vda rw console=ttyS0 $kernel_options systemd.unit=job.service" \
         -drive "file=$cache/guest/disk,format=raw,if=virtio,snapshot=on" \
         -virtfs "local,path=$share,mount_tag=share,security_model=none,readonly=on" \
         </dev/null | tee "$scratch/console"
