@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import deque
 
 WINDOW = 8192  # packets; anything older is refused as a replay
-LATE_HARVESTS = 30  # about 3 s; a packet held back for longer may outlive the memory of its flow
+TOO_LATE = 3.0  # seconds; a packet that was held back for longer may outlive the memory of its flow
 LOST, RECEIVED, IN_OUTAGE = 0, 1, 2
 
 # A gap this long is an outage, which says nothing of the loss to plan for once the link is back.
@@ -33,13 +33,13 @@ class Arrivals:
         self._first = first_counter
         self._fates = bytearray()  # one for each counter from the first
         self._harvested = self._settled = first_counter
-        self._marks = deque([first_counter], maxlen=LATE_HARVESTS)  # the next counter at each harvest
+        self._marks = deque([(now, first_counter)])  # when each counter was the next to come
 
     def record(self, counter: int, now: float) -> bool:
         """Note an authentic packet. False if it was seen before, or is too old to tell."""
         gap = counter - self.highest - 1
         if gap < 0:
-            return self._record_late(counter)
+            return self._record_late(counter, now)
         if gap:
             self._record_gap(gap, counter, now)
         self._fates.append(RECEIVED)
@@ -51,23 +51,30 @@ class Arrivals:
         self._fates += bytes([RECEIVED]) * count
         self.highest, self.highest_at = self.highest + count, now
 
-    def harvest(self) -> bytes:
+    def harvest(self, now: float) -> bytes:
         """The fates that were open at the last harvest, so reordered packets have had time to come."""
         fates = self._fates[self._harvested - self._first : self._settled - self._first]
         self._harvested, self._settled = self._settled, self.highest + 1
-        self._marks.append(self._settled)
+        self._marks.append((now, self._settled))
+        self._oldest_awaited(now)
         self._trim()
         if fates:
             self.reordering *= 0.95
         return bytes(fates).replace(bytes([IN_OUTAGE]), b"")
 
-    def _record_late(self, counter: int) -> bool:
+    def _record_late(self, counter: int, now: float) -> bool:
         index = counter - self._first
-        if index < 0 or counter < self._marks[0] or self._fates[index] == RECEIVED:
+        if index < 0 or counter < self._oldest_awaited(now) or self._fates[index] == RECEIVED:
             return False
         self._fates[index] = RECEIVED
         self.reordering = max(self.reordering, self.highest - counter + 1)
         return True
+
+    def _oldest_awaited(self, now: float) -> int:
+        marks = self._marks
+        while len(marks) > 1 and marks[1][0] < now - TOO_LATE:
+            marks.popleft()
+        return marks[0][1]
 
     def _record_gap(self, gap: int, counter: int, now: float) -> None:
         if gap > WINDOW:

@@ -68,6 +68,8 @@ class Gate:
         """The frames of each packet that may pass, in runs that share a link."""
         for prefix, alike in groupby(packets, _prefix_of):
             run = list(alike)
+            if (known := self._trusted.get(prefix)) and now - known[0].arrivals.highest_at > SILENT_SESSION:
+                self._retire(prefix)
             while run and prefix not in self._trusted and not self._introduce(run[0], route, now):
                 del run[0]
             if run:
@@ -103,10 +105,13 @@ class Gate:
         return opened
 
     def prune(self, now: float) -> None:
-        """Forget sessions that are silent or have lost their link or key, and unanswered challenges."""
+        """Forget sessions that have lost their link or key, and unanswered challenges."""
         for prefix, (session, link) in list(self._trusted.items()):
-            revoked = not self._peers.holds(link) or session.key not in link.config.keys
-            if revoked or not link.reporter.session or now - session.arrivals.highest_at > SILENT_SESSION:
+            if (
+                not self._peers.holds(link)
+                or session.key not in link.config.keys
+                or not link.reporter.session
+            ):
                 self._retire(prefix)
         self._unproven = {
             prefix: session

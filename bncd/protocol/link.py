@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from itertools import repeat
 from typing import TYPE_CHECKING
 
 from bncd.protocol import sealing, wire
@@ -170,7 +171,7 @@ class Link:
         self.pacer.free_at += self.pacer.cost(
             sum(map(len, packets)) + self.overhead * len(packets), len(packets)
         )
-        self._context.outgoing += [(sealer.seal(frames), route) for frames in packets]
+        self._context.outgoing += zip(sealer.seal_all(packets), repeat(route))
         return sealer.counter - len(packets)
 
     def account_for_data(
@@ -267,6 +268,7 @@ class Link:
         feedback, packets = self.feedback, self.counters.packets_out
         self._seems_busy = packets - self._packets_at_review >= BUSY_PACKETS / 2  # so the peer will wait
         self._packets_at_review = packets
+        self.pacer.review(now)
         self.reporter.review(self.pacer, feedback.loss, now)
         if feedback.throttle.review(now, feedback.round_seconds, self.pacer.slot, feedback.loss):
             self.counters.backoffs += 1
@@ -275,7 +277,7 @@ class Link:
             )
             self._context.notice(("backoff", self.name), now, text)
         self._retune()
-        self.sharing.review(now)
+        self.sharing.review(self.pacer.punctuality, now)
         self._announce_state(now)
 
     def _announce_state(self, now: float) -> None:

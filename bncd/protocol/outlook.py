@@ -20,7 +20,7 @@ TOP_UP_DEPTH = 2  # top-ups go out a few batches at a time, between new rows
 
 class Outlook:
     def __init__(self, tunnel: TunnelConfig, link: Link, hops_behind: int, now: float) -> None:
-        self.link_share = 1.0  # of the link's time, that other flows leave to this one
+        self.link_share = 1.0  # of the link's time, that other flows and the CPU leave to this one
         self.stores = tunnel.scheme == "br-bi" or tunnel.block_packets is not None  # and never tops up
         self._tunnel = tunnel
         self._link = link

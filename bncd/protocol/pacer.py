@@ -8,12 +8,15 @@ from bncd.protocol.status import Timing
 # A late wake-up may make up this much, so that timer jitter costs no rate. The rest is forfeit.
 CATCH_UP_SECONDS = 0.004
 CATCH_UP_SLOTS = 64
+MOST_FORFEIT, SMOOTHING = 0.9, 0.15  # one stall, however long, counts as one bad interval
 
 
 class Pacer:
     def __init__(self, rate: Rate, mtu: int, lateness: Timing, now: float) -> None:
         self.free_at = now
+        self.punctuality = 1.0  # the share of its slots that a host short of CPU still uses
         self._lateness = lateness
+        self._forfeit, self._reviewed_at = 0.0, now
         self.waiting = False  # something was left to send when the link last fell busy
         self.set_rate(rate, mtu)
 
@@ -26,6 +29,11 @@ class Pacer:
     def cost(self, ip_bytes: int, packets: int = 1) -> float:
         return packets * self.packet_time + ip_bytes * self.byte_time
 
+    def review(self, now: float) -> None:
+        forfeit = min(self._forfeit / max(now - self._reviewed_at, 1e-3), MOST_FORFEIT)
+        self.punctuality += SMOOTHING * (1 - forfeit - self.punctuality)
+        self._forfeit, self._reviewed_at = 0.0, now
+
     def wake(self, now: float) -> None:
         """Begin a round of sending. Time spent idle earns no burst."""
         if now < self.free_at:
@@ -33,6 +41,8 @@ class Pacer:
         if self.waiting:
             self._lateness.count += 1
             self._lateness.seconds += now - self.free_at
-            self.free_at = max(self.free_at, now - self.catch_up)
+            forfeit = max(0.0, now - self.catch_up - self.free_at)
+            self._forfeit += forfeit
+            self.free_at += forfeit
         else:
             self.free_at = now

@@ -72,7 +72,7 @@ class Reporter:
         if self.session is None:
             return
         estimator, arrivals = self.estimator, self.session.arrivals
-        fates = arrivals.harvest()
+        fates = arrivals.harvest(now)
         self.is_busy = len(fates) >= BUSY_PACKETS
         self._unlearnt += fates
         # More good news changes little, so a clean link learns it in bulk.

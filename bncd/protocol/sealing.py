@@ -12,6 +12,8 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
+from bncd.protocol._native import seal_run
+
 VERSION = 1
 SESSION_BYTES = 8
 NONCE_START, COUNTER_START, HEADER_BYTES = 2, 10, 14
@@ -47,6 +49,10 @@ class Sealer:
         return LAST_COUNTER + 1 - self.counter
 
     def seal(self, frames: bytes) -> bytes:
-        header = self._prefix + self.counter.to_bytes(4)  # raises rather than wrap and reuse a nonce
-        self.counter += 1
-        return header + self._encrypt(header[NONCE_START:], frames, None)
+        return self.seal_all([frames])[0]
+
+    def seal_all(self, run: list[bytes]) -> list[bytes]:
+        """Raises OverflowError rather than wrap the counter and reuse a nonce."""
+        packets = seal_run(self._encrypt, self._prefix, self.counter, run)
+        self.counter += len(packets)
+        return packets

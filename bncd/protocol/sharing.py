@@ -43,7 +43,7 @@ class Sharing:
         flows = self.flows.values()
         return flows if len(flows) == 1 else sorted(flows, key=_time_served)
 
-    def review(self, now: float) -> None:
+    def review(self, usable: float, now: float) -> None:
         """Tell each flow how much of the link it can count on: its equal part, or what the others leave."""
         elapsed, self._reviewed_at = max(now - self._reviewed_at, 1e-3), now
         # The busy flow that has had the least marks the present; quiet flows may lag it only a little.
@@ -58,5 +58,5 @@ class Sharing:
         used, busy_flows = sum(shares), sum(share > BUSY_SHARE for share in shares)
         for outflow, (share, _) in self._use.items():
             rivals = busy_flows - (share > BUSY_SHARE)
-            outflow.outlook.link_share = min(1.0, max(1 / (rivals + 1), 1 - (used - share)))
+            outflow.outlook.link_share = min(usable, max(usable / (rivals + 1), usable - (used - share)))
             outflow.refresh(now)

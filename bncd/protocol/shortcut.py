@@ -7,25 +7,20 @@ shortcut; its packets then take the usual way in one run, marked as sent, so top
 
 from __future__ import annotations
 
-import struct
+from itertools import repeat
 
 from cryptography.exceptions import InvalidTag
 
-from bncd.protocol import wire
+from bncd.protocol._native import open_run, restamp_run
 from bncd.protocol.config import Route
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.gate import Session
 from bncd.protocol.relay import Relay
 from bncd.protocol.reporter import BUSY_WAIT
-from bncd.protocol.sealing import HEADER_BYTES, LAST_COUNTER, NONCE_START, OVERHEAD
+from bncd.protocol.sealing import LAST_COUNTER, OVERHEAD
 
 LONGEST = 1.15 * BUSY_WAIT  # the next hop's report usually ends it sooner
 MAX_PACKETS = 4096
-
-_COUNTER = struct.Struct("!I")
-_NEEDED_FIELDS = struct.Struct("!BH8s21xBH")  # of a data frame: type, length, flow, flags, age
-_FLAGS_AND_AGE = struct.Struct("!BH")
-_FLAGS_AT = wire.ROW_AT - _FLAGS_AND_AGE.size
 
 
 class Shortcut:
@@ -52,31 +47,25 @@ class Shortcut:
 
     def forward(self, packets: list[bytes], now: float, outgoing: list[tuple[bytes, Route]]) -> int:
         """Pass on packets from the start of the list for as long as all is usual, and say how many."""
-        relay, session, frames = self._relay, self._session, self._frames
+        relay, session = self._relay, self._session
         link = relay.outflow.link
-        pacer, seal, delay_ms = link.pacer, link.handshake.sealer.seal, int(link.delay * 1000)
-        free_at, until = max(pacer.free_at, now - pacer.catch_up), now + self._ahead
-        before = len(frames)
-        for packet in packets[: MAX_PACKETS - before]:
-            if packet[:HEADER_BYTES] != session.prefix + _COUNTER.pack(self._counter) or free_at > until:
-                break
-            try:
-                frame = session.decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None)
-                kind, length, flow, flags, age_ms = _NEEDED_FIELDS.unpack_from(frame)
-            except (InvalidTag, struct.error):
-                break
-            size, age_ms = length + wire.FRAME_HEADER.size, age_ms + delay_ms
-            usual = kind == wire.DATA and flow == relay.flow and flags & wire.HOPS_MASK == relay.hops - 1
-            if not usual or size != len(frame) or size > link.frame_bytes or age_ms > 0xFFFF:
-                break
-            fields = _FLAGS_AND_AGE.pack(relay.hops | wire.TOPS_UP, age_ms)
-            outgoing.append((seal(frame[:_FLAGS_AT] + fields + frame[wire.ROW_AT :]), self._onward))
-            frames.append(frame)
-            free_at += pacer.packet_time + (size + link.overhead) * pacer.byte_time
-            self._counter += 1
-        if count := len(frames) - before:
-            pacer.free_at = free_at
-            self._ticks.append((now, count))
+        pacer = link.pacer
+        try:
+            frames = open_run(session.decrypt, session.prefix, self._counter, packets)
+        except InvalidTag:
+            return 0
+        onward = restamp_run(frames, relay.flow, relay.hops, int(link.delay * 1000), link.frame_bytes)
+        count = len(onward)
+        seconds = pacer.cost(sum(map(len, onward)) + count * link.overhead, count)
+        free_at = max(pacer.free_at, now - pacer.catch_up) + seconds
+        if not count or free_at > now + self._ahead + pacer.slot or len(self._frames) + count > MAX_PACKETS:
+            return 0
+
+        outgoing += zip(link.handshake.sealer.seal_all(onward), repeat(self._onward))
+        pacer.free_at = free_at
+        self._counter += count
+        self._frames += frames[:count]
+        self._ticks.append((now, count))
         return count
 
     def close(self, dispatcher: Dispatcher, now: float) -> None:

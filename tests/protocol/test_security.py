@@ -78,6 +78,26 @@ def test_without_feedback_a_recording_is_refused_for_as_long_as_the_node_runs():
     assert drops(chain.line[1]) == {"replay": 2 * len(recording)}
 
 
+def test_a_packet_that_is_held_back_until_its_flow_is_forgotten_delivers_nothing_twice():
+    chain = started(hops=1)
+    held = []
+
+    def hold_the_first_row(packet):
+        if held or wire.DATA not in dict(frames_of(packet)):
+            return [(0, packet)]
+        held.append(packet)
+        return []
+
+    chain.forward[0].tamper = hold_the_first_row
+    traffic = carried(chain, 0.01, 1)
+    for host in chain.line:
+        host.freeze(100)
+    chain.run(100)
+    chain.line[1].receive(held[0], Route(("n0", chain.line[0].port)))
+    chain.run(2)
+    assert (traffic.loss(), traffic.duplicates) == (0, 0)
+
+
 def test_a_sealer_refuses_to_wrap_its_counter():
     sealer = Sealer(INSECURE_KEY, bytes, first_counter=LAST_COUNTER)
     sealer.seal(b"last")

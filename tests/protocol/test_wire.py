@@ -111,8 +111,6 @@ def test_the_replay_window_takes_no_counter_twice_and_every_recent_one_once(coun
 def test_a_packet_that_was_held_back_for_seconds_is_refused():
     arrivals = Arrivals(0, now=0)
     assert arrivals.record(2, now=0)
-    arrivals.harvest()
-    assert arrivals.record(0, now=0.1)
-    for _ in range(40):
-        arrivals.harvest()
+    arrivals.harvest(now=0)
+    assert arrivals.record(0, now=2)
     assert not arrivals.record(1, now=4)
