@@ -107,11 +107,8 @@ class Gate:
     def prune(self, now: float) -> None:
         """Forget sessions that have lost their link or key, and unanswered challenges."""
         for prefix, (session, link) in list(self._trusted.items()):
-            if (
-                not self._peers.holds(link)
-                or session.key not in link.config.keys
-                or not link.reporter.session
-            ):
+            revoked = not self._peers.holds(link) or session.key not in link.config.keys
+            if revoked or not link.reporter.session:
                 self._retire(prefix)
         self._unproven = {
             prefix: session

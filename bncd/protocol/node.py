@@ -14,6 +14,7 @@ from bncd.protocol.peers import Peers
 from bncd.protocol.relay import Relay
 from bncd.protocol.sealing import Entropy
 from bncd.protocol.shortcut import Shortcut
+from bncd.protocol.source import Source
 from bncd.protocol.status import NodeStatus
 from bncd.protocol.tunnel import tunnel_tag
 
@@ -144,11 +145,8 @@ class Node:
     def drained(self) -> bool:
         """Nothing is left to send, or to hear of."""
         relays = [inflow for inflow in self._flows.inflows.values() if isinstance(inflow, Relay)]
-        return (
-            not self._shortcut
-            and all(relay.drained for relay in relays)
-            and all(s.drained for s in self._flows.sources.values())
-        )
+        flows: list[Relay | Source] = [*relays, *self._flows.sources.values()]
+        return all(flow.drained for flow in flows) and not (self._shortcut and self._shortcut.has_passed)
 
     def status(self, now: float) -> NodeStatus:
         links = [link.status(now) for link in self._peers.links]

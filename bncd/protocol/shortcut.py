@@ -45,6 +45,11 @@ class Shortcut:
             return None
         return cls(relay, session, onward.route, now, ahead)
 
+    @property
+    def has_passed(self) -> bool:
+        """Some packets, which the next hop has yet to confirm."""
+        return bool(self._frames)
+
     def forward(self, packets: list[bytes], now: float, outgoing: list[tuple[bytes, Route]]) -> int:
         """Pass on packets from the start of the list for as long as all is usual, and say how many."""
         relay, session = self._relay, self._session

@@ -18,7 +18,9 @@ STANDING_QUEUE = 0.03  # above the jitter of Wi-Fi and of a busy host, below the
 DRAINING = 0.003  # a queue that shrinks this much in an interval needs no further cut
 BASE_MEMORY = 20.0  # seconds; short enough that clock drift stays well under a standing queue
 CUT, DEEPEST_CUT, MIN_SHARE = 0.9, 0.5, 0.002
+# After a cut the share creeps up, then climbs, and races once the link has clearly widened.
 SLOW_RISE, FAST_RISE, CAUTIOUS_SECONDS = 1.01, 1.04, 3.0
+RACING_RISE, WIDENED = 1.15, 1.35
 FUTILE = 0.5  # if arrivals fall to this share and the delay stays, the route has changed: it is no queue
 
 
@@ -32,7 +34,7 @@ class _Mark(NamedTuple):
 class Throttle:
     def __init__(self) -> None:
         self.share = 1.0  # of the configured rate
-        self._cut_at = -math.inf
+        self._cut_at, self._cut_from = -math.inf, 1.0
         self.forget_clock()
 
     def forget_clock(self) -> None:
@@ -70,9 +72,8 @@ class Throttle:
         threshold = STANDING_QUEUE + 2 * slot
         if self._queue < threshold:
             self._episode, self._calm_loss = None, loss
-            rise = SLOW_RISE if now - self._cut_at < CAUTIOUS_SECONDS else FAST_RISE
             if self._queue < threshold / 3:
-                self.share = min(1.0, self.share * rise)
+                self.share = min(1.0, self.share * self._rise(now))
             return False
         if self._queue < earlier_queue - DRAINING:
             self._futile_cuts = 0
@@ -80,6 +81,11 @@ class Throttle:
         if earlier_queue < threshold:
             return False
         return self._cut(start, self._latest, now)
+
+    def _rise(self, now: float) -> float:
+        if self.share > WIDENED * self._cut_from:
+            return RACING_RISE
+        return SLOW_RISE if now - self._cut_at < CAUTIOUS_SECONDS else FAST_RISE
 
     def _base(self, now: float) -> float:
         older, newer = self._bases
@@ -105,7 +111,8 @@ class Throttle:
             # The queue has not shrunk, so it overflows: loss beyond the usual was never carried.
             usual = (end.sent_bytes - start.sent_bytes) * (1 - self._calm_loss)
             carried *= min(1.0, arrived / max(usual, 1) / CUT)
-        self.share = max(CUT * min(self.share, carried), DEEPEST_CUT * self.share, MIN_SHARE)
+        self._cut_from = min(self.share, carried)
+        self.share = max(CUT * self._cut_from, DEEPEST_CUT * self.share, MIN_SHARE)
         self._cut_at = now
         self._queue = 0.0  # the next interval began before the cut, so only the one after can judge it
         return True
