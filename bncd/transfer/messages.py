@@ -6,6 +6,7 @@ Each one describes its file in full, so none depends on another having arrived.
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -189,4 +190,8 @@ def _decode_report(file: FileId, body: bytes) -> Report:
     return Report(file, stamp, State(state), stored, window, missing)
 
 
-_DECODERS = {_PIECE_TYPE: _decode_piece, _QUERY_TYPE: _decode_query, _REPORT_TYPE: _decode_report}
+_DECODERS: dict[int, Callable[[FileId, bytes], Message]] = {
+    _PIECE_TYPE: _decode_piece,
+    _QUERY_TYPE: _decode_query,
+    _REPORT_TYPE: _decode_report,
+}

@@ -91,8 +91,8 @@ class Outbox(Endpoint):
         while self._waiting and self.sender.wants_file:
             file, cancelled = self._waiting.popleft(), threading.Event()
             self.sender.add(file)
-            digest = self._start(self._hasher, self._sources[file].digest, cancelled)
-            self._hashing[file] = _Hashing(digest, cancelled)
+            job = self._start(self._hasher, self._sources[file].digest, cancelled)
+            self._hashing[file] = _Hashing(job, cancelled)
         for file, hashing in list(self._hashing.items()):
             if hashing.digest.done() and file in self.sender.open:
                 del self._hashing[file]
