@@ -5,7 +5,7 @@ from __future__ import annotations
 import socket
 import struct
 
-from bncd.daemon._native import CONTROL_BYTES
+from bncd.daemon import _native
 from bncd.protocol.config import Route
 
 IP_PKTINFO = 8  # which the socket module of Python 3.11 lacks
@@ -20,10 +20,10 @@ def route_of(ends: bytes) -> Route:
     """The way back for a datagram that came with these ends."""
     length, _, _ = _CONTROL_HEADER.unpack_from(ends)
     local = _answering(ends[_CONTROL_HEADER.size : length])
-    family, port, host = _IPV4.unpack_from(ends, CONTROL_BYTES)
+    family, port, host = _IPV4.unpack_from(ends, _native.CONTROL_BYTES)
     if family == socket.AF_INET:
         return Route((socket.inet_ntop(family, host), int.from_bytes(port)), local)
-    _, _, host, scope = _IPV6.unpack_from(ends, CONTROL_BYTES)
+    _, _, host, scope = _IPV6.unpack_from(ends, _native.CONTROL_BYTES)
     return Route((socket.inet_ntop(family, host), int.from_bytes(port), 0, scope), local)
 
 
@@ -37,7 +37,7 @@ def ends_of(route: Route) -> bytes:
         address = _IPV4.pack(socket.AF_INET, port, socket.inet_pton(socket.AF_INET, host))
     else:
         address = _IPV6.pack(socket.AF_INET6, port, socket.inet_pton(socket.AF_INET6, host), remote[3])
-    return control.ljust(CONTROL_BYTES, b"\0") + address
+    return control.ljust(_native.CONTROL_BYTES, b"\0") + address
 
 
 def ancillary(route: Route) -> list[tuple[int, int, bytes]]:

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import os
 
-from bncd.daemon._native import create_timer, set_timer
+from bncd.daemon import _native
 
 
 class Timer:
     """Readable from its deadline until it is set again, so it never needs to be read."""
 
     def __init__(self) -> None:
-        self.descriptor = create_timer()
+        self.descriptor = _native.create_timer()
 
     def set(self, deadline: float) -> None:
         """`deadline` is a reading of time.monotonic, and may have passed."""
         # Rounded up, so that the clock has reached it on waking, and never zero, which would disarm.
-        set_timer(self.descriptor, int(deadline * 1e9) + 1000 if deadline > 0 else 1)
+        _native.set_timer(self.descriptor, int(deadline * 1e9) + 1000 if deadline > 0 else 1)
 
     def close(self) -> None:
         os.close(self.descriptor)

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from bncd.daemon._native import BATCH, receive_many, send_many
+from bncd.daemon import _native
 from bncd.daemon.ends import IP_PKTINFO, ancillary, ends_of, route_of
 from bncd.daemon.values import Address
 from bncd.protocol.config import Route
@@ -166,7 +166,7 @@ class UdpSocket:
         count = 0
         while count < READ_BOUND:
             try:
-                runs = receive_many(self.descriptor)
+                runs = _native.receive_many(self.descriptor)
             except OSError:
                 runs = []
                 self._collect_icmp_errors()
@@ -174,7 +174,7 @@ class UdpSocket:
             for ends, packets in runs:
                 count += len(packets)
                 self._handler(packets, self._routes.get(ends) or self._learn_route(ends), now)
-            if count - before < BATCH:
+            if count - before < _native.BATCH:
                 break
         if not count:  # ready with no packet: errors are queued, and it stays ready until they are read
             self._collect_icmp_errors()
@@ -189,9 +189,9 @@ class UdpSocket:
     def send_all(self, outgoing: list[tuple[bytes, Route]]) -> None:
         """Empties the list."""
         while outgoing:
-            sent = send_many(self.descriptor, outgoing, self._ends)
+            sent = _native.send_many(self.descriptor, outgoing, self._ends)
             del outgoing[:sent]
-            if outgoing and sent < BATCH:  # a new route or an error, which one packet alone will name
+            if outgoing and sent < _native.BATCH:  # a new route or an error, which one packet alone will name
                 self._collect_icmp_errors()
                 packet, route = outgoing.pop(0)
                 self.send(packet, route)

@@ -85,6 +85,6 @@ class Dispatcher:
         if kind == wire.BEACON:
             inflow.on_beacon(now)
         elif isinstance(inflow, Relay) and hops < MAX_HOPS:
-            inflow.outflow.link.send_once(wire.pack_routed(kind, flow, hops + 1, content))
+            inflow.outflow.link.control.send_once(wire.pack_routed(kind, flow, hops + 1, content))
         else:
             self._context.drop(Drop.UNKNOWN_FRAME)

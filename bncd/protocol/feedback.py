@@ -19,9 +19,9 @@ ASSUMED_ROUND_TRIP = 0.05
 SMOOTHING, LEAST_DRIFT = 1 / 8, 1 / 256
 MIN_PATIENCE, PATIENT_ROUNDS = 0.3, 3  # silence for longer than both means that the way back is dead
 
-# Packets that left together: their first and last counter, when, the link's seconds and bytes up to
+# Packets that left together: their first and last counter, when, the link's time used up to
 # them, and their flow and batches if they were data.
-SentRun = tuple[int, int, float, float, int, "Outflow | None", "list[HeldBatch]"]
+SentRun = tuple[int, int, float, float, "Outflow | None", "list[HeldBatch]"]
 
 
 class Feedback:
@@ -74,10 +74,10 @@ class Feedback:
         if report.read <= self.read:
             return False
         self.read = report.read
-        for first, last, sent_at, seconds, size, _, _ in self.in_flight:
+        for first, last, sent_at, seconds, _, _ in self.in_flight:
             if last >= report.read:
                 if first <= report.read:
-                    self.throttle.sample(report, sent_at, seconds, size)
+                    self.throttle.sample(report, sent_at, seconds)
                     self._time(max(0.0, now - sent_at - report.held_ms / 1000))
                 break
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from itertools import repeat
 from typing import TYPE_CHECKING
@@ -10,14 +9,14 @@ from typing import TYPE_CHECKING
 from bncd.protocol import sealing, wire
 from bncd.protocol.config import MAX_LATENCY, MIN_MTU, LinkConfig, Route
 from bncd.protocol.context import Context
+from bncd.protocol.control import Control
 from bncd.protocol.feedback import Feedback
 from bncd.protocol.handshake import Handshake
 from bncd.protocol.mtu import MtuSearch
 from bncd.protocol.pacer import Pacer
-from bncd.protocol.prompter import Prompter
 from bncd.protocol.reporter import BUSY_PACKETS, Reporter, report_waits
 from bncd.protocol.sharing import Sharing
-from bncd.protocol.status import Drop, LinkCounters, LinkStatus
+from bncd.protocol.status import LinkCounters, LinkStatus
 
 if TYPE_CHECKING:
     from bncd.protocol.block import HeldBatch
@@ -26,7 +25,6 @@ if TYPE_CHECKING:
 REVIEW_INTERVAL = 0.1
 DOWN_AFTER = 5.0
 MAX_TURNS = 256  # in one step, which bounds it on a link too fast to fill
-MAX_LOOSE_FRAMES = 128
 SEQUENCE_SHOWN = 128
 
 
@@ -44,12 +42,11 @@ class Link:
         self.feedback = Feedback(config.channel)
         self.reporter = Reporter(config.channel)
         self.sharing = Sharing(now)
+        self.mtu_search = MtuSearch(config.mtu)
+        self.control = Control(context, self)
         self._context = context
-        self._mtu = MtuSearch(config.mtu)
-        self._loose: deque[bytes] = deque()  # frames that are sent once, ahead of data
         self._sequence: deque[HeldBatch] = deque(maxlen=SEQUENCE_SHOWN)
         self._sent_seconds = 0.0
-        self._prompter = Prompter(self.feedback, keeps_alive=not is_caller)
         self._review_at = now
         self._was_up = self._seems_busy = False
         self._packets_at_review = 0
@@ -115,20 +112,11 @@ class Link:
         self.handshake.on_trusted()
         self.deadline = now
         if self.feedback.on_report(report, now):
-            self._mtu.on_report(report.largest, now)
-            self._prompter.reckon()
+            self.mtu_search.on_report(report.largest, now)
+            self.control.prompter.reckon()
         return True
 
     # Sending
-
-    def send_once(self, frame: bytes) -> None:
-        if len(frame) > self.frame_bytes:
-            self._context.drop(Drop.TOO_BIG)
-        elif len(self._loose) >= MAX_LOOSE_FRAMES:
-            self._context.drop(Drop.QUEUE_FULL)
-        elif self.route:
-            self._loose.append(frame)
-            self.deadline = 0.0
 
     def step(self, now: float, until: float) -> None:
         """Send what is due, and the packets whose slots begin by `until`."""
@@ -143,12 +131,12 @@ class Link:
         for _ in range(MAX_TURNS):
             if pacer.free_at > until:
                 break
-            if self._control_due() <= now:
+            if self.control.due() <= now:
                 self._send_control(route, now)
             elif not self._send_data(route, now, until):
                 break
-        self._prompter.reckon()
-        due = now if self.sharing.has_work() else self._control_due()
+        self.control.prompter.reckon()
+        due = now if self.sharing.has_work() else self.control.due()
         pacer.waiting = due <= now
         self.deadline = min(self._review_at, max(pacer.free_at, due))
 
@@ -163,14 +151,22 @@ class Link:
             return self.sharing.has_work()
         return False
 
+    def _send_control(self, route: Route, now: float) -> None:
+        frames, asks = self.control.next_packet(now)
+        if frames:
+            counter = self._send([frames], route, now)
+            self._account(counter, [frames], None, [], now)
+            if asks:
+                self.feedback.ask(counter, now)
+        self.control.prompter.reckon()
+
     def _send(self, packets: list[bytes], route: Route, now: float) -> int:
         """Seal and send packets, and return the counter of the first."""
         if self.handshake.sealer.counter > sealing.LAST_COUNTER - len(packets):
             self.start_session(now)
         sealer = self.handshake.sealer
-        self.pacer.free_at += self.pacer.cost(
-            sum(map(len, packets)) + self.overhead * len(packets), len(packets)
-        )
+        size = sum(map(len, packets)) + self.overhead * len(packets)
+        self.pacer.free_at += self.pacer.cost(size, len(packets))
         self._context.outgoing += zip(sealer.seal_all(packets), repeat(route))
         return sealer.counter - len(packets)
 
@@ -180,11 +176,11 @@ class Link:
         """These frames have left, one a packet, from this counter on."""
         outflow.served += self._account(first, frames, outflow, batches, now)
         self.feedback.ask(first + len(frames) - 1, now)
-        self._prompter.data_sent_at = now
+        self.control.prompter.data_sent_at = now
         self._sequence.extend(batches)
         largest = max(map(len, frames)) + self.overhead
-        if largest > self._mtu.confirmed and self.expects_reports:
-            self._mtu.doubt(largest, now, self.feedback.answer_seconds)
+        if largest > self.mtu_search.confirmed and self.expects_reports:
+            self.mtu_search.doubt(largest, now, self.feedback.answer_seconds)
 
     def _account(
         self, first: int, packets: list[bytes], outflow: Outflow | None, batches: list[HeldBatch], now: float
@@ -197,69 +193,9 @@ class Link:
         counters.packets_out += count
         counters.bytes_out += size
         if self.expects_reports:
-            run = first, first + count - 1, now, self._sent_seconds, counters.bytes_out, outflow, batches
+            run = first, first + count - 1, now, self._sent_seconds, outflow, batches
             self.feedback.in_flight.append(run)
         return seconds
-
-    # Control packets
-
-    def _control_due(self) -> float:
-        if self._loose:
-            return 0.0
-        if not self.expects_reports:
-            return self.handshake.due
-        return min(self.handshake.due, self.reporter.due, self._mtu.due, self._prompter.due)
-
-    def _send_control(self, route: Route, now: float) -> None:
-        asks = True
-        if now >= self.handshake.due:
-            frames = self._hello(now)
-        elif self._loose:
-            frames = self._gather_loose()
-        elif now >= self.reporter.due:
-            frames, asks = self.reporter.frames(self.counters.bytes_in, self.frame_bytes, now), False
-        elif now >= self._mtu.due:
-            frames = self._probe_mtu(now)
-        else:
-            frames = self._prompt(now)
-        if frames:
-            counter = self._send([frames], route, now)
-            self._account(counter, [frames], None, [], now)
-            if asks:
-                self.feedback.ask(counter, now)
-        self._prompter.reckon()
-
-    def _hello(self, now: float) -> bytes:
-        hello = self.handshake.hello(self.config.feedback, self.config.mtu, now)
-        if self.is_caller and not self.expects_reports and not self.sharing.flows:
-            self.handshake.on_trusted()  # the peer will hear no more from here
-            return hello if self.config.feedback else b""
-        return hello
-
-    def _gather_loose(self) -> bytes:
-        frames = self._loose.popleft()
-        while self._loose and len(frames) + len(self._loose[0]) <= self.frame_bytes:
-            frames += self._loose.popleft()
-        return frames
-
-    def _probe_mtu(self, now: float) -> bytes:
-        search = self._mtu
-        size = search.next_probe(now, self.feedback.answer_seconds, self.pacer.slot)
-        if size is not None:
-            self.send_once(wire.ping())
-            return wire.ping(size - self.overhead - wire.FRAME_HEADER.size)
-        if search.due == math.inf and search.mtu < search.ceiling:
-            text = (
-                f"{self.name}: the link drops packets over {search.mtu} bytes, so that is its MTU from now on"
-            )
-            self._context.notice(("mtu", self.name, search.mtu), now, text)
-        return b""
-
-    def _prompt(self, now: float) -> bytes:
-        with_data = self._prompter.prompt(self.pacer.slot, now) and not self.sharing.has_work()
-        return (
-            b"" if with_data and any(outflow.probe() for outflow in self.sharing.in_turn()) else wire.ping()
-        )
 
     # Keeping up with what is learnt
 
@@ -270,11 +206,9 @@ class Link:
         self._packets_at_review = packets
         self.pacer.review(now)
         self.reporter.review(self.pacer, feedback.loss, now)
-        if feedback.throttle.review(now, feedback.round_seconds, self.pacer.slot, feedback.loss):
+        if feedback.throttle.review(now, feedback.round_seconds, self.pacer.slot):
             self.counters.backoffs += 1
-            text = (
-                f"{self.name}: a queue is building on the link, which carries less than its rate; backing off"
-            )
+            text = f"{self.name}: a queue is building, so the link carries less than its rate; backing off"
             self._context.notice(("backoff", self.name), now, text)
         self._retune()
         self.sharing.review(self.pacer.punctuality, now)
@@ -296,15 +230,15 @@ class Link:
     def _retune(self) -> None:
         config, peer, feedback = self.config, self.handshake.peer, self.feedback
         ceiling = max(MIN_MTU, min(config.mtu, peer.mtu)) if peer else config.mtu
-        if ceiling != self._mtu.ceiling:
-            self._mtu = MtuSearch(ceiling)
+        if ceiling != self.mtu_search.ceiling:
+            self.mtu_search = MtuSearch(ceiling)
         self.expects_reports = config.feedback and (peer is None or peer.feedback)
         self.header_bytes = self.route.header_bytes if self.route else 48
         self.overhead = self.header_bytes + sealing.OVERHEAD
-        self.frame_bytes = self._mtu.mtu - self.overhead
+        self.frame_bytes = self.mtu_search.mtu - self.overhead
         self.delay = min(feedback.least_round_trip / 2, MAX_LATENCY)
-        self.pacer.set_rate(config.rate, self._mtu.mtu, feedback.throttle.share)
-        self.bytes_per_second = self._mtu.mtu / self.pacer.slot
+        self.pacer.set_rate(config.rate, self.mtu_search.mtu, feedback.throttle.share)
+        self.bytes_per_second = self.mtu_search.mtu / self.pacer.slot
         feedback.expect_waits(*report_waits(self.pacer, feedback.loss, self._seems_busy))
 
     def status(self, now: float) -> LinkStatus:
@@ -321,9 +255,9 @@ class Link:
             loss_in=estimator.loss if estimator.packets else None,
             loss_out=self.feedback.loss,
             round_trip_seconds=self.feedback.round_trip,
-            rate_limit=self.config.rate.bytes_per_second(self._mtu.mtu),
+            rate_limit=self.config.rate.bytes_per_second(self.mtu_search.mtu),
             rate=self.bytes_per_second,
-            mtu=self._mtu.mtu,
+            mtu=self.mtu_search.mtu,
             queue_packets=sum(outflow.queued for outflow in self.sharing.flows.values()),
             last_sequence=tuple(numbers[batch] for batch in self._sequence),
             counters=self.counters,

@@ -7,6 +7,7 @@ tried again with padded pings; if those all vanish while small packets cross, th
 from __future__ import annotations
 
 import math
+from itertools import cycle
 
 SAFE_MTU = 576  # every IP link carries this
 CHECKS = 28  # a link with 45% loss in bursts drops this many in a row once in 10,000 tries
@@ -25,6 +26,7 @@ class MtuSearch:
         self.due = math.inf
         self._doubted = 0
         self._probes_left = 0
+        self._steps = cycle(STEPS)
         self._allowance = 0
         self._recheck_at = math.inf
 
@@ -61,7 +63,7 @@ class MtuSearch:
         self._probes_left -= 1
         if not self._probes_left:
             self.due += round_trip + GRACE
-        return self._doubted or int(min(self.ceiling, self.mtu + STEPS[self._probes_left % len(STEPS)]))
+        return self._doubted or int(min(self.ceiling, self.mtu + next(self._steps)))
 
     def _conclude(self, now: float) -> None:
         if self._doubted:

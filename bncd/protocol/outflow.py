@@ -81,7 +81,7 @@ class Outflow:
         could_answer = link.expects_reports and link.feedback.is_alive(now)
         if now - self._announced_at >= (BEACON_RETRY if unanswered and could_answer else BEACON_INTERVAL):
             self._announced_at = now
-            link.send_once(wire.pack_routed(wire.BEACON, self.flow, self.hops))
+            link.control.send_once(wire.pack_routed(wire.BEACON, self.flow, self.hops))
 
     def close(self) -> None:
         self.link.sharing.remove(self)

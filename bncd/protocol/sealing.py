@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from bncd.protocol._native import seal_run
+from bncd.protocol import _native
 
 VERSION = 1
 SESSION_BYTES = 8
@@ -53,6 +53,6 @@ class Sealer:
 
     def seal_all(self, run: list[bytes]) -> list[bytes]:
         """Raises OverflowError rather than wrap the counter and reuse a nonce."""
-        packets = seal_run(self._encrypt, self._prefix, self.counter, run)
+        packets = _native.seal_run(self._encrypt, self._prefix, self.counter, run)
         self.counter += len(packets)
         return packets

@@ -11,7 +11,7 @@ from itertools import repeat
 
 from cryptography.exceptions import InvalidTag
 
-from bncd.protocol._native import open_run, restamp_run
+from bncd.protocol import _native
 from bncd.protocol.config import Route
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.gate import Session
@@ -56,10 +56,10 @@ class Shortcut:
         link = relay.outflow.link
         pacer = link.pacer
         try:
-            frames = open_run(session.decrypt, session.prefix, self._counter, packets)
+            frames = _native.open_run(session.decrypt, session.prefix, self._counter, packets)
         except InvalidTag:
             return 0
-        onward = restamp_run(frames, relay.flow, relay.hops, int(link.delay * 1000), link.frame_bytes)
+        onward = _native.restamp_run(frames, relay.flow, relay.hops, int(link.delay * 1000), link.frame_bytes)
         count = len(onward)
         seconds = pacer.cost(sum(map(len, onward)) + count * link.overhead, count)
         free_at = max(pacer.free_at, now - pacer.catch_up) + seconds

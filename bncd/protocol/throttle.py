@@ -17,7 +17,8 @@ MIN_SAMPLES = 3  # fewer cannot tell a queue from one late packet
 STANDING_QUEUE = 0.03  # above the jitter of Wi-Fi and of a busy host, below the usual buffer
 DRAINING = 0.003  # a queue that shrinks this much in an interval needs no further cut
 BASE_MEMORY = 20.0  # seconds; short enough that clock drift stays well under a standing queue
-CUT, DEEPEST_CUT, MIN_SHARE = 0.9, 0.5, 0.002
+CUTS = (0.9, 0.7, 0.5)  # in turn, while the queue stands
+MIN_SHARE = 0.002
 # After a cut the share creeps up, then climbs, and races once the link has clearly widened.
 SLOW_RISE, FAST_RISE, CAUTIOUS_SECONDS = 1.01, 1.04, 3.0
 RACING_RISE, WIDENED = 1.15, 1.35
@@ -27,14 +28,13 @@ FUTILE = 0.5  # if arrivals fall to this share and the delay stays, the route ha
 class _Mark(NamedTuple):
     at: float
     sent_seconds: float  # the time that all packets so far would take at the configured rate
-    sent_bytes: int
     report: Report
 
 
 class Throttle:
     def __init__(self) -> None:
         self.share = 1.0  # of the configured rate
-        self._cut_at, self._cut_from = -math.inf, 1.0
+        self._cautious_until, self._cut_from = -math.inf, 1.0
         self.forget_clock()
 
     def forget_clock(self) -> None:
@@ -44,20 +44,19 @@ class Throttle:
         self._least, self._samples = math.inf, 0
         self._bases, self._base_until = (math.inf, math.inf), -math.inf
         self._queue = 0.0
-        self._calm_loss = 0.0
-        self._futile_cuts = 0
+        self._cuts = self._futile_cuts = 0
         self._episode: tuple[float, float] | None = None  # the share and arrival rate before the cuts
 
-    def sample(self, report: Report, sent_at: float, sent_seconds: float, sent_bytes: int) -> None:
-        """Note the packet that a report names, with the totals up to it."""
+    def sample(self, report: Report, sent_at: float, sent_seconds: float) -> None:
+        """Note the packet that a report names, with the link time used up to it."""
         delay_us = report.read_at_us - int(sent_at * 1e6)
         self._delay_us = delay_us if self._delay_us is None else unwrap(delay_us, self._delay_us)
         self._least = min(self._least, self._delay_us / 1e6)
         self._samples += 1
-        self._latest = _Mark(sent_at, sent_seconds, sent_bytes, report)
+        self._latest = _Mark(sent_at, sent_seconds, report)
         self._mark = self._mark or self._latest
 
-    def review(self, now: float, round_trip: float, slot: float, loss: float) -> bool:
+    def review(self, now: float, round_trip: float, slot: float) -> bool:
         """Adjust the share if an interval has ended. True if it was cut."""
         start = self._mark
         if (
@@ -71,7 +70,7 @@ class Throttle:
 
         threshold = STANDING_QUEUE + 2 * slot
         if self._queue < threshold:
-            self._episode, self._calm_loss = None, loss
+            self._episode, self._cuts = None, 0
             if self._queue < threshold / 3:
                 self.share = min(1.0, self.share * self._rise(now))
             return False
@@ -85,7 +84,7 @@ class Throttle:
     def _rise(self, now: float) -> float:
         if self.share > WIDENED * self._cut_from:
             return RACING_RISE
-        return SLOW_RISE if now - self._cut_at < CAUTIOUS_SECONDS else FAST_RISE
+        return SLOW_RISE if now < self._cautious_until else FAST_RISE
 
     def _base(self, now: float) -> float:
         older, newer = self._bases
@@ -97,7 +96,6 @@ class Throttle:
     def _cut(self, start: _Mark, end: _Mark, now: float) -> bool:
         seconds = max(1, unwrap(end.report.read_at_us - start.report.read_at_us, 0)) / 1e6
         arrived = max(1, unwrap(end.report.received_bytes - start.report.received_bytes, 0))
-        first_cut = self._episode is None
         self._episode = self._episode or (self.share, arrived / seconds)
         share_before, arrivals_before = self._episode
         self._futile_cuts = self._futile_cuts + 1 if arrived / seconds < FUTILE * arrivals_before else 0
@@ -106,13 +104,11 @@ class Throttle:
             self.share = share_before
             return False
 
+        # A queue that one cut has not shrunk is overflowing, and then the rate it drained at is unknown.
         carried = (end.sent_seconds - start.sent_seconds) / seconds
-        if not first_cut:
-            # The queue has not shrunk, so it overflows: loss beyond the usual was never carried.
-            usual = (end.sent_bytes - start.sent_bytes) * (1 - self._calm_loss)
-            carried *= min(1.0, arrived / max(usual, 1) / CUT)
-        self._cut_from = min(self.share, carried)
-        self.share = max(CUT * self._cut_from, DEEPEST_CUT * self.share, MIN_SHARE)
-        self._cut_at = now
+        self._cut_from = min(self.share, max(carried, CUTS[-1] * self.share))
+        self.share = max(CUTS[min(self._cuts, len(CUTS) - 1)] * self._cut_from, MIN_SHARE)
+        self._cautious_until = now if self._cuts else now + CAUTIOUS_SECONDS
+        self._cuts += 1
         self._queue = 0.0  # the next interval began before the cut, so only the one after can judge it
         return True
