@@ -9,9 +9,10 @@ class Sequencer:
     def __init__(self, first_row: int, ordered: bool, max_message_bytes: int) -> None:
         self.next_row = first_row  # every row before it is released or given up
         self.lost = 0  # messages; the owner may reset it
-        self._ordered = ordered
+        self.ordered = ordered  # may change at any time
         self._unpacker = Unpacker(max_message_bytes)
         self._ahead: dict[int, list[NumberedMessage]] = {}
+        self._released_early: set[int] = set()
         self._next_number: int | None = None
 
     def add(self, row_number: int, row: bytes, *, withhold: bool = False) -> list[bytes]:
@@ -22,8 +23,10 @@ class Sequencer:
         if withhold:
             completed = []
         self._ahead[row_number] = completed
-        in_order = self._advance()
-        return in_order if self._ordered else [message for _, message in completed]
+        if self.ordered:
+            return self._advance()
+        self._released_early.add(row_number)
+        return [message for _, message in completed] + self._advance()
 
     def give_up(self, before_row: int) -> list[bytes]:
         """Stop waiting for the rows before this one."""
@@ -34,7 +37,7 @@ class Sequencer:
             self.next_row = before_row
             released += self._advance()
         self._unpacker.forget(self.next_row)
-        return released if self._ordered else []
+        return released
 
     def _advance(self) -> list[bytes]:
         released = []
@@ -49,4 +52,7 @@ class Sequencer:
             if self._next_number is not None:
                 self.lost += (number - self._next_number) & NUMBER_MASK
             self._next_number = number + 1
+        if row_number in self._released_early:
+            self._released_early.remove(row_number)
+            return []
         return [message for _, message in messages]

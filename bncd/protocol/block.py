@@ -43,6 +43,7 @@ class Block:
         "packed",
         "rank",
         "ready",
+        "reopened",
         "row_bytes",
         "size",
         "tallied",
@@ -57,6 +58,7 @@ class Block:
         self.rank = 0
         self.row_bytes = 0
         self.ready = False  # the previous hop has sent its first plan
+        self.reopened = False  # by rows that came after its plan
         self.tallied = True  # no tally is waiting for it
         self.describe(description)
         self.batches = [HeldBatch(self, index) for index in range(description.block_size)]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from bncd.coding.outer import MAX_ALIVE, USUAL_SPAN, Encoder, Window
 from bncd.protocol import wire
 from bncd.protocol.block import Block
+from bncd.protocol.config import MAX_BLOCK_SIZE
 from bncd.protocol.context import Context
 from bncd.protocol.inflow import MAX_BLOCKS
 from bncd.protocol.outflow import Outflow
@@ -65,13 +66,15 @@ class BlockMaker:
         self._place(block, row)
         if last or block.rank >= self._room:
             self._end(block, now)
+            self._send_repair_alone(now)
 
     def step(self, now: float) -> None:
         if now >= self.due:
             if self._open:
                 self._end(self._open, now)
             else:
-                self._send_tail(now)
+                self._owe_tail(now)
+            self._send_repair_alone(now)
         while self._held and self._held[0].block.deadline <= now and self._held[0].block is not self._open:
             self._retire_oldest()
 
@@ -79,8 +82,10 @@ class BlockMaker:
         while self._held:
             self._retire_oldest()
 
-    def _begin(self, born: float, now: float) -> Block:
+    def _begin(self, born: float, now: float, most_batches: int = MAX_BLOCK_SIZE) -> Block:
         shape, first_row = self.shape, self._encoder.next_row
+        if not self._tunnel.config.block_size and not self._tunnel.config.block_packets:
+            shape = shape._replace(block_size=min(shape.block_size, most_batches))
         if len(self._held) >= MAX_BLOCKS:
             self._retire_oldest()
         alive = min(first_row - self._held[0].first_row, MAX_ALIVE) if self._held else 0
@@ -125,22 +130,24 @@ class BlockMaker:
 
         if sources:
             self._tail_blocks = min(TAIL_BLOCKS, math.ceil(shape.tail_rows - MIN_TAIL_ROWS))
-        self.due = now + shape.window_seconds / (TAIL_BLOCKS + 3) if self._tail_blocks else math.inf
-        if self._repair_owed >= 1:
-            self._send_repair_alone(now)
+        self._await_tail(now)
 
-    def _send_tail(self, now: float) -> None:
+    def _await_tail(self, now: float) -> None:
+        self.due = now + self.shape.window_seconds / (TAIL_BLOCKS + 3) if self._tail_blocks else math.inf
+
+    def _owe_tail(self, now: float) -> None:
         self._tail_blocks -= 1
         self._repair_owed += math.ceil(self.shape.tail_rows / TAIL_BLOCKS)
-        self._send_repair_alone(now)
+        self._await_tail(now)
 
     def _send_repair_alone(self, now: float) -> None:
-        # More equations than rows could be lost or kept, but never used.
-        self._repair_owed = min(self._repair_owed, self._recent_rows(now) / self.shape.code_rate)
+        """Blocks for the repair that found no room beside source rows."""
         if self._repair_owed >= 1:
-            self._end(self._begin(now, now), now)
-        else:
-            self.due = math.inf
+            # More equations than this could never be used.
+            self._repair_owed = min(self._repair_owed, self._recent_rows(now) / self.shape.code_rate)
+        while self._repair_owed >= 1 and self._recent_rows(now):
+            batches = math.ceil(self._repair_owed / self.shape.batch_size)  # more would only thin them out
+            self._end(self._begin(now, now, batches), now)
 
     def _recent_rows(self, now: float) -> int:
         """How many of the latest rows repair could still save. It must fit, as long as the longest."""

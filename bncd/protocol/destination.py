@@ -56,6 +56,9 @@ class Destination(Inflow):
             self._give_up(self._joined_at_row)
         self.deadline = min(self.deadline, self._next_expiry, self._join_ends)
 
+    def set_order(self, ordered: bool) -> None:
+        self._sequencer.ordered = ordered
+
     def _usable(self, lifetime: float) -> float:
         return USABLE_SHARE * lifetime
 

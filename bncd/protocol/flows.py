@@ -35,13 +35,22 @@ class Flows:
         for name, config in configs.items():
             tag = tunnel_tag(name)
             old = earlier.get(tag)
-            unchanged = old and old.config == config
+            if old and old.config.next is None and config.next is None:
+                self._retune_ending(old, config)
             counters = old.counters if old else TunnelCounters()
-            self._tunnels[tag] = old if old and unchanged else Tunnel(name, config, counters, now)
+            self._tunnels[tag] = old if old and old.config == config else Tunnel(name, config, counters, now)
         self.prune(now)
         for tag, tunnel in self._tunnels.items():
             if tunnel.config.starts and tunnel.config.next and tag not in self.sources:
                 self._start(tag, tunnel, tunnel.config, self._peers[tunnel.config.next], now)
+
+    def _retune_ending(self, tunnel: Tunnel, config: TunnelConfig) -> None:
+        """Its flows stay, since they alone know what has been delivered. Only the replies start afresh."""
+        if tunnel.config != config:
+            tunnel.config = config
+            for destination in self.ending_here(tunnel.name):
+                destination.set_order(config.ordered)
+                self._close_replies(epoch_of(destination.flow))
 
     def prune(self, now: float) -> None:
         """Close the flows that have fallen silent, or whose tunnel or link is gone."""

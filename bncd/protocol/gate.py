@@ -28,6 +28,7 @@ MAX_UNPROVEN = 256
 MAX_RETIRED = 4096
 SESSIONS_PER_LINK = 3  # packets of the last one may still be on their way
 SILENT_SESSION = 45.0  # then it must prove itself again, before its flows are forgotten
+OUTLIVED_AFTER = 1.5  # of silence in a link's latest session, while an earlier one still speaks
 CHALLENGE_INTERVAL = 0.01
 CHALLENGE_LIFETIME = 30.0
 
@@ -61,7 +62,7 @@ class Gate:
         # Each table is keyed by the session's prefix.
         self._trusted: dict[bytes, tuple[Session, Link]] = {}
         self._unproven: dict[bytes, Session] = {}
-        self._retired: dict[bytes, int] = {}  # the highest counter, for links that cannot challenge
+        self._retired: dict[bytes, int] = {}  # the highest counter, for what cannot be challenged
         self._challengers: dict[bytes, Sealer] = {}  # by key
 
     def open(self, packets: list[bytes], route: Route, now: float) -> Iterator[tuple[Link, list[bytes]]]:
@@ -96,13 +97,22 @@ class Gate:
                 sizes.append(len(packet))
             else:
                 self._context.drop(Drop.REPLAY)
-        if arrivals.highest > highest and route != link.route and session is link.reporter.session:
-            link.move(route)
+        if arrivals.highest > highest and (route != link.route or session is not link.reporter.session):
+            self._follow(session, link, route, now)
         if opened:
             link.count_arrivals(sizes, now)
         if arrivals.highest - highest > len(opened):
             link.report_gap(now)
         return opened
+
+    def _follow(self, session: Session, link: Link, route: Route, now: float) -> None:
+        """A link turns to its peer's newest packet, unless that is a straggler of an earlier session."""
+        current = link.reporter.session
+        if current is not session:
+            if current and now - current.arrivals.highest_at < OUTLIVED_AFTER:
+                return
+            link.listen_to(session)
+        link.move(route)
 
     def prune(self, now: float) -> None:
         """Forget sessions that have lost their link or key, and unanswered challenges."""
@@ -133,6 +143,7 @@ class Gate:
         try:
             kind, body = next(wire.split_frames(frames))
             if kind == wire.CHALLENGE:
+                _remember(self._retired, prefix, counter, MAX_RETIRED)
                 self._on_challenge(wire.Challenge.unpack(body), session.key, route, now)
                 return False
             hello = wire.Hello.unpack(body) if kind == wire.HELLO else None
@@ -223,8 +234,7 @@ class Gate:
             self._retire(old)
         session.arrivals = Arrivals(counter, now)
         self._trusted[prefix] = session, link
-        link.reporter.session = session
-        link.feedback.throttle.forget_clock()
+        link.listen_to(session)
 
     def _retire(self, prefix: bytes) -> None:
         session, link = self._trusted.pop(prefix)

@@ -58,15 +58,17 @@ class Inflow(ABC):
         ):
             raise wire.MalformedError("a row does not fit its block")
 
-        link, touched = self.link, self._touched
+        link, reporter, touched = self.link, self.link.reporter, self._touched
         batches, rows = [], []
         for frame in frames:
             batch, row = block.batches[frame[wire.BATCH_AT]], frame[wire.ROW_AT :]
-            touched[batch] = link.reporter.serial
+            if touched.get(batch) != reporter.serial:
+                touched[batch] = reporter.serial
+                link.owe_rank(now)
             if batch.add(row):
                 batches.append(batch)
                 rows.append(row)
-        link.reporter.flows[self] = None
+        reporter.flows[self] = None
         link.counters.redundant += len(frames) - len(rows)
         block.heard_at = now
         block.count_rows(rows)
@@ -90,16 +92,16 @@ class Inflow(ABC):
         """The ranks of the batches that packets have lately come for, and at times the path."""
         self._touched = {batch: serial for batch, serial in self._touched.items() if serial >= oldest_serial}
         frames = b""
-        if self._touched:
-            batches = list(self._touched)
-            fitting = (room - wire.RANKS_OVERHEAD) // wire.RANK_BYTES
-            if len(batches) > fitting:
-                batches = sorted(batches, key=self._touched.__getitem__)[-fitting:]
-            frames = wire.pack_ranks(epoch_of(self.flow), [(batch.label, batch.rank) for batch in batches])
-        if (self._paths_owed or now >= self._path_due) and room - len(frames) >= PATH_BYTES:
+        if (self._paths_owed or now >= self._path_due) and room >= PATH_BYTES + wire.LEAST_RANKS:
             self._paths_owed = max(0, self._paths_owed - 1)
             self._path_due = now + max(PATH_INTERVAL, REPORTS_PER_PATH * self.link.reporter.wait)
-            frames += self._path(now).pack(epoch_of(self.flow))
+            frames = self._path(now).pack(epoch_of(self.flow))
+        if self._touched:
+            batches = list(self._touched)
+            fitting = (room - len(frames) - wire.RANKS_OVERHEAD) // wire.RANK_BYTES
+            if len(batches) > fitting:
+                batches = sorted(batches, key=self._touched.__getitem__)[-fitting:]
+            frames += wire.pack_ranks(epoch_of(self.flow), [(batch.label, batch.rank) for batch in batches])
         return frames
 
     def step(self, now: float) -> None:

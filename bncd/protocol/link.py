@@ -20,6 +20,7 @@ from bncd.protocol.status import LinkCounters, LinkStatus
 
 if TYPE_CHECKING:
     from bncd.protocol.block import HeldBatch
+    from bncd.protocol.gate import Session
     from bncd.protocol.outflow import Outflow
 
 REVIEW_INTERVAL = 0.1
@@ -55,17 +56,20 @@ class Link:
     def reconfigure(self, config: LinkConfig, now: float) -> None:
         if config == self.config:
             return
-        self.config = config
+        earlier, self.config = self.config, config
         self.feedback.assume(config.channel)
-        if config.keys[0] != self.handshake.sealer.key:
-            self.start_session(now)
-        self.handshake.greet(now)
+        if (earlier.keys[0], earlier.mtu, earlier.feedback) != (config.keys[0], config.mtu, config.feedback):
+            self.start_session(now)  # which the peer trusts only by its hello, so it cannot miss the news
         self._retune()
         self.deadline = now
 
     def start_session(self, now: float) -> None:
         self.handshake.start_session(self.config.keys[0], now)
         self.feedback.start_session()
+
+    def listen_to(self, session: Session) -> None:
+        self.reporter.session = session
+        self.feedback.throttle.forget_clock()
 
     def move(self, route: Route) -> None:
         self.route, self.deadline = route, 0.0
@@ -90,6 +94,12 @@ class Link:
         due = self.reporter.ask(now)
         if due < self.deadline:
             self.deadline = due
+
+    def owe_rank(self, now: float) -> None:
+        """A rank that did not fit the report would be taken for a loss, so a full one leaves early."""
+        self.reporter.new_ranks += 1
+        if self.reporter.new_ranks * wire.LEAST_RANKS >= self.frame_bytes:
+            self.reporter.due = self.deadline = now
 
     def report_gap(self, now: float) -> None:
         if self.reporter.flows:
@@ -233,6 +243,8 @@ class Link:
         if ceiling != self.mtu_search.ceiling:
             self.mtu_search = MtuSearch(ceiling)
         self.expects_reports = config.feedback and (peer is None or peer.feedback)
+        if not self.expects_reports:  # nothing could lift a cut
+            feedback.throttle.share, self.mtu_search.mtu = 1.0, ceiling
         self.header_bytes = self.route.header_bytes if self.route else 48
         self.overhead = self.header_bytes + sealing.OVERHEAD
         self.frame_bytes = self.mtu_search.mtu - self.overhead

@@ -104,7 +104,7 @@ class Outflow:
             self._planner.wishful.update(late)
             return
         # The first plan's surplus cannot carry rows that came after it, so they need a plan of their own.
-        block.ready = False
+        block.ready, block.reopened = False, True
         for batch in late:
             if batch.planned:
                 batch.passed, batch.pending, batch.planned = batch.rank - late.count(batch), 0, False
@@ -115,7 +115,8 @@ class Outflow:
         block.ready = True
         outlook.note_block(block.description)
         if not outlook.tops_up:
-            self._enqueue(self._queue, self._planner.once(block, outlook.policy, self._spare_packets()))
+            plan = self._planner.once(block, outlook.policy, self._spare_packets(), self._packet_seconds())
+            self._enqueue(self._queue, plan)
         elif outlook.policy.channel.loss:
             self._planner.wishful.update(block.batches)
             self.link.deadline = 0.0
@@ -186,7 +187,7 @@ class Outflow:
         frames, batches = run
         byte_time, empty_time = link.pacer.byte_time, link.pacer.cost(link.overhead)
         flags = self.hops | wire.TOPS_UP if self.outlook.mends else self.hops
-        too_late, arrival = now + self.outlook.delay, now + link.delay
+        too_late, arrival = now + max(self.outlook.least_delay, link.delay), now + link.delay
         while queue and seconds >= 0 and len(frames) < MAX_RUN:
             batch = queue.popleft()
             block = batch.block
@@ -216,6 +217,8 @@ class Outflow:
                 self._context.notice((Drop.TOO_BIG, link.name), now, text)
                 continue
             batch.sent += 1
+            if ends_plan and block.whole and not link.expects_reports and not block.reopened:
+                block.release_rows()  # no row is still to come, and no report will ask for more
             frames.append(frame)
             batches.append(batch)
             seconds -= empty_time + len(frame) * byte_time

@@ -12,7 +12,7 @@ from bncd.protocol.wire import Description, Path
 if TYPE_CHECKING:
     from bncd.protocol.link import Link
 
-STALE_QUEUE = 1.0  # seconds after which a reported queue says nothing of the present
+STALE_REPORT = 1.0  # seconds after which a reported queue or delay says little of the present
 LASTING_SILENCE = 1.0  # a shorter one is not worth reshaping the source's blocks for
 STORED_HORIZON = 1.75  # a stored block is queued whole, not only its redundancy
 TOP_UP_DEPTH = 2  # top-ups go out a few batches at a time, between new rows
@@ -49,6 +49,8 @@ class Outlook:
         hops_ahead = beyond.hops + 1
         hops = self._hops_behind + hops_ahead
         self.delay = link.delay + beyond.delay
+        # An old report must not keep packets from leaving, since only they would bring a new one.
+        self.least_delay = self.delay if now - self.reported_at < STALE_REPORT else 0.0
         spare_seconds = self._lifetime - self.delay * hops / hops_ahead
         hop_seconds = max(spare_seconds, MIN_HOP_SHARE * self._lifetime) / hops
 
@@ -75,7 +77,7 @@ class Outlook:
         rows_a_packet = (
             self._block_rows / self._tunnel.block_packets if self._tunnel.block_packets else surviving
         )
-        queue_beyond = beyond.queue if now - self.reported_at < STALE_QUEUE else 0.0
+        queue_beyond = beyond.queue if now - self.reported_at < STALE_REPORT else 0.0
         return beyond._replace(
             hops=beyond.hops + 1,
             unmended=(beyond.hops if silent_beyond else beyond.unmended) + (not mends),

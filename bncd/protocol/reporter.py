@@ -47,6 +47,7 @@ class Reporter:
         self.is_busy = False
         self.largest = 0  # IP bytes, since the last review
         self.serial = 0  # of the next report
+        self.new_ranks = 0  # that it must hold
         self.flows: dict[Inflow, None] = {}  # that have something to say
         self._earlier_largest: deque[int] = deque(maxlen=LARGEST_MEMORY)
         self._estimate = wire.pack_estimate(assumed, assumed.loss)
@@ -109,8 +110,9 @@ class Reporter:
         frames = report.pack()
         oldest_serial = self.serial - (LOSSY_MENTIONS if self._lossy_back else CLEAN_MENTIONS)
         self.serial += 1
+        self.new_ranks = 0
         for flow in list(self.flows):
-            if room - len(frames) < wire.RANKS_OVERHEAD + wire.RANK_BYTES:
+            if room - len(frames) < wire.LEAST_RANKS:
                 break
             del self.flows[flow]
             frames += flow.report(oldest_serial, room - len(frames), now)

@@ -23,11 +23,11 @@ SMALL_BATCH, LARGE_BATCH, FAST_ROWS_PER_SECOND = 16, 32, 4000
 FAST_WHEN_CLEAN = 1000
 DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
 MENDED_OPEN_SHARE = 0.025  # of the latency, that a block stays open for more rows
-BLOCK_SHARE = 0.4  # of one hop's time, that a block takes to fill where there are no top-ups
+BLOCK_SHARE = 0.5  # of one hop's time, that a block takes to fill where there are no top-ups
 WAIT_SHARE = 0.45  # of the time that the links' delay leaves, that the decoder can wait for repair
 
 DEVIATIONS, BULK_DEVIATIONS = 3.0, 5.5  # by which the rank that arrives exceeds the source rows
-SHARED_BURSTS = 1.5  # the batches of a block meet the same bursts, so its rank varies more than theirs
+SHARED_BURSTS = 2.0  # the batches of a block meet the same bursts, so its rank varies more than theirs
 MIN_CODE_RATE = 0.05
 
 # The estimate of the narrowest link errs by a few percent, so its queue has the last word on the pace.

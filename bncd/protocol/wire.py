@@ -166,6 +166,7 @@ def batch_label(block_number: int, index: int) -> int:
 
 
 RANKS_OVERHEAD, RANK_BYTES = FRAME_HEADER.size + 4, 4
+LEAST_RANKS = RANKS_OVERHEAD + RANK_BYTES
 
 
 def pack_ranks(epoch: bytes, ranks: list[tuple[int, int]]) -> bytes:

@@ -4,7 +4,7 @@ import pytest
 
 from bncd.lab.chain import KEY
 from bncd.protocol import wire
-from bncd.protocol.config import INSECURE_KEY
+from bncd.protocol.config import INSECURE_KEY, Rate
 from bncd.protocol.context import MEMORY_BUDGET, FirstNumbers
 from bncd.protocol.sealing import COUNTER_START, HEADER_BYTES
 from tests.protocol.rig import (
@@ -176,3 +176,34 @@ def test_a_departed_peer_and_its_flow_are_forgotten():
     chain.run(150)
     assert [link.peer for link in chain.line[1].status().links] == ["n2"]
     assert [host.status().tunnels[0].flows for host in chain.line[1:]] == [0, 0]
+
+
+def test_replies_return_after_a_spell_of_delay_beyond_the_latency():
+    chain = started(latency=0.3)
+    traffic = offer(chain, 0.05, 70, echo=True)
+    for delay, seconds in (0.005, 2), (0.8, 50), (0.005, 20):
+        chain.forward[0].change(delay=delay)
+        chain.back[0].change(delay=delay)
+        chain.run(seconds)
+    assert traffic.loss(since=60) == 0
+
+
+def test_the_smallest_blocks_can_carry_a_long_tail_of_repair():
+    link = {"feedback": False, "channel": HARSH}
+    chain = started(
+        HARSH, 5, rate=2_500_000, link=link, latency=2, batch_size=1, block_size=1, block_packets=1
+    )
+    carried(chain, 0.5, 0.5)
+    assert chain.line[0].status().tunnels[0].counters.repair_rows > 500
+
+
+@pytest.mark.parametrize("shape", [{"batch_size": 1}, {"block_size": 32}])
+def test_more_ranks_than_one_report_holds_are_not_taken_for_losses(shape):
+    chain = started(hops=1, link={"mtu": 256}, **shape)
+    assert carried(chain, 0.3, 4).loss() == 0
+
+
+def test_the_slowest_rate_still_carries_data():
+    chain = started(link={"rate": Rate(10, "packets")}, latency=5)
+    chain.run(3)
+    assert carried(chain, 0.0002, 10, size=100).loss() == 0

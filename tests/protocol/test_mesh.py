@@ -2,12 +2,15 @@
 
 from dataclasses import replace
 
+import pytest
+
 from bncd.lab.chain import KEY, TUNNEL, Traffic
 from bncd.lab.network import Network
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import LinkConfig, NodeConfig, Rate, Route, TunnelConfig
 from tests.protocol.rig import (
     CLEAN,
+    HARSH,
     MILD,
     RATE,
     assert_intact,
@@ -164,3 +167,51 @@ def test_a_routing_loop_dies_out():
     a.kill()
     network.run(150)
     assert [host.status().tunnels[0].flows for host in list(network.hosts.values())[1:]] == [0, 0]
+
+
+def test_reloads_at_the_destination_deliver_nothing_twice_and_lose_nothing():
+    chain = started(MILD)
+    for way in chain.forward:
+        way.tamper = lambda packet: [(chain.rng.uniform(0, 0.02), packet)]
+    traffic = offer(chain, 0.4, 5)
+    for step in range(40):
+        chain.run(0.1)
+        change_tunnel(chain.line[-1], ordered=step % 2 == 1)
+    chain.run(3)
+    assert (traffic.loss(), traffic.duplicates) == (0, 0)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_new_mtu_reaches_the_peer_however_lossy_the_link(seed):
+    chain = started(HARSH, 1, seed=seed, link={"mtu": 600})
+    offer(chain, 0.2, 4)
+    for host in chain.line:
+        chain.run(1)
+        change_links(host, mtu=1400)
+    chain.run(2)
+    assert [host.status().links[0].mtu for host in chain.line] == [1400, 1400]
+
+
+def test_a_link_returns_to_its_peer_after_another_process_used_its_key():
+    chain = started(hops=1, link={"keys": (NEW_KEY,)})
+    source, destination = chain.line
+    destination.config = replace(destination.config, callers=LINK, peers={"van": destination.config.callers})
+    destination.start()
+    traffic = offer(chain, 0.1, 12, echo=True)
+    visitor = chain.add_host("visitor", source.config)
+    chain.connect("visitor", destination.name, chain.forward[0].model)
+    for action in visitor.start, visitor.kill:
+        chain.run(2)
+        action()
+    chain.run(10)
+    assert traffic.loss(since=8) == 0
+
+
+def test_a_backoff_ends_when_feedback_is_turned_off():
+    chain = started(hops=1)
+    chain.forward[0].change(rate=RATE / 2)
+    offer(chain, 0.8, 4)
+    chain.run(4)
+    assert chain.line[0].status().links[0].rate < 0.7 * RATE
+    change_links(chain.line[0], feedback=False)
+    assert chain.line[0].status().links[0].rate == pytest.approx(RATE)
