@@ -14,7 +14,7 @@ METRICS_PORT = 4257
 MAX_PORT = 65535
 
 MIN_BITS, MAX_BITS = 8e3, 10e9  # below, reports alone fill the link; above, no core keeps up
-MIN_PPS, MAX_PPS = 1, 1e6
+MIN_PPS, MAX_PPS = 10, 1e6  # at fewer, a link has no room beside its own upkeep
 
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30, "ti": 2.0**40}
@@ -86,7 +86,7 @@ def rate(value: object) -> Rate:
     given = text(value)
     if (packets := _quantity(given, _PACKETS)) is not None:
         if not MIN_PPS <= packets <= MAX_PPS:
-            raise ValueError(f"{given!r} is not from 1pps to 1000kpps")
+            raise ValueError(f"{given!r} is not from 10pps to 1000kpps")
         return Rate(packets, "packets")
     if re.search(r"(bps|b/s)$", given.lower()):
         raise ValueError(f"{given!r} may mean bits or, as in tc, bytes; write it in bits, like 20mbit")
