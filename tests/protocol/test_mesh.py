@@ -209,8 +209,8 @@ def test_a_link_returns_to_its_peer_after_another_process_used_its_key():
 
 def test_a_backoff_ends_when_feedback_is_turned_off():
     chain = started(hops=1)
-    chain.forward[0].change(rate=RATE / 2)
     offer(chain, 0.8, 4)
+    chain.forward[0].change(rate=RATE / 2)
     chain.run(4)
     assert chain.line[0].status().links[0].rate < 0.7 * RATE
     change_links(chain.line[0], feedback=False)
