@@ -88,11 +88,13 @@ def _without_top_ups(
     caution = deviations / math.sqrt(window_rows)
     expected = forecast(rounded(path.worst), path.unmended, batch_size, block_size, fixed_packets, caution)
 
-    outcomes = [(expected.arriving, expected.spread)]
+    arriving, spread = expected.arriving, expected.spread
     if path.arriving:
-        # A light load arrives better than a full one would, unless every block gets the same packets.
-        outcomes = [(path.arriving, path.spread), *([] if fixed_packets else outcomes)]
-    code_rate, arriving, spread = min((_code_rate(*outcome, caution), *outcome) for outcome in outcomes)
+        # Good news may only mean a light load, and counts half, unless every block gets the same packets.
+        trust = 1.0 if fixed_packets or path.arriving < arriving else 0.5
+        arriving += trust * (path.arriving - arriving)
+        spread += trust * (path.spread - spread)
+    code_rate = _code_rate(arriving, spread, caution)
     return Shape(
         batch_size=batch_size,
         block_size=block_size,
