@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 STALE_REPORT = 1.0  # seconds after which a reported queue or delay says little of the present
 LASTING_SILENCE = 1.0  # a shorter one is not worth reshaping the source's blocks for
-STORED_HORIZON = 1.75  # a stored block is queued whole, not only its redundancy
+STORED_HORIZON = 1.35  # a stored block is queued whole, not only its redundancy
 TOP_UP_DEPTH = 2  # top-ups go out a few batches at a time, between new rows
 
 

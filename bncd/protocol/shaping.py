@@ -25,9 +25,12 @@ DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
 MENDED_OPEN_SHARE = 0.025  # of the latency, that a block stays open for more rows
 BLOCK_SHARE = 0.5  # of one hop's time, that a block takes to fill where there are no top-ups
 WAIT_SHARE = 0.45  # of the time that the links' delay leaves, that the decoder can wait for repair
+# Shares of the latency that a burst may wait at the source; one plan a block needs more of it on the way.
+MENDED_PATIENCE, UNMENDED_PATIENCE = 0.6, 0.25
 
 DEVIATIONS, BULK_DEVIATIONS = 3.0, 5.5  # by which the rank that arrives exceeds the source rows
 SHARED_BURSTS = 2.0  # the batches of a block meet the same bursts, so its rank varies more than theirs
+WORST_NEWS, MOST_SPREAD = 0.8, 1.5  # bounds on what is believed of the rank that arrives
 MIN_CODE_RATE = 0.05
 
 # The estimate of the narrowest link errs by a few percent, so its queue has the last word on the pace.
@@ -43,6 +46,7 @@ class Shape(NamedTuple):
     open_seconds: float
     pace: float  # IP bytes a second, source and repair rows together
     crowded: bool  # some hop has a queue, so small rows should wait to be packed
+    patience: float = MENDED_PATIENCE
     code_rate: float = 1.0
     window_seconds: float = 0.0  # how far back repair reaches
     tail_rows: float = 0.0  # the repair that stands in for later blocks when the source falls silent
@@ -88,12 +92,9 @@ def _without_top_ups(
     caution = deviations / math.sqrt(window_rows)
     expected = forecast(rounded(path.worst), path.unmended, batch_size, block_size, fixed_packets, caution)
 
-    arriving, spread = expected.arriving, expected.spread
     if path.arriving:
-        # Good news may only mean a light load, and counts half, unless every block gets the same packets.
-        trust = 1.0 if fixed_packets or path.arriving < arriving else 0.5
-        arriving += trust * (path.arriving - arriving)
-        spread += trust * (path.spread - spread)
+        expected = _corrected(expected, path, fixed_packets is not None)
+    arriving, spread = expected.arriving, expected.spread
     code_rate = _code_rate(arriving, spread, caution)
     return Shape(
         batch_size=batch_size,
@@ -102,9 +103,24 @@ def _without_top_ups(
         open_seconds=open_seconds,
         pace=capacity if fixed_packets else capacity * expected.rows_a_packet,
         crowded=crowded,
+        patience=UNMENDED_PATIENCE,
         code_rate=code_rate,
         window_seconds=wait_seconds + open_seconds,
         tail_rows=deviations * math.sqrt(spread * window_rows / code_rate) / max(arriving, MIN_CODE_RATE),
+    )
+
+
+def _corrected(expected: Forecast, path: wire.Path, fixed_packets: bool) -> Forecast:
+    """Move a forecast towards what the destination has measured."""
+    # Far worse news means that blocks expire in queues, which more repair would only lengthen.
+    surprise = max(path.arriving, WORST_NEWS * expected.arriving) - expected.arriving
+    # Good news may only mean a light load, and counts half, unless every block gets the same packets.
+    trust = 1.0 if fixed_packets or surprise < 0 else 0.5
+    slack = max(0.0, trust * surprise) / max(1 - expected.arriving, 1e-6)
+    return Forecast(
+        arriving=expected.arriving + trust * surprise,
+        spread=expected.spread + trust * (min(path.spread, MOST_SPREAD) - expected.spread),
+        rows_a_packet=expected.rows_a_packet + slack * (1 - expected.rows_a_packet),
     )
 
 

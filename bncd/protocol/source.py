@@ -16,8 +16,8 @@ from bncd.protocol.tunnel import Tunnel, is_reply
 
 RESHAPE_INTERVAL = 0.05
 MAX_QUEUE_BYTES, MAX_QUEUE_MESSAGES = 16 << 20, 65_536
-# Shares of the latency that a datagram may wait. A burst may wait long; lasting overload must not.
-BURST_WAIT, OVERLOAD_WAIT, SPLIT_WAIT = 0.6, 0.1, 0.9
+OVERLOAD_PATIENCE = 1 / 6  # of a burst's: a queue that never empties only adds delay
+SPLIT_WAIT = 0.9  # of the latency, for the rest of a datagram that is partly sent
 PACE_CREDIT = 0.05  # of the latency: unused pace that a burst may draw on
 LINK_BACKLOG, LINK_BACKLOG_SLOTS = 0.006, 2  # enough that a late wake-up finds work, and no more
 LINGER, LINGER_SLOTS, MAX_LINGER_SHARE = 0.002, 4, 0.02  # after a row, before one that is not full
@@ -127,7 +127,7 @@ class Source:
         packer, latency = self._packer, self._config.latency
         if not packer.fills(2 * self._maker.row_bytes):
             self._calm_at = now
-        wait = max(BURST_WAIT / (1 + (now - self._calm_at) / latency), OVERLOAD_WAIT)
+        wait = self._maker.shape.patience * max(1 / (1 + (now - self._calm_at) / latency), OVERLOAD_PATIENCE)
         if shed := packer.shed(before=now - wait * latency, split_before=now - SPLIT_WAIT * latency):
             self._count_shed(Drop.QUEUE_FULL, shed)
             text = f"tunnel {self.tunnel.name}: more is offered than the path carries; shedding datagrams"

@@ -35,8 +35,9 @@ def test_a_path_with_no_way_back_lives_on_the_assumed_channel():
     assert sum(way.packets for way in chain.back) == 0
 
 
-def test_long_links_carry_more_in_the_first_plan():
-    assert carried(started(HARSH, 3, delay=0.15, latency=2), 0.3, 8).loss(since=3) < 0.005
+@pytest.mark.parametrize(("delay", "load"), [(0.1, 0.35), (0.15, 0.3)])
+def test_long_links_carry_more_in_the_first_plan(delay, load):
+    assert carried(started(HARSH, 3, delay=delay, latency=2), load, 8).loss(since=3) < 0.005
 
 
 def test_one_link_with_no_way_back_among_links_with_one():
@@ -115,6 +116,11 @@ def test_the_papers_regime_gives_the_papers_throughput(scheme, expected):
     assert mean_rank / 8 == pytest.approx(expected, abs=0.011)
     counters = chain.line[0].status().links[0].counters
     assert (counters.forwarded + counters.recoded) % 64 == 0
+
+
+def test_overload_without_top_ups_does_not_collapse_either():
+    traffic = carried(started(HARSH, 3, rate=1_250_000, scheme="br-bi"), 0.6, 8)
+    assert 0.6 * (1 - traffic.loss(since=3)) > 0.22
 
 
 def test_a_chain_may_mix_the_schemes():
