@@ -68,10 +68,12 @@ class BlockMaker:
             self._end(block, now)
             self._send_repair_alone(now)
 
-    def step(self, now: float) -> None:
+    def step(self, now: float, *, more_waits: bool) -> None:
         if now >= self.due:
             if self._open:
                 self._end(self._open, now)
+            elif more_waits:
+                self._await_tail(now)  # the source is held back, not silent
             else:
                 self._owe_tail(now)
             self._send_repair_alone(now)

@@ -59,11 +59,11 @@ class Forecast(NamedTuple):
 
 
 def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) -> Shape:
-    queue = path.queue / (TARGET_QUEUE_SHARE * tunnel.latency)
+    queue = max(path.queue, 0.0) / (TARGET_QUEUE_SHARE * tunnel.latency)
     gain = max(1 + HEADROOM * (1 - queue * max(1.0, queue)), SLOWEST_PACE)
     capacity = max(path.capacity, 1000)
     if path.unmended:
-        return _without_top_ups(tunnel, path, rows_per_second, capacity * min(gain, 1.0), queue > 0.5)
+        return _without_top_ups(tunnel, path, rows_per_second, capacity * gain / (1 + HEADROOM), queue > 0.5)
     fast = rows_per_second > (FAST_ROWS_PER_SECOND if path.worst.loss >= NEGLIGIBLE_LOSS else FAST_WHEN_CLEAN)
     batch_size = tunnel.batch_size or (LARGE_BATCH if fast else SMALL_BATCH)
     return Shape(

@@ -78,7 +78,7 @@ class Source:
     def step(self, now: float) -> None:
         if now >= self._shaped_at + RESHAPE_INTERVAL:
             self._reshape(now)
-        self._maker.step(now)
+        self._maker.step(now, more_waits=bool(self._packer))
         if not self._config.bulk:
             self._shed(now)
         while (next_row_at := self._when_next_row(now)) <= now:

@@ -10,7 +10,7 @@ from bncd.protocol.block import Block
 from bncd.protocol.status import TunnelCounters
 
 QUIET_SHARE = 0.25  # of its lifetime with no packet, after which a block's rank is taken as final
-MEMORY_BLOCKS = 64
+MEMORY_BLOCKS = 32
 MIN_BLOCKS = 8
 OUTAGE_BLOCKS = 2  # more lost whole in a row is an outage, which no code rate would have bridged
 MAX_GAP = 1 << 20
