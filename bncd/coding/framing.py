@@ -85,10 +85,12 @@ class _SplitMessage:
     def whole(self) -> bytes | None:
         if self.first_row is None or self.last_row is None:
             return None
-        rows = range(self.first_row, self.last_row + 1)
-        if len(rows) != len(self.pieces) or any(row not in self.pieces for row in rows):
+        if len(self.pieces) != self.last_row - self.first_row + 1:
             return None
-        return b"".join([self.pieces[row] for row in rows])
+        try:
+            return b"".join([self.pieces[row] for row in range(self.first_row, self.last_row + 1)])
+        except KeyError:  # pieces outside the message's own rows
+            return None
 
 
 class Unpacker:

@@ -86,9 +86,13 @@ class Pump:
         if now - self._alarm > STALL_SECONDS:
             self._discard_stale()
 
-        for descriptor, _ in self._sockets.poll(0, READ_BOUND):
-            if read := readers.get(descriptor):  # an earlier reader may have closed it
-                packets += read(now)
+        if self._tick and len(readers) == 1:  # a busy relay: no need to ask which socket is ready
+            (only,) = readers.values()
+            packets += only(now)
+        else:
+            for descriptor, _ in self._sockets.poll(0, READ_BOUND):
+                if read := readers.get(descriptor):  # an earlier reader may have closed it
+                    packets += read(now)
         for feed in self.feeders:
             feed(now)
 

@@ -202,7 +202,10 @@ class UdpSocket:
     def send(self, packet: bytes, route: Route, retry: bool = True) -> None:
         remote, local = route
         try:
-            self._socket.sendmsg((packet,), ancillary(route), 0, remote)
+            if local:
+                self._socket.sendmsg((packet,), ancillary(route), 0, remote)
+            else:
+                self._socket.sendto(packet, remote)
         except OSError as error:
             # An ICMP error about an earlier packet, to any peer, fails the next send in its place.
             if self._collect_icmp_errors() and retry:

@@ -13,7 +13,7 @@ from bncd.coding.serial import unwrap
 from bncd.protocol.wire import Report
 
 MIN_INTERVAL = 0.1
-MIN_SAMPLES = 3  # fewer cannot tell a queue from one late packet
+MIN_SAMPLES = 4  # fewer cannot tell a queue from one late packet
 STANDING_QUEUE = 0.03  # above the jitter of Wi-Fi and of a busy host, below the usual buffer
 DRAINING = 0.003  # a queue that shrinks this much in an interval needs no further cut
 BASE_MEMORY = 20.0  # seconds; short enough that clock drift stays well under a standing queue
@@ -41,7 +41,7 @@ class Throttle:
         """The peer may have rebooted."""
         self._mark: _Mark | None = None
         self._delay_us: int | None = None
-        self._least, self._samples = math.inf, 0
+        self._least, self._most, self._samples = math.inf, -math.inf, 0
         self._bases, self._base_until = (math.inf, math.inf), -math.inf
         self._queue = 0.0
         self._cuts = self._futile_cuts = 0
@@ -52,6 +52,7 @@ class Throttle:
         delay_us = report.read_at_us - int(sent_at * 1e6)
         self._delay_us = delay_us if self._delay_us is None else unwrap(delay_us, self._delay_us)
         self._least = min(self._least, self._delay_us / 1e6)
+        self._most = max(self._most, self._delay_us / 1e6)
         self._samples += 1
         self._latest = _Mark(sent_at, sent_seconds, report)
         self._mark = self._mark or self._latest
@@ -66,9 +67,10 @@ class Throttle:
         ):
             return False
         earlier_queue, self._queue = self._queue, self._least - self._base(now)
-        self._mark, self._least, self._samples = self._latest, math.inf, 0
+        # A standing queue delays all packets alike. A host that is short of CPU delays them unevenly.
+        threshold = STANDING_QUEUE + 2 * slot + self._most - self._least
+        self._mark, self._least, self._most, self._samples = self._latest, math.inf, -math.inf, 0
 
-        threshold = STANDING_QUEUE + 2 * slot
         if self._queue < threshold:
             self._episode, self._cuts = None, 0
             if self._queue < threshold / 3:

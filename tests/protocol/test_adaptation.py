@@ -118,6 +118,16 @@ def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real
     assert link_of(relay, "n2").rate == pytest.approx(1_250_000)
 
 
+def test_uneven_delay_is_not_taken_for_a_queue():
+    chain = started(MILD, 1, rate=1_250_000, latency=5)
+    traffic = offer(chain, 0.05, 30)
+    chain.run(2)
+    chain.forward[0].tamper = lambda packet: [(0.02 + chain.rng.expovariate(1 / 0.05), packet)]
+    chain.run(33)
+    assert traffic.loss() == 0
+    assert link_of(chain.line[0], "n1").rate > 0.5 * 1_250_000
+
+
 def test_a_route_that_grows_longer_is_not_taken_for_a_queue():
     chain = started(CLEAN, 1, rate=1_250_000)
     traffic = offer(chain, 0.7, 12)
