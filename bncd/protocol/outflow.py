@@ -21,6 +21,7 @@ BEACON_INTERVAL, BEACON_RETRY = 1.0, 0.2
 MAX_QUEUE = 32_768  # packets
 MAX_RUN = 128  # packets in one turn on the link
 MIN_HORIZON_SLOTS = 2
+ROW_FADING = 0.95  # a combination is as long as the longest of its rows, so one short row says little
 
 Run = tuple[list[bytes], list[HeldBatch]]  # data frames, and the batch of each
 
@@ -40,7 +41,7 @@ class Outflow:
         self._queue: deque[HeldBatch] = deque()  # new rows, and plans with no second round
         self._top_ups: deque[HeldBatch] = deque()
         self._unconfirmed: dict[int, HeldBatch] = {}
-        self._row_bytes = 0
+        self._row_bytes = 0.0
         self._announced_at = -math.inf
         link.sharing.add(self)
 
@@ -90,7 +91,7 @@ class Outflow:
 
     def offer(self, block: Block, batches: list[HeldBatch]) -> None:
         """Each of these batches has gained a row."""
-        self._row_bytes = len(batches[-1].rows[-1])
+        self._row_bytes = max(len(batches[-1].rows[-1]), ROW_FADING * self._row_bytes)
         if block.ready and not self._tunnel.block_packets:
             self._reopen(block, batches)
         if self.outlook.stores:

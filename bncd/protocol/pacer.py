@@ -26,7 +26,7 @@ class Pacer:
         self.slot = self.cost(mtu)
         self.catch_up = min(CATCH_UP_SECONDS, CATCH_UP_SLOTS * self.slot)
 
-    def cost(self, ip_bytes: int, packets: int = 1) -> float:
+    def cost(self, ip_bytes: float, packets: int = 1) -> float:
         return packets * self.packet_time + ip_bytes * self.byte_time
 
     def review(self, now: float) -> None:

@@ -20,7 +20,7 @@ REPORT_SLOTS = 5
 SHORTEST_WAIT, LONGEST_WAIT = 0.002, 0.025
 # With nothing to mend, a report only costs CPU. A gap is still reported at once, and on a busy link
 # the next packet shows one.
-BUSY_WAIT, BUSY_PACKETS = 0.1, 40  # between two reviews
+BUSY_WAIT, BUSY_PACKETS = 0.15, 40  # between two reviews
 REPORT_BYTES, REPORT_COST = 128, 8  # reports take at most one part in REPORT_COST of the way back
 LOSSY_REPEATS = 2  # after the last packet, since reports are lost as often as data
 LOSSY_MENTIONS, CLEAN_MENTIONS = 20, 2  # reports that name a batch after its last packet

@@ -20,7 +20,7 @@ OVERLOAD_PATIENCE = 1 / 6  # of a burst's: a queue that never empties only adds 
 SPLIT_WAIT = 0.9  # of the latency, for the rest of a datagram that is partly sent
 PACE_CREDIT = 0.05  # of the latency: unused pace that a burst may draw on
 LINK_BACKLOG, LINK_BACKLOG_SLOTS = 0.006, 2  # enough that a late wake-up finds work, and no more
-LINGER, LINGER_SLOTS, MAX_LINGER_SHARE = 0.002, 4, 0.02  # after a row, before one that is not full
+LINGER, LINGER_SLOTS, MAX_LINGER_SHARE = 0.002, 4, 0.01  # after a row, before one that is not full
 BULK_QUEUE_SECONDS, MIN_BULK_QUEUE = 0.05, 32_768
 STEADY, RISING = 0.15, 0.5  # how fast the estimate of the traffic moves
 
@@ -146,7 +146,9 @@ class Source:
             return max(pacer.free_at, now + max(min(excess, LINK_BACKLOG / 2), pacer.slot / 2))
         if self._packer.fills(self._maker.row_bytes):
             return self._next_row_at
-        linger = min(max(LINGER, LINGER_SLOTS * pacer.slot), MAX_LINGER_SHARE * self._config.latency)
+        linger = MAX_LINGER_SHARE * self._config.latency
+        if self._maker.shape.code_rate == 1:  # otherwise a short row costs as much redundancy as a full one
+            linger = min(linger, max(LINGER, LINGER_SLOTS * pacer.slot))
         return max(self._next_row_at, self._last_row_at + linger)
 
     def _cut_row(self, now: float) -> None:
