@@ -17,6 +17,7 @@ from bncd.protocol.shaping import Shape
 from bncd.protocol.tunnel import Tunnel
 
 TAIL_BLOCKS = 3  # spread in time, so that one burst does not take them all
+MOST_DEBT = 0.25  # of a block
 MIN_TAIL_ROWS = 0.02  # less is the rounding error of a clean path
 
 
@@ -66,17 +67,18 @@ class BlockMaker:
         self._place(block, row)
         if last or block.rank >= self._room:
             self._end(block, now)
-            self._send_repair_alone(now)
+            self._settle_debt(now)
 
     def step(self, now: float, *, more_waits: bool) -> None:
         if now >= self.due:
             if self._open:
                 self._end(self._open, now)
+                self._settle_debt(now)
             elif more_waits:
                 self._await_tail(now)  # the source is held back, not silent
             else:
                 self._owe_tail(now)
-            self._send_repair_alone(now)
+                self._send_repair_alone(now)
         while self._held and self._held[0].block.deadline <= now and self._held[0].block is not self._open:
             self._retire_oldest()
 
@@ -99,7 +101,8 @@ class BlockMaker:
         block.heard_at = now
         self._number += 1
         self._held.append(_Held(block, first_row))
-        self._room = max(1, math.floor(shape.batch_size * shape.block_size * shape.code_rate))
+        positions = shape.batch_size * shape.block_size - math.floor(self._repair_owed)
+        self._room = max(1, math.floor(positions * shape.code_rate))
         self.due = now + shape.open_seconds
         return block
 
@@ -141,6 +144,11 @@ class BlockMaker:
         self._tail_blocks -= 1
         self._repair_owed += math.ceil(self.shape.tail_rows / TAIL_BLOCKS)
         self._await_tail(now)
+
+    def _settle_debt(self, now: float) -> None:
+        """A little repair that found no room can go with the next block; a block of its own costs more."""
+        if self._repair_owed >= MOST_DEBT * self.shape.batch_size * self.shape.block_size:
+            self._send_repair_alone(now)
 
     def _send_repair_alone(self, now: float) -> None:
         """Blocks for the repair that found no room beside source rows."""

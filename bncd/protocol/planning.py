@@ -30,7 +30,7 @@ class _Cadence:
         if self._previous:
             previous_born, previous_rank, previous_useful = self._previous
             if born <= previous_born:
-                self._rank += rank
+                self._previous = previous_born, previous_rank + rank, previous_useful + useful_seconds
                 return
             self._seconds = FADING * self._seconds + min(born - previous_born, previous_useful)
             self._rank = FADING * self._rank + previous_rank
