@@ -18,7 +18,7 @@ from bncd.protocol.config import MAX_BATCH_SIZE
 from bncd.schedule import arrival_tails
 
 RISK = 1e-4  # that a batch is still short when its rounds are used up
-SURE = 0.85  # a packet this likely to add rank is sent however busy the link is
+SURE = 0.94  # a packet this likely to add rank is sent however busy the link is
 MOST_THRIFTY, MOST_LAVISH = 0.4, 0.004  # the range of thresholds for a link with time to spare
 MENDING_ROUNDS = 2.0  # with fewer, the outer code must cover this hop
 QUEUE_SHARE = 0.4  # of a hop's time, for a plan that has no second round
