@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from time import monotonic
 
 from bncd.daemon import _native
 
@@ -16,7 +17,7 @@ class Timer:
     def set(self, deadline: float) -> None:
         """`deadline` is a reading of time.monotonic, and may have passed."""
         # Rounded up, so that the clock has reached it on waking, and never zero, which would disarm.
-        _native.set_timer(self.descriptor, int(deadline * 1e9) + 1000 if deadline > 0 else 1)
+        _native.set_timer(self.descriptor, max(int((deadline - monotonic()) * 1e9) + 1000, 1))
 
     def close(self) -> None:
         os.close(self.descriptor)

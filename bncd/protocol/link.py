@@ -14,6 +14,7 @@ from bncd.protocol.feedback import Feedback
 from bncd.protocol.handshake import Handshake
 from bncd.protocol.mtu import MtuSearch
 from bncd.protocol.pacer import Pacer
+from bncd.protocol.redundancy import NEGLIGIBLE_LOSS
 from bncd.protocol.reporter import BUSY_PACKETS, Reporter, report_waits
 from bncd.protocol.sharing import Sharing
 from bncd.protocol.status import LinkCounters, LinkStatus
@@ -216,7 +217,8 @@ class Link:
         self._packets_at_review = packets
         self.pacer.review(now)
         self.reporter.review(self.pacer, feedback.loss, now)
-        if feedback.throttle.review(now, feedback.round_seconds, self.pacer.slot):
+        lossless = feedback.loss < NEGLIGIBLE_LOSS
+        if feedback.throttle.review(now, feedback.round_seconds, self.pacer.slot, lossless):
             self.counters.backoffs += 1
             text = f"{self.name}: a queue is building, so the link carries less than its rate; backing off"
             self._context.notice(("backoff", self.name), now, text)

@@ -34,7 +34,7 @@ WORST_NEWS, MOST_SPREAD = 0.8, 1.5  # bounds on what is believed of the rank tha
 MIN_CODE_RATE = 0.05
 
 # The estimate of the narrowest link errs by a few percent, so its queue has the last word on the pace.
-HEADROOM = 0.15
+HEADROOM, BULK_HEADROOM = 0.15, 0.35  # a file minds an idle link more than a queue
 TARGET_QUEUE_SHARE = 0.125  # of the latency
 SLOWEST_PACE = 0.3
 
@@ -60,10 +60,11 @@ class Forecast(NamedTuple):
 
 def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) -> Shape:
     queue = max(path.queue, 0.0) / (TARGET_QUEUE_SHARE * tunnel.latency)
-    gain = max(1 + HEADROOM * (1 - queue * max(1.0, queue)), SLOWEST_PACE)
+    headroom = BULK_HEADROOM if tunnel.bulk else HEADROOM
+    gain = max(1 + headroom * (1 - queue * max(1.0, queue)), SLOWEST_PACE)
     capacity = max(path.capacity, 1000)
     if path.unmended:
-        return _without_top_ups(tunnel, path, rows_per_second, capacity * gain / (1 + HEADROOM), queue > 0.5)
+        return _without_top_ups(tunnel, path, rows_per_second, capacity * gain / (1 + headroom), queue > 0.5)
     fast = rows_per_second > (FAST_ROWS_PER_SECOND if path.worst.loss >= NEGLIGIBLE_LOSS else FAST_WHEN_CLEAN)
     batch_size = tunnel.batch_size or (LARGE_BATCH if fast else SMALL_BATCH)
     return Shape(

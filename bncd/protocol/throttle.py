@@ -57,7 +57,7 @@ class Throttle:
         self._latest = _Mark(sent_at, sent_seconds, report)
         self._mark = self._mark or self._latest
 
-    def review(self, now: float, round_trip: float, slot: float) -> bool:
+    def review(self, now: float, round_trip: float, slot: float, lossless: bool) -> bool:
         """Adjust the share if an interval has ended. True if it was cut."""
         start = self._mark
         if (
@@ -81,7 +81,14 @@ class Throttle:
             return False
         if earlier_queue < threshold:
             return False
+        if self._episode and lossless and self._queue < earlier_queue + DRAINING:
+            self._accept_route(self._episode[0])  # a queue would have grown, shrunk or overflowed
+            return False
         return self._cut(start, self._latest, now)
+
+    def _accept_route(self, share_before: float) -> None:
+        self.forget_clock()
+        self.share = share_before
 
     def _rise(self, now: float) -> float:
         if self.share > WIDENED * self._cut_from:
@@ -102,8 +109,7 @@ class Throttle:
         share_before, arrivals_before = self._episode
         self._futile_cuts = self._futile_cuts + 1 if arrived / seconds < FUTILE * arrivals_before else 0
         if self._futile_cuts > 1 or self.share <= MIN_SHARE:  # once may be a burst of loss
-            self.forget_clock()
-            self.share = share_before
+            self._accept_route(share_before)
             return False
 
         # A queue that one cut has not shrunk is overflowing, and then the rate it drained at is unknown.
