@@ -39,6 +39,7 @@ def command(paths: Sequence[Path], timeout: float, **flags: Any) -> None:
     run the same command again. With --feedback off nothing can be confirmed.
     """
     files = _inspect(paths)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with usage_errors():
         setup = load_sender(flags)
