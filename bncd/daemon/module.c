@@ -7,7 +7,9 @@
 #include <netinet/in.h>
 #include <string.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <sys/timerfd.h>
+#include <unistd.h>
 
 enum {
     BATCH = 64,
@@ -130,7 +132,8 @@ static PyObject *set_timer(PyObject *module, PyObject *arguments) {
         return NULL;
     }
     struct itimerspec once = {.it_value = {.tv_sec = nanoseconds / second, .tv_nsec = nanoseconds % second}};
-    if (timerfd_settime(descriptor, 0, &once, NULL) < 0) {
+    /* Not through libc, where libfaketime would shift the deadline with the wall clock. */
+    if (syscall(SYS_timerfd_settime, descriptor, 0, &once, NULL) < 0) {
         return PyErr_SetFromErrno(PyExc_OSError);
     }
     Py_RETURN_NONE;

@@ -67,13 +67,12 @@ def test_the_wall_clock_starts_in_1970_and_steps_by_years(bench):
     bench.start(source, destination)
     path.flows()
     assert source.log.startswith("1970-")
-    stalls_at_start = source.status["stalls"]  # starting under faketime is slow on a busy machine
     for year in (2040, 2001):
         set_clock(f"{year}-06-01 00:00:00")
         path.carries()
         assert source.reload()
         source.logs(f"{year}-06-01")
-    assert source.status["stalls"] == stalls_at_start
+    assert source.status["stalls"] == 0
 
 
 def test_a_nat_rebinds(bench):
