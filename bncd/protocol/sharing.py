@@ -6,6 +6,8 @@ from collections.abc import Collection
 from operator import attrgetter
 from typing import TYPE_CHECKING
 
+from bncd.protocol.tunnel import epoch_of
+
 if TYPE_CHECKING:
     from bncd.protocol.outflow import Outflow
 
@@ -27,12 +29,12 @@ class Sharing:
 
     def add(self, outflow: Outflow) -> None:
         outflow.served = max(map(_time_served, self.flows.values()), default=0.0)
-        self.flows[outflow.flow[4:]] = outflow
+        self.flows[epoch_of(outflow.flow)] = outflow
         self._use[outflow] = 0.0, outflow.served
 
     def remove(self, outflow: Outflow) -> None:
-        if self.flows.get(outflow.flow[4:]) is outflow:
-            del self.flows[outflow.flow[4:]]
+        if self.flows.get(epoch_of(outflow.flow)) is outflow:
+            del self.flows[epoch_of(outflow.flow)]
         self._use.pop(outflow, None)
 
     def has_work(self) -> bool:
