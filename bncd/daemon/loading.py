@@ -12,6 +12,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from bncd.daemon import values
 from bncd.daemon.keys import looks_like_key
 from bncd.daemon.settings import DEFAULT_METRICS, PeerSettings, Settings, SettingsError, Table, TunnelSettings
 from bncd.daemon.setup import Setup, Stated, node_setup, sender_setup
@@ -48,8 +49,7 @@ def metrics_address(flags: Flags, environment: Mapping[str, str] = os.environ) -
 
 def _gather(flags: Flags, environment: Mapping[str, str]) -> Stated:
     stated = Stated()
-    if config := flags.get("config") or environment.get(_variable("config")):
-        path = Path(config)
+    if path := _settings_file(flags, environment):
         _add_layer(stated, _read_toml(path), lambda key: f"{path}: {key}", path.parent)
         stated.file = path
 
@@ -60,6 +60,15 @@ def _gather(flags: Flags, environment: Mapping[str, str]) -> Stated:
     given = {key: value for key, value in flags.items() if key != "config" and value not in (None, ())}
     _add_layer(stated, given, lambda key: "--" + key.replace("_", "-"))
     return stated
+
+
+def _settings_file(flags: Flags, environment: Mapping[str, str]) -> Path | None:
+    origin = "--config" if flags.get("config") else _variable("config")
+    given = flags.get("config") or environment.get(origin)
+    try:
+        return values.path(given) if given else None
+    except ValueError as error:
+        raise SettingsError(f"{origin}: {error}") from None
 
 
 def _variable(key: str) -> str:
@@ -74,8 +83,7 @@ def _add_layer(
     except ValidationError as error:
         first = error.errors()[0]
         where = [str(part) for part in first["loc"] if part != "[key]"]
-        shown = ".".join(part if part.isprintable() else repr(part) for part in where)
-        raise SettingsError(f"{spell(shown)}: {_explain(first, where)}") from None
+        raise SettingsError(f"{spell('.'.join(where))}: {_explain(first, where)}") from None
 
     if layer.get("insecure") and "key_file" in layer:
         raise SettingsError(f"{spell('insecure')}: cannot go with a key file; choose one")

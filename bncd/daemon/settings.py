@@ -11,7 +11,6 @@ from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, fiel
 
 from bncd.channel import Channel
 from bncd.daemon import values
-from bncd.daemon.keys import looks_like_key
 from bncd.daemon.values import METRICS_PORT, PEER_PORT, Address, Interface
 from bncd.protocol import config
 from bncd.protocol.config import LinkConfig, Rate, Scheme, TunnelConfig
@@ -25,6 +24,10 @@ _LINK, _TUNNEL = LinkConfig(keys=()), TunnelConfig()  # the protocol owns the de
 class SettingsError(Exception):
     """The text is one line that names the setting and the cause."""
 
+    def __init__(self, text: str) -> None:
+        # It may quote anything that was typed.
+        super().__init__("".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text))
+
 
 def _parsed(parse: Callable[..., object], **options: object) -> PlainValidator:
     bound = partial(parse, **options)
@@ -32,17 +35,8 @@ def _parsed(parse: Callable[..., object], **options: object) -> PlainValidator:
 
 
 def _path(value: object, info: ValidationInfo) -> Path:
-    given = values.text(value)
-    if looks_like_key(given):
-        raise ValueError("takes the path of a file, not the key itself")
-    if not given or not given.isprintable():
-        raise ValueError(f"{given!r} is not a path")
-    try:
-        path = Path(given).expanduser()
-    except RuntimeError:
-        raise ValueError(f"the home folder in {given!r} is unknown") from None
     folder: Path = info.context["folder"] if info.context else Path()
-    return folder / path
+    return folder / values.path(value)
 
 
 def _channel(value: object) -> Channel:

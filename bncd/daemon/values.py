@@ -5,8 +5,10 @@ from __future__ import annotations
 import ipaddress
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple
 
+from bncd.daemon.keys import looks_like_key
 from bncd.protocol.config import MAX_LATENCY, MAX_NAME_BYTES, MIN_LATENCY, Rate
 
 PEER_PORT = 4256
@@ -59,6 +61,18 @@ def name(value: object) -> str:
     if len(given.encode()) > MAX_NAME_BYTES:
         raise ValueError(f"a name has at most {MAX_NAME_BYTES} bytes")
     return given
+
+
+def path(value: object) -> Path:
+    given = text(value)
+    if looks_like_key(given):
+        raise ValueError("takes the path of a file, not the key itself")
+    if not given or not given.isprintable():
+        raise ValueError(f"{given!r} is not a path")
+    try:
+        return Path(given).expanduser()
+    except RuntimeError:
+        raise ValueError(f"the home folder in {given!r} is unknown") from None
 
 
 def switch(value: object) -> bool:
@@ -169,7 +183,7 @@ def _address(given: str, default_port: int | None) -> Address:
         raise ValueError(f"{given!r} has no port; write HOST:PORT, or [IPv6]:PORT")
     if host in ("", "*"):
         return address._replace(host="")
-    if address.literal is None and not _is_host_name(host):
+    if not host.isprintable() or (address.literal is None and not _is_host_name(host)):
         raise ValueError(f"{host!r} is not a host name or an IP address")
     return address
 

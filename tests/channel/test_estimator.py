@@ -1,5 +1,5 @@
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.channel import Channel, LossEstimator
@@ -83,7 +83,6 @@ def test_it_finds_states_that_alternate():
     assert parameters(learnt) == pytest.approx(parameters(channel), abs=0.05)
 
 
-@settings(deadline=None)
 @given(any_channel, st.lists(st.tuples(any_channel, st.integers(0, 3000)), max_size=8))
 def test_any_history_gives_a_channel_with_its_mean(prior, stretches):
     estimator = LossEstimator(prior)

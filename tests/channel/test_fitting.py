@@ -2,7 +2,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.channel import Channel, fit
@@ -38,7 +38,6 @@ def test_a_step_matches_the_textbook(packets):
     assert parameters(improve(outcomes, start, 1).channel) == pytest.approx(after)
 
 
-@settings(deadline=None)
 @given(st.lists(st.booleans(), max_size=300).map(bytes), any_channel, st.integers(0, 5))
 def test_any_start_stays_finite_and_labelled(outcomes, start, steps):
     channel, log_likelihood = improve(outcomes, start, steps)

@@ -1,6 +1,6 @@
 from random import Random
 
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.coding.batch import Batch
@@ -45,7 +45,6 @@ def decode(coded, batch_size, carry):
     return solved
 
 
-@settings(deadline=None)
 @given(st.integers(), st.integers(2, 8), st.integers(1, 4), st.floats(0, 0.7), st.data())
 def test_whatever_is_lost_each_decoded_row_is_right_and_comes_once(seed, batch_size, block_size, loss, data):
     rng = Random(seed)

@@ -3,7 +3,9 @@
 import random
 import signal
 import socket
+import subprocess
 import time
+from datetime import datetime
 from pathlib import Path
 
 import pytest
@@ -48,27 +50,23 @@ def test_what_waited_while_the_process_was_stopped_is_discarded(bench):
 
 
 def test_the_wall_clock_starts_in_1970_and_steps_by_years(bench):
-    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"), None)
-    if not library:
-        pytest.skip("needs Debian's faketime")
-    clock = bench.folder / "clock"
+    library, shift = bench.folder / "wall_clock.so", bench.folder / "shift"
+    subprocess.run(
+        ["cc", "-shared", "-fPIC", "-o", library, Path(__file__).parent / "wall_clock.c"], check=True
+    )
 
-    def set_clock(moment):
-        bench.write("next-clock", f"@{moment}").replace(clock)
+    def set_year(year):
+        seconds = datetime(year, 6, 1, hour=12).timestamp() - time.time()
+        bench.write("next-shift", str(round(seconds))).replace(shift)
 
-    set_clock("1970-01-02 00:00:00")
+    set_year(1970)
     path, (source, destination) = bench.chain()
-    source.environment |= {
-        "LD_PRELOAD": str(library),
-        "FAKETIME_TIMESTAMP_FILE": str(clock),
-        "FAKETIME_DONT_FAKE_MONOTONIC": "1",
-        "FAKETIME_NO_CACHE": "1",
-    }
+    source.environment |= {"LD_PRELOAD": str(library), "WALL_CLOCK_SHIFT": str(shift)}
     bench.start(source, destination)
     path.flows()
     assert source.log.startswith("1970-")
     for year in (2040, 2001):
-        set_clock(f"{year}-06-01 00:00:00")
+        set_year(year)
         path.carries()
         assert source.reload()
         source.logs(f"{year}-06-01")

@@ -3,7 +3,7 @@ import re
 from pathlib import Path
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from bncd.cli.run import command as run_command
@@ -250,8 +250,11 @@ def test_a_key_in_the_wrong_place_is_never_repeated(load):
         assert key[-20:] not in str(refusal.value)
 
 
-@settings(deadline=None)
 @given(st.sampled_from([option.name for option in run_command.params]), st.text(max_size=20))
+@example("config", "\n")
+@example("config", "a\nb")
+@example("next", "[fe80::1%a\nb]")
+@example("channel", "p\n=1")
 def test_any_text_is_taken_or_refused_in_one_line(name, text):
     try:
         outcome = load_node(RELAY | {name: text}, {})
@@ -271,7 +274,7 @@ def test_every_setting_has_a_flag_and_is_documented():
 def test_the_examples_in_the_docs_are_valid(load, tmp_path, page):
     examples = re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
     assert examples
-    for example in examples:
-        for name in re.findall(r'key_file = "(.*?)"', example):
+    for text in examples:
+        for name in re.findall(r'key_file = "(.*?)"', text):
             (tmp_path / name).write_text(new_key())
-        assert load(example).warnings == ()
+        assert load(text).warnings == ()

@@ -1,14 +1,13 @@
 import random
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.field import Basis
 from tests.field import twins
 
 
-@settings(deadline=None)
 @given(st.sampled_from([1, 2, 7, 16, 31, 32, 33, 255]), st.integers(1, 8), st.randoms(use_true_random=False))
 def test_rank_follows_the_twin(width, dimension, rng):
     spanning = [bytes(rng.choice([0, 0, 1, 91, 200]) for _ in range(min(width, 8))) for _ in range(dimension)]

@@ -21,7 +21,7 @@ def unpadded(solutions, base=0):
     return [(number - base, row.rstrip(b"\0")) for number, row in solutions]
 
 
-@settings(deadline=None, max_examples=200)
+@settings(max_examples=200)
 @given(
     span=st.sampled_from([1, 7, 12, COLUMNS]),
     base=st.sampled_from([0, 250, 2**32 - 9, 2**63 - 9, LAST_ROW + 1 - COLUMNS]),

@@ -177,7 +177,7 @@ def test_an_unreadable_trace_says_why(content, message):
         read_trace(io.BytesIO(content))
 
 
-@settings(deadline=None, max_examples=300)
+@settings(max_examples=300)
 @given(
     st.binary()
     | st.text('0123456789,;" \t\n\r.seq#').map(str.encode)

@@ -175,7 +175,7 @@ def data_frames(draw):
     )
 
 
-@settings(deadline=None, max_examples=60)
+@settings(max_examples=60)
 @given(st.lists(data_frames() | st.builds(wire.frame, extremes(8), st.binary(max_size=40)), max_size=40))
 def test_authentic_frames_with_extreme_values_leave_real_traffic_alone(frames):
     chain = started(link=NO_FEEDBACK)

@@ -37,7 +37,6 @@ def test_the_papers_dispersion_table(row):
     assert tuned <= float(row["optimum"]) + PRINTED
 
 
-@settings(deadline=None)
 @given(st.lists(st.integers(0, 25), max_size=12))
 def test_algorithm_1_matches_the_paper(counts):
     assert interleave(counts, tune=False) == reference.algorithm_1(counts)
@@ -53,7 +52,7 @@ def test_slipping_is_exact_where_floats_are_not():
 
 
 @pytest.mark.parametrize(("measure", "utility"), list(product(MEASURES, UTILITIES)))
-@settings(deadline=None, max_examples=25)
+@settings(max_examples=25)
 @given(counts=st.lists(st.integers(0, 9), max_size=7))
 def test_algorithm_2_resumes_to_the_same_result_as_restarting(counts, measure, utility):
     options = {"measure": measure, "utility": utility}

@@ -42,7 +42,7 @@ def test_no_allocation_beats_the_greedy_one(channel, depth):
     assert total(allocate(ranks, packets, channel, depth)) == pytest.approx(max(map(total, every)))
 
 
-@settings(deadline=None, max_examples=300)
+@settings(max_examples=300)
 @given(
     st.lists(st.tuples(st.integers(0, 64), st.integers(0, 1000)), min_size=1, max_size=64),
     st.integers(0, 600),

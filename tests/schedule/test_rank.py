@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.channel import Channel
@@ -9,7 +9,6 @@ from tests.channel.links import ALTERNATING, HARSH, any_channel
 from tests.schedule import reference
 
 
-@settings(deadline=None)
 @given(any_channel, st.floats(1, 20), st.integers(0, 60), st.integers(0, 20))
 def test_tails_match_the_papers_recursion(channel, depth, packets, rank):
     chances = reference.arrival_distribution(channel, [depth] * packets)
