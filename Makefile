@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard bncd/*/*.c bncd/*/*.h)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard bncd/*.h bncd/*/*.c bncd/*/*.h)
 
 .PHONY: help install demo test lint format dist benchmark fuzz clean
 .DELETE_ON_ERROR:

@@ -11,7 +11,7 @@ def native_module(package: Path) -> Extension:
     return Extension(
         f"bncd.{package.name}._native",
         sources=sorted(str(path) for path in package.glob("*.c")),
-        depends=sorted(str(path) for path in package.glob("*.h")),
+        depends=sorted(str(path) for path in [*package.glob("*.h"), *package.parent.glob("*.h")]),
         define_macros=[("Py_LIMITED_API", OLDEST_PYTHON)],
         py_limited_api=True,
         # Fused multiply-add would let ARM and x86 break a plan's ties differently.

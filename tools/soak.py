@@ -1,8 +1,8 @@
 """An hour of random faults on a lossy chain in virtual time, with memory watched.
 
-    python -m tools.soak [--minutes 60] [--seed 1]
+    python -m tools.soak [--minutes 60] [--dead-hours 24] [--seed 1]
 
-Each round brings one fault, ends it, and then requires fresh traffic to flow.
+Each round brings one fault, ends it, and then requires fresh traffic to flow. Then a link dies for a day.
 """
 
 from __future__ import annotations
@@ -28,6 +28,7 @@ MESSAGES_PER_SECOND, MESSAGE_BYTES = 40, 1200
 NEAR_THE_WRAP = FirstNumbers(packet=2**32 - 2000, block=2**32 - 100, row=2**32 - 1000, message=2**24 - 1000)
 
 SETTLE_SECONDS, CHECK_SECONDS = 6, 6
+RETRY_SECONDS, RETURN_SECONDS = 30, 2  # while a link is dead, and until traffic must flow again
 MOST_LOSS = 0.02  # of the traffic that follows a fault
 MOST_GROWTH = 1.2  # of the live objects, from the first half of the run to the second
 
@@ -132,10 +133,44 @@ def play_round(chain: Chain, traffic: Traffic) -> str | None:
     return None
 
 
+def outlast_dead_link(chain: Chain, traffic: Traffic, hours: int) -> list[str]:
+    """What went wrong, if anything. The application keeps trying all the while."""
+    ways = chain.forward[1], chain.back[1]
+    for way in ways:
+        way.down = True
+    objects = []
+    for hour in range(hours):
+        traffic.offer(1 / RETRY_SECONDS, MESSAGE_BYTES, 3600)
+        chain.run(3600)
+        objects.append(live_objects())
+        click.echo(f"\rdead for {hour + 1} of {hours} hours", nl=False, err=True)
+    for way in ways:
+        way.down = False
+
+    fresh_from = chain.now + RETURN_SECONDS
+    traffic.offer(MESSAGES_PER_SECOND, MESSAGE_BYTES, RETURN_SECONDS + CHECK_SECONDS)
+    chain.run(RETURN_SECONDS + CHECK_SECONDS + 2 * LATENCY)
+    loss = traffic.loss(since=fresh_from)
+    click.echo(f"\n{loss:.1%} lost from {RETURN_SECONDS} s after the link's return")
+    return growth(objects) + ([f"{loss:.1%} lost after the dead link"] if loss > MOST_LOSS else [])
+
+
+def live_objects() -> int:
+    gc.collect()
+    return len(gc.get_objects())
+
+
+def growth(objects: list[int]) -> list[str]:
+    early, late = max(objects[: len(objects) // 2 + 1]), max(objects[len(objects) // 2 :])
+    click.echo(f"live objects: at most {early} in the first half, {late} in the second")
+    return [f"live objects grew from {early} to {late}"] if late > MOST_GROWTH * early else []
+
+
 @click.command(help=__doc__)
 @click.option("--minutes", default=60.0, show_default=True, help="Of virtual time.")
+@click.option("--dead-hours", default=24, show_default=True, type=click.IntRange(0))
 @click.option("--seed", default=1, show_default=True)
-def main(minutes: float, seed: int) -> None:
+def main(minutes: float, dead_hours: int, seed: int) -> None:
     chain = Chain(MODEL, 3, seed, tunnel=TunnelConfig(latency=LATENCY), first=NEAR_THE_WRAP)
     chain.start()
     traffic = chain.traffic(echo=True)
@@ -143,18 +178,14 @@ def main(minutes: float, seed: int) -> None:
     while chain.now < 60 * minutes:
         if problem := play_round(chain, traffic):
             problems.append(problem)
-        gc.collect()
-        objects.append(len(gc.get_objects()))
+        objects.append(live_objects())
         click.echo(f"\r{chain.now / 60:.0f} of {minutes:g} minutes", nl=False, err=True)
-
-    early, late = max(objects[: len(objects) // 2 + 1]), max(objects[len(objects) // 2 :])
-    if late > MOST_GROWTH * early:
-        problems.append(f"live objects grew from {early} to {late}")
-    peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     click.echo(f"\n{len(objects)} faults; {len(traffic.arrived)} of {len(traffic.sent)} echoes came back")
-    click.echo(
-        f"live objects: at most {early} in the first half, {late} in the second; peak {peak_mb:.0f} MB"
-    )
+    problems += growth(objects)
+    if dead_hours:
+        problems += outlast_dead_link(chain, traffic, dead_hours)
+
+    click.echo(f"peak memory: {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB")
     click.echo("\n".join(problems) or "no problems")
     sys.exit(1 if problems else 0)
 

@@ -18,10 +18,10 @@ from bncd.cli.planning import (
     parse_channel,
     print_json,
 )
+from bncd.protocol.config import MAX_BLOCK_PACKETS
 from bncd.schedule import MEASURES, UTILITIES, efficiency, expected_rank, interleave, plan_ar_ibi
 
 # The daemon's largest block.
-MAX_PACKETS = 4096
 # Steps of this share of the colour wheel keep any number of hues apart.
 GOLDEN_RATIO = 0.618034
 
@@ -34,7 +34,7 @@ GOLDEN_RATIO = 0.618034
 )
 @click.option(
     "--block-packets",
-    type=click.IntRange(1, MAX_PACKETS),
+    type=click.IntRange(1, MAX_BLOCK_PACKETS),
     metavar="T",
     help="With --ranks: the packets to share out.",
 )
@@ -88,8 +88,10 @@ def command(
         else:
             if block_packets is not None or spec is not None:
                 raise click.UsageError("--block-packets and --channel apply only with --ranks")
-            if not 1 <= sum(numbers) <= MAX_PACKETS:
-                raise click.UsageError(f"the counts must add up to 1 to {MAX_PACKETS}, not {sum(numbers)}")
+            if not 1 <= sum(numbers) <= MAX_BLOCK_PACKETS:
+                raise click.UsageError(
+                    f"the counts must add up to 1 to {MAX_BLOCK_PACKETS}, not {sum(numbers)}"
+                )
             sequence = interleave(numbers, tune=tune, measure=measure, utility=utility)
     except ValueError as error:
         raise click.UsageError(str(error)) from None

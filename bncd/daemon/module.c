@@ -7,9 +7,9 @@
 #include <netinet/in.h>
 #include <string.h>
 #include <sys/socket.h>
-#include <sys/syscall.h>
 #include <sys/timerfd.h>
-#include <unistd.h>
+
+#include "../lists.h"
 
 enum {
     BATCH = 64,
@@ -41,13 +41,6 @@ static void describe(int index, void *data, size_t size, size_t control_bytes) {
         .msg_control = control_bytes ? ends[index].control : NULL,
         .msg_controllen = control_bytes,
     };
-}
-
-/* Appends a new reference to a list, and gives the reference up. */
-static int append_new(PyObject *list, PyObject *item) {
-    int result = item ? PyList_Append(list, item) : -1;
-    Py_XDECREF(item);
-    return result;
 }
 
 static PyObject *group_by_ends(int count) {
@@ -132,8 +125,7 @@ static PyObject *set_timer(PyObject *module, PyObject *arguments) {
         return NULL;
     }
     struct itimerspec once = {.it_value = {.tv_sec = nanoseconds / second, .tv_nsec = nanoseconds % second}};
-    /* Not through libc, where libfaketime would shift the deadline with the wall clock. */
-    if (syscall(SYS_timerfd_settime, descriptor, 0, &once, NULL) < 0) {
+    if (timerfd_settime(descriptor, 0, &once, NULL) < 0) {
         return PyErr_SetFromErrno(PyExc_OSError);
     }
     Py_RETURN_NONE;

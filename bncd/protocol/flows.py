@@ -66,6 +66,9 @@ class Flows:
     def every(self) -> list[Inflow | Source]:
         return [*self.inflows.values(), *self.sources.values()]
 
+    def relays(self) -> list[Relay]:
+        return [inflow for inflow in self.inflows.values() if isinstance(inflow, Relay)]
+
     def inflow(self, flow: bytes, link: Link, hops: int, now: float) -> Inflow | None:
         """The flow that a frame belongs to, if it is welcome. `hops` includes this link."""
         inflow = self.inflows.get(flow)

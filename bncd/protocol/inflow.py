@@ -53,9 +53,8 @@ class Inflow(ABC):
             return
         if packed != block.packed:
             self._redescribe(block, packed)
-        if len(frames[0]) - wire.ROW_AT <= block.batch_size or max(map(_batch_of, frames)) >= len(
-            block.batches
-        ):
+        row_bytes, last_batch = len(frames[0]) - wire.ROW_AT, max(map(_batch_of, frames))
+        if row_bytes <= block.batch_size or last_batch >= len(block.batches):
             raise wire.MalformedError("a row does not fit its block")
 
         link, reporter, touched = self.link, self.link.reporter, self._touched

@@ -5,6 +5,8 @@
 #include <stdint.h>
 #include <string.h>
 
+#include "../lists.h"
+
 enum { NONCE_AT = 2, COUNTER_AT = 10, HEADER_BYTES = 14, NONCE_BYTES = HEADER_BYTES - NONCE_AT };
 enum { DATA = 1, LENGTH_AT = 1, FLOW_AT = 3, FLOW_BYTES = 8, FLAGS_AT = 32, AGE_AT = 33, ROW_AT = 35 };
 enum { TOPS_UP = 0x40, HOPS_MASK = 0x3F };
@@ -33,13 +35,6 @@ static PyObject *call_cipher(PyObject *cipher, const char *header, PyObject *tex
     PyObject *nonce = PyBytes_FromStringAndSize(header + NONCE_AT, NONCE_BYTES);
     PyObject *result = nonce && text ? PyObject_CallFunctionObjArgs(cipher, nonce, text, Py_None, NULL) : NULL;
     Py_XDECREF(nonce);
-    return result;
-}
-
-/* Appends a new reference to a list, and gives the reference up. A NULL item is an error. */
-static int append_new(PyObject *list, PyObject *item) {
-    int result = item ? PyList_Append(list, item) : -1;
-    Py_XDECREF(item);
     return result;
 }
 

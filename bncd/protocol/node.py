@@ -132,7 +132,7 @@ class Node:
         A node that only passes packets on over clean links has nothing to interleave and nothing to
         mend, so it can spend a sliver of the latency to wake less often.
         """
-        relays = [inflow for inflow in self._flows.inflows.values() if isinstance(inflow, Relay)]
+        relays = self._flows.relays()
         if self._flows.sources or not relays or len(relays) < len(self._flows.inflows):
             return USUAL_LEEWAY
         if not all(relay.is_lossless and relay.outflow.outlook.tops_up for relay in relays):
@@ -144,8 +144,7 @@ class Node:
     @property
     def drained(self) -> bool:
         """Nothing is left to send, or to hear of."""
-        relays = [inflow for inflow in self._flows.inflows.values() if isinstance(inflow, Relay)]
-        flows: list[Relay | Source] = [*relays, *self._flows.sources.values()]
+        flows: list[Relay | Source] = [*self._flows.relays(), *self._flows.sources.values()]
         return all(flow.drained for flow in flows) and not (self._shortcut and self._shortcut.has_passed)
 
     def status(self, now: float) -> NodeStatus:

@@ -22,9 +22,8 @@ _has_work = attrgetter("has_work")
 class Sharing:
     def __init__(self, now: float) -> None:
         self.flows: dict[bytes, Outflow] = {}  # by epoch
-        self._use: dict[
-            Outflow, tuple[float, float]
-        ] = {}  # its share of the time, and `served` at the review
+        # Each flow's share of the time, and its `served` at the last review.
+        self._use: dict[Outflow, tuple[float, float]] = {}
         self._reviewed_at = now
 
     def add(self, outflow: Outflow) -> None:

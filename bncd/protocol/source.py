@@ -57,9 +57,8 @@ class Source:
 
     @property
     def room(self) -> int:
-        return max(
-            0, max(int(self._maker.shape.pace * BULK_QUEUE_SECONDS), MIN_BULK_QUEUE) - self.queue_bytes
-        )
+        allowed = max(int(self._maker.shape.pace * BULK_QUEUE_SECONDS), MIN_BULK_QUEUE)
+        return max(0, allowed - self.queue_bytes)
 
     def submit(self, message: bytes, now: float) -> None:
         counters, packer = self.tunnel.counters, self._packer

@@ -15,6 +15,7 @@ from bncd.protocol.flows import MAX_FLOWS
 from bncd.protocol.sealing import LAST_COUNTER, Sealer
 from bncd.protocol.tunnel import tunnel_tag
 from tests.protocol.rig import (
+    RATE,
     Insider,
     assert_intact,
     carried,
@@ -114,18 +115,24 @@ def test_data_is_not_readable_on_the_link():
     assert not any(b"attack" in packet for packet in recording)
 
 
-def test_a_flood_of_forgeries_gets_no_answer_and_few_log_lines():
+def test_forgeries_at_ten_times_the_links_rate_get_no_answer_and_few_log_lines():
     chain = started()
     relay, rng = chain.line[1], chain.rng
     genuine = record(chain.forward[0])
     traffic = offer(chain, 0.5, 2)
-    for _ in range(200):
+    chain.connect("n1", ELSEWHERE.remote[0], chain.forward[0].model)
+    answers = record(chain.ways["n1", ELSEWHERE.remote[0]])
+    forged_bytes = forged = 0
+    while chain.now < 2.5:
         chain.run(0.01)
-        for kept in [0, 1, 2, 10, 14] * 6:
-            relay.receive(genuine[-1][:kept] + rng.randbytes(rng.randrange(1400)), ELSEWHERE)
+        while forged_bytes < 10 * RATE * (chain.now - 0.5):
+            packet = genuine[-1][: rng.choice([0, 1, 2, 10, 14])] + rng.randbytes(rng.randrange(1400))
+            relay.receive(packet, ELSEWHERE)
+            forged_bytes, forged = forged_bytes + len(packet), forged + 1
     chain.run(1)
     assert traffic.loss() == 0
-    assert sum(drops(relay).values()) >= 6000
+    assert sum(drops(relay).values()) >= forged
+    assert answers == []
     assert len(relay.log) <= 4
     assert len(relay.status().links) == 2
 

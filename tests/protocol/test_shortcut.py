@@ -1,9 +1,24 @@
 """Busy relays that wake once a tick, and pass packets straight on while their links are lossless."""
 
+from random import Random
+
 import pytest
 
+from bncd.lab.chain import KEY
+from bncd.protocol import wire
+from bncd.protocol.sealing import COUNTER_START, HEADER_BYTES, NONCE_START, session_cipher
 from bncd.protocol.shortcut import Shortcut
-from tests.protocol.rig import CLEAN, HARSH, assert_intact, change_links, link_of, offer, started, use
+from tests.protocol.rig import (
+    CLEAN,
+    HARSH,
+    assert_intact,
+    carried,
+    change_links,
+    link_of,
+    offer,
+    started,
+    use,
+)
 
 RATE = 2_500_000
 
@@ -62,6 +77,30 @@ def test_trouble_on_either_link_is_mended_as_ever(passed, link, trouble):
     chain.run(4)
     assert_intact(traffic)
     assert traffic.loss() == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peer_that_seals_damaged_headers_upsets_no_shortcut(passed, seed):
+    chain, _ = busy_chain(0.4, 5)
+    rng = Random(seed)
+
+    def rewrite(packet):
+        header, cipher = packet[:HEADER_BYTES], session_cipher(KEY, packet[:COUNTER_START])
+        frames = bytearray(cipher.decrypt(header[NONCE_START:], packet[HEADER_BYTES:], None))
+        if frames[0] == wire.DATA and rng.random() < 0.02:
+            frames[rng.randrange(min(len(frames), wire.ROW_AT + 8))] = rng.choice(
+                [0, 0xFF, rng.randrange(256)]
+            )
+        return [(0, header + cipher.encrypt(header[NONCE_START:], frames, None))]
+
+    passed.clear()
+    chain.forward[0].tamper = rewrite
+    chain.run(2)
+    assert sum(passed)
+    chain.forward[0].tamper = None
+    chain.line[0].start()  # a peer with the key can spoil its own flow, but not the next one
+    chain.run(2)
+    assert carried(chain, 0.4, 1).loss() == 0
 
 
 def test_a_new_key_takes_effect_in_the_middle_of_a_shortcut(passed):
