@@ -6,8 +6,10 @@ chunk header of zero ends it.
 
 from __future__ import annotations
 
-from collections import deque
+import math
 from dataclasses import dataclass, field
+
+from bncd.coding.lanes import Lanes
 
 NUMBER_BYTES = 3
 NUMBER_MASK = (1 << 8 * NUMBER_BYTES) - 1
@@ -21,58 +23,53 @@ class Packer:
     """A queue that takes messages and gives rows."""
 
     def __init__(self, first_number: int = 0) -> None:
-        self.waiting_bytes = 0
-        self._waiting: deque[tuple[float, bytes]] = deque()
-        self._number = first_number  # of the message at the head
-        self._taken = 0  # bytes of that message already in rows
+        self._lanes = Lanes()
+        self._number = first_number  # of the next message to end
+        self._rest = memoryview(b"")  # of a message that is partly in rows
+        self._rest_arrived = 0.0
 
     def __len__(self) -> int:
-        return len(self._waiting)
+        return self._lanes.count + bool(self._rest)
+
+    @property
+    def waiting_bytes(self) -> int:
+        return self._lanes.bytes + len(self._rest)
 
     @property
     def oldest(self) -> float:
-        """When the message at the head arrived."""
-        return self._waiting[0][0]
+        """When the message that has waited longest arrived."""
+        return min(self._lanes.oldest, self._rest_arrived if self._rest else math.inf)
 
-    def push(self, message: bytes, now: float) -> None:
-        self._waiting.append((now, message))
-        self.waiting_bytes += len(message)
+    def push(self, message: bytes, now: float, lane: int = 0) -> None:
+        self._lanes.push(message, now, lane)
 
     def shed(self, before: float, split_before: float) -> int:
         """Drop the messages that arrived before a time; one that is partly in rows has a time of its own."""
-        waiting, count = self._waiting, len(self._waiting)
-        if self._taken and self.oldest < split_before:
-            self.waiting_bytes -= len(waiting.popleft()[1]) - self._taken
-            self._next_message()
-        first = 1 if self._taken else 0
-        while len(waiting) > first and waiting[first][0] < before:
-            self.waiting_bytes -= len(waiting[first][1])
-            del waiting[first]
-        return count - len(waiting)
+        count = len(self)
+        if self._rest and self._rest_arrived < split_before:
+            self._rest = memoryview(b"")
+            self._number = (self._number + 1) & NUMBER_MASK
+        self._lanes.shed(before)
+        return count - len(self)
 
     def fills(self, row_bytes: int) -> bool:
-        return NUMBER_BYTES + self.waiting_bytes + CHUNK_HEADER_BYTES * len(self._waiting) >= row_bytes
+        return NUMBER_BYTES + self.waiting_bytes + CHUNK_HEADER_BYTES * len(self) >= row_bytes
 
     def cut_row(self, row_bytes: int) -> bytes:
-        parts = [self._number.to_bytes(NUMBER_BYTES)]
-        room = row_bytes - NUMBER_BYTES
-        while self._waiting and room > CHUNK_HEADER_BYTES:
-            message = self._waiting[0][1]
-            piece = message[self._taken : self._taken + room - CHUNK_HEADER_BYTES]
-            header = len(piece) if self._taken else len(piece) | STARTS
-            self._taken += len(piece)
-            if self._taken == len(message):
+        parts: list[bytes | memoryview] = [self._number.to_bytes(NUMBER_BYTES)]
+        room = row_bytes - NUMBER_BYTES - CHUNK_HEADER_BYTES
+        while room > 0 and (self._rest or self._lanes.count):
+            header = 0
+            if not self._rest:
+                self._rest_arrived, message = self._lanes.pop()
+                self._rest, header = memoryview(message), STARTS
+            piece, self._rest = self._rest[:room], self._rest[room:]
+            if not self._rest:
                 header |= ENDS
-                self._waiting.popleft()
-                self._next_message()
-            parts += header.to_bytes(CHUNK_HEADER_BYTES), piece
-            self.waiting_bytes -= len(piece)
+                self._number = (self._number + 1) & NUMBER_MASK
+            parts += (header | len(piece)).to_bytes(CHUNK_HEADER_BYTES), piece
             room -= CHUNK_HEADER_BYTES + len(piece)
         return b"".join(parts)
-
-    def _next_message(self) -> None:
-        self._taken = 0
-        self._number = (self._number + 1) & NUMBER_MASK
 
 
 @dataclass(slots=True)

@@ -34,13 +34,13 @@ class Port:
         self._node = node
         self._pump = pump
 
-    def submit(self, message: bytes, now: float) -> None:
-        """At the source: send a message along the tunnel."""
-        self._node.submit(self.tunnel, message, now)
+    def submit(self, message: bytes, now: float, lane: int = 0) -> None:
+        """At the source: send a message along the tunnel. Lanes take turns, and each keeps its order."""
+        self._node.submit(self.tunnel, message, now, lane)
 
-    def reply(self, flow: int, message: bytes, now: float) -> bool:
+    def reply(self, flow: int, message: bytes, now: float, lane: int = 0) -> bool:
         """At the destination: send a message back. False if that flow is gone."""
-        return self._node.reply(flow, message, now)
+        return self._node.reply(flow, message, now, lane)
 
     def flows(self) -> list[int]:
         """At the destination: the live flows, most recently heard first."""
@@ -49,6 +49,10 @@ class Port:
     def room(self) -> int:
         """At the source: the bytes that can be submitted now without waiting long."""
         return self._node.room(self.tunnel)
+
+    def easy_bytes(self) -> float:
+        """How large a message can be and hold up no other for long. Infinite until this end has sent one."""
+        return self._node.easy_bytes(self.tunnel)
 
     def watch(self, descriptor: int, read: Reader) -> None:
         """Call `read(now)` when this non-blocking source of packets is readable."""

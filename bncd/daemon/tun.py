@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import fcntl
 import os
+import socket
 import struct
 from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Interface, IPv6Interface
 
 from bncd.daemon.endpoint import Endpoint, Kind, Port, StartError
+from bncd.daemon.ip import MTUS, fitting_mtu, lane_of
 from bncd.daemon.pump import READ_BOUND
 from bncd.protocol.status import Delivery
 
 DEVICE = "/dev/net/tun"
-MTU = 1500  # whatever the links' own: messages are split into rows
 MAX_PACKET_BYTES = 65_535  # in case the user raises the MTU
 
-_TUNSETIFF = 0x400454CA
+_TUNSETIFF, _SIOCGIFMTU, _SIOCSIFMTU = 0x400454CA, 0x8921, 0x8922
 _IFF_TUN, _IFF_NO_PI = 0x0001, 0x1000
-_IFREQ = struct.Struct("16sH22x")
+_IFREQ, _IFREQ_MTU = struct.Struct("16sH22x"), struct.Struct("16si20x")
 _IFF_UP = 0x1
 _IFA_F_NODAD = 0x02  # there is nobody to clash with, and the address works at once
 _PREFIX = bytes([Kind.IP])
@@ -37,13 +39,15 @@ class TunEndpoint(Endpoint):
         self._name, self._starts = name, starts
         self._failure: StartError | None = None
         self._descriptor = open_tun(name)
+        mtu = fitting_mtu(MTUS[0], port.easy_bytes())
         try:
             # pyroute2 runs an event loop of its own, which it cannot do on this thread.
             with ThreadPoolExecutor(1) as thread:
-                thread.submit(_configure, name, addresses).result()
+                brought_up = thread.submit(_configure, name, addresses, mtu).result()
         except BaseException:
             os.close(self._descriptor)
             raise
+        self._mtu = mtu if brought_up else None  # None once the MTU is the user's
         self._reading = True
         port.watch(self._descriptor, self._read)
 
@@ -57,6 +61,8 @@ class TunEndpoint(Endpoint):
     def tidy(self, now: float) -> None:
         if self._failure is not None:
             raise self._failure
+        if self._mtu and (fitting := fitting_mtu(self._mtu, self.port.easy_bytes())) != self._mtu:
+            self._mtu = fitting if _replace_mtu(self._name, self._mtu, fitting) else None
 
     def stop_accepting(self) -> None:
         if self._reading:
@@ -71,16 +77,17 @@ class TunEndpoint(Endpoint):
         flows = [] if self._starts else self.port.flows()
         for count in range(READ_BOUND):
             try:
-                message = _PREFIX + os.read(self._descriptor, MAX_PACKET_BYTES)
+                packet = os.read(self._descriptor, MAX_PACKET_BYTES)
             except BlockingIOError:
                 return count
             except OSError:
                 self._failure = StartError(f"the interface {self._name} was removed")
                 self.stop_accepting()
                 return count
+            message, lane = _PREFIX + packet, lane_of(packet)
             if self._starts:
-                self.port.submit(message, now)
-            elif not (flows and self.port.reply(flows[0], message, now)):
+                self.port.submit(message, now, lane)
+            elif not (flows and self.port.reply(flows[0], message, now, lane)):
                 self.port.drops["no_client"] += 1
         return READ_BOUND
 
@@ -105,17 +112,28 @@ def open_tun(name: str) -> int:
     return descriptor
 
 
-def _configure(name: str, addresses: tuple[Address, ...]) -> None:
-    """Change only what differs, so that an interface prepared by root needs no rights here."""
+def _replace_mtu(name: str, old: int, new: int) -> bool:
+    """False if someone else has changed it meanwhile, or it cannot be changed."""
+    request = _IFREQ_MTU.pack(name.encode(), new)
+    with contextlib.suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as handle:
+        _, present = _IFREQ_MTU.unpack(fcntl.ioctl(handle, _SIOCGIFMTU, request))
+        if present == old:
+            fcntl.ioctl(handle, _SIOCSIFMTU, request)
+            return True
+    return False
+
+
+def _configure(name: str, addresses: tuple[Address, ...], mtu: int) -> bool:
+    """True if it was down. Only what differs is changed, so one that root has prepared needs no rights."""
     from pyroute2 import IPRoute, NetlinkError  # type: ignore[import-untyped]  # slow to import
 
     step = "bring up"
     try:
         with IPRoute() as netlink:
             (link,) = netlink.link("get", ifname=name)
-            index = link["index"]
-            if not link["flags"] & _IFF_UP:
-                netlink.link("set", index=index, mtu=MTU, state="up")
+            index, was_down = link["index"], not link["flags"] & _IFF_UP
+            if was_down:
+                netlink.link("set", index=index, mtu=mtu, state="up")
             present = {(each.get("address"), each["prefixlen"]) for each in netlink.get_addr(index=index)}
             for address in addresses:
                 host, length = str(address.ip), address.network.prefixlen
@@ -127,3 +145,4 @@ def _configure(name: str, addresses: tuple[Address, ...]) -> None:
         reasons = {errno.EPERM: _NEEDS_RIGHT, errno.EACCES: "IPv6 is disabled on it"}
         reason = reasons.get(number, os.strerror(number))
         raise StartError(f"cannot {step} the interface {name}: {reason}") from error
+    return was_down

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import lru_cache
 
@@ -61,19 +62,24 @@ class Node:
         self._peers.locate(peer, route, now)
         self._gate.prune(now)
 
-    def submit(self, tunnel: str, message: bytes, now: float) -> None:
-        """Send a message along a tunnel that starts here."""
-        self._flows.sources[_tag(tunnel)].submit(message, now)
+    def submit(self, tunnel: str, message: bytes, now: float, lane: int = 0) -> None:
+        """Send a message along a tunnel that starts here. Lanes take turns, and each keeps its order."""
+        self._flows.sources[_tag(tunnel)].submit(message, now, lane)
 
     def room(self, tunnel: str) -> int:
         """The bytes that can be submitted now without waiting long."""
         return self._flows.sources[_tag(tunnel)].room
 
-    def reply(self, flow: int, message: bytes, now: float) -> bool:
+    def easy_bytes(self, tunnel: str) -> float:
+        """How large a message or a reply can be and hold up no other for long."""
+        sources = [source for source in self._flows.sources.values() if source.tunnel.name == tunnel]
+        return min((source.easy_bytes for source in sources), default=math.inf)
+
+    def reply(self, flow: int, message: bytes, now: float, lane: int = 0) -> bool:
         """Send a message back to the source of a delivery. False if that flow is gone."""
         source = self._flows.replier(flow, now)
         if source:
-            source.submit(message, now)
+            source.submit(message, now, lane)
         return source is not None
 
     def flows(self, tunnel: str) -> list[int]:

@@ -1,4 +1,4 @@
-"""A flow that starts here: datagrams wait in one queue, and leave as rows at the path's pace."""
+"""A flow that starts here: datagrams wait their turn, and leave as rows at the path's pace."""
 
 from __future__ import annotations
 
@@ -22,6 +22,8 @@ PACE_CREDIT = 0.05  # of the latency: unused pace that a burst may draw on
 LINK_BACKLOG, LINK_BACKLOG_SLOTS = 0.006, 2  # enough that a late wake-up finds work, and no more
 LINGER, LINGER_SLOTS, MAX_LINGER_SHARE = 0.002, 4, 0.01  # after a row, before one that is not full
 BULK_QUEUE_SECONDS, MIN_BULK_QUEUE = 0.05, 32_768
+EASY_SECONDS = 0.03  # that one message may take up the path
+EASY_SHARE = 0.03  # of the latency, if that is less
 STEADY, RISING = 0.15, 0.5  # how fast the estimate of the traffic moves
 
 
@@ -60,7 +62,11 @@ class Source:
         allowed = max(int(self._maker.shape.pace * BULK_QUEUE_SECONDS), MIN_BULK_QUEUE)
         return max(0, allowed - self.queue_bytes)
 
-    def submit(self, message: bytes, now: float) -> None:
+    @property
+    def easy_bytes(self) -> float:
+        return self.status().capacity * min(EASY_SECONDS, EASY_SHARE * self._config.latency)
+
+    def submit(self, message: bytes, now: float, lane: int) -> None:
         counters, packer = self.tunnel.counters, self._packer
         counters.accepted += 1
         counters.accepted_bytes += len(message)
@@ -71,7 +77,7 @@ class Source:
         else:
             if not packer:
                 self._calm_at = now
-            packer.push(message, now)
+            packer.push(message, now, lane)
             self.deadline = now
 
     def step(self, now: float) -> None:

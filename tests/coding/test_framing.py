@@ -1,3 +1,6 @@
+from itertools import count
+from operator import itemgetter
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -78,6 +81,28 @@ def test_shedding_spares_a_message_that_is_partly_sent():
     assert packer.shed(before=2, split_before=0) == 1
     sequencer = Sequencer(0, True, LIMIT)
     assert sequencer.add(0, first) + sequencer.add(1, packer.cut_row(100)) == [b"a" * 20, b"c"]
+
+
+@given(st.lists(st.tuples(st.integers(0, 3), st.binary(max_size=100)), min_size=1), row_sizes)
+def test_each_lane_keeps_its_order(sent, row_bytes):
+    packer, sequencer = Packer(), Sequencer(0, True, LIMIT)
+    for lane, body in sent:
+        packer.push(bytes([lane]) + body, 0, lane)
+    received, rows = [], count()
+    while packer:
+        received += sequencer.add(next(rows), packer.cut_row(row_bytes))
+    by_lane = itemgetter(0)
+    assert [(each[0], each[1:]) for each in sorted(received, key=by_lane)] == sorted(sent, key=by_lane)
+
+
+def test_a_quiet_lane_neither_waits_behind_a_busy_one_nor_is_shed_with_it():
+    packer = Packer()
+    for moment in range(100):
+        packer.push(b"bulk", moment)
+    packer.push(b"ping", 100, lane=1)
+    assert packer.shed(before=50, split_before=0) == 50
+    assert (packer.oldest, packer.waiting_bytes) == (50, 51 * 4)
+    assert Sequencer(0, True, LIMIT).add(0, packer.cut_row(21)) == [b"bulk", b"ping", b"bulk"]
 
 
 @given(st.integers(0, 2**40), st.integers(-(2**31), 2**31 - 1))

@@ -70,6 +70,25 @@ def test_iperf3_over_udp_loses_nothing(tunnel):
     assert received["lost_packets"] == 0
 
 
+def mtu_of(host):
+    return json.loads(host.output("ip", "-json", "link", "show", INTERFACE))[0]["mtu"]
+
+
+def test_the_mtu_follows_the_narrowest_hop_unless_the_user_sets_it():
+    with Rig("clean", hops=2, isolated=True) as rig:
+        rig.start_node(0, f"--tun={INTERFACE}", f"--tun-address={NEAR_IPV4}/30")
+        rig.start_node(2, *TUN)
+        wait_until(lambda: rig.logs().count("listening") == 2, "the start")
+        assert mtu_of(rig.near) == mtu_of(rig.far) == 24_000
+        rig.far.output("ip", "link", "set", INTERFACE, "mtu", 5000)
+
+        rig.start_node(1, "--rate=200kbit")
+        rig.wait_for_ping()
+        wait_until(lambda: mtu_of(rig.near) == 1500, "a smaller MTU")
+        rig.near.output("ping", "-c3", "-w20", FAR_IPV4)
+        assert mtu_of(rig.far) == 5000
+
+
 def test_a_node_without_the_right_says_what_it_needs(rig):
     rig.far.prefix += NO_RIGHTS
     assert rig.start_node(1, *TUN).wait(30) == 1
