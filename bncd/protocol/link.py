@@ -218,7 +218,8 @@ class Link:
         self.pacer.review(now)
         self.reporter.review(self.pacer, feedback.loss, now)
         lossless = feedback.loss < NEGLIGIBLE_LOSS
-        if feedback.throttle.review(now, feedback.round_seconds, self.pacer.slot, lossless):
+        jitter = self.pacer.slot + self.pacer.hesitation
+        if feedback.throttle.review(now, feedback.round_seconds, jitter, lossless):
             self.counters.backoffs += 1
             text = f"{self.name}: a queue is building, so the link carries less than its rate; backing off"
             self._context.notice(("backoff", self.name), now, text)

@@ -9,12 +9,14 @@ from bncd.protocol.status import Timing
 CATCH_UP_SECONDS = 0.004
 CATCH_UP_SLOTS = 64
 MOST_FORFEIT, SMOOTHING = 0.9, 0.15  # one stall, however long, counts as one bad interval
+MOST_HESITATION, FADING = 0.2, 0.95  # seconds, and what is left of it after each review
 
 
 class Pacer:
     def __init__(self, rate: Rate, mtu: int, lateness: Timing, now: float) -> None:
         self.free_at = now
         self.punctuality = 1.0  # the share of its slots that a host short of CPU still uses
+        self.hesitation = 0.0  # the most that it has lately woken late, in seconds
         self._lateness = lateness
         self._forfeit, self._reviewed_at = 0.0, now
         self.waiting = False  # something was left to send when the link last fell busy
@@ -32,6 +34,7 @@ class Pacer:
     def review(self, now: float) -> None:
         forfeit = min(self._forfeit / max(now - self._reviewed_at, 1e-3), MOST_FORFEIT)
         self.punctuality += SMOOTHING * (1 - forfeit - self.punctuality)
+        self.hesitation *= FADING
         self._forfeit, self._reviewed_at = 0.0, now
 
     def wake(self, now: float) -> None:
@@ -39,9 +42,11 @@ class Pacer:
         if now < self.free_at:
             return
         if self.waiting:
+            late = now - self.free_at
             self._lateness.count += 1
-            self._lateness.seconds += now - self.free_at
-            forfeit = max(0.0, now - self.catch_up - self.free_at)
+            self._lateness.seconds += late
+            self.hesitation = max(self.hesitation, min(late, MOST_HESITATION))
+            forfeit = max(0.0, late - self.catch_up)
             self._forfeit += forfeit
             self.free_at += forfeit
         else:

@@ -57,8 +57,11 @@ class Throttle:
         self._latest = _Mark(sent_at, sent_seconds, report)
         self._mark = self._mark or self._latest
 
-    def review(self, now: float, round_trip: float, slot: float, lossless: bool) -> bool:
-        """Adjust the share if an interval has ended. True if it was cut."""
+    def review(self, now: float, round_trip: float, jitter: float, lossless: bool) -> bool:
+        """Adjust the share if an interval has ended. True if it was cut.
+
+        `jitter` is how far this host's own timing blurs a packet's delay.
+        """
         start = self._mark
         if (
             not start
@@ -68,7 +71,7 @@ class Throttle:
             return False
         earlier_queue, self._queue = self._queue, self._least - self._base(now)
         # A standing queue delays all packets alike. A host that is short of CPU delays them unevenly.
-        threshold = STANDING_QUEUE + 2 * slot + self._most - self._least
+        threshold = STANDING_QUEUE + 2 * jitter + self._most - self._least
         self._mark, self._least, self._most, self._samples = self._latest, math.inf, -math.inf, 0
 
         if self._queue < threshold:

@@ -128,6 +128,33 @@ def test_uneven_delay_is_not_taken_for_a_queue():
     assert link_of(chain.line[0], "n1").rate > 0.5 * 1_250_000
 
 
+def run_only_every(period, chain, host):
+    """As under a CPU quota: what arrives meanwhile waits in the socket."""
+    waiting, poll = [], host.poll
+
+    def run():
+        for packet, route in waiting:
+            host.node.receive(packet, route, chain.now)
+        waiting.clear()
+        poll()
+        chain.at(chain.now + period, run)
+
+    host.receive, host.poll = lambda *arrival: waiting.append(arrival), lambda: None
+    run()
+
+
+def test_hosts_that_wake_late_do_not_take_their_own_delay_for_a_queue():
+    chain = started(MILD, 2, rate=1_250_000, latency=5)
+    traffic = offer(chain, 0.03, 20)
+    chain.run(2)
+    for host in chain.line:
+        run_only_every(0.06, chain, host)
+    chain.run(23)
+    assert link_of(chain.line[0], "n1").counters.backoffs == 0
+    assert link_of(chain.line[1], "n2").counters.backoffs == 0
+    assert traffic.loss() == 0
+
+
 def test_a_route_that_grows_longer_is_not_taken_for_a_queue():
     chain = started(CLEAN, 1, rate=1_250_000)
     traffic = offer(chain, 0.7, 12)

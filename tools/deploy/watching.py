@@ -1,12 +1,14 @@
 """What the checks of a running chain share. It runs in the guest too, so it needs only Python."""
 
 import json
+import os
 import re
 import sys
 import time
 import urllib.parse
 import urllib.request
 
+POLL_SECONDS = float(os.environ.get("POLL_SECONDS", 1))  # an emulated node takes long over each answer
 SAMPLE = re.compile(r"^(\w+)(?:\{(.*)\})? (\S+)$", re.MULTILINE)
 
 # The chain is always near at hand, whatever proxy the environment names.
@@ -43,4 +45,4 @@ def wait_until(complaints, seconds):
             return
         if time.monotonic() > deadline:
             sys.exit("\n".join(found))
-        time.sleep(1)
+        time.sleep(POLL_SECONDS)

@@ -27,10 +27,15 @@ set -a
 # shellcheck source-path=SCRIPTDIR source=../channels.env
 source ../tools/deploy/channels.env
 set +a
-export DATAGRAMS_PER_SECOND=50 PROMETHEUS_IMAGE=localhost/bncd-prometheus COMPOSE_PROGRESS=quiet
+export DATAGRAMS_PER_SECOND=30 POLL_SECONDS=10
+export PROMETHEUS_IMAGE=localhost/bncd-prometheus COMPOSE_PROGRESS=quiet
 echo "BNCD_LATENCY=$BNCD_LATENCY" >nodes.env
 # The guest has no network to build with, but Compose should still have to build before it starts anything.
-echo "FROM localhost/bncd-lab AS lab" >../Dockerfile
+# Under emulation, each health check takes seconds of the nodes' processor to start.
+cat >../Dockerfile <<'DOCKERFILE'
+FROM localhost/bncd-lab AS lab
+HEALTHCHECK --interval=2m --timeout=1m CMD ["healthcheck"]
+DOCKERFILE
 trap 'echo "line $LINENO failed: $BASH_COMMAND"; docker compose logs --no-color --tail 15' ERR
 docker compose up --build --detach traffic source relay1 relay2 destination sink prometheus
 
