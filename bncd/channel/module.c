@@ -22,11 +22,21 @@ static PyObject *py_baum_welch(PyObject *module, PyObject *args)
     return Py_BuildValue("(dddd)d", c.p, c.q, c.g, c.b, log_likelihood);
 }
 
+static bool holds_doubles(Py_buffer buffer)
+{
+    bool aligned = buffer.len == 0 || (uintptr_t)buffer.buf % _Alignof(double) == 0;
+    return aligned && buffer.len % sizeof(double) == 0;
+}
+
 static PyObject *checked_walk(Py_buffer thresholds, int states, int state, Py_buffer draws)
 {
     if (state < 0 || state >= states || states > MAX_STATES ||
         (size_t)thresholds.len != 2 * sizeof(double) * states * states) {
         PyErr_SetString(PyExc_ValueError, "the thresholds or the state do not match the number of states");
+        return NULL;
+    }
+    if (!holds_doubles(thresholds) || !holds_doubles(draws)) {
+        PyErr_SetString(PyExc_ValueError, "the thresholds and the draws must be aligned doubles");
         return NULL;
     }
     size_t packets = draws.len / sizeof(double);

@@ -1,9 +1,10 @@
+from array import array
 from bisect import bisect_right
 
 import numpy as np
 import pytest
 
-from bncd.channel import Channel, LossProcess, MarkovChannel
+from bncd.channel import Channel, LossProcess, MarkovChannel, _native
 from bncd.channel.markov import EXAMPLE
 from tests.channel.links import outcomes_of
 
@@ -46,3 +47,10 @@ def test_a_link_that_never_changes_state_is_good():
 def test_a_bad_chain_says_why(spec, message):
     with pytest.raises(ValueError, match=message):
         MarkovChannel.parse(spec)
+
+
+def test_the_walk_refuses_draws_that_are_not_aligned():
+    thresholds, draws = array("d", [0.5, 1.0]), memoryview(array("d", [0.1, 0.9])).cast("B")
+    assert _native.walk(thresholds, 1, 0, draws) == (b"\0\1", 0)
+    with pytest.raises(ValueError, match="aligned"):
+        _native.walk(thresholds, 1, 0, draws[1:9])
