@@ -20,6 +20,13 @@ healthy alone
 docker stop alone >/dev/null
 [[ $(docker inspect --format '{{.State.ExitCode}}' alone) == 0 ]]
 
+echo "== with the rights that the docs name, it makes a TUN interface"
+docker run --detach --name tun --user 0 --cap-add NET_ADMIN --device /dev/net/tun --volume /root/key:/key:ro \
+    localhost/bncd run --key-file /key --tun bncd0 --tun-address 10.99.0.2/24 >/dev/null
+for _ in {1..60}; do healthy tun || sleep 2; done
+docker exec tun grep -q ^bncd0 /proc/net/route
+docker stop tun >/dev/null
+
 echo "== the chain"
 cp -r /mnt/source /root/source
 cd /root/source/deploy
