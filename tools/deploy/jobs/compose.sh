@@ -48,7 +48,8 @@ docker compose up --build --detach traffic source relay1 relay2 destination sink
 
 ../tools/deploy/verify_chain.py 127.0.0.1:{4300,4301,4302} --netem \
     --sink-log "docker logs --tail 1 bncd-sink-1" --set-link ./set-link.sh
-../tools/deploy/verify_dashboard.py 127.0.0.1:9090 --nodes 4
+# An emulated processor does wake the pacers late.
+../tools/deploy/verify_dashboard.py 127.0.0.1:9090 --nodes 4 --true-alert BncdPacerLate
 
 echo "== the nodes are healthy and have given up root"
 for node in source relay1 relay2 destination; do
