@@ -20,7 +20,7 @@ from bncd.protocol.status import NodeStatus
 from bncd.protocol.tunnel import tunnel_tag
 
 PRUNE_INTERVAL = 0.5
-USUAL_LEEWAY, MAX_LEEWAY = 0.0012, 0.004
+USUAL_LEEWAY, MAX_LEEWAY = 0.0012, 0.003
 LEEWAY_SHARE = 0.005  # of the latency
 LEEWAY_SLOTS = 32  # a burst that any interface's queue holds
 
