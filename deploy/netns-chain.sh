@@ -124,4 +124,12 @@ traffic.py sink 10.242.0.254:5001 --interval 1 >$state/sink.log &
 start_nodes
 traffic.py source source:5000 --per-second "${DATAGRAMS_PER_SECOND:-300}" &
 
-if (($#)); then "$@"; else tail --lines +1 --follow --quiet $state/*.log; fi
+follow_logs() {
+    local log
+    for log in "$state"/*.log; do
+        tail --lines +1 --follow "$log" | sed --unbuffered "s/^/$(basename "$log" .log): /" &
+    done
+    wait
+}
+
+if (($#)); then "$@"; else follow_logs; fi

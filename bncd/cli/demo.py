@@ -106,7 +106,8 @@ def _describe(trial: Trial) -> str:
     links = "1 link" if trial.hops == 1 else f"{trial.hops} links"
     return (
         f"{links} of {bit_rate(trial.link.rate)}, each losing {channel.loss:.0%} of its packets{bursts}.\n"
-        f"The application offers {bit_rate(trial.load * trial.link.rate)} for {trial.seconds:g} s."
+        f"The application offers {bit_rate(trial.load * trial.link.rate)} for {trial.seconds:g} s.\n"
+        "AR-IBI is bncd's default. BR-BI is the paper's baseline, which never repairs on request."
     )
 
 

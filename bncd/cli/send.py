@@ -66,7 +66,7 @@ def _inspect(paths: Sequence[Path]) -> list[SourceFile]:
         try:
             file = SourceFile.at(path)
         except OSError as error:
-            raise click.UsageError(f"cannot send {click.format_filename(path)}: {error.strerror}") from error
+            raise click.UsageError(f"cannot send {str(path)!r}: {error.strerror}") from error
         if files.setdefault(path.name, file).id != file.id or files[path.name].inode != file.inode:
             raise click.UsageError(f"two of the files are named {file.id.label}, and would share one folder")
     return list(files.values())

@@ -151,7 +151,9 @@ def _check_plot(path: Path) -> None:
     if not path.parent.is_dir():
         raise click.UsageError(f"--plot: there is no directory {path.parent}")
     if importlib.util.find_spec("matplotlib") is None:
-        raise click.ClickException("--plot needs matplotlib; install it with 'pip install matplotlib'")
+        raise click.ClickException(
+            "--plot needs matplotlib; run 'pip install matplotlib' where bncd is installed"
+        )
 
 
 def _title(channels: list[AnyChannel], options: Mapping[str, Any]) -> str:

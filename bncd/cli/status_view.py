@@ -11,9 +11,10 @@ from rich.console import Group, RenderableType
 from rich.table import Column, Table
 from rich.text import Text
 
+from bncd.channel.estimator import PRIOR_FADES_BY
 from bncd.daemon.summary import bit_rate
 
-NONE = "-"
+NONE, EARLY = "-", "~"
 STRIP_PACKETS = 48
 _BATCH_SIGNS = "123456789abcdefghijklmnopqrstuvwxyz"
 _BATCH_COLOURS = ("blue", "yellow", "green", "magenta", "cyan", "red", "bright_blue", "bright_yellow")
@@ -75,7 +76,13 @@ def _direction(link: Report, old: Report, way: str, seconds: float) -> list[str]
     figures = link[way]
     formats = {"loss": ".1%", "burst": ".1f", "p": ".2f", "q": ".2f", "g": ".2f", "b": ".2f"}
     fit = [NONE if figures[key] is None else format(figures[key], spec) for key, spec in formats.items()]
+    if _is_early(figures):
+        fit[0] = EARLY + fit[0]
     return [way, _traffic(figures, old.get(way), "bytes", seconds), *fit]
+
+
+def _is_early(figures: Report) -> bool:
+    return figures["loss"] is not None and figures["packets"] < PRIOR_FADES_BY
 
 
 def _state(link: Report) -> Text:
@@ -104,6 +111,8 @@ def _mean_rank(counts: list[int]) -> str:
 
 
 def _notes(status: Report) -> Iterator[Text]:
+    if any(_is_early(link[way]) for link in status["links"] for way in ("in", "out")):
+        yield _note(EARLY, f"partly the assumed loss, until {PRIOR_FADES_BY:,} packets have crossed")
     for tunnel in status["tunnels"]:
         if path := tunnel["path"]:
             yield _note(

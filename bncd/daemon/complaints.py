@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from bncd.daemon.endpoint import Port
 from bncd.daemon.udp import UdpSocket, unmapped
@@ -36,16 +36,19 @@ class Complaints:
         self._said: dict[Subject, float] = {}
         self._rising: dict[str, bool] = {}
 
-    def review(self, socket: UdpSocket, ports: Iterable[Port], now: float) -> None:
+    def review(
+        self, socket: UdpSocket, ports: Iterable[Port], callers: Container[str | None], now: float
+    ) -> None:
+        """`callers` holds the addresses of the peers that called in, which are free to leave."""
         for reason, text in _OF_PEERS.items():
+            remote = socket.failed_towards.get(reason)
+            address = str(unmapped(remote)) if remote else "a peer"
+            rising = self._rose((None, reason), socket.errors)
             # Failures that end within a review are routine: some node has to start first.
-            was_rising, self._rising[reason] = (
-                self._rising.get(reason),
-                self._rose((None, reason), socket.errors),
-            )
-            if was_rising and self._rising[reason] and self._is_due((None, reason), now):
-                remote = socket.failed_towards.get(reason)
-                log.warning(text.format(unmapped(remote) if remote else "a peer"))
+            lasting, self._rising[reason] = rising and self._rising.get(reason), rising
+            has_left = reason == "refused" and address in callers
+            if lasting and not has_left and self._is_due((None, reason), now):
+                log.warning(text.format(address))
         for port in ports:
             for reason, text in _OF_ENDPOINTS.items():
                 if self._rose((port.tunnel, reason), port.drops) and self._is_due((port.tunnel, reason), now):

@@ -22,6 +22,7 @@ from bncd.daemon.switchboard import Switchboard
 from bncd.daemon.udp import UdpSocket, bind
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
+from bncd.protocol.status import LinkStatus
 
 CHORE_SECONDS = 1.0  # also how long a silent peer's address is tried before the next
 DOUBT_SECONDS = 1.5  # of silence; a live peer answers a keepalive every second
@@ -145,19 +146,21 @@ class Shell:
             while True:
                 await asyncio.sleep(CHORE_SECONDS)
                 now = monotonic()
-                self._seek_silent_peers(now)
+                links = self.node.status(now).links
+                self._seek_silent_peers(links)
                 for endpoint in self.switchboard:
                     endpoint.tidy(now)
                 self.socket_overflows += self.socket.new_overflows()
-                complaints.review(self.socket, self.switchboard.ports.values(), now)
+                callers = {link.address for link in links if link.peer not in self.setup.config.peers}
+                complaints.review(self.socket, self.switchboard.ports.values(), callers, now)
                 if self.pump.stalls > stalls:
                     stalls = self.pump.stalls
                     log.warning("the process was stopped for over a second; what had waited was discarded")
         except Exception as error:
             self._fail(error)
 
-    def _seek_silent_peers(self, now: float) -> None:
-        for link in self.node.status(now).links:
+    def _seek_silent_peers(self, links: list[LinkStatus]) -> None:
+        for link in links:
             locator = self._locators.get(link.peer)
             if locator and link.feedback and link.silent_seconds > DOUBT_SECONDS:
                 locator.doubt()

@@ -234,6 +234,8 @@ class Link:
         self._was_up = up
         if up and not was_up:
             self._context.notice(("up", self.name), now, f"{self.name}: link up", "info")
+        elif was_up and not up and self.is_caller:  # as after each `bncd send`
+            self._context.notice(("down", self.name), now, f"{self.name}: link down: gone or silent", "info")
         elif was_up and not up:
             self._context.notice(("down", self.name), now, f"{self.name}: link down: the peer is silent")
         elif not self.counters.packets_in and now - self._made_at > DOWN_AFTER:

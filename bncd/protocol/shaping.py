@@ -21,6 +21,7 @@ MIN_ROW_BYTES = 32
 # Top-ups mend a small batch as well as a large one, and sooner. A fast link needs fewer, larger ones.
 SMALL_BATCH, LARGE_BATCH, FAST_ROWS_PER_SECOND = 16, 32, 4000
 FAST_WHEN_CLEAN = 1000
+UNMENDED_BATCHES = (32, 24, 16, 12)  # a smaller one loses more to bursts than it gains in time
 DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
 MENDED_OPEN_SHARE = 0.025  # of the latency, that a block stays open for more rows
 BLOCK_SHARE = 0.5  # of one hop's time, that a block takes to fill where there are no top-ups
@@ -82,7 +83,7 @@ def _without_top_ups(
 ) -> Shape:
     spare_seconds = max(tunnel.latency - path.delay, MIN_HOP_SHARE * tunnel.latency)
     open_seconds = BLOCK_SHARE * spare_seconds / max(path.hops, 2)
-    batch_size = tunnel.batch_size or LARGE_BATCH
+    batch_size = tunnel.batch_size or _fitting_batch(capacity * open_seconds / _row_bytes(path, 0))
     batches = round(rows_per_second * open_seconds / batch_size)
     block_size = tunnel.block_size or min(max(batches, 1), DEEPEST_BLOCK)
 
@@ -109,6 +110,11 @@ def _without_top_ups(
         window_seconds=wait_seconds + open_seconds,
         tail_rows=deviations * math.sqrt(spread * window_rows / code_rate) / max(arriving, MIN_CODE_RATE),
     )
+
+
+def _fitting_batch(rows_in_time: float) -> int:
+    """A batch that a slow link cannot send in its hop's time would expire on the way."""
+    return next((size for size in UNMENDED_BATCHES if size <= rows_in_time), UNMENDED_BATCHES[-1])
 
 
 def _corrected(expected: Forecast, path: wire.Path, fixed_packets: bool) -> Forecast:

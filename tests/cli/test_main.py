@@ -26,7 +26,8 @@ def test_version_and_help():
         (["run", "--next", HOST], "bncd keygen > key"),
         (["run", "--insecure"], "nothing to do"),
         (["run", "--insecure", "--next", HOST, "--rate", "fast"], "--rate: 'fast' is not a rate"),
-        (["check", "--config", "no\nsuch file"], "cannot read"),
+        (["check", "--config", "no such file"], "cannot read"),
+        (["check", "--config", "two\nlines"], "is not a path"),
     ],
 )
 def test_bad_usage_is_one_line_and_status_2(arguments, message):

@@ -35,6 +35,14 @@ def test_nodes_start_source_first_and_icmp_errors_are_counted(bench):
     path.flows()
 
 
+def test_a_caller_that_leaves_is_no_cause_for_a_warning(bench):
+    _, (source, destination) = bench.running_chain()
+    source.kill()
+    destination.logs("caller-1: link down")
+    assert destination.status["send_errors"]["refused"] > 1
+    assert "warning" not in destination.log
+
+
 def test_what_waited_while_the_process_was_stopped_is_discarded(bench):
     path, (source, _) = bench.running_chain()
     source.process.send_signal(signal.SIGSTOP)

@@ -118,6 +118,11 @@ def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real
     assert link_of(relay, "n2").rate == pytest.approx(1_250_000)
 
 
+def test_stored_batches_shrink_to_what_a_slow_link_sends_in_time():
+    chain = started(HARSH, 2, rate=250_000, link={"mtu": 1400}, scheme="br-bi")
+    assert 0.44 * (1 - carried(chain, 0.44, 13).loss(since=3.5)) > 0.15
+
+
 def test_uneven_delay_is_not_taken_for_a_queue():
     chain = started(MILD, 1, rate=1_250_000, latency=5)
     traffic = offer(chain, 0.05, 30)

@@ -24,7 +24,7 @@ CHANNELS = {
 }
 LINK_DELAY = 0.005
 PATIENCE = 30  # seconds; only a failure waits this long
-NEAR_IPV4, FAR_IPV4, NEAR_IPV6, FAR_IPV6 = "10.42.0.1", "10.42.0.2", "fd42::1", "fd42::2"
+NEAR_IPV4, FAR_IPV4, NEAR_IPV6, FAR_IPV6 = "10.9.0.1", "10.9.0.2", "fd09::1", "fd09::2"
 INTERFACE = "bncd0"
 
 
