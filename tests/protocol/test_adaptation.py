@@ -120,7 +120,8 @@ def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real
 
 def test_stored_batches_shrink_to_what_a_slow_link_sends_in_time():
     chain = started(HARSH, 2, rate=250_000, link={"mtu": 1400}, scheme="br-bi")
-    assert 0.44 * (1 - carried(chain, 0.44, 13).loss(since=3.5)) > 0.15
+    assert carried(chain, 0.2, 13).loss(since=3.5) < 0.1
+    assert chain.line[0].status().tunnels[0].path.batch_size < 32
 
 
 def test_uneven_delay_is_not_taken_for_a_queue():
