@@ -118,10 +118,14 @@ def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real
     assert link_of(relay, "n2").rate == pytest.approx(1_250_000)
 
 
-def test_stored_batches_shrink_to_what_a_slow_link_sends_in_time():
-    chain = started(HARSH, 2, rate=250_000, link={"mtu": 1400}, scheme="br-bi")
-    assert carried(chain, 0.2, 13).loss(since=3.5) < 0.1
-    assert chain.line[0].status().tunnels[0].path.batch_size < 32
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_stored_batches_shrink_to_what_a_slow_link_sends_in_time(seed):
+    def loss(batch_size):
+        slow = {"rate": 250_000, "link": {"mtu": 1400}, "seed": seed}
+        chain = started(HARSH, 2, scheme="br-bi", batch_size=batch_size, **slow)
+        return carried(chain, 0.2, 20).loss(since=3.5)
+
+    assert loss(batch_size=None) < loss(batch_size=32) / 2
 
 
 def test_uneven_delay_is_not_taken_for_a_queue():
