@@ -104,7 +104,11 @@ services:
 
   traffic:
     <<: *lab
-    depends_on: [source]
+    depends_on:  # or what it sends into half a chain would count as missing
+      source: {condition: service_healthy}
+      relay1: {condition: service_healthy}
+      relay2: {condition: service_healthy}
+      destination: {condition: service_healthy}
     command: [traffic.py, source, "source:5000", --per-second, "${DATAGRAMS_PER_SECOND:-300}"]
     restart: on-failure
     healthcheck: {disable: true}

@@ -50,7 +50,8 @@ services:
 TAIL = """
   traffic:
     <<: *lab
-    depends_on: [source]
+    depends_on:  # or what it sends into half a chain would count as missing
+{healthy_nodes}
     command: [traffic.py, source, "source:5000", --per-second, "${{DATAGRAMS_PER_SECOND:-300}}"]
     restart: on-failure
     healthcheck: {{disable: true}}
@@ -141,6 +142,7 @@ def node_service(names: list[str], position: int) -> str:
 def compose_file(hops: int) -> str:
     names = ["source", *(f"relay{number}" for number in range(1, hops)), "destination"]
     targets = [f'      - {{targets: ["{name}:4257"], labels: {{instance: {name}}}}}' for name in names]
+    healthy_nodes = [f"      {name}: {{condition: service_healthy}}" for name in names]
     networks = [
         f'  link{link}: {{internal: true, ipam: {{config: [{{subnet: "{subnet(link)}.0/29"}}]}}}}'
         for link in range(1, hops + 1)
@@ -148,7 +150,9 @@ def compose_file(hops: int) -> str:
     return (
         HEAD.format(hops=hops)
         + "".join(node_service(names, position) for position in range(len(names)))
-        + TAIL.format(targets="\n".join(targets), networks="\n".join(networks))
+        + TAIL.format(
+            healthy_nodes="\n".join(healthy_nodes), targets="\n".join(targets), networks="\n".join(networks)
+        )
     )
 
 

@@ -41,7 +41,7 @@ echo "BNCD_LATENCY=$BNCD_LATENCY" >nodes.env
 # Under emulation, each health check takes seconds of the nodes' processor to start.
 cat >../Dockerfile <<'DOCKERFILE'
 FROM localhost/bncd-lab AS lab
-HEALTHCHECK --interval=2m --timeout=1m CMD ["healthcheck"]
+HEALTHCHECK --interval=90s --timeout=1m CMD ["healthcheck"]
 DOCKERFILE
 trap 'echo "line $LINENO failed: $BASH_COMMAND"; docker compose logs --no-color --tail 15' ERR
 docker compose up --build --detach traffic source relay1 relay2 destination sink prometheus
