@@ -34,6 +34,8 @@ set -a
 # shellcheck source-path=SCRIPTDIR source=../channels.env
 source ../tools/deploy/channels.env
 set +a
+# A late wake-up may send only 4 ms of the rate, and an emulated node wakes seldom, so the links are wide.
+export RATE=40mbit LINK1=${LINK1/10mbit/50mbit} LINK2=${LINK2/10mbit/50mbit} LINK3=${LINK3/10mbit/50mbit}
 export DATAGRAMS_PER_SECOND=30 POLL_SECONDS=10
 export PROMETHEUS_IMAGE=localhost/bncd-prometheus COMPOSE_PROGRESS=quiet
 echo "BNCD_LATENCY=$BNCD_LATENCY" >nodes.env
