@@ -71,13 +71,15 @@ run_in_guest() {
     cached guest build_guest
     echo "cd /mnt/source && PIP_COMPILE=false bash tools/deploy/jobs/$1.sh" >"$share/job"
 
-    local accelerator=${ACCELERATOR:-tcg}
+    # An emulated processor cannot keep up with real time, so the guest's clock counts instructions
+    # instead: it sees one core that runs a billion a second, however slow or busy the host is.
+    local processor=(-accel tcg -icount shift=0)
+    [[ ${ACCELERATOR-} == kvm ]] && processor=(-accel kvm -smp 2)
     # With AppArmor on, Docker would want its tools.
     local kernel_options="quiet loglevel=1 mitigations=off apparmor=0"
-    say "booting the guest ($accelerator)"
+    say "booting the guest (${processor[*]})"
     # NumPy needs SSE4.2, which QEMU's default processor lacks.
-    timeout --foreground 3600 qemu-system-x86_64 -accel "$accelerator" -cpu Nehalem \
-        -smp "${GUEST_CORES:-2}" -m 3072 \
+    timeout --foreground 3600 qemu-system-x86_64 "${processor[@]}" -cpu Nehalem -m 3072 \
         -nic none -display none -monitor none -serial stdio -no-reboot -device virtio-rng-pci \
         -kernel "$cache/guest/kernel" -initrd "$cache/guest/initrd" \
         -append "root=/dev/vda rw console=ttyS0 $kernel_options systemd.unit=job.service" \

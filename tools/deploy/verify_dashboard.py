@@ -21,7 +21,7 @@ def queries():
             yield f"{panel['title']} ({target['legendFormat']})", expression
 
 
-def complaints(prometheus, nodes, true_alerts):
+def complaints(prometheus, nodes):
     def values(expression):
         return [
             series["value"][1] for series in ask_prometheus(prometheus, "query", query=expression)["result"]
@@ -34,7 +34,7 @@ def complaints(prometheus, nodes, true_alerts):
     if not rules:
         yield "no alert rule is loaded"
     for rule in rules:
-        if rule["health"] != "ok" or (rule["state"] == "firing" and rule["name"] not in true_alerts):
+        if rule["health"] != "ok" or rule["state"] == "firing":
             yield f"{rule['name']} is {rule['state']}, and its health is {rule['health']}"
     for panel, expression in queries():
         try:
@@ -48,9 +48,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prometheus", metavar="HOST:PORT")
     parser.add_argument("--nodes", type=int, required=True)
-    parser.add_argument("--true-alert", action="append", default=[], help="one that is right to fire here")
     options = parser.parse_args()
-    wait_until(lambda: complaints(options.prometheus, options.nodes, options.true_alert), seconds=90)
+    wait_until(lambda: complaints(options.prometheus, options.nodes), seconds=90)
     print(
         f"Prometheus scrapes {options.nodes} nodes, and all {len(list(queries()))} panel queries return data."
     )

@@ -34,24 +34,17 @@ set -a
 # shellcheck source-path=SCRIPTDIR source=../channels.env
 source ../tools/deploy/channels.env
 set +a
-# A late wake-up may send only 4 ms of the rate, and an emulated node wakes seldom, so the links are wide.
-export RATE=40mbit LINK1=${LINK1/10mbit/50mbit} LINK2=${LINK2/10mbit/50mbit} LINK3=${LINK3/10mbit/50mbit}
-export DATAGRAMS_PER_SECOND=30 POLL_SECONDS=10
+export DATAGRAMS_PER_SECOND=100 POLL_SECONDS=5
 export PROMETHEUS_IMAGE=localhost/bncd-prometheus COMPOSE_PROGRESS=quiet
 echo "BNCD_LATENCY=$BNCD_LATENCY" >nodes.env
 # The guest has no network to build with, but Compose should still have to build before it starts anything.
-# Under emulation, each health check takes seconds of the nodes' processor to start.
-cat >../Dockerfile <<'DOCKERFILE'
-FROM localhost/bncd-lab AS lab
-HEALTHCHECK --interval=90s --timeout=1m CMD ["healthcheck"]
-DOCKERFILE
+echo "FROM localhost/bncd-lab AS lab" >../Dockerfile
 trap 'echo "line $LINENO failed: $BASH_COMMAND"; docker compose logs --no-color --tail 15' ERR
 docker compose up --build --detach traffic source relay1 relay2 destination sink prometheus
 
 ../tools/deploy/verify_chain.py 127.0.0.1:{4300,4301,4302} --netem \
     --sink-log "docker logs --tail 1 bncd-sink-1" --set-link ./set-link.sh
-# An emulated processor does wake the pacers late.
-../tools/deploy/verify_dashboard.py 127.0.0.1:9090 --nodes 4 --true-alert BncdPacerLate
+../tools/deploy/verify_dashboard.py 127.0.0.1:9090 --nodes 4
 
 echo "== the nodes are healthy and have given up root"
 for node in source relay1 relay2 destination; do
