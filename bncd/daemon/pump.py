@@ -65,6 +65,8 @@ class Pump:
 
     def wake(self) -> None:
         """Poll the node soon. The first call starts the loop."""
+        if self._sockets.closed:  # a thread's job may end after the node has
+            return
         if not self._tick:
             self._alarm = min(self._alarm, monotonic())
             self._timer.set(self._alarm)

@@ -96,6 +96,16 @@ async def test_the_loop_follows_the_deadline_until_traffic_is_heavy():
     assert not failures
 
 
+async def test_a_wake_after_closing_leaves_the_next_owner_of_the_descriptor_alone():
+    closed = Pump(Metronome(), print, print, print)
+    closed.close()
+    heirs = [Timer(), Timer()]  # they get the two descriptors that the pump gave back
+    closed.wake()
+    assert not select.select([timer.descriptor for timer in heirs], [], [], 0.05)[0]
+    for timer in heirs:
+        timer.close()
+
+
 def test_a_read_is_bounded_and_overflows_are_counted(bench):
     packets, raw = [], bind(Address(HOST, free_port()), socket.SOCK_DGRAM)
     udp = UdpSocket(raw, lambda run, route, now: packets.extend([route] * len(run)), Counter())
