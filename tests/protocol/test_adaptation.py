@@ -118,16 +118,39 @@ def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real
     assert link_of(relay, "n2").rate == pytest.approx(1_250_000)
 
 
+def slow_storing_chain(**options):
+    return started(HARSH, 2, rate=250_000, link={"mtu": 1400}, scheme="br-bi", **options)
+
+
 def test_stored_batches_shrink_to_what_a_slow_link_sends_in_time():
+    chain = slow_storing_chain()
+    carried(chain, 0.2, 13)
+    assert chain.line[0].status().tunnels[0].path.batch_size < 32
+
+
+def test_shrunk_batches_lose_less_than_full_ones_on_the_worst_seed():
     """Full-size ones may last a while, but once some expire, repair fills them and most do."""
 
     def loss(batch_size, seed):
-        slow = {"rate": 250_000, "link": {"mtu": 1400}, "seed": seed}
-        chain = started(HARSH, 2, scheme="br-bi", batch_size=batch_size, **slow)
-        return carried(chain, 0.2, 20).loss(since=3.5)
+        return carried(slow_storing_chain(batch_size=batch_size, seed=seed), 0.2, 20).loss(since=3.5)
 
     fitted, full = (max(loss(batch_size, seed) for seed in (1, 2, 3)) for batch_size in (None, 32))
     assert fitted < full / 2
+
+
+misses_on_slow_links = pytest.mark.xfail(
+    strict=True, raises=AssertionError, reason="br-bi sheds and expires batches on slow, harsh links"
+)
+
+
+@misses_on_slow_links
+def test_stored_batches_carry_a_light_load_over_a_slow_link():
+    assert carried(slow_storing_chain(), 0.2, 13).loss(since=3.5) < 0.1
+
+
+@misses_on_slow_links
+def test_stored_batches_keep_their_goodput_on_an_overloaded_slow_link():
+    assert 0.44 * (1 - carried(slow_storing_chain(), 0.44, 13).loss(since=3.5)) > 0.15
 
 
 def test_uneven_delay_is_not_taken_for_a_queue():
