@@ -7,7 +7,8 @@ from functools import partial
 from itertools import pairwise
 from random import Random
 
-from bncd.lab.network import Host, Network
+from bncd.lab.host import Host
+from bncd.lab.network import Network
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import KEY_BYTES, LinkConfig, NodeConfig, Rate, TunnelConfig
 from bncd.protocol.context import FirstNumbers
