@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, ClassVar
 if TYPE_CHECKING:
     from bncd.daemon.pump import Pump, Reader
     from bncd.protocol.node import Node
-    from bncd.protocol.status import Delivery
 
 
 class Kind(IntEnum):
@@ -36,11 +35,11 @@ class Port:
 
     def submit(self, message: bytes, now: float, lane: int = 0) -> None:
         """At the source: send a message along the tunnel. Lanes take turns, and each keeps its order."""
-        self._node.submit(self.tunnel, message, now, lane)
+        self._node.submit(self.tunnel, [message], now, lane)
 
     def reply(self, flow: int, message: bytes, now: float, lane: int = 0) -> bool:
         """At the destination: send a message back. False if that flow is gone."""
-        return self._node.reply(flow, message, now, lane)
+        return self._node.reply(flow, [message], now, lane)
 
     def flows(self) -> list[int]:
         """At the destination: the live flows, most recently heard first."""
@@ -75,7 +74,7 @@ class Endpoint(ABC):
         self.port = port
 
     @abstractmethod
-    def deliver(self, delivery: Delivery, now: float) -> None:
+    def deliver(self, flow: int, message: bytes, now: float) -> None:
         """Take a message of this endpoint's kind. Its first byte is still there."""
 
     @abstractmethod

@@ -12,13 +12,9 @@ from bncd.daemon.timer import Timer
 from bncd.daemon.udp import MAX_DATAGRAM_BYTES, READ_BOUND
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
+from bncd.protocol.status import Output
 
 __all__ = ["READ_BOUND", "Pump", "Reader"]
-
-# A wake-up costs as much as several packets, mostly in cold caches. Under heavy traffic the loop
-# therefore stops waking for each packet and each slot, and serves all that is due once a tick.
-HEAVY_PACKETS_PER_TICK = 3.5  # read and sent together
-REVIEW_SECONDS = 0.25  # long enough that one block's burst is not heavy traffic
 
 STALL_SECONDS = 1.0  # a wake-up this late means that the process was stopped
 DISCARD_BOUND = 50_000  # more than a socket's buffer holds, yet an end if a flood refills it
@@ -37,7 +33,7 @@ class Pump:
         self,
         node: Node,
         send: Callable[[list[tuple[bytes, Route]]], None],
-        dispatch: Callable[[float], None],
+        dispatch: Callable[[Output, float], None],
         fail: Callable[[Exception], None],
     ) -> None:
         self.feeders: list[Callable[[float], None]] = []  # called before each poll
@@ -47,9 +43,8 @@ class Pump:
         self._readers: dict[int, Reader] = {}
         self._sockets = select.epoll()
         self._timer = Timer()
-        self._alarm = self._reviewed = monotonic()
-        self._packets = 0  # since the last review
-        self._tick = 0.0  # while the traffic is heavy
+        self._alarm = monotonic()
+        self._ticking = False
 
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._timer.descriptor, self._wake_up)
@@ -67,7 +62,7 @@ class Pump:
         """Poll the node soon. The first call starts the loop."""
         if self._sockets.closed:  # a thread's job may end after the node has
             return
-        if not self._tick:
+        if not self._ticking:
             self._alarm = min(self._alarm, monotonic())
             self._timer.set(self._alarm)
 
@@ -84,43 +79,36 @@ class Pump:
             self._fail(error)
 
     def _serve(self, now: float) -> None:
-        node, readers, packets = self._node, self._readers, self._packets
+        node, readers = self._node, self._readers
         if now - self._alarm > STALL_SECONDS:
             self._discard_stale()
 
-        if self._tick and len(readers) == 1:  # a busy relay: no need to ask which socket is ready
+        if self._ticking and len(readers) == 1:  # a busy relay: no need to ask which socket is ready
             (only,) = readers.values()
-            packets += only(now)
+            only(now)
         else:
             for descriptor, _ in self._sockets.poll(0, READ_BOUND):
                 if read := readers.get(descriptor):  # an earlier reader may have closed it
-                    packets += read(now)
+                    read(now)
         for feed in self.feeders:
             feed(now)
 
-        outgoing = node.poll(now, self._tick)
-        self._packets = packets + len(outgoing)
-        self._send(outgoing)
-        if now - self._reviewed >= REVIEW_SECONDS:
-            self._review(now)
+        output = node.poll(now)
+        self._send([(packet, route) for run, route in output.packets for packet in run])
+        if node.ticking != self._ticking:
+            self._ticking = node.ticking
+            if node.ticking:
+                self._loop.remove_reader(self._sockets.fileno())
+            else:
+                self._loop.add_reader(self._sockets.fileno(), self._wake_up)
 
         # An early alarm costs a whole wake-up, so the timer follows the deadline both ways.
-        alarm = now + self._tick if self._tick else node.deadline
+        alarm = node.deadline
         if alarm != self._alarm or alarm <= now:
             self._alarm = max(alarm, now)
             self._timer.set(alarm)
-        if node.deliveries or node.notices:
-            self._dispatch(now)
-
-    def _review(self, now: float) -> None:
-        tick = self._node.leeway
-        heavy = self._packets >= HEAVY_PACKETS_PER_TICK * (now - self._reviewed) / tick
-        self._packets, self._reviewed = 0, now
-        if heavy and not self._tick:
-            self._loop.remove_reader(self._sockets.fileno())
-        elif self._tick and not heavy:
-            self._loop.add_reader(self._sockets.fileno(), self._wake_up)
-        self._tick = tick if heavy else 0.0
+        if output.deliveries or output.notices:
+            self._dispatch(output, now)
 
     def _discard_stale(self) -> None:
         """What waited while the process was stopped is too old to deliver, and would leave as a burst."""

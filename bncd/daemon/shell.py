@@ -22,7 +22,7 @@ from bncd.daemon.switchboard import Switchboard
 from bncd.daemon.udp import UdpSocket, bind
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
-from bncd.protocol.status import LinkStatus
+from bncd.protocol.status import LinkStatus, Output
 
 CHORE_SECONDS = 1.0  # also how long a silent peer's address is tried before the next
 DOUBT_SECONDS = 1.5  # of silence; a live peer answers a keepalive every second
@@ -102,22 +102,17 @@ class Shell:
 
     def _open_socket(self) -> UdpSocket:
         try:
-            sock = UdpSocket(bind(self.setup.listen, socket.SOCK_DGRAM), self.node.receive_all, Counter())
+            sock = UdpSocket(bind(self.setup.listen, socket.SOCK_DGRAM), self.node.receive, Counter())
         except OSError as error:
             raise StartError(f"cannot listen for peers on {self.setup.listen}: {error.strerror}") from None
         sock.forbid_fragments()
         return sock
 
-    def _dispatch(self, now: float) -> None:
-        node = self.node
-        if node.deliveries:
-            deliveries = node.deliveries.copy()
-            node.deliveries.clear()
-            for delivery in deliveries:
-                self.switchboard.deliver(delivery, now)
-        for notice in node.notices:
+    def _dispatch(self, output: Output, now: float) -> None:
+        for delivery in output.deliveries:
+            self.switchboard.deliver(delivery, now)
+        for notice in output.notices:
             log.log(logging.WARNING if notice.level == "warning" else logging.INFO, notice.text)
-        node.notices.clear()
 
     def _fail(self, error: Exception) -> None:
         if self._body and not self._failure:

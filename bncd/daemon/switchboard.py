@@ -28,10 +28,11 @@ class Switchboard:
         return iter(self._endpoints.values())
 
     def deliver(self, delivery: Delivery, now: float) -> None:
-        if endpoint := self._endpoints.get((delivery.tunnel, delivery.message[0])):
-            endpoint.deliver(delivery, now)
-        elif port := self.ports.get(delivery.tunnel):
-            port.drops["no_endpoint"] += 1
+        for message in delivery.messages:
+            if endpoint := self._endpoints.get((delivery.tunnel, message[0])):
+                endpoint.deliver(delivery.flow, message, now)
+            elif port := self.ports.get(delivery.tunnel):
+                port.drops["no_endpoint"] += 1
 
     def attach(self, endpoint: Endpoint) -> None:
         self._endpoints[endpoint.port.tunnel, endpoint.kind] = endpoint

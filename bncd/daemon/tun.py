@@ -14,7 +14,6 @@ from ipaddress import IPv4Interface, IPv6Interface
 from bncd.daemon.endpoint import Endpoint, Kind, Port, StartError
 from bncd.daemon.ip import MTUS, fitting_mtu, lane_of
 from bncd.daemon.pump import READ_BOUND
-from bncd.protocol.status import Delivery
 
 DEVICE = "/dev/net/tun"
 MAX_PACKET_BYTES = 65_535  # in case the user raises the MTU
@@ -51,9 +50,9 @@ class TunEndpoint(Endpoint):
         self._reading = True
         port.watch(self._descriptor, self._read)
 
-    def deliver(self, delivery: Delivery, now: float) -> None:
+    def deliver(self, flow: int, message: bytes, now: float) -> None:
         try:
-            os.write(self._descriptor, delivery.message[1:])
+            os.write(self._descriptor, message[1:])
         except OSError as error:
             # The kernel refuses what is not IP, and everything while the interface is down.
             self.port.drops["malformed" if error.errno == errno.EINVAL else "no_route"] += 1

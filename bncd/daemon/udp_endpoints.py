@@ -15,7 +15,6 @@ from bncd.daemon.resolver import Resolver
 from bncd.daemon.udp import UdpSocket, bind, connect, reason_of
 from bncd.daemon.values import Address
 from bncd.protocol.config import Route
-from bncd.protocol.status import Delivery
 
 MAX_CLIENTS = 1024  # of one tunnel; new ones take the place of those that have been idle longest
 IDLE_SECONDS = 300.0  # what RFC 4787 recommends for a NAT's mapping
@@ -72,10 +71,10 @@ class UdpEntrance(Endpoint):
     def _forget(self, caller: _Caller) -> None:
         del self._by_route[caller.route], self._by_header[caller.header]
 
-    def deliver(self, delivery: Delivery, now: float) -> None:
-        if caller := self._by_header.get(delivery.message[:HEADER_BYTES]):
+    def deliver(self, flow: int, message: bytes, now: float) -> None:
+        if caller := self._by_header.get(message[:HEADER_BYTES]):
             caller.active = now
-            self._socket.send(delivery.message[HEADER_BYTES:], caller.route)
+            self._socket.send(message[HEADER_BYTES:], caller.route)
         else:
             self.port.drops["no_client"] += 1
 
@@ -132,9 +131,8 @@ class UdpExit(Endpoint):
             self._target = Route(where)
             self._forget(list(self._stand_ins))
 
-    def deliver(self, delivery: Delivery, now: float) -> None:
-        message = delivery.message
-        client = delivery.flow, message[:HEADER_BYTES]
+    def deliver(self, flow: int, message: bytes, now: float) -> None:
+        client = flow, message[:HEADER_BYTES]
         if self._target is None:
             self.port.drops["unresolved"] += 1
         elif len(message) < HEADER_BYTES:

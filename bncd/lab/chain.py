@@ -7,12 +7,11 @@ from functools import partial
 from itertools import pairwise
 from random import Random
 
-from bncd.lab.host import Host
+from bncd.lab.host import Arrival, Host
 from bncd.lab.network import Network
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import KEY_BYTES, LinkConfig, NodeConfig, Rate, TunnelConfig
 from bncd.protocol.context import FirstNumbers
-from bncd.protocol.status import Delivery
 
 TUNNEL = "default"
 KEY = bytes(range(KEY_BYTES))
@@ -108,7 +107,7 @@ class Traffic:
         head = self._tag + number.to_bytes(NUMBER_BYTES - len(self._tag))
         return head + FILLER[start : start + self.sent[number][1] - NUMBER_BYTES]
 
-    def _take(self, delivery: Delivery) -> None:
+    def _take(self, delivery: Arrival) -> None:
         number = int.from_bytes(delivery.message[len(self._tag) : NUMBER_BYTES])
         if number >= len(self.sent) or delivery.message != self._message(number):
             self.corrupt += 1

@@ -6,15 +6,24 @@ import math
 from collections.abc import Callable
 from functools import partial
 from random import Random
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from bncd.protocol.config import NodeConfig, Route
 from bncd.protocol.context import FirstNumbers
 from bncd.protocol.node import Node
-from bncd.protocol.status import Delivery, NodeStatus
+from bncd.protocol.status import NodeStatus
 
 PORT = 4256
 LEAST_STEP = 1e-6  # as on a real clock, a wake-up never takes no time
+
+
+class Arrival(NamedTuple):
+    """One delivered message."""
+
+    tunnel: str
+    flow: int
+    message: bytes
+    is_reply: bool
 
 
 class World(Protocol):
@@ -35,7 +44,7 @@ class Host:
         self.name, self.config = name, config
         self.port = PORT
         self.node: Node | None = None
-        self.on_delivery: Callable[[Delivery], None] = lambda _: None
+        self.on_delivery: Callable[[Arrival], None] = lambda _: None
         self.log: list[str] = []
         self.ticking = False  # as the daemon is under heavy traffic: it polls once in each leeway
         self._network, self._first = network, first
@@ -67,17 +76,17 @@ class Host:
 
     def submit(self, tunnel: str, message: bytes) -> None:
         if node := self._running():
-            node.submit(tunnel, message, self._network.now)
+            node.submit(tunnel, [message], self._network.now)
             self.poll()
 
     def reply(self, flow: int, message: bytes) -> None:
         if node := self._running():
-            node.reply(flow, message, self._network.now)
+            node.reply(flow, [message], self._network.now)
             self._wake_at(self._network.now)
 
     def receive(self, packet: bytes, route: Route) -> None:
         if node := self._running():
-            node.receive(packet, route, self._network.now)
+            node.receive([packet], route, self._network.now)
             if not self.ticking:
                 self.poll()
 
@@ -85,17 +94,16 @@ class Host:
         node = self._running()
         if node is None:
             return
-        now, tick = self._network.now, node.leeway if self.ticking else 0.0
-        for packet, route in node.poll(now, tick):
-            self._network.send(self, packet, route)
-        self._wake_at(now + tick if tick else node.deadline)
-        if node.deliveries or node.notices:
-            deliveries = list(node.deliveries)
-            self.log += [notice.text for notice in node.notices]
-            node.deliveries.clear()
-            node.notices.clear()
-            for delivery in deliveries:
-                self.on_delivery(delivery)
+        node.forced_ticking = self.ticking
+        output = node.poll(self._network.now)
+        for packets, route in output.packets:
+            for packet in packets:
+                self._network.send(self, packet, route)
+        self._wake_at(node.deadline)
+        self.log += [notice.text for notice in output.notices]
+        for tunnel, flow, messages, is_reply in output.deliveries:
+            for message in messages:
+                self.on_delivery(Arrival(tunnel, flow, message, is_reply))
 
     def _running(self) -> Node | None:
         return self.node if self._network.now >= self._frozen_until else None

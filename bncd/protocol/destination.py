@@ -119,10 +119,10 @@ class Destination(Inflow):
 
     def _deliver(self, messages: list[bytes]) -> None:
         counters, sequencer = self.tunnel.counters, self._sequencer
-        for message in messages:
-            counters.delivered += 1
-            counters.delivered_bytes += len(message)
-            self._context.deliveries.append(Delivery(self.tunnel.name, self.id, message, self._is_reply))
+        if run := list(messages):
+            counters.delivered += len(run)
+            counters.delivered_bytes += sum(map(len, run))
+            self._context.deliveries.append(Delivery(self.tunnel.name, self.id, run, self._is_reply))
         counters.lost += sequencer.lost
         sequencer.lost = 0
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from itertools import groupby
+from operator import itemgetter
 
 from bncd.protocol.config import NodeConfig, Route
 from bncd.protocol.context import Context, FirstNumbers
@@ -16,13 +18,15 @@ from bncd.protocol.relay import Relay
 from bncd.protocol.sealing import Entropy
 from bncd.protocol.shortcut import Shortcut
 from bncd.protocol.source import Source
-from bncd.protocol.status import NodeStatus
+from bncd.protocol.status import NodeStatus, Output
 from bncd.protocol.tunnel import tunnel_tag
 
 PRUNE_INTERVAL = 0.5
 USUAL_LEEWAY, MAX_LEEWAY = 0.0012, 0.003
 LEEWAY_SHARE = 0.005  # of the latency
 LEEWAY_SLOTS = 32  # a burst that any interface's queue holds
+HEAVY_PACKETS_PER_TICK = 3.5  # read and sent together
+REVIEW_SECONDS = 0.25  # long enough that one block's burst is not heavy traffic
 
 _tag = lru_cache(maxsize=256)(tunnel_tag)
 
@@ -47,8 +51,9 @@ class Node:
         self._shortcut: Shortcut | None = None
         self._prune_at = now
         self.deadline = now
-        self.deliveries = self._context.deliveries  # the shell empties these two lists
-        self.notices = self._context.notices
+        self.ticking = False  # heavy traffic: do not wake for packets, only at the deadline
+        self.forced_ticking: bool | None = None
+        self._tick, self._packets, self._reviewed = 0.0, 0, now
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
         self._leave_shortcut(now)
@@ -56,15 +61,21 @@ class Node:
         self._flows.reconfigure(config.tunnels, now)
         self._gate.prune(now)
 
-    def locate(self, peer: str, route: Route, now: float) -> None:
-        """A peer's name has resolved."""
+    def locate(self, peer: str, route: Route | None, now: float) -> None:
+        """A peer's name has resolved, or its address is gone."""
         self._leave_shortcut(now)
-        self._peers.locate(peer, route, now)
+        if route:
+            self._peers.locate(peer, route, now)
+        else:
+            self._peers.unlocate(peer, now)
         self._gate.prune(now)
 
-    def submit(self, tunnel: str, message: bytes, now: float, lane: int = 0) -> None:
-        """Send a message along a tunnel that starts here. Lanes take turns, and each keeps its order."""
-        self._flows.sources[_tag(tunnel)].submit(message, now, lane)
+    def submit(self, tunnel: str, messages: list[bytes], now: float, lane: int = 0) -> None:
+        """Send messages along a tunnel that starts here. Lanes take turns, and each keeps its order."""
+        source = self._flows.sources[_tag(tunnel)]
+        self._packets += len(messages)
+        for message in messages:
+            source.submit(message, now, lane)
 
     def room(self, tunnel: str) -> int:
         """The bytes that can be submitted now without waiting long."""
@@ -75,11 +86,13 @@ class Node:
         sources = [source for source in self._flows.sources.values() if source.tunnel.name == tunnel]
         return min((source.easy_bytes for source in sources), default=math.inf)
 
-    def reply(self, flow: int, message: bytes, now: float, lane: int = 0) -> bool:
-        """Send a message back to the source of a delivery. False if that flow is gone."""
+    def reply(self, flow: int, messages: list[bytes], now: float, lane: int = 0) -> bool:
+        """Send messages back to the source of a delivery. False if that flow is gone."""
         source = self._flows.replier(flow, now)
         if source:
-            source.submit(message, now, lane)
+            self._packets += len(messages)
+            for message in messages:
+                source.submit(message, now, lane)
         return source is not None
 
     def flows(self, tunnel: str) -> list[int]:
@@ -87,11 +100,9 @@ class Node:
         destinations = sorted(self._flows.ending_here(tunnel), key=lambda each: -each.heard_at)
         return [destination.id for destination in destinations]
 
-    def receive(self, packet: bytes, route: Route, now: float) -> None:
-        self.receive_all([packet], route, now)
-
-    def receive_all(self, packets: list[bytes], route: Route, now: float) -> None:
-        """Packets that came the same way cost far less together than one by one."""
+    def receive(self, packets: list[bytes], route: Route, now: float, waited: float = 0.0) -> None:
+        """One run that came one way, and lay in the socket for `waited` seconds."""
+        self._packets += len(packets)
         if self._shortcut and self._shortcut.route == route:
             packets = packets[self._shortcut.forward(packets, now, self._context.outgoing) :]
         if packets:
@@ -99,18 +110,29 @@ class Node:
             for link, opened in self._gate.open(packets, route, now):
                 self._dispatcher.dispatch(link, opened, now)
 
-    def poll(self, now: float, ahead: float = 0.0) -> list[tuple[bytes, Route]]:
-        """Do what is due, and return the packets to send at once.
-
-        A shell that will sleep for `ahead` seconds also gets the packets whose slots fall in that time.
-        """
+    def poll(self, now: float) -> Output:
+        """Do what is due."""
+        if self.forced_ticking is not None:
+            self._tick = self._leeway if self.forced_ticking else 0.0
+        elif now - self._reviewed >= REVIEW_SECONDS:
+            tick = self._leeway
+            heavy = self._packets >= HEAVY_PACKETS_PER_TICK * (now - self._reviewed) / tick
+            self._tick, self._packets, self._reviewed = tick if heavy else 0.0, 0, now
+        ahead = self._tick
+        self.ticking = bool(ahead)
         if not self._shortcut or not ahead or now >= self._shortcut.ends_at:
             self._leave_shortcut(now)
             self._step(now, now + ahead)
             if ahead > USUAL_LEEWAY:
                 self._shortcut = self._find_shortcut(now, ahead)
-        outgoing, self._context.outgoing = self._context.outgoing, []
-        return outgoing
+        if ahead:
+            self.deadline = now + ahead
+        context = self._context
+        self._packets += len(context.outgoing)
+        runs = [([pair[0] for pair in run], way) for way, run in groupby(context.outgoing, itemgetter(1))]
+        output = Output(runs, context.deliveries, context.notices)
+        context.outgoing, context.deliveries, context.notices = [], [], []
+        return output
 
     def _step(self, now: float, until: float) -> None:
         if now >= self._prune_at:
@@ -132,7 +154,7 @@ class Node:
         self.deadline = deadline
 
     @property
-    def leeway(self) -> float:
+    def _leeway(self) -> float:
         """How long a busy shell may gather work between polls.
 
         A node that only passes packets on over clean links has nothing to interleave and nothing to

@@ -55,6 +55,12 @@ class Peers:
             link.start_session(now)
         link.move(route)
 
+    def unlocate(self, name: str, now: float) -> None:
+        link = self._named.get(name)
+        if link and self._resolved.pop(name, None):
+            link.reporter.session = link.handshake.peer_node = link.route = None
+            link.start_session(now)
+
     def prune(self, now: float) -> None:
         self.links = [
             link for link in self.links if not link.is_caller or now - link.heard_at < FORGET_CALLER_AFTER

@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import Literal, NamedTuple
 
 from bncd.channel import Channel
-from bncd.protocol.config import MAX_BATCH_SIZE
+from bncd.protocol.config import MAX_BATCH_SIZE, Route
 
 
 class Drop(StrEnum):
@@ -32,7 +32,7 @@ class Drop(StrEnum):
 class Delivery(NamedTuple):
     tunnel: str
     flow: int  # at the destination, what `Node.reply` takes
-    message: bytes
+    messages: list[bytes]
     is_reply: bool
 
 
@@ -41,6 +41,15 @@ class Notice(NamedTuple):
 
     level: Literal["info", "warning"]
     text: str
+
+
+@dataclass(slots=True)
+class Output:
+    """What a poll leaves for the shell to do."""
+
+    packets: list[tuple[list[bytes], Route]] = field(default_factory=list)  # runs, to send at once
+    deliveries: list[Delivery] = field(default_factory=list)
+    notices: list[Notice] = field(default_factory=list)
 
 
 @dataclass(slots=True)

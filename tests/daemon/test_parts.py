@@ -9,7 +9,7 @@ import socket
 import sys
 import time
 from collections import Counter
-from itertools import pairwise, takewhile
+from itertools import takewhile
 from types import SimpleNamespace
 
 import pytest
@@ -26,7 +26,7 @@ from bncd.daemon.udp import READ_BOUND, UdpSocket, bind
 from bncd.daemon.udp_endpoints import IDLE_SECONDS
 from bncd.daemon.values import Address
 from bncd.protocol.config import Route
-from bncd.protocol.status import Delivery
+from bncd.protocol.status import Delivery, Output
 from tests.daemon.harness import HOST, PATIENCE, free_port
 
 
@@ -60,44 +60,35 @@ def test_the_timer_fires_and_never_early(deadline):
     timer.close()
 
 
-TICK = 0.001
-
-
-class Metronome:
-    """A node that always wants to be polled again well within a tick."""
-
-    deliveries = notices = ()
-    leeway = TICK
+class Sleeper:
+    """A node whose deadline is far off."""
 
     def __init__(self):
-        self.packets_per_second = 0
-        self.polls = [time.monotonic()]
+        self.ticking, self.polls = False, 0
 
-    def poll(self, now, ahead):
-        count = round((now - self.polls[-1]) * self.packets_per_second)
-        self.polls.append(now)
-        self.deadline = now + TICK / 10
-        return [(b"", None)] * count
-
-    def shortest_of_last_gaps(self):
-        recent = self.polls[-21:]
-        return min((late - early for early, late in pairwise(recent)), default=0)
+    def poll(self, now):
+        self.polls += 1
+        self.deadline = now + 3600
+        return Output()
 
 
-async def test_the_loop_follows_the_deadline_until_traffic_is_heavy():
-    node, failures = Metronome(), []
-    pump = Pump(node, lambda outgoing: None, lambda now: None, failures.append)
-    pump.wake()
-    for packets_per_second, ticking in ((0, False), (20_000, True), (0, False)):
-        node.packets_per_second = packets_per_second
-        del node.polls[:-1]
-        await until(lambda t=ticking: len(node.polls) > 21 and (node.shortest_of_last_gaps() >= TICK) == t)
+async def test_packets_wake_the_loop_unless_the_node_is_ticking(bench):
+    node, failures, app, read = Sleeper(), [], bench.app(), []
+    pump = Pump(node, lambda outgoing: None, print, failures.append)
+    pump.watch(app.socket.fileno(), lambda now: read.append(app.receive(0)))
+    app.send(b"first", app.port)
+    await until(lambda: read)
+    node.ticking = True
+    app.send(b"second", app.port)
+    await until(lambda: len(read) == 2)
+    app.send(b"third", app.port)
+    await asyncio.sleep(0.05)
     pump.close()
-    assert not failures
+    assert (read, failures) == ([b"first", b"second"], [])
 
 
 async def test_a_wake_after_closing_leaves_the_next_owner_of_the_descriptor_alone():
-    closed = Pump(Metronome(), print, print, print)
+    closed = Pump(Sleeper(), print, print, print)
     closed.close()
     heirs = [Timer(), Timer()]  # they get the two descriptors that the pump gave back
     closed.wake()
@@ -151,7 +142,7 @@ async def test_idle_clients_are_forgotten_at_both_ends(bench):
 async def test_messages_that_no_endpoint_can_take_are_counted(bench):
     async with shell(app_target=bench.app().address) as far:
         for message in (b"\x02an IP packet", b"\xffof a later release", b"\x01\x00"):
-            far.switchboard.deliver(Delivery("default", 1, message, False), time.monotonic())
+            far.switchboard.deliver(Delivery("default", 1, [message], False), time.monotonic())
         assert +far.port("default").drops == {"no_endpoint": 2, "malformed": 1}
 
 

@@ -169,7 +169,7 @@ def run_only_every(period, chain, host):
 
     def run():
         for packet, route in waiting:
-            host.node.receive(packet, route, chain.now)
+            host.node.receive([packet], route, chain.now)
         waiting.clear()
         poll()
         chain.at(chain.now + period, run)

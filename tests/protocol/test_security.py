@@ -34,8 +34,10 @@ NO_FEEDBACK = {"feedback": False}
 
 
 def replies_to(chain, host, packet):
-    host.node.receive(packet, ELSEWHERE, chain.now)
-    return [reply for reply, route in host.node.poll(chain.now) if route == ELSEWHERE]
+    host.node.receive([packet], ELSEWHERE, chain.now)
+    output = host.node.poll(chain.now)
+    assert not output.deliveries
+    return [reply for run, route in output.packets if route == ELSEWHERE for reply in run]
 
 
 @pytest.mark.parametrize(
@@ -61,7 +63,6 @@ def test_a_recording_is_refused_and_provokes_nothing_larger(where):
     before = sum(drops(target).values())
     for packet in recording:
         assert sum(map(len, replies_to(chain, target, packet))) <= len(packet)
-    assert not target.node.deliveries
     assert sum(drops(target).values()) - before == len(recording)
     assert str(ELSEWHERE) not in [link.address for link in target.status().links]
 

@@ -64,10 +64,10 @@ class Network:
     def _act(self):
         match self._data.PickValueInList(ACTIONS):
             case "send":
-                self._nodes[SOURCE].submit(TUNNEL, self._message(), self.now)
+                self._nodes[SOURCE].submit(TUNNEL, [self._message()], self.now)
             case "reply":
                 for flow in self._nodes[DESTINATION].flows(TUNNEL)[:1]:
-                    self._nodes[DESTINATION].reply(flow, self._message(), self.now)
+                    self._nodes[DESTINATION].reply(flow, [self._message()], self.now)
             case "restart":
                 route = self._data.PickValueInList(ROUTES)
                 self._nodes[route] = self._start(route)
@@ -80,15 +80,14 @@ class Network:
     def _step(self, pause, meddle):
         self.now += pause
         for sender, node in self._nodes.items():
-            outgoing = node.poll(self.now)
+            output = node.poll(self.now)
             assert math.isfinite(node.deadline)
-            self.delivered += [delivery.message for delivery in node.deliveries]
-            node.deliveries.clear()
-            for packet, route in outgoing:
+            self.delivered += [message for each in output.deliveries for message in each.messages]
+            for packet, route in [(packet, route) for run, route in output.packets for packet in run]:
                 assert len(packet) + route.header_bytes <= self.link.mtu
                 if receiver := self._nodes.get(route):
                     for arriving, claimed_sender in meddle(packet, sender):
-                        receiver.receive(arriving, claimed_sender, self.now)
+                        receiver.receive([arriving], claimed_sender, self.now)
 
 
 def hands_off(packet, sender):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from bncd.daemon.endpoint import Endpoint, Kind, Port, StartError
 from bncd.daemon.files.folder import Folder
-from bncd.protocol.status import Delivery, Drop, Notice
+from bncd.protocol.status import Drop, Notice
 from bncd.transfer.messages import Report, encode
 from bncd.transfer.receiver import WINDOW_BYTES, Receiver
 
@@ -38,7 +38,7 @@ class Inbox(Endpoint):
             raise StartError(f"cannot receive files in {directory}: {error.strerror}") from error
         self._receiver = Receiver(self._folder, limit)
         self._loop = asyncio.get_running_loop()
-        self._queue: queue.SimpleQueue[Delivery | None] = queue.SimpleQueue()
+        self._queue: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
         self._bytes_put = 0  # each of these two has one thread that writes it
         self._bytes_taken = 0
         self._closed = False
@@ -46,12 +46,12 @@ class Inbox(Endpoint):
         self._thread = threading.Thread(target=self._run, name="bncd-inbox", daemon=True)
         self._thread.start()
 
-    def deliver(self, delivery: Delivery, now: float) -> None:
+    def deliver(self, flow: int, message: bytes, now: float) -> None:
         if self._bytes_put - self._bytes_taken > MAX_QUEUE_BYTES:
             self.port.drops["no_buffer"] += 1
             return
-        self._bytes_put += len(delivery.message) + MESSAGE_OVERHEAD_BYTES
-        self._queue.put(delivery)
+        self._bytes_put += len(message) + MESSAGE_OVERHEAD_BYTES
+        self._queue.put((flow, message))
 
     def tidy(self, now: float) -> None:
         if self._failure is not None:
@@ -100,8 +100,8 @@ class Inbox(Endpoint):
                 delivery = self._queue.get(block, wait)
                 if delivery is None:
                     return False
-                self._receiver.receive(delivery.flow, delivery.message, time.monotonic())
-                self._bytes_taken += len(delivery.message) + MESSAGE_OVERHEAD_BYTES
+                self._receiver.receive(*delivery, time.monotonic())
+                self._bytes_taken += len(delivery[1]) + MESSAGE_OVERHEAD_BYTES
                 self._hand_over()
                 block = False
         return True

@@ -12,7 +12,6 @@ from typing import NamedTuple, TypeVar
 
 from bncd.daemon.endpoint import Endpoint, Kind, Port
 from bncd.daemon.files.source import BLOCK_BYTES, SourceFile
-from bncd.protocol.status import Delivery
 from bncd.transfer.messages import REFUSALS, FileId, FormatError, Piece, Report, State, decode, encode
 from bncd.transfer.sender import MIN_PIECE_BYTES, Outgoing, Sender
 from bncd.transfer.spans import Span
@@ -60,9 +59,9 @@ class Outbox(Endpoint):
     def is_done(self) -> bool:
         return not (self._waiting or self.sender.open or self.sender.finished or self.results)
 
-    def deliver(self, delivery: Delivery, now: float) -> None:
+    def deliver(self, flow: int, message: bytes, now: float) -> None:
         try:
-            report = decode(delivery.message)
+            report = decode(message)
         except FormatError:
             report = None
         if isinstance(report, Report):
