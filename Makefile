@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard bncd/*.h bncd/*/*.c bncd/*/*.h)
+BUILD_INPUTS := pyproject.toml setup.py $(shell find bncd -name '*.[ch]')
 
 .PHONY: help install demo test lint format dist benchmark fuzz clean
 .DELETE_ON_ERROR:
@@ -40,7 +40,8 @@ fuzz: $(VENV)/installed-fuzz  ## Fuzz the C code and the protocol; ARGS="--secon
 	$(BIN)/python -m tools.fuzz $(ARGS)
 
 clean:  ## Remove the virtual environment and all that was built
-	rm -rf $(VENV) build dist *.egg-info bncd/*/*.so
+	rm -rf $(VENV) build dist *.egg-info
+	find bncd -name '*.so' -delete
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("bncd needs Python 3.11 or later: make PYTHON=python3.11")'

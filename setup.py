@@ -5,13 +5,14 @@ from pathlib import Path
 from setuptools import Extension, setup
 
 OLDEST_PYTHON = "0x030B0000"
+ROOT = Path("bncd")
 
 
 def native_module(package: Path) -> Extension:
     return Extension(
-        f"bncd.{package.name}._native",
+        ".".join([*package.parts, "_native"]),
         sources=sorted(str(path) for path in package.glob("*.c")),
-        depends=sorted(str(path) for path in [*package.glob("*.h"), *package.parent.glob("*.h")]),
+        depends=sorted(str(path) for path in ROOT.rglob("*.h")),
         define_macros=[("Py_LIMITED_API", OLDEST_PYTHON)],
         py_limited_api=True,
         # Fused multiply-add would let ARM and x86 break a plan's ties differently.
@@ -20,8 +21,6 @@ def native_module(package: Path) -> Extension:
 
 
 setup(
-    ext_modules=[
-        native_module(package) for package in sorted({c.parent for c in Path("bncd").glob("*/*.c")})
-    ],
+    ext_modules=[native_module(package) for package in sorted({c.parent for c in ROOT.rglob("*.c")})],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

@@ -33,7 +33,7 @@ def build_sanitized_copy():
     shutil.rmtree(package, ignore_errors=True)
     shutil.copytree(ROOT / "bncd", package, ignore=shutil.ignore_patterns("*.so", "__pycache__"))
     headers = sysconfig.get_paths()["include"]
-    for folder in {source.parent for source in package.glob("*/*.c")}:
+    for folder in {source.parent for source in package.rglob("*.c")}:
         output = folder / "_native.abi3.so"
         subprocess.run(
             [*COMPILE.split(), f"-I{headers}", *folder.glob("*.c"), "-lm", "-o", output], check=True
