@@ -126,7 +126,7 @@ static PyObject *set_timer(PyObject *module, PyObject *arguments)
     struct itimerspec once = {.it_value = {.tv_sec = nanoseconds / second, .tv_nsec = nanoseconds % second}};
     if (timerfd_settime(descriptor, 0, &once, NULL) < 0)
         return PyErr_SetFromErrno(PyExc_OSError);
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static PyMethodDef methods[] = {

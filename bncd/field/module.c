@@ -41,7 +41,7 @@ static PyObject *use_kernel(PyObject *module, PyObject *args)
         return NULL;
     if (!gf_use_kernel(name))
         return PyErr_Format(PyExc_ValueError, "this CPU has no kernel called '%s'", name);
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static PyMethodDef functions[] = {

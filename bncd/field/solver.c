@@ -93,13 +93,13 @@ static PyObject *solver_forget(PyObject *self, PyObject *argument)
     if (small == -1 && PyErr_Occurred())
         return NULL;
     if (overflow <= 0 && small < 0)
-        Py_RETURN_NONE;
+        return Py_NewRef(Py_None);
 
     uint64_t before;
     if (!read_row_number(argument, &before))
         return NULL;
     window_forget(window_of(self), before);
-    Py_RETURN_NONE;
+    return Py_NewRef(Py_None);
 }
 
 static PyObject *get_floor(PyObject *self, void *unused)
