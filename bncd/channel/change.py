@@ -1,9 +1,8 @@
 """Finds the point in a record of packets where the loss rate changed."""
 
-import numpy as np
-from numpy.typing import NDArray
+from typing import NamedTuple
 
-Floats = NDArray[np.float64]
+from bncd.channel import _native
 
 # Losses are counted in chunks of this many packets, which is longer than most bursts.
 CHUNK = 32
@@ -17,44 +16,30 @@ FALL_EVIDENCE = 18.0
 MAX_CORRELATION = 0.8
 
 
+class Split(NamedTuple):
+    """The likeliest place for a change. split.h explains the fields."""
+
+    recent_chunks: int
+    gain: float
+    loss_before: float
+    loss_after: float
+    dispersion: float
+    correlation: float
+
+    @property
+    def burstiness(self) -> float:
+        """How many times more the loss count varies, within each side, than independent loss would."""
+        correlation = min(max(self.correlation, 0), MAX_CORRELATION)
+        return max(self.dispersion * (1 + correlation) / (1 - correlation), 1)
+
+
 def packets_since_change(outcomes: bytes | bytearray) -> int | None:
     """How many of the latest packets came after a change, or None if the rate looks steady."""
-    chunks = len(outcomes) // CHUNK
-    if chunks <= MIN_CHUNKS or 0 not in outcomes:
+    if len(outcomes) // CHUNK <= MIN_CHUNKS or 0 not in outcomes:
         return None
-    newest_first = np.frombuffer(outcomes, np.uint8)[::-1][: chunks * CHUNK]
-    losses = CHUNK - newest_first.reshape(chunks, CHUNK).sum(axis=1, dtype=np.float64)
-
-    recent = np.arange(MIN_CHUNKS, chunks)
-    running = losses.cumsum()
-    recent_losses, all_losses = running[recent - 1], running[-1:]
-    gains = (
-        _log_likelihood(recent_losses, recent * CHUNK)
-        + _log_likelihood(all_losses - recent_losses, (chunks - recent) * CHUNK)
-        - _log_likelihood(all_losses, chunks * CHUNK)
-    )
-    gain, split = gains.max(), int(recent[gains.argmax()])
-    if gain < RISE_EVIDENCE:
-        return None
-    after, before = losses[:split], losses[split:]
-    needed = RISE_EVIDENCE if after.mean() > before.mean() else FALL_EVIDENCE
-    if gain < needed * _burstiness(after, before):
+    split = Split(*_native.likeliest_split(outcomes, CHUNK, MIN_CHUNKS))
+    needed = RISE_EVIDENCE if split.loss_after > split.loss_before else FALL_EVIDENCE
+    if split.gain < needed * split.burstiness:
         return None
     # The chunk next to the change may hold packets from both sides of it.
-    return (split - 1) * CHUNK
-
-
-def _log_likelihood(lost: Floats, packets: NDArray[np.int_] | int) -> Floats:
-    received = packets - lost
-    return lost * np.log(np.maximum(lost, 1) / packets) + received * np.log(np.maximum(received, 1) / packets)
-
-
-def _burstiness(after: Floats, before: Floats) -> float:
-    """How many times more the loss count varies, within each side, than independent loss would."""
-    residuals = np.concatenate([side - side.mean() for side in (after, before)])
-    variation = residuals @ residuals
-    if variation == 0:
-        return 1.0
-    expected = sum(side.sum() * (1 - side.mean() / CHUNK) for side in (after, before))
-    correlation = min(max(residuals[1:] @ residuals[:-1] / variation, 0), MAX_CORRELATION)
-    return float(max(variation / expected * (1 + correlation) / (1 - correlation), 1))
+    return (split.recent_chunks - 1) * CHUNK

@@ -1,7 +1,15 @@
 """Follows a live link's loss from the packets that cross it."""
 
 from bncd.channel.change import packets_since_change
-from bncd.channel.fitting import Fit, fit_independent, improve, likeliest, simplest, starting_points
+from bncd.channel.fitting import (
+    STARTING_RATES,
+    Fit,
+    fit_independent,
+    improve,
+    likeliest,
+    simplest,
+    starting_points,
+)
 from bncd.channel.model import Channel
 
 # Baum-Welch needs about this many packets to tell four parameters apart.
@@ -11,10 +19,20 @@ PRIOR_WEIGHT = 20
 PRIOR_FADES_BY = 1000
 # With fewer packets, the prior says more about bursts than a fit does.
 MIN_FIT_PACKETS = 200
-# A call to `refine` takes this many steps from each of two fits: about 0.2 ms on a full window.
+# A refinement takes this many steps from each of two fits: about 0.2 ms on a full window.
 STEPS = 3
-# Calls that a fresh start gets to overtake the best fit before the next start has its turn.
-CHALLENGE_CALLS = 8
+# Refinements that a fresh start gets to overtake the best fit before the next start has its turn.
+CHALLENGE_TURNS = 8
+# A search gives every start its turn. After it the fit is settled.
+SEARCH_TURNS = CHALLENGE_TURNS * len(STARTING_RATES)
+# A settled fit waits until this share of the window is new, which moves it by half its standard error.
+FRESH_SHARE = 1 / 8
+# Or until the window's loss has moved this far, since `_with_loss` only guesses at the cause.
+LOSS_DRIFT = 0.005
+# Baum-Welch climbs slowly, so a fit that is refined that seldom takes more steps to keep up with its window.
+SETTLED_STEPS = 9
+# On a steady link such a refinement gains about 0.5 in log-likelihood. This much starts a new search.
+UNSETTLING_GAIN = 3.0
 
 
 class LossEstimator:
@@ -27,45 +45,64 @@ class LossEstimator:
         self._prior_loss = prior.loss
         self._shape = prior
         self._window = bytearray()
+        self._lost = 0  # in the window
         self._refined_at = 0
         self._best: Channel | None = None
         self._challenger = prior
-        self._calls = 0
+        self._starts_tried = 0
+        self._search_turns_left = SEARCH_TURNS
 
     def observe(self, outcomes: bytes) -> None:
         """Takes one byte for each packet in the order sent: 1 if received, 0 if lost."""
         self.packets += len(outcomes)
         self._window += outcomes
-        del self._window[:-WINDOW]
+        self._lost += outcomes.count(0)
+        self._keep_latest(WINDOW)
         while (recent := packets_since_change(self._window)) is not None:
-            del self._window[:-recent]
-            self._prior_loss = self._window.count(0) / recent
+            self._keep_latest(recent)
+            self._prior_loss = self._lost / recent
+            self._search_turns_left = SEARCH_TURNS
         held = len(self._window)
         weight = PRIOR_WEIGHT * max(1 - held / PRIOR_FADES_BY, 0)
-        self.loss = (self._window.count(0) + weight * self._prior_loss) / (held + weight)
+        self.loss = (self._lost + weight * self._prior_loss) / (held + weight)
         self.channel = _with_loss(self._shape, self.loss)
 
     def refine(self) -> None:
-        """Improves the fit by a bounded amount of work."""
-        if self.packets < MIN_FIT_PACKETS or self.packets == self._refined_at:
+        """Improves the fit by a bounded amount of work, if there is enough that is new to learn from."""
+        if not self._worth_refining():
             return
         self._refined_at = self.packets
-        fit = fit_independent(self._window)
+        fit = fit_independent(len(self._window), self._lost)
         if 0 < fit.channel.loss < 1:
             fit = simplest(fit, self._advance_two_state_fit(fit.channel.loss))
         self._shape = fit.channel
         self.channel = _with_loss(self._shape, self.loss)
 
+    def _worth_refining(self) -> bool:
+        fresh, held = self.packets - self._refined_at, len(self._window)
+        if self.packets < MIN_FIT_PACKETS or fresh == 0:
+            return False
+        drifted = abs(self._lost / held - self._shape.loss) > LOSS_DRIFT
+        return self._search_turns_left > 0 or fresh >= FRESH_SHARE * held or drifted
+
+    def _keep_latest(self, packets: int) -> None:
+        self._lost -= self._window.count(0, 0, -packets)
+        del self._window[:-packets]
+
     def _advance_two_state_fit(self, loss: float) -> Fit:
         """Baum-Welch only climbs the hill that it is on, so fresh starts keep challenging the best fit."""
-        turn, call = divmod(self._calls, CHALLENGE_CALLS)
-        self._calls += 1
-        if call == 0:
-            starts = starting_points(loss)
-            self._challenger = starts[turn % len(starts)]
+        settled = self._best if self._search_turns_left == 0 else None
+        if settled or self._search_turns_left % CHALLENGE_TURNS == 0:
+            self._challenger = starting_points(loss)[self._starts_tried % len(STARTING_RATES)]
+            self._starts_tried += 1
         challenger = improve(self._window, self._challenger, STEPS)
-        best = likeliest(improve(self._window, self._best or challenger.channel, STEPS), challenger)
+        steps = SETTLED_STEPS if settled else STEPS
+        best = likeliest(improve(self._window, self._best or challenger.channel, steps), challenger)
         self._challenger, self._best = challenger.channel, best.channel
+        if settled is None:
+            self._search_turns_left -= 1
+        elif best.log_likelihood - improve(self._window, settled, 0).log_likelihood > UNSETTLING_GAIN:
+            self._search_turns_left = SEARCH_TURNS
         return best
 
 

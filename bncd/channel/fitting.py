@@ -41,7 +41,7 @@ def fit(outcomes: Outcomes) -> Fit:
     """The likeliest channel. It has independent loss unless two states are clearly likelier."""
     if not outcomes:
         raise ValueError("there are no packets to fit")
-    independent = fit_independent(outcomes)
+    independent = fit_independent(len(outcomes), outcomes.count(0))
     loss = independent.channel.loss
     if loss in (0, 1):
         return independent
@@ -53,15 +53,14 @@ def fit(outcomes: Outcomes) -> Fit:
     return simplest(independent, likeliest(*(converge(outcomes, start) for start in starts)))
 
 
-def fit_independent(outcomes: Outcomes) -> Fit:
-    packets, lost = len(outcomes), outcomes.count(0)
+def fit_independent(packets: int, lost: int) -> Fit:
     log_likelihood = sum(count * math.log(count / packets) for count in (lost, packets - lost) if count)
     return Fit(Channel.independent(lost / packets), log_likelihood)
 
 
 def improve(outcomes: Outcomes, start: Channel, steps: int) -> Fit:
     """Takes some steps of Baum-Welch, and names the states so that g <= b."""
-    (p, q, g, b), log_likelihood = _native.baum_welch(outcomes, (start.p, start.q, start.g, start.b), steps)
+    (p, q, g, b), log_likelihood = _native.baum_welch(outcomes, start.parameters, steps)
     return Fit(Channel(p, q, g, b) if g <= b else Channel(q, p, b, g), log_likelihood)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from bncd.channel.spec import read_spec
 
@@ -25,8 +26,17 @@ class Channel:
     b: float = 1.0
 
     def __post_init__(self) -> None:
-        for name in "pqgb":
-            _check_probability(name, getattr(self, name))
+        if not (0 <= self.p <= 1 and 0 <= self.q <= 1 and 0 <= self.g <= 1 and 0 <= self.b <= 1):
+            for name in "pqgb":
+                _check_probability(name, getattr(self, name))
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @cached_property
+    def _hash(self) -> int:
+        """Kept, since a channel is the key of the planner's tables."""
+        return hash(self.parameters)
 
     @classmethod
     def independent(cls, loss: float) -> Channel:
@@ -71,6 +81,10 @@ class Channel:
         raise ValueError(f"{spec!r} must give loss and burst, or p and q; g and b may go with either pair")
 
     @property
+    def parameters(self) -> tuple[float, float, float, float]:
+        return self.p, self.q, self.g, self.b
+
+    @property
     def bad_share(self) -> float:
         """The share of time spent in the bad state. A link that never changes state is good."""
         return self.p / (self.p + self.q) if self.p else 0.0
@@ -80,7 +94,7 @@ class Channel:
         """Whether a packet's fate says nothing about the next one's."""
         return self.g == self.b or self.bad_share in (0, 1) or abs(1 - self.p - self.q) < ROUNDING
 
-    @property
+    @cached_property
     def loss(self) -> float:
         """The share of packets lost."""
         return self.g + (self.b - self.g) * self.bad_share

@@ -1,8 +1,9 @@
-/* Python's view of baum_welch.c and walk.c. */
+/* Python's view of baum_welch.c, split.c and walk.c. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include "baum_welch.h"
+#include "split.h"
 #include "walk.h"
 
 enum { MAX_STATES = 1024 };
@@ -20,6 +21,26 @@ static PyObject *py_baum_welch(PyObject *module, PyObject *args)
     if (!done)
         return PyErr_NoMemory();
     return Py_BuildValue("(dddd)d", c.p, c.q, c.g, c.b, log_likelihood);
+}
+
+static PyObject *py_likeliest_split(PyObject *module, PyObject *args)
+{
+    Py_buffer outcomes;
+    int chunk, least_chunks;
+    if (!PyArg_ParseTuple(args, "y*ii", &outcomes, &chunk, &least_chunks))
+        return NULL;
+    Split split;
+    bool valid = chunk > 0 && least_chunks > 0 && outcomes.len / chunk > least_chunks;
+    bool done = valid && likeliest_split(outcomes.buf, (size_t)outcomes.len, chunk, least_chunks, &split);
+    PyBuffer_Release(&outcomes);
+    if (!valid) {
+        PyErr_SetString(PyExc_ValueError, "there must be a chunk of outcomes for each side of a split");
+        return NULL;
+    }
+    if (!done)
+        return PyErr_NoMemory();
+    return Py_BuildValue("nddddd", (Py_ssize_t)split.recent_chunks, split.gain, split.loss_before,
+                         split.loss_after, split.dispersion, split.correlation);
 }
 
 static bool holds_doubles(Py_buffer buffer)
@@ -61,6 +82,7 @@ static PyObject *py_walk(PyObject *module, PyObject *args)
 
 static PyMethodDef methods[] = {
     {"baum_welch", py_baum_welch, METH_VARARGS, NULL},
+    {"likeliest_split", py_likeliest_split, METH_VARARGS, NULL},
     {"walk", py_walk, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

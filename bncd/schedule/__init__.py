@@ -2,7 +2,7 @@
 
 from bncd.schedule.interleaving import MEASURES, UTILITIES, efficiency, interleave
 from bncd.schedule.plans import Plan, allocate, plan_ar_ibi, plan_br_bi
-from bncd.schedule.rank import arrival_tails, expected_rank
+from bncd.schedule.rank import arrival_tails, expected_rank, rank_moments, worthwhile_packets
 
 __all__ = [
     "MEASURES",
@@ -15,4 +15,6 @@ __all__ = [
     "interleave",
     "plan_ar_ibi",
     "plan_br_bi",
+    "rank_moments",
+    "worthwhile_packets",
 ]

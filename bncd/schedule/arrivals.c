@@ -96,17 +96,68 @@ double arrivals_send(Arrivals *arrivals, Channel channel, Transition since_last)
     return gain;
 }
 
-void arrival_tails(Channel channel, double depth, int max_packets, int max_rank, double *tails)
+/* Fills tails[r] with the chance that at least r of the packets sent so far have arrived. */
+static void read_tails(const Arrivals *arrivals, double *tails)
 {
-    Transition transition = transition_over(channel, depth);
+    tails[0] = 1;
+    for (int rank = 1; rank <= arrivals->rank; rank++) {
+        double tail = tails[rank - 1] - total(arrivals->exactly[rank - 1]);
+        tails[rank] = rank <= arrivals->packets && tail > 0 ? tail : 0;
+    }
+}
+
+void arrival_tails(Series series, double *tails)
+{
+    Transition transition = transition_over(series.channel, series.depth);
     Arrivals arrivals;
-    arrivals_start(&arrivals, channel, max_rank);
-    for (int packets = 0; packets <= max_packets; packets++, tails += max_rank + 1) {
-        tails[0] = 1;
-        for (int rank = 1; rank <= max_rank; rank++) {
-            double tail = tails[rank - 1] - total(arrivals.exactly[rank - 1]);
-            tails[rank] = rank <= packets && tail > 0 ? tail : 0;
+    arrivals_start(&arrivals, series.channel, series.max_rank);
+    for (int packets = 0; packets <= series.max_packets; packets++, tails += series.max_rank + 1) {
+        read_tails(&arrivals, tails);
+        arrivals_send(&arrivals, series.channel, transition);
+    }
+}
+
+/* The rank expected of a batch of rank r is the sum of the tails from 1 to r. */
+void worthwhile_packets(Series series, double least_gain, int *counts)
+{
+    Transition transition = transition_over(series.channel, series.depth);
+    double tails[MAX_RANK + 1], expected_before[MAX_RANK + 1];
+    Arrivals arrivals;
+    arrivals_start(&arrivals, series.channel, series.max_rank);
+    for (int rank = 0; rank <= series.max_rank; rank++) {
+        counts[rank] = 0;
+        expected_before[rank] = 0;
+    }
+    for (int packet = 0; packet < series.max_packets; packet++) {
+        arrivals_send(&arrivals, series.channel, transition);
+        read_tails(&arrivals, tails);
+        double expected = 0;
+        for (int rank = 1; rank <= series.max_rank; rank++) {
+            expected += tails[rank];
+            counts[rank] += expected - expected_before[rank] >= least_gain;
+            expected_before[rank] = expected;
         }
-        arrivals_send(&arrivals, channel, transition);
+    }
+}
+
+/* A batch keeps rank r only if at least r packets cross every hop. */
+void rank_moments(Series series, int hops, double *means, double *variances)
+{
+    Transition transition = transition_over(series.channel, series.depth);
+    double tails[MAX_RANK + 1];
+    Arrivals arrivals;
+    arrivals_start(&arrivals, series.channel, series.max_rank);
+    for (int packets = 0; packets <= series.max_packets; packets++) {
+        read_tails(&arrivals, tails);
+        double mean = 0, mean_square = 0;
+        for (int rank = 1; rank <= series.max_rank; rank++) {
+            double at_least = whole_power(tails[rank], hops);
+            mean += at_least;
+            mean_square += (2 * rank - 1) * at_least;
+        }
+        double variance = mean_square - mean * mean;
+        means[packets] = mean;
+        variances[packets] = variance > 0 ? variance : 0;
+        arrivals_send(&arrivals, series.channel, transition);
     }
 }

@@ -201,19 +201,67 @@ static PyObject *py_efficiency(PyObject *module, PyObject *args)
     return done ? PyFloat_FromDouble(value) : PyErr_NoMemory();
 }
 
+static bool valid_series(Series series)
+{
+    return valid_depth(series.depth) && in_range("the number of packets", series.max_packets, 0, MAX_PACKETS) &&
+           in_range("a rank", series.max_rank, 0, MAX_RANK);
+}
+
 static PyObject *py_arrival_tails(PyObject *module, PyObject *args)
 {
-    Channel channel;
-    double depth;
-    int max_packets, max_rank;
-    if (!PyArg_ParseTuple(args, "O&dii", read_channel, &channel, &depth, &max_packets, &max_rank) ||
-        !valid_depth(depth) || !in_range("the number of packets", max_packets, 0, MAX_PACKETS) ||
-        !in_range("a rank", max_rank, 0, MAX_RANK))
+    Series series;
+    if (!PyArg_ParseTuple(args, "O&dii", read_channel, &series.channel, &series.depth, &series.max_packets,
+                          &series.max_rank) ||
+        !valid_series(series))
         return NULL;
-    PyObject *tails = PyByteArray_FromStringAndSize(NULL, (max_packets + 1) * (max_rank + 1) * sizeof(double));
+    size_t entries = (series.max_packets + 1) * (series.max_rank + 1);
+    PyObject *tails = PyByteArray_FromStringAndSize(NULL, entries * sizeof(double));
     if (tails)
-        arrival_tails(channel, depth, max_packets, max_rank, (double *)PyByteArray_AsString(tails));
+        arrival_tails(series, (double *)PyByteArray_AsString(tails));
     return tails;
+}
+
+static PyObject *py_worthwhile_packets(PyObject *module, PyObject *args)
+{
+    Series series;
+    double least_gain;
+    if (!PyArg_ParseTuple(args, "O&ddii", read_channel, &series.channel, &series.depth, &least_gain,
+                          &series.max_packets, &series.max_rank) ||
+        !valid_series(series))
+        return NULL;
+    int counts[MAX_RANK + 1];
+    worthwhile_packets(series, least_gain, counts);
+    return list_of(counts, series.max_rank + 1);
+}
+
+static PyObject *list_of_floats(const double *values, int length)
+{
+    PyObject *list = PyList_New(length);
+    for (int i = 0; list && i < length; i++) {
+        PyObject *item = PyFloat_FromDouble(values[i]);
+        if (!item || PyList_SetItem(list, i, item) < 0)
+            Py_CLEAR(list);
+    }
+    return list;
+}
+
+static PyObject *py_rank_moments(PyObject *module, PyObject *args)
+{
+    Series series;
+    int hops;
+    if (!PyArg_ParseTuple(args, "O&diii", read_channel, &series.channel, &series.depth, &hops, &series.max_rank,
+                          &series.max_packets) ||
+        !valid_series(series) || !in_range("the number of hops", hops, 1, INT_MAX))
+        return NULL;
+    int length = series.max_packets + 1;
+    double *means = PyMem_Malloc(2 * length * sizeof(double));
+    if (!means)
+        return PyErr_NoMemory();
+    double *variances = means + length;
+    rank_moments(series, hops, means, variances);
+    PyObject *result = Py_BuildValue("NN", list_of_floats(means, length), list_of_floats(variances, length));
+    PyMem_Free(means);
+    return result;
 }
 
 static PyMethodDef methods[] = {
@@ -223,6 +271,8 @@ static PyMethodDef methods[] = {
     {"fine_tune", py_fine_tune, METH_VARARGS, NULL},
     {"efficiency", py_efficiency, METH_VARARGS, NULL},
     {"arrival_tails", py_arrival_tails, METH_VARARGS, NULL},
+    {"worthwhile_packets", py_worthwhile_packets, METH_VARARGS, NULL},
+    {"rank_moments", py_rank_moments, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
 

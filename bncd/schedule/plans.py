@@ -34,9 +34,8 @@ def plan_ar_ibi(
     not part of the plan. A batch of rank 0 gets nothing, unless all have rank 0. Each iteration allocates
     for the spacing that the last one achieved, and the best is kept. The other options are `interleave`'s.
     """
-    parameters = (channel.p, channel.q, channel.g, channel.b)
     dispersion = dispersion_code(measure, utility)
-    return Plan(*_native.plan(ranks, packets, parameters, sent, iterations, tune, dispersion))
+    return Plan(*_native.plan(ranks, packets, channel.parameters, sent, iterations, tune, dispersion))
 
 
 def plan_br_bi(ranks: Sequence[int], packets: int) -> Plan:
@@ -54,4 +53,4 @@ def plan_br_bi(ranks: Sequence[int], packets: int) -> Plan:
 
 def allocate(ranks: Sequence[int], packets: int, channel: Channel, depth: float) -> list[int]:
     """The best counts when every batch's packets are `depth` slots apart."""
-    return _native.allocate(ranks, packets, (channel.p, channel.q, channel.g, channel.b), depth)
+    return _native.allocate(ranks, packets, channel.parameters, depth)

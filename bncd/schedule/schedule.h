@@ -38,8 +38,20 @@ void arrivals_start(Arrivals *arrivals, Channel channel, int rank);
 void arrivals_copy(Arrivals *to, const Arrivals *from, int rank);
 /* Sends one more packet, and returns the rank that it is expected to add. */
 double arrivals_send(Arrivals *arrivals, Channel channel, Transition since_last);
+
+/* Up to `max_packets` packets, `depth` slots apart, of a batch of any rank up to `max_rank`. */
+typedef struct {
+    Channel channel;
+    double depth;
+    int max_packets, max_rank;
+} Series;
+
 /* Fills tails[t][r] with the chance that at least r of t packets arrive. */
-void arrival_tails(Channel channel, double depth, int max_packets, int max_rank, double *tails);
+void arrival_tails(Series series, double *tails);
+/* Fills counts[r] with the number of packets that are each expected to add `least_gain` or more to rank r. */
+void worthwhile_packets(Series series, double least_gain, int *counts);
+/* Fills [t] of each with that moment of the rank that is left after `hops` hops of t packets. */
+void rank_moments(Series series, int hops, double *means, double *variances);
 
 /* interleave.c: Algorithm 1. */
 

@@ -1,8 +1,10 @@
+from unittest.mock import Mock
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bncd.channel import Channel, LossEstimator
+from bncd.channel import Channel, LossEstimator, _native
 from tests.channel.links import HARSH, any_channel, outcomes_of, parameters
 
 CLEAN, MILD, DEAD = (Channel.independent(loss) for loss in (0, 0.1, 1))
@@ -90,3 +92,21 @@ def test_any_history_gives_a_channel_with_its_mean(prior, stretches):
         estimator.observe(outcomes_of(channel, packets))
         estimator.refine()
         assert estimator.channel.loss == pytest.approx(estimator.loss, abs=1e-6)
+
+
+@pytest.mark.parametrize("before", [HARSH, Channel.independent(0.45)], ids=str)
+@pytest.mark.parametrize("after", [Channel(0.02, 0.02, 0.1, 0.8), Channel(0.85, 0.85, 0.1, 0.8)], ids=str)
+def test_it_follows_bursts_that_change_under_the_same_mean(before, after):
+    estimator = LossEstimator(DEFAULT)
+    feed(estimator, outcomes_of(before, 30_000))
+    learnt = feed(estimator, outcomes_of(after, 12_000, seed=1))[-1]
+    assert parameters(learnt) == pytest.approx(parameters(after), abs=0.05)
+
+
+def test_a_settled_fit_is_seldom_refined(monkeypatch):
+    estimator, outcomes = LossEstimator(DEFAULT), outcomes_of(HARSH, 70_000)
+    feed(estimator, outcomes[:20_000])
+    baum_welch = Mock(wraps=_native.baum_welch)
+    monkeypatch.setattr(_native, "baum_welch", baum_welch)
+    calls = len(feed(estimator, outcomes[20_000:]))
+    assert 0 < baum_welch.call_count < calls / 2

@@ -34,6 +34,12 @@ def walk(data):
         _native.walk(thresholds, states, data.ConsumeIntInRange(-1, 4), shifted_draws)
 
 
+def split(data):
+    chunk, least_chunks = data.ConsumeIntInRange(-1, 40), data.ConsumeIntInRange(-1, 4)
+    with contextlib.suppress(ValueError):
+        _native.likeliest_split(data.ConsumeBytes(data.remaining_bytes()), chunk, least_chunks)
+
+
 def estimator(data):
     estimate = LossEstimator(some_channel(data))
     for _ in range(data.ConsumeIntInRange(1, 12)):
@@ -69,4 +75,4 @@ def spec(data):
 
 
 def run(data):
-    data.PickValueInList([passes, walk, estimator, spec])(data)
+    data.PickValueInList([passes, walk, split, estimator, spec])(data)

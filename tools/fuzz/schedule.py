@@ -36,6 +36,8 @@ def any_arguments(data):
             (_native.fine_tune, sequence, dispersion),
             (_native.efficiency, sequence, dispersion),
             (_native.arrival_tails, channel, depth, packets, some_count(data, 16)),
+            (_native.worthwhile_packets, channel, depth, data.ConsumeFloat(), packets, some_count(data, 16)),
+            (_native.rank_moments, channel, depth, some_count(data, 8), some_count(data, 16), packets),
         ]
     )
     with contextlib.suppress(ValueError):
