@@ -5,8 +5,8 @@ from __future__ import annotations
 import click
 
 from bncd.cli.flags import node_flags, usage_errors
-from bncd.daemon.loading import load_node
-from bncd.daemon.summary import describe_link, describe_tunnel
+from bncd.daemon.settings.loading import load_node
+from bncd.daemon.settings.summary import describe_link, describe_tunnel
 
 
 @click.command("check")

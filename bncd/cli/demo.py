@@ -13,8 +13,8 @@ from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
 from bncd.channel import Channel
-from bncd.daemon import values
-from bncd.daemon.summary import bit_rate
+from bncd.daemon.settings import values
+from bncd.daemon.settings.summary import bit_rate
 from bncd.lab.live.carriers import Bncd, Carrier
 from bncd.lab.live.processes import ChainError
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic

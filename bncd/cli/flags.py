@@ -8,8 +8,8 @@ from typing import TypeVar
 
 import click
 
-from bncd.daemon.endpoint import StartError
-from bncd.daemon.settings import SettingsError
+from bncd.daemon.endpoints.endpoint import StartError
+from bncd.daemon.settings.schema import SettingsError
 
 Command = TypeVar("Command", bound=Callable[..., object])
 

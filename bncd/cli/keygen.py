@@ -9,7 +9,7 @@ import sys
 
 import click
 
-from bncd.daemon.keys import new_key
+from bncd.daemon.settings.keys import new_key
 
 
 @click.command("keygen")

@@ -8,9 +8,9 @@ import click
 import uvloop
 
 from bncd.cli.flags import node_flags, usage_errors
-from bncd.daemon.loading import load_node
-from bncd.daemon.logs import logging_to_stderr
+from bncd.daemon.io.logs import logging_to_stderr
 from bncd.daemon.service import Service
+from bncd.daemon.settings.loading import load_node
 
 
 @click.command("run")

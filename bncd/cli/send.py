@@ -12,9 +12,9 @@ import uvloop
 
 from bncd.cli.flags import sender_flags, usage_errors
 from bncd.cli.send_progress import SendProgress
-from bncd.daemon.files.sending import SendError, send_files
-from bncd.daemon.files.source import SourceFile
-from bncd.daemon.loading import load_sender
+from bncd.daemon.endpoints.files.source import SourceFile
+from bncd.daemon.sending import SendError, send_files
+from bncd.daemon.settings.loading import load_sender
 
 # Seconds, unless --latency is given. Nobody waits for one piece of a file, and a piece that expires on the
 # way has wasted its links. With no way back, a longer wait also needs less redundancy.

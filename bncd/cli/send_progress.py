@@ -12,7 +12,7 @@ from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Column
 
-from bncd.daemon.files.outbox import Result
+from bncd.daemon.endpoints.files.outbox import Result
 from bncd.transfer.messages import FileId
 from bncd.transfer.sender import Outgoing
 

@@ -15,9 +15,9 @@ from rich.live import Live
 from rich.text import Text
 
 from bncd.cli.status_view import view
-from bncd.daemon.loading import metrics_address
-from bncd.daemon.settings import SettingsError
-from bncd.daemon.values import Address
+from bncd.daemon.settings.loading import metrics_address
+from bncd.daemon.settings.schema import SettingsError
+from bncd.daemon.settings.values import Address
 
 WATCH_SECONDS = 1.0
 TIMEOUT_SECONDS = 5.0

@@ -12,7 +12,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from bncd.channel.estimator import PRIOR_FADES_BY
-from bncd.daemon.summary import bit_rate
+from bncd.daemon.settings.summary import bit_rate
 
 NONE, EARLY = "-", "~"
 STRIP_PACKETS = 48

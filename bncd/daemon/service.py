@@ -15,16 +15,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from http import HTTPStatus
 
-from bncd.daemon import metrics, page, systemd
-from bncd.daemon.endpoint import StartError
-from bncd.daemon.http import HttpServer, Response, Routes, plain
-from bncd.daemon.report import report
-from bncd.daemon.resolver import in_thread
-from bncd.daemon.settings import SettingsError
-from bncd.daemon.setup import Setup
+from bncd.daemon.endpoints.endpoint import StartError
+from bncd.daemon.io import systemd
+from bncd.daemon.io.resolver import in_thread
+from bncd.daemon.io.udp import bind
+from bncd.daemon.settings.schema import SettingsError
+from bncd.daemon.settings.setup import Setup
+from bncd.daemon.settings.summary import describe_tunnel
 from bncd.daemon.shell import Shell
-from bncd.daemon.summary import describe_tunnel
-from bncd.daemon.udp import bind
+from bncd.daemon.status import metrics, page
+from bncd.daemon.status.http import HttpServer, Response, Routes, plain
+from bncd.daemon.status.report import report
 
 MAX_DRAIN_SECONDS = 5.0  # Docker kills a container 10 s after asking it to stop
 DRAIN_MARGIN_SECONDS = 0.5  # on top of the latency, past which nothing queued is worth sending

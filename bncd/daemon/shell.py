@@ -13,13 +13,13 @@ from functools import partial
 from time import monotonic, perf_counter
 from typing import Self
 
-from bncd.daemon.complaints import Complaints
-from bncd.daemon.endpoint import Endpoint, Port, StartError
-from bncd.daemon.locator import Locator
-from bncd.daemon.pump import Pump
-from bncd.daemon.setup import Setup
-from bncd.daemon.switchboard import Switchboard
-from bncd.daemon.udp import UdpSocket, bind
+from bncd.daemon.endpoints.endpoint import Endpoint, Port, StartError
+from bncd.daemon.endpoints.table import Switchboard
+from bncd.daemon.io.locator import Locator
+from bncd.daemon.io.loop import Pump
+from bncd.daemon.io.udp import UdpSocket, bind
+from bncd.daemon.settings.setup import Setup
+from bncd.daemon.status.failure_log import Complaints
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import LinkStatus, Output

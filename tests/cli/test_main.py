@@ -7,7 +7,7 @@ import sys
 import pytest
 
 from bncd.cli import COMMANDS
-from bncd.daemon.keys import new_key
+from bncd.daemon.settings.keys import new_key
 from tests.daemon.harness import HOST, bncd, free_port
 
 

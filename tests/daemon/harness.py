@@ -13,7 +13,7 @@ import threading
 import time
 import urllib.request
 
-from bncd.daemon.keys import new_key
+from bncd.daemon.settings.keys import new_key
 
 HOST = "127.0.0.1"
 PATIENCE = 20.0  # only a failing test waits this long, so it can allow for a very busy machine

@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from bncd.daemon.http import MAX_CONNECTIONS
-from bncd.daemon.keys import new_key
+from bncd.daemon.settings.keys import new_key
+from bncd.daemon.status.http import MAX_CONNECTIONS
 from tests.daemon.harness import HOST, PATIENCE, eventually
 
 

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from bncd.daemon.keys import new_key, read_keys
+from bncd.daemon.settings.keys import new_key, read_keys
 
 KEY = "bncd-key-1-" + bytes(range(32)).hex()
 

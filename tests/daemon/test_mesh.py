@@ -2,7 +2,7 @@
 
 import socket
 
-from bncd.daemon.keys import new_key
+from bncd.daemon.settings.keys import new_key
 from tests.daemon.harness import HOST, PATIENCE, eventually
 
 

@@ -15,16 +15,17 @@ from types import SimpleNamespace
 import pytest
 from prometheus_client import generate_latest
 
-from bncd.daemon import logs, metrics
-from bncd.daemon.endpoint import Endpoint, Kind
-from bncd.daemon.loading import load_node
-from bncd.daemon.pump import Pump
-from bncd.daemon.report import report
+from bncd.daemon.endpoints.endpoint import Endpoint, Kind
+from bncd.daemon.endpoints.udp import IDLE_SECONDS
+from bncd.daemon.io import logs
+from bncd.daemon.io.loop import Pump
+from bncd.daemon.io.timer import Timer
+from bncd.daemon.io.udp import READ_BOUND, UdpSocket, bind
+from bncd.daemon.settings.loading import load_node
+from bncd.daemon.settings.values import Address
 from bncd.daemon.shell import Shell
-from bncd.daemon.timer import Timer
-from bncd.daemon.udp import READ_BOUND, UdpSocket, bind
-from bncd.daemon.udp_endpoints import IDLE_SECONDS
-from bncd.daemon.values import Address
+from bncd.daemon.status import metrics
+from bncd.daemon.status.report import report
 from bncd.protocol.config import Route
 from bncd.protocol.status import Delivery, Output
 from tests.daemon.harness import HOST, PATIENCE, free_port

@@ -7,11 +7,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from bncd.cli.run import command as run_command
-from bncd.daemon import values
-from bncd.daemon.keys import new_key
-from bncd.daemon.loading import load_node, load_sender
-from bncd.daemon.settings import PeerSettings, Settings, SettingsError
-from bncd.daemon.values import Address
+from bncd.daemon.settings import values
+from bncd.daemon.settings.keys import new_key
+from bncd.daemon.settings.loading import load_node, load_sender
+from bncd.daemon.settings.schema import PeerSettings, Settings, SettingsError
+from bncd.daemon.settings.values import Address
 from bncd.protocol.config import INSECURE_KEY, Rate
 
 DOCS = Path(__file__).parents[2] / "docs"

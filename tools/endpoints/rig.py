@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from bncd.channel import Channel
-from bncd.daemon.keys import new_key
+from bncd.daemon.settings.keys import new_key
 from bncd.lab.live.emulator import LOOPBACK, SOCKET_BUFFER_BYTES, EmulatedLink, Emulator
 from bncd.lab.wire import Wire, WireModel
 from tools.endpoints.hosts import Host, Namespace

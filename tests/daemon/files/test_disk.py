@@ -4,9 +4,9 @@ import time
 
 import pytest
 
-from bncd.daemon.files import folder as folder_module
-from bncd.daemon.files.folder import MAX_PARTIAL_FILES, PARTIAL_SECONDS, Folder
-from bncd.daemon.files.source import SourceFile
+from bncd.daemon.endpoints.files import folder as folder_module
+from bncd.daemon.endpoints.files.folder import MAX_PARTIAL_FILES, PARTIAL_SECONDS, Folder
+from bncd.daemon.endpoints.files.source import SourceFile
 from bncd.transfer import partial
 from bncd.transfer.messages import FileId
 from bncd.transfer.spans import Span, SpanSet

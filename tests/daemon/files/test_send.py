@@ -12,8 +12,8 @@ from pathlib import Path
 
 import pytest
 
-from bncd.daemon.files.folder import Folder
-from bncd.daemon.files.source import SourceFile
+from bncd.daemon.endpoints.files.folder import Folder
+from bncd.daemon.endpoints.files.source import SourceFile
 from bncd.transfer import partial
 from bncd.transfer.spans import Span, SpanSet
 from tools.endpoints.hosts import ENVIRONMENT, obstacle

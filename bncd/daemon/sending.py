@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
-from bncd.daemon.files.outbox import Outbox, Result
-from bncd.daemon.files.source import SourceFile
-from bncd.daemon.setup import Setup
+from bncd.daemon.endpoints.files.outbox import Outbox, Result
+from bncd.daemon.endpoints.files.source import SourceFile
+from bncd.daemon.settings.setup import Setup
 from bncd.daemon.shell import Shell
 from bncd.protocol.status import NodeStatus
 from bncd.transfer.sender import Outgoing, Sender, piece_bytes

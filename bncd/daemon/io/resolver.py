@@ -11,8 +11,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import TypeVar
 
-from bncd.daemon.udp import SocketAddress, look_up
-from bncd.daemon.values import Address
+from bncd.daemon.io.udp import SocketAddress, look_up
+from bncd.daemon.settings.values import Address
 
 RETRY_SECONDS = 1.0  # while there is no working address
 REFRESH_SECONDS = 10.0

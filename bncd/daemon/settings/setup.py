@@ -9,9 +9,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from bncd.daemon import values
-from bncd.daemon.keys import HOW_TO_MAKE_ONE, read_keys
-from bncd.daemon.settings import (
+from bncd.daemon.settings import values
+from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE, read_keys
+from bncd.daemon.settings.schema import (
     LinkSettings,
     PeerSettings,
     RoleSettings,
@@ -20,7 +20,7 @@ from bncd.daemon.settings import (
     TunnelOptions,
     TunnelSettings,
 )
-from bncd.daemon.values import PEER_PORT, Address
+from bncd.daemon.settings.values import PEER_PORT, Address
 from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, MAX_TUNNELS, LinkConfig, NodeConfig, TunnelConfig
 
 NO_ROLE = (

@@ -12,12 +12,19 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from bncd.daemon import values
-from bncd.daemon.keys import looks_like_key
-from bncd.daemon.settings import DEFAULT_METRICS, PeerSettings, Settings, SettingsError, Table, TunnelSettings
-from bncd.daemon.setup import Setup, Stated, node_setup, sender_setup
+from bncd.daemon.settings import values
+from bncd.daemon.settings.keys import looks_like_key
+from bncd.daemon.settings.schema import (
+    DEFAULT_METRICS,
+    PeerSettings,
+    Settings,
+    SettingsError,
+    Table,
+    TunnelSettings,
+)
+from bncd.daemon.settings.setup import Setup, Stated, node_setup, sender_setup
+from bncd.daemon.settings.values import Address
 from bncd.daemon.textfile import read_text
-from bncd.daemon.values import Address
 
 MAX_SETTINGS_BYTES = 256 * 1024  # ten times a file with every peer and tunnel that a node may have
 VARIABLE_PREFIX = "BNCD_"

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from bncd.daemon.keys import looks_like_key
+from bncd.daemon.settings.keys import looks_like_key
 from bncd.protocol.config import MAX_LATENCY, MAX_NAME_BYTES, MIN_LATENCY, Rate
 
 PEER_PORT = 4256

@@ -10,8 +10,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
-from bncd.daemon.endpoint import Endpoint, Kind, Port
-from bncd.daemon.files.source import BLOCK_BYTES, SourceFile
+from bncd.daemon.endpoints.endpoint import Endpoint, Kind, Port
+from bncd.daemon.endpoints.files.source import BLOCK_BYTES, SourceFile
 from bncd.transfer.messages import REFUSALS, FileId, FormatError, Piece, Report, State, decode, encode
 from bncd.transfer.sender import MIN_PIECE_BYTES, Outgoing, Sender
 from bncd.transfer.spans import Span

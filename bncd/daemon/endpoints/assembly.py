@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bncd.daemon.endpoint import Endpoint
-from bncd.daemon.files.inbox import Inbox
-from bncd.daemon.settings import TunnelSettings
-from bncd.daemon.tun import TunEndpoint
-from bncd.daemon.udp_endpoints import UdpEntrance, UdpExit
+from bncd.daemon.endpoints.endpoint import Endpoint
+from bncd.daemon.endpoints.files.inbox import Inbox
+from bncd.daemon.endpoints.tun import TunEndpoint
+from bncd.daemon.endpoints.udp import UdpEntrance, UdpExit
+from bncd.daemon.settings.schema import TunnelSettings
 
 
 class Recipe(NamedTuple):

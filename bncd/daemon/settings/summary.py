@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from bncd.daemon.settings import TunnelSettings
+    from bncd.daemon.settings.schema import TunnelSettings
     from bncd.protocol.config import LinkConfig
 
 

@@ -8,8 +8,8 @@ import select
 from collections.abc import Callable
 from time import monotonic
 
-from bncd.daemon.timer import Timer
-from bncd.daemon.udp import MAX_DATAGRAM_BYTES, READ_BOUND
+from bncd.daemon.io.timer import Timer
+from bncd.daemon.io.udp import MAX_DATAGRAM_BYTES, READ_BOUND
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Output

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, get_args
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, field_validator
 
 from bncd.channel import Channel
-from bncd.daemon import values
-from bncd.daemon.values import METRICS_PORT, PEER_PORT, Address, Interface
+from bncd.daemon.settings import values
+from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address, Interface
 from bncd.protocol import config
 from bncd.protocol.config import LinkConfig, Rate, Scheme, TunnelConfig
 

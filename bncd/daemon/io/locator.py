@@ -5,9 +5,9 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 
-from bncd.daemon.resolver import Resolver
-from bncd.daemon.udp import UdpSocket, unmapped
-from bncd.daemon.values import Address
+from bncd.daemon.io.resolver import Resolver
+from bncd.daemon.io.udp import UdpSocket, unmapped
+from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
 
 log = logging.getLogger("bncd")

@@ -10,10 +10,10 @@ from functools import partial
 from time import monotonic
 from typing import TypeVar
 
-from bncd.daemon.endpoint import Endpoint, Kind, Port, StartError
-from bncd.daemon.resolver import Resolver
-from bncd.daemon.udp import UdpSocket, bind, connect, reason_of
-from bncd.daemon.values import Address
+from bncd.daemon.endpoints.endpoint import Endpoint, Kind, Port, StartError
+from bncd.daemon.io.resolver import Resolver
+from bncd.daemon.io.udp import UdpSocket, bind, connect, reason_of
+from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
 
 MAX_CLIENTS = 1024  # of one tunnel; new ones take the place of those that have been idle longest

@@ -11,8 +11,8 @@ from collections.abc import Callable
 from typing import Any
 
 from bncd.daemon import _native
-from bncd.daemon.ends import IP_PKTINFO, ancillary, ends_of, route_of
-from bncd.daemon.values import Address
+from bncd.daemon.io.ends import IP_PKTINFO, ancillary, ends_of, route_of
+from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
 
 READ_BOUND = 128  # packets from one socket in a wake-up, so that a flood cannot starve the pacer

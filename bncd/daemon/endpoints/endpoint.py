@@ -8,7 +8,7 @@ from enum import IntEnum
 from typing import TYPE_CHECKING, ClassVar
 
 if TYPE_CHECKING:
-    from bncd.daemon.pump import Pump, Reader
+    from bncd.daemon.io.loop import Pump, Reader
     from bncd.protocol.node import Node
 
 

@@ -12,8 +12,8 @@ from typing import Any
 
 from bncd import field
 from bncd.channel import Channel
+from bncd.daemon.io.udp import ERROR_REASONS
 from bncd.daemon.shell import Shell
-from bncd.daemon.udp import ERROR_REASONS
 from bncd.protocol.status import Drop, LinkStatus, PathStatus, Timing, TunnelStatus
 
 FORMAT = 1  # later releases add keys; a change to one that exists raises this

@@ -11,9 +11,9 @@ import struct
 from concurrent.futures import ThreadPoolExecutor
 from ipaddress import IPv4Interface, IPv6Interface
 
-from bncd.daemon.endpoint import Endpoint, Kind, Port, StartError
-from bncd.daemon.ip import MTUS, fitting_mtu, lane_of
-from bncd.daemon.pump import READ_BOUND
+from bncd.daemon.endpoints.endpoint import Endpoint, Kind, Port, StartError
+from bncd.daemon.endpoints.ip import MTUS, fitting_mtu, lane_of
+from bncd.daemon.io.loop import READ_BOUND
 
 DEVICE = "/dev/net/tun"
 MAX_PACKET_BYTES = 65_535  # in case the user raises the MTU

@@ -11,8 +11,8 @@ from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-from bncd.daemon.endpoint import Endpoint, Kind, Port, StartError
-from bncd.daemon.files.folder import Folder
+from bncd.daemon.endpoints.endpoint import Endpoint, Kind, Port, StartError
+from bncd.daemon.endpoints.files.folder import Folder
 from bncd.protocol.status import Drop, Notice
 from bncd.transfer.messages import Report, encode
 from bncd.transfer.receiver import WINDOW_BYTES, Receiver

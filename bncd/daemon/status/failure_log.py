@@ -6,8 +6,8 @@ import logging
 from collections import Counter
 from collections.abc import Container, Iterable
 
-from bncd.daemon.endpoint import Port
-from bncd.daemon.udp import UdpSocket, unmapped
+from bncd.daemon.endpoints.endpoint import Port
+from bncd.daemon.io.udp import UdpSocket, unmapped
 
 REPEAT_SECONDS = 300.0  # of one complaint, while its cause lasts
 

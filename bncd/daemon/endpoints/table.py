@@ -5,10 +5,10 @@ from __future__ import annotations
 import logging
 from collections.abc import Iterable, Iterator, Mapping
 
-from bncd.daemon.assembly import Recipe, recipes
-from bncd.daemon.endpoint import Endpoint, Port, StartError
-from bncd.daemon.pump import Pump
-from bncd.daemon.settings import TunnelSettings
+from bncd.daemon.endpoints.assembly import Recipe, recipes
+from bncd.daemon.endpoints.endpoint import Endpoint, Port, StartError
+from bncd.daemon.io.loop import Pump
+from bncd.daemon.settings.schema import TunnelSettings
 from bncd.protocol.node import Node
 from bncd.protocol.status import Delivery
 

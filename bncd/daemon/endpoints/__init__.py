@@ -1,0 +1,1 @@
+"""Where tunnels meet applications: UDP, IP and files."""

@@ -1,0 +1,1 @@
+"""The operating system: sockets, the packet loop, name look-ups, the log and systemd."""
