@@ -1,14 +1,13 @@
 """Reads a trace: `ping` output, or the sequence numbers that were received, as a list or a table."""
 
-import codecs
 import csv
-import io
 import re
 from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from itertools import chain, islice
 from typing import BinaryIO
 
+from bncd.daemon.textfile import NotTextError, read_lines
 from bncd.lab.ping import is_ping, read_ping
 from bncd.lab.sequence import Line, Trace, TraceError
 
@@ -47,17 +46,15 @@ def read_trace(source: BinaryIO, column: str | None = None) -> Trace:
 
 def _lines(source: BinaryIO) -> Iterator[Line]:
     """The lines that are neither blank nor comments, with their numbers."""
-    buffered = io.BufferedReader(source)  # type: ignore[type-var]
-    start = buffered.peek(2)[:2]
-    encoding = "utf-16" if start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) else "utf-8-sig"
-    text = io.TextIOWrapper(buffered, encoding, errors="replace")
-    for number, line in enumerate(iter(lambda: text.readline(MAX_LINE), ""), 1):
-        if "\0" in line or len(line) == MAX_LINE:
-            raise TraceError(f"line {number} is not text; unpack the file or export it as CSV first")
-        # Files that were joined keep their byte-order marks, and DOS ends a file with Ctrl-Z.
-        line = line.replace("\xa0", " ").strip(" \r\n\ufeff\x1a")
-        if line.strip(DELIMITERS + '" ') and not line.startswith(("#", "```")):
-            yield number, line
+    try:
+        # Only the numbers matter, so a title in another encoding does no harm.
+        for number, line in read_lines(source, MAX_LINE, errors="replace"):
+            # DOS ends a file with Ctrl-Z.
+            line = line.replace("\xa0", " ").strip(" \ufeff\x1a")
+            if line.strip(DELIMITERS + '" ') and not line.startswith(("#", "```")):
+                yield number, line
+    except NotTextError as error:
+        raise TraceError(f"{error}; unpack the file or export it as CSV first") from None
 
 
 class _Table:
