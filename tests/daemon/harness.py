@@ -14,6 +14,7 @@ import time
 import urllib.request
 
 from bncd.daemon.settings.keys import new_key
+from bncd.lab.live.processes import unused_ports
 
 HOST = "127.0.0.1"
 PATIENCE = 20.0  # only a failing test waits this long, so it can allow for a very busy machine
@@ -27,22 +28,7 @@ def eventually(condition, what="the condition"):
     return result
 
 
-def _free_ports():
-    """Below the ephemeral range, so that no outgoing socket takes one first."""
-    for port in range(random.randrange(10_000, 18_000), 20_000):
-        with (
-            contextlib.suppress(OSError),
-            socket.socket(type=socket.SOCK_DGRAM) as udp,
-            socket.socket() as tcp,
-        ):
-            udp.bind((HOST, port))
-            tcp.bind((HOST, port))
-            udp.close()
-            tcp.close()
-            yield port
-
-
-_ports = _free_ports()
+_ports = unused_ports()
 
 
 def free_port():

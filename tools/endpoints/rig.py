@@ -8,11 +8,13 @@ import tempfile
 import threading
 import time
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 
 from bncd.channel import Channel
 from bncd.daemon.settings.keys import new_key
 from bncd.lab.live.emulator import LOOPBACK, SOCKET_BUFFER_BYTES, EmulatedLink, Emulator
+from bncd.lab.live.processes import unused_ports
 from bncd.lab.wire import Wire, WireModel
 from tools.endpoints.hosts import Host, Namespace
 
@@ -75,7 +77,7 @@ class Rig(ExitStack):
         self.key.write_text(new_key())
         self.near, self.far = (self.enter_context(Namespace() if isolated else Host()) for _ in range(2))
         self.hosts = [self.near, *[self.enter_context(Host())] * (hops - 1), self.far]
-        self.ports = _free_ports(hops + 1)
+        self.ports = list(islice(unused_ports(), hops + 1))
         self.next_ports = self.ports[1:]
         self.flags = ["--key-file", self.key, "--rate", f"{mbit}mbit"]
         if one_way:
@@ -133,18 +135,3 @@ class Rig(ExitStack):
 
     def logs(self):
         return "".join(f"{path.name}:\n{path.read_text()}" for path in sorted(self.folder.glob("*.log")))
-
-
-def _free_ports(count):
-    """Below the ephemeral range, so that no link's socket takes one first."""
-    ports = []
-    for port in random.sample(range(20_000, 32_000), 1000):
-        with socket.socket(type=socket.SOCK_DGRAM) as probe:
-            try:
-                probe.bind((LOOPBACK, port))
-            except OSError:
-                continue
-        ports.append(port)
-        if len(ports) == count:
-            return ports
-    raise RuntimeError("no free ports")
