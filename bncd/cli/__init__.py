@@ -24,6 +24,7 @@ COMMANDS = {
     "simulate": "Simulate throughput, hop by hop.",
     "fit": "Fit a Gilbert-Elliott channel to a trace.",
 }
+FOR_SCRIPTS = ("chances",)
 
 
 class LazyGroup(click.Group):
@@ -31,7 +32,7 @@ class LazyGroup(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command:
-        if cmd_name not in COMMANDS:
+        if cmd_name not in (*COMMANDS, *FOR_SCRIPTS):
             close = difflib.get_close_matches(cmd_name, COMMANDS, n=1)
             hint = f"did you mean '{close[0]}'?" if close else "see 'bncd --help'"
             raise click.UsageError(f"no such command '{cmd_name}'; {hint}")

@@ -1,6 +1,7 @@
 """Real nodes in network namespaces."""
 
 import os
+import re
 import signal
 import subprocess
 import time
@@ -60,10 +61,23 @@ def test_a_node_that_cannot_start_says_why():
     assert "fast" in run(CHAIN, "--hops", "1", "true", status=2, RATE="fast")
 
 
-@pytest.mark.parametrize("channel", ["loss 150%", "loss gemodel", "lose 5%", "loss 5% rate quick"])
-def test_a_bad_channel_stops_the_chain(channel):
+@pytest.mark.parametrize(
+    ("channel", "complaint"),
+    [
+        # Each is refused in netem's words, or in those of the fallback on a kernel without it.
+        ("loss 150%", r'Illegal "loss percent"|not 1\.5 \(150%\)'),
+        ("loss gemodel", "Command line is not complete|one to four percentages"),
+        ("lose 5%", """What is "lose"|not 'lose'"""),
+        ("loss 5% rate quick", r'(?i)illegal (value for )?"rate"'),
+    ],
+)
+def test_a_bad_channel_stops_the_chain_at_its_link(channel, complaint):
     result = subprocess.run(
-        [CHAIN, "true"], env=os.environ | {"PATH": PATH, "LINK2": channel}, capture_output=True
+        [CHAIN, "echo", "started"],
+        env=os.environ | {"PATH": PATH, "LINK2": channel},
+        capture_output=True,
+        text=True,
     )
     assert result.returncode != 0
-    assert result.stderr
+    assert re.search(complaint, result.stderr)
+    assert re.findall(r"link to [\d.]+|started", result.stdout) == ["link to 10.242.1.3"]

@@ -5,11 +5,16 @@ import argparse
 import json
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 from watching import metric, wait_until
+
+# The host of a Compose chain has no bncd installed, but this file of the checkout needs none.
+read_spec = runpy.run_path(str(Path(__file__).resolve().parents[2] / "bncd/channel/spec.py"))["read_spec"]
 
 WINDOW = 10_000  # the packets that a node fits its model to
 MOST_MISSING = 0.005
@@ -23,11 +28,11 @@ TOLERANCE_BACK = 0.1
 
 def expectations(words):
     """Maps each figure that netem's words fix to its value and its tolerance."""
-    shares = [float(percent) / 100 for percent in re.findall(r"([\d.]+)%", words)]
-    if "gemodel" not in words:
-        return {"loss": (shares[0], TOLERANCE["loss"])}
-    p, q, b, g = shares
-    values = {"loss": (p * b + q * g) / (p + q), "p": p, "q": q, "g": g, "b": b}
+    values = read_spec(re.search(r"loss ((?:gemodel)?[\d.% ]+)", words)[1])
+    if "loss" in values:
+        return {"loss": (values["loss"], TOLERANCE["loss"])}
+    p, q, g, b = (values[name] for name in "pqgb")
+    values["loss"] = (p * b + q * g) / (p + q)
     # The harsh link's p and q are 0.1; the error of a rate grows and shrinks with the rate.
     tolerance = TOLERANCE | {name: TOLERANCE[name] * max(values[name] / 0.1, 1 / 3) for name in "pq"}
     return {name: (value, tolerance[name]) for name, value in values.items()}
