@@ -2,13 +2,13 @@ import importlib.util
 import json
 
 import numpy as np
-import pytest
 from click.testing import CliRunner
 
 from bncd import field
 from bncd.cli import selftest
 from bncd.lab import arithmetic
 from bncd.lab.live import headroom
+from bncd.lab.live.trial import Outcome
 
 
 def run(*arguments):
@@ -47,5 +47,22 @@ def test_each_role_is_measured_on_real_nodes(monkeypatch):
     result = run("--json")
     link = json.loads(result.stdout)["links"]["clean"]
     assert link["carried_bits_per_second"] == 1e6
-    for role in ("source", "relay", "destination"):
-        assert link["limit_bits_per_second"][role] == pytest.approx(1e6 / link["cpu"][role], rel=0.2)
+    assert link["cpu"].keys() == {"source", "relay", "destination"}
+    assert all(0 < share < 1.5 for share in link["cpu"].values())
+
+
+def test_the_limits_scale_up_the_highest_rate_that_was_carried(monkeypatch):
+    delivered_and_cpu = {
+        2e6: (100, [0.02, 0.01, 0.01]),
+        8e6: (100, [0.1, 0.05, 0.2]),
+        32e6: (50, [0.4, 0.2, 0.8]),
+    }
+
+    def run_trial(trial):
+        delivered, cpu = delivered_and_cpu[trial.link.rate * 8]
+        return Outcome(100, delivered, 0, 0, 0.5, 0.01, 0.02, cpu, [], 0.01)
+
+    monkeypatch.setattr(headroom, "run_trial", run_trial)
+    link = json.loads(run("--json").stdout)["links"]["clean"]
+    assert link["carried_bits_per_second"] == 8e6
+    assert link["limit_bits_per_second"] == {"source": 80e6, "relay": 160e6, "destination": 40e6}
