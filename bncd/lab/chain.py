@@ -7,6 +7,7 @@ from functools import partial
 from itertools import pairwise
 from random import Random
 
+from bncd.lab import numbered, offers
 from bncd.lab.host import Arrival, Host
 from bncd.lab.network import Network
 from bncd.lab.wire import WireModel
@@ -15,8 +16,6 @@ from bncd.protocol.context import FirstNumbers
 
 TUNNEL = "default"
 KEY = bytes(range(KEY_BYTES))
-NUMBER_BYTES = 8
-FILLER = Random(0).randbytes(1 << 17)
 
 
 class Chain(Network):
@@ -28,6 +27,7 @@ class Chain(Network):
         hops: int = 4,
         seed: int = 1,
         *,
+        back: WireModel | None = None,
         link: LinkConfig | None = None,
         tunnel: TunnelConfig | None = None,
         first: FirstNumbers | None = None,
@@ -40,7 +40,7 @@ class Chain(Network):
         for name, following in pairwise(names):
             onward = replace(tunnel, next=following, starts=name == names[0])
             self.add_host(name, NodeConfig(link, {following: link}, {TUNNEL: onward}), first)
-            self.connect(name, following, model)
+            self.connect(name, following, model, back)
         self.add_host(names[-1], NodeConfig(link, {}, {TUNNEL: tunnel}), first)
         self.line = list(self.hosts.values())
         self.forward = [self.ways[near, far] for near, far in pairwise(names)]
@@ -62,25 +62,47 @@ class Traffic:
     ) -> None:
         self.sent: list[tuple[float, int]] = []  # the time and size of each
         self.arrived: dict[int, float] = {}
-        self.corrupt = self.duplicates = self.reordered = 0
+        self._checker = numbered.Checker()
         self._network, self._source, self._tunnel = network, source, tunnel
-        self._newest = -1
-        self._tag = network.rng.randbytes(2)  # tells this traffic from others that end at the same host
+        # Tells this traffic from others that end at the same host.
+        self._tag = network.rng.randbytes(numbered.TAG_BYTES)
         if echo:
             destination.on_delivery = lambda delivery: destination.reply(delivery.flow, delivery.message)
         end = source if echo else destination
         others = end.on_delivery
-        end.on_delivery = lambda delivery: (self._take if delivery.message[:2] == self._tag else others)(
+        end.on_delivery = lambda delivery: (self._take if delivery.message.startswith(self._tag) else others)(
             delivery
         )
 
+    @property
+    def corrupt(self) -> int:
+        return self._checker.damaged
+
+    @property
+    def duplicates(self) -> int:
+        return self._checker.duplicates
+
+    @property
+    def reordered(self) -> int:
+        return self._checker.reordered
+
     def send(self, size: int) -> None:
         self.sent.append((self._network.now, size))
-        self._source.submit(self._tunnel, self._message(len(self.sent) - 1))
+        self._source.submit(self._tunnel, numbered.datagram(self._tag, len(self.sent) - 1, size))
 
     def offer(self, per_second: float, size: int, seconds: float) -> None:
         """Send evenly from now on, as the network runs."""
-        self._offer_next(self._network.now, 0, round(per_second * seconds), 1 / per_second, size)
+        self.play(offers.even(per_second, size, seconds))
+
+    def offer_video(self, bytes_per_second: float, seconds: float) -> None:
+        self.play(offers.video(bytes_per_second, seconds, Random(self._network.rng.random())))
+
+    def offer_voice(self, seconds: float, *, pauses: bool = True) -> None:
+        self.play(offers.voice(seconds, Random(self._network.rng.random()), pauses=pauses))
+
+    def play(self, offer: offers.Offer) -> None:
+        """Send in any pattern from now on."""
+        self._play_on(offer, self._network.now)
 
     def numbers(self, since: float = 0.0, until: float = float("inf")) -> list[int]:
         return [number for number, (moment, _) in enumerate(self.sent) if since <= moment < until]
@@ -95,25 +117,16 @@ class Traffic:
         )
         return delays[min(int(quantile * len(delays)), len(delays) - 1)]
 
-    def _offer_next(self, start: float, index: int, total: int, gap: float, size: int) -> None:
-        self.send(size)
-        if index + 1 < total:
-            self._network.at(
-                start + (index + 1) * gap, partial(self._offer_next, start, index + 1, total, gap, size)
-            )
-
-    def _message(self, number: int) -> bytes:
-        start = number * 257 % 60_000
-        head = self._tag + number.to_bytes(NUMBER_BYTES - len(self._tag))
-        return head + FILLER[start : start + self.sent[number][1] - NUMBER_BYTES]
+    def _play_on(self, offer: offers.Offer, start: float, due_size: int | None = None) -> None:
+        if due_size is not None:
+            self.send(due_size)
+        for seconds, size in offer:
+            if start + seconds > self._network.now:
+                self._network.at(start + seconds, partial(self._play_on, offer, start, size))
+                return
+            self.send(size)
 
     def _take(self, delivery: Arrival) -> None:
-        number = int.from_bytes(delivery.message[len(self._tag) : NUMBER_BYTES])
-        if number >= len(self.sent) or delivery.message != self._message(number):
-            self.corrupt += 1
-        elif number in self.arrived:
-            self.duplicates += 1
-        else:
+        number = self._checker.take(delivery.message, len(self.sent))
+        if number is not None:
             self.arrived[number] = self._network.now
-            self.reordered += number < self._newest
-            self._newest = max(self._newest, number)

@@ -10,12 +10,14 @@ from itertools import count
 from random import Random
 from typing import Any
 
+from bncd.lab.air import Air, Station
 from bncd.lab.host import Host
 from bncd.lab.wire import Wire, WireModel
 from bncd.protocol.config import NodeConfig, Route
 from bncd.protocol.context import FirstNumbers
 
 Tamper = Callable[[bytes], list[tuple[float, bytes]]]  # what arrives of a packet, each with an extra delay
+Deliver = Callable[[float, bytes], None]  # is told of a packet that will arrive, and when
 
 
 class Way:
@@ -26,25 +28,36 @@ class Way:
         self.tamper: Tamper | None = None
         self.tap: Callable[[bytes], None] | None = None  # sees each packet as it is sent
         self.packets = self.bytes = 0
-        self.model, self._rng = model, rng
-        self._wire = Wire(model, rng)
+        self.wire = Wire(model, rng)
+
+    @property
+    def model(self) -> WireModel:
+        return self.wire.model
+
+    @property
+    def overflows(self) -> int:
+        """Packets that the queue or the policer refused."""
+        return self.wire.overflows
 
     def change(self, **changes: Any) -> None:
-        self.model = replace(self.model, **changes)
-        self._wire = Wire(self.model, self._rng)
+        """The queue starts empty. To change the rate under a queue, give the model a `capacity`."""
+        self.wire.change(replace(self.model, **changes))
 
-    def carry(self, packet: bytes, header_bytes: int, now: float) -> list[tuple[float, bytes]]:
-        """What arrives, and when."""
+    def carry(self, packet: bytes, header_bytes: int, now: float, deliver: Deliver) -> None:
         self.packets += 1
         self.bytes += len(packet) + header_bytes
         if self.tap:
             self.tap(packet)
-        arrival = self._wire.arrival(len(packet) + header_bytes, now)
-        if arrival is None or self.down:
-            return []
-        if self.tamper:
-            return [(arrival + extra, copy) for extra, copy in self.tamper(packet)]
-        return [(arrival, packet)]
+        self.wire.send(len(packet) + header_bytes, now, partial(self._arrive, packet, deliver))
+
+    def _arrive(self, packet: bytes, deliver: Deliver, moment: float) -> None:
+        if self.down:
+            return
+        if self.tamper is None:
+            deliver(moment, packet)
+            return
+        for extra, copy in self.tamper(packet):
+            deliver(moment + extra, copy)
 
 
 class Network:
@@ -60,9 +73,17 @@ class Network:
         host = self.hosts[name] = Host(self, name, config, first)
         return host
 
-    def connect(self, one: str, other: str, model: WireModel) -> None:
-        for ends in (one, other), (other, one):
-            self.ways[ends] = Way(model, Random(self.rng.random()))
+    def connect(self, one: str, other: str, model: WireModel, back: WireModel | None = None) -> None:
+        self.ways[one, other] = Way(model, Random(self.rng.random()))
+        self.ways[other, one] = Way(back or model, Random(self.rng.random()))
+
+    def share_air(self, *names: str) -> None:
+        """Puts the ways between these hosts, or between all, on one half-duplex channel."""
+        air = Air(self.at)
+        stations = {name: Station(air) for name in names or self.hosts}
+        for (sender, receiver), way in self.ways.items():
+            if sender in stations and receiver in stations:
+                way.wire.station = stations[sender]
 
     def at(self, moment: float, action: Callable[[], object]) -> None:
         heapq.heappush(self._events, (moment, next(self._order), action))
@@ -81,6 +102,9 @@ class Network:
         if way is None:
             return
         receiver, origin = self.hosts[name], Route((sender.name, sender.port))
-        for arrival, copy in way.carry(packet, route.header_bytes, self.now):
+
+        def deliver(arrival: float, copy: bytes) -> None:
             if port == receiver.port:
                 self.at(arrival, partial(receiver.receive, copy, origin))
+
+        way.carry(packet, route.header_bytes, self.now, deliver)

@@ -1,11 +1,27 @@
-"""One direction of a link: an MTU, a drop-tail queue, a rate, burst loss and a delay."""
+"""One direction of a link. A packet meets an MTU, a policer, a queue, a rate, burst loss and a delay."""
 
 from __future__ import annotations
 
+import math
 import random
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from bncd.channel import Channel
+from bncd.lab.air import Station
+from bncd.lab.capacity import Capacity
+
+Arrive = Callable[[float], None]  # is told when a packet will reach the far end
+
+
+@dataclass(frozen=True)
+class Policer:
+    """A token bucket that drops what exceeds its rate, and never queues."""
+
+    rate: float  # IP bytes a second
+    burst: float = 32_000  # bytes
 
 
 @dataclass(frozen=True)
@@ -16,26 +32,103 @@ class WireModel:
     mtu: int = 1500
     queue_seconds: float = 0.15
     timed: bool = False  # the state moves with each full packet's time, as on a radio, not with each packet
+    capacity: Capacity | None = None  # the real rate; `rate` is then only the nominal one
+    queue_packets: int | None = None  # that may wait behind the one being sent, in place of `queue_seconds`
+    policer: Policer | None = None
+    jitter: float = 0.0  # each packet's delay is up to this much shorter or longer, which reorders them
+    gather: float = 0.0  # what has arrived is handed over together, this often
+    access: float = 0.0  # seconds that each packet holds the link for, besides its bytes
+    loss_first: bool = False  # before the queue, as in netem, so that a lost packet takes no time
 
 
 class Wire:
     def __init__(self, model: WireModel, rng: random.Random) -> None:
-        self._model, self._rng = model, rng
-        self._bad = rng.random() < model.channel.bad_share
-        self._idle_from = 0.0
+        self.overflows = 0  # packets that the queue or the policer refused
+        self.station: Station | None = None  # if set, its queue and its turns replace the wire's own
+        self._rng = rng
+        self.change(model)
+
+    def change(self, model: WireModel) -> None:
+        """Starts afresh, with an empty queue. Packets already on their way still arrive."""
+        self.model = model
+        self._bad = self._rng.random() < model.channel.bad_share
+        self._last_fate_at = self._idle_from = 0.0
+        self._departures: deque[float] = deque()
+        self._bucket_full_at = -math.inf
+
+    def send(self, size: int, now: float, arrive: Arrive) -> None:
+        """Calls `arrive` once it is known when this IP packet arrives, and never if it is lost."""
+        if self.station is None:
+            if (arrival := self.arrival(size, now)) is not None:
+                arrive(arrival)
+        elif self._reaches_queue(size, now):
+            if self.station.held > self._depth():
+                self.overflows += 1
+            else:
+                self.station.enqueue(partial(self._take_turn, size, arrive), now)
 
     def arrival(self, size: int, now: float) -> float | None:
-        """When an IP packet sent now reaches the far end; None if it is lost."""
-        model = self._model
-        if size > model.mtu or self._idle_from > now + model.queue_seconds:
+        """On a wire with no station, when an IP packet sent now reaches the far end; None if it is lost."""
+        if not self._reaches_queue(size, now):
             return None
-        sent = max(now, self._idle_from) + size / model.rate
-        slots = round((sent - self._idle_from) * model.rate / model.mtu) if model.timed else 1
-        self._idle_from = sent
-        return None if self._loses(max(slots, 1)) else sent + model.delay
+        if self._queue_is_full(now):
+            self.overflows += 1
+            return None
+        self._idle_from = self._departure(size, max(now, self._idle_from))
+        self._departures.append(self._idle_from)
+        return self._cross(self._idle_from)
 
-    def _loses(self, steps: int) -> bool:
-        channel = self._model.channel
+    def _take_turn(self, size: int, arrive: Arrive, start: float) -> float:
+        departure = self._departure(size, start)
+        if (arrival := self._cross(departure)) is not None:
+            arrive(arrival)
+        return departure
+
+    def _reaches_queue(self, size: int, now: float) -> bool:
+        model = self.model
+        if size > model.mtu or (model.loss_first and self._loses(now)):
+            return False
+        if policer := model.policer:
+            full_at = max(self._bucket_full_at, now) + size / policer.rate
+            if full_at > now + policer.burst / policer.rate:
+                self.overflows += 1
+                return False
+            self._bucket_full_at = full_at
+        return True
+
+    def _queue_is_full(self, now: float) -> bool:
+        model, departures = self.model, self._departures
+        while departures and departures[0] <= now:
+            departures.popleft()
+        if model.queue_packets is None and model.capacity is None:
+            return self._idle_from > now + model.queue_seconds
+        return len(departures) > self._depth()
+
+    def _depth(self) -> float:
+        """Where the rate varies, a queue cannot know its time, and holds that of the nominal rate."""
+        model = self.model
+        if model.queue_packets is None:
+            return model.queue_seconds * model.rate / model.mtu
+        return model.queue_packets
+
+    def _departure(self, size: int, start: float) -> float:
+        model = self.model
+        start += model.access
+        return model.capacity.finish(start, size) if model.capacity else start + size / model.rate
+
+    def _cross(self, departure: float) -> float | None:
+        model = self.model
+        if not model.loss_first and self._loses(departure):
+            return None
+        arrival = departure + model.delay
+        if model.jitter:
+            arrival = max(arrival + self._rng.uniform(-model.jitter, model.jitter), departure)
+        return math.ceil(arrival / model.gather) * model.gather if model.gather else arrival
+
+    def _loses(self, moment: float) -> bool:
+        model, channel = self.model, self.model.channel
+        steps = max(round((moment - self._last_fate_at) * model.rate / model.mtu), 1) if model.timed else 1
+        self._last_fate_at = moment
         memory = (1 - channel.p - channel.q) ** steps
         self._bad = self._rng.random() < memory * self._bad + (1 - memory) * channel.bad_share
         return self._rng.random() < (channel.b if self._bad else channel.g)

@@ -1,74 +1,59 @@
 #!/usr/bin/env python3
-"""Sends numbered, checksummed datagrams at a steady pace, or counts them where they arrive."""
+"""Sends numbered datagrams at a steady pace, or checks and counts them where they arrive."""
 
 import argparse
 import contextlib
-import itertools
 import json
 import os
 import signal
 import socket
-import struct
 import sys
 import time
-import zlib
-from dataclasses import asdict, dataclass
+from collections.abc import Iterator
+from pathlib import Path
 
-CHECKSUM = struct.Struct("!I")
-HEADER = struct.Struct("!8sQ")  # the sender's run, and the datagram's number in it
-SMALLEST = CHECKSUM.size + HEADER.size
+# From a checkout, this runs even on a Python that has no bncd installed.
+sys.path.append(str(Path(__file__).resolve().parent.parent.parent))
+
+from bncd.lab.numbered import NUMBER_BYTES, SMALLEST, TAG_BYTES, Checker, datagram, number_of
+
 LARGEST = 65_507
-MEMORY = 1 << 16  # how far back a late datagram is told from a repeated one
-
-
-@dataclass
-class Tally:
-    received: int = 0
-    missing: int = 0  # counted from the first to arrive, so a sink may start late
-    repeated: int = 0
-    damaged: int = 0
 
 
 class Sink:
+    """Follows the latest source, so that one may be restarted."""
+
     def __init__(self) -> None:
-        self.tally = Tally()
-        self._run = b""
-        self._first = self._newest = 0
-        self._seen = 0  # bit n: the datagram n before the newest has arrived
+        self._checker = Checker()
+        self._tag = b""
 
-    def take(self, datagram: bytes) -> None:
-        checksum, body = datagram[: CHECKSUM.size], datagram[CHECKSUM.size :]
-        if len(datagram) < SMALLEST or checksum != CHECKSUM.pack(zlib.crc32(body)):
-            self.tally.damaged += 1
-            return
-        run, number = HEADER.unpack_from(body)
-        if run != self._run:
-            self._run, self._first, self._newest, self._seen = run, number, number - 1, 0
-        if number > self._newest:
-            step = number - self._newest
-            self.tally.missing += step
-            self._seen = (self._seen << min(step, MEMORY)) & ((1 << MEMORY) - 1)
-            self._newest = number
-        age = self._newest - number
-        if age >= MEMORY or self._seen >> age & 1:
-            self.tally.repeated += 1
-            return
-        self._seen |= 1 << age
-        self.tally.received += 1
-        if number >= self._first:
-            self.tally.missing -= 1
+    def take(self, received: bytes) -> None:
+        if received[:TAG_BYTES] != self._tag and number_of(received) is not None:
+            self._tag = received[:TAG_BYTES]
+            self._checker.restart()
+        self._checker.take(received)
+
+    def tally(self) -> dict[str, int]:
+        checker = self._checker
+        return {
+            "received": checker.received,
+            "missing": checker.missing,
+            "repeated": checker.duplicates,
+            "damaged": checker.damaged,
+        }
 
 
-def make_datagram(run: bytes, number: int, size: int) -> bytes:
-    body = HEADER.pack(run, number) + os.urandom(size - SMALLEST)
-    return CHECKSUM.pack(zlib.crc32(body)) + body
+def datagrams(size: int) -> Iterator[bytes]:
+    while True:
+        tag = os.urandom(TAG_BYTES)
+        for number in range(1 << 8 * NUMBER_BYTES):
+            yield datagram(tag, number, size)
 
 
 def send(udp: socket.socket, target: tuple[str, int], per_second: float, size: int) -> None:
-    run = os.urandom(8)
     due = time.monotonic()
-    for number in itertools.count():
-        udp.sendto(make_datagram(run, number, size), target)
+    for each in datagrams(size):
+        udp.sendto(each, target)
         now = time.monotonic()
         due = max(due, now - 0.1) + 1 / per_second  # a stall is not made up for in one burst
         time.sleep(max(0.0, due - now))
@@ -84,7 +69,7 @@ def receive(udp: socket.socket, address: tuple[str, int], interval: float) -> No
         while time.monotonic() < report_at:
             with contextlib.suppress(TimeoutError):
                 sink.take(udp.recv(LARGEST))
-        print(json.dumps(asdict(sink.tally)), flush=True)
+        print(json.dumps(sink.tally()), flush=True)
 
 
 def host_and_port(text: str) -> tuple[str, int]:

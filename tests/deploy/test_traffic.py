@@ -1,7 +1,5 @@
 """The sink is the judge in every check of a chain, so it must notice each kind of fault."""
 
-from dataclasses import astuple
-
 import pytest
 
 from tests.deploy.support import DEPLOY, load
@@ -9,8 +7,8 @@ from tests.deploy.support import DEPLOY, load
 traffic = load(DEPLOY / "lab/traffic.py")
 
 
-def datagram(number, run=b"firstrun"):
-    return traffic.make_datagram(run, number, 100)
+def datagram(number, run=b"r1"):
+    return traffic.datagram(run, number, 100)
 
 
 @pytest.mark.parametrize(
@@ -20,7 +18,7 @@ def datagram(number, run=b"firstrun"):
         ([datagram(n) for n in (0, 3, 1)], (3, 1, 0, 0)),
         ([datagram(n) for n in (0, 1, 0)], (2, 0, 1, 0)),
         ([datagram(n) for n in (500, 499, 501)], (3, 0, 0, 0)),
-        ([datagram(0), datagram(1), datagram(0, b"restarts")], (3, 0, 0, 0)),
+        ([datagram(0), datagram(1), datagram(0, b"r2")], (3, 0, 0, 0)),
         ([datagram(0)[:-1], b"", datagram(1) + b"\0"], (0, 0, 0, 3)),
     ],
     ids=["whole", "a gap and a straggler", "repeated", "a late start", "a new source", "damaged"],
@@ -29,4 +27,4 @@ def test_the_sink_counts(datagrams, tally):
     sink = traffic.Sink()
     for each in datagrams:
         sink.take(each)
-    assert astuple(sink.tally) == tally
+    assert tuple(sink.tally().values()) == tally

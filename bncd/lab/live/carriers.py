@@ -40,16 +40,17 @@ class Carrier(ABC):
 
 
 class Bncd(Carrier):
-    def __init__(self, *flags: str) -> None:
-        self._flags = flags
+    def __init__(self, *flags: str, told_rate: bool = True) -> None:
+        self._flags, self._told_rate = flags, told_rate
 
     def commands(self, place: Place, bytes_per_second: float, folder: Path) -> list[list[str]]:
         flags = {
             "--key-file": _key_file(folder),
             "--listen": f"{LOOPBACK}:{place.listen}",
             "--metrics": f"{LOOPBACK}:{place.spare}",
-            "--rate": f"{bytes_per_second * 8:.0f}bit",
         }
+        if self._told_rate:
+            flags["--rate"] = f"{bytes_per_second * 8:.0f}bit"
         if place.is_source:
             flags["--app-listen"] = f"{LOOPBACK}:{place.application}"
         if place.next is None:

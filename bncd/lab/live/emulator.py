@@ -67,29 +67,33 @@ class EmulatedLink:
 
     def __init__(self, emulator: Emulator, forward: Wire, back: Wire | None, far_port: int) -> None:
         self._emulator = emulator
-        self._forward, self._back = forward, back
+        self.forward, self.back = forward, back
         self._near = emulator.open_socket(self._carry_forward)
         self._far = emulator.open_socket(self._carry_back)
         self._far_port = far_port
         self._near_port: int | None = None
         self.port = port_of(self._near)
-        self.forward_bytes = 0
+        self.forward_packets = self.forward_bytes = 0
         self.bypassed = False  # while set, packets cross at once and none is lost
 
     def _carry_forward(self, packet: bytes, sender: int) -> None:
         self._near_port = sender
+        self.forward_packets += 1
         self.forward_bytes += len(packet) + IP_UDP_HEADER_BYTES
-        self._carry(packet, self._forward, self._far, self._far_port)
+        self._carry(packet, self.forward, self._far, self._far_port)
 
     def _carry_back(self, packet: bytes, _sender: int) -> None:
-        if self._back is not None and self._near_port is not None:
-            self._carry(packet, self._back, self._near, self._near_port)
+        if self.back is not None and self._near_port is not None:
+            self._carry(packet, self.back, self._near, self._near_port)
 
     def _carry(self, packet: bytes, wire: Wire, outlet: socket.socket, port: int) -> None:
-        now = time.monotonic()
-        arrival = now if self.bypassed else wire.arrival(len(packet) + IP_UDP_HEADER_BYTES, now)
-        if arrival is not None:
-            self._emulator.call_at(arrival, partial(send, outlet, packet, port))
+        def arrive(moment: float) -> None:
+            self._emulator.call_at(moment, partial(send, outlet, packet, port))
+
+        if self.bypassed:
+            arrive(time.monotonic())
+        else:
+            wire.send(len(packet) + IP_UDP_HEADER_BYTES, time.monotonic(), arrive)
 
 
 def port_of(endpoint: socket.socket) -> int:

@@ -7,23 +7,21 @@ import random
 import time
 from array import array
 
+from bncd.lab import numbered
 from bncd.lab.live.emulator import Emulator, port_of, send
 
 DATAGRAM_BYTES = 1200
-NUMBER_BYTES = 4
-PATTERNS = 65521  # a prime, so that no counter's wrap can swap two datagrams unnoticed
 
 
 class Traffic:
     def __init__(self, emulator: Emulator, seed: int) -> None:
         self._emulator = emulator
-        self._noise = random.Random(seed).randbytes(PATTERNS + DATAGRAM_BYTES)
+        self._tag = random.Random(seed).randbytes(numbered.TAG_BYTES)
         self._socket = emulator.open_socket(self._check)
         self.port = port_of(self._socket)
         self.sent_at = array("d")
         self.delays: dict[int, float] = {}  # of each datagram that has arrived intact, by number
-        self.damaged = 0
-        self.duplicates = 0
+        self.checker = numbered.Checker()
         self._planned = 0
 
     @property
@@ -39,21 +37,13 @@ class Traffic:
         def send_next() -> None:
             number = len(self.sent_at)
             self.sent_at.append(time.monotonic())
-            send(self._socket, self._datagram(number), port)
+            send(self._socket, numbered.datagram(self._tag, number, DATAGRAM_BYTES), port)
             if number + 1 < self._planned:
                 self._emulator.call_at(start + (number + 1) * gap, send_next)
 
         self._emulator.call_at(start, send_next)
 
-    def _datagram(self, number: int) -> bytes:
-        start = number % PATTERNS
-        return number.to_bytes(NUMBER_BYTES) + self._noise[start : start + DATAGRAM_BYTES - NUMBER_BYTES]
-
     def _check(self, datagram: bytes, _sender: int) -> None:
-        number = int.from_bytes(datagram[:NUMBER_BYTES])
-        if number >= len(self.sent_at) or datagram != self._datagram(number):
-            self.damaged += 1
-        elif number in self.delays:
-            self.duplicates += 1
-        else:
+        number = self.checker.take(datagram, len(self.sent_at))
+        if number is not None:
             self.delays[number] = time.monotonic() - self.sent_at[number]

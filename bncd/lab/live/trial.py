@@ -9,9 +9,10 @@ import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from bncd.lab.air import Air, Station
 from bncd.lab.live.carriers import Carrier, Place
 from bncd.lab.live.emulator import EmulatedLink, Emulator
 from bncd.lab.live.processes import ChainError, NodeProcesses, unused_ports
@@ -25,7 +26,7 @@ STEP_SECONDS = 0.2  # how often progress is shown and the nodes are checked
 @dataclass(frozen=True)
 class Trial:
     carrier: Carrier | None  # None is plain forwarding: each link feeds the next
-    link: WireModel
+    link: WireModel  # a capacity's moments count from the first datagram
     hops: int
     load: float  # datagram bytes offered, as a share of the link's rate
     seconds: float
@@ -34,6 +35,8 @@ class Trial:
     seed: int = 1
     emulated: bool = True  # if not, nodes send straight to each other, and `link` gives only their rate
     relay_core: int | None = None  # a core for the first relay alone
+    back: WireModel | None = None  # the way back, where it differs from `link`
+    shared_air: bool = False  # all the nodes take turns on one half-duplex channel
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Outcome:
     cpu: list[float]  # each node's share of one core, from source to destination
     memory: list[int]  # each node's peak, in bytes
     emulator_cpu: float  # near 1, this process was the limit and the other figures mean little
+    overflow: float = 0.0  # the share of the packets sent forward that a queue or a policer refused
 
     @property
     def loss(self) -> float:
@@ -71,6 +75,9 @@ class _Chain:
         self._emulator = cleanup.enter_context(Emulator())
         self._traffic = Traffic(self._emulator, trial.seed)
         self._links: list[EmulatedLink] = []
+        air = Air(self._emulator.call_at)
+        self._stations = [Station(air) if trial.shared_air else None for _ in range(trial.hops + 1)]
+        self._wires: list[tuple[Wire, WireModel]] = []
         self._nodes: list[NodeProcesses] = []
         self._entry = self._traffic.port
         self._traffic_start: float | None = None
@@ -92,10 +99,13 @@ class _Chain:
     def measure(self) -> Outcome:
         trial, traffic = self._trial, self._traffic
         self._traffic_start = time.monotonic()
+        self._start_capacities(self._traffic_start)
         traffic.start(self._entry, trial.load * trial.link.rate, trial.warmup + trial.seconds)
         self._run(trial.warmup)
         first, cpu_before = len(traffic.sent_at), self._cpu_seconds()
+        packets_before, overflows_before = self._forward_counts()
         self._run(trial.seconds)
+        packets, overflows = self._forward_counts()
         cpu = [
             (after - before) / trial.seconds
             for before, after in zip(cpu_before, self._cpu_seconds(), strict=True)
@@ -106,14 +116,15 @@ class _Chain:
         return Outcome(
             offered=len(traffic.sent_at) - first,
             delivered=len(delays),
-            damaged=traffic.damaged,
-            duplicates=traffic.duplicates,
+            damaged=traffic.checker.damaged,
+            duplicates=traffic.checker.duplicates,
             goodput=len(delays) * DATAGRAM_BYTES / (trial.link.rate * trial.seconds),
             median_delay=statistics.median(delays) if delays else None,
             p99_delay=delays[len(delays) * 99 // 100] if delays else None,
             cpu=cpu[:-1],
             memory=[node.peak_memory_bytes() for node in self._nodes],
             emulator_cpu=cpu[-1],
+            overflow=(overflows - overflows_before) / max(packets - packets_before, 1),
         )
 
     def _lay_link(self, hop: int, far_port: int) -> int:
@@ -121,9 +132,27 @@ class _Chain:
         trial = self._trial
         if not trial.emulated:
             return far_port
-        forward, back = (Wire(trial.link, random.Random(f"{trial.seed}/{hop}/{way}")) for way in "><")
+        forward = self._lay_wire(trial.link, hop, f"{trial.seed}/{hop}/>")
+        back = self._lay_wire(trial.back or trial.link, hop + 1, f"{trial.seed}/{hop}/<")
         self._links.append(EmulatedLink(self._emulator, forward, back, far_port))
         return self._links[-1].port
+
+    def _lay_wire(self, model: WireModel, sender: int, seed: str) -> Wire:
+        """Its rate is steady while the nodes start, which takes an unknown time."""
+        wire = Wire(replace(model, capacity=None), random.Random(seed))
+        wire.station = self._stations[sender]
+        self._wires.append((wire, model))
+        return wire
+
+    def _start_capacities(self, now: float) -> None:
+        for wire, model in self._wires:
+            if model.capacity:
+                wire.change(replace(model, capacity=model.capacity.starting_at(now)))
+
+    def _forward_counts(self) -> tuple[int, int]:
+        """Packets sent, and packets refused."""
+        links = self._links
+        return sum(link.forward_packets for link in links), sum(link.forward.overflows for link in links)
 
     def _lay_places(self) -> list[Place]:
         ports = unused_ports()

@@ -3,15 +3,17 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from bncd.channel import Channel
+from bncd.lab.capacity import Capacity
 from bncd.lab.live.carriers import Bncd, Carrier
 from bncd.lab.live.processes import ChainError
 from bncd.lab.live.trial import Trial, run_trial
-from bncd.lab.wire import WireModel
+from bncd.lab.wire import Policer, WireModel
 
 # A node that passes each datagram on, after doing to it what its last argument says.
 MEDDLER = """
@@ -61,6 +63,31 @@ def test_loss_compounds_and_follows_the_seed():
         return {number for number in seen[-1].delays if number < 100}
 
     assert survivors(1) == survivors(1) != survivors(2)
+
+
+def with_link(trial, **changes):
+    return replace(trial, link=replace(trial.link, **changes))
+
+
+def test_a_stall_counts_from_the_first_datagram_and_holds_packets_back():
+    outcome = run_trial(
+        with_link(short_trial(None, patience=20), capacity=Capacity.steps((0, 0), (1.5, 1e6)))
+    )
+    assert outcome.delivered == outcome.offered
+    assert outcome.p99_delay > 0.7
+
+
+def test_what_a_policer_refuses_is_counted():
+    outcome = run_trial(with_link(short_trial(None), policer=Policer(rate=1, burst=5 * 1228 + 500)))
+    assert outcome.delivered == 5
+    assert outcome.overflow > 0.5
+
+
+def test_hops_on_shared_air_take_turns():
+    """Three hops of 42 packets hold the air for 1.26 s. On links of their own, none would wait."""
+    outcome = run_trial(with_link(short_trial(None, hops=3, shared_air=True, patience=20), access=0.0088))
+    assert outcome.delivered == outcome.offered
+    assert outcome.p99_delay > 0.5
 
 
 def test_a_changed_byte_is_noticed():
