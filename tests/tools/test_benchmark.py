@@ -2,6 +2,7 @@ import shutil
 
 import pytest
 
+from bncd.lab.live.carriers import Bncd, Place
 from bncd.lab.live.trial import Outcome
 from tools.benchmark import __main__ as benchmark
 from tools.benchmark import chains, plots, tables
@@ -21,7 +22,7 @@ def trials(monkeypatch):
     return asked
 
 
-@pytest.mark.parametrize("part", ["latency", "hops", "cost", "ceiling"])
+@pytest.mark.parametrize("part", ["latency", "hops", "changing", "cost", "ceiling"])
 def test_each_trial_becomes_a_row_in_its_own_place_in_the_docs(part, trials, tmp_path):
     rows = list(benchmark.PARTS[part](chains.Pace(3, 7, 1)))
     table = tables.markdown(part, rows)
@@ -47,3 +48,15 @@ def test_each_trial_is_drawn_and_hollow_if_it_lost_too_much(part):
 def test_the_ceiling_stops_at_the_first_rate_that_fails(trials):
     assert [row["sustained"] for row in chains.ceiling(chains.Pace(3, 7, 1))] == [False]
     assert trials[0].relay_core is not None
+
+
+def test_bncd_is_told_no_rate_on_the_changing_links(trials, tmp_path):
+    list(benchmark.PARTS["changing"](chains.Pace(3, 7, 1)))
+    (carrier,) = {trial.carrier for trial in trials if isinstance(trial.carrier, Bncd)}
+    (tmp_path / "key").touch()
+
+    def flags(bncd):
+        return " ".join(bncd.commands(Place(1, 2, 3, 4, is_source=True), 1e6, tmp_path)[0])
+
+    assert "--rate" not in flags(carrier)
+    assert "--rate" in flags(Bncd())

@@ -56,11 +56,8 @@ def measure(pace, program, channel, hops, load, mbit=USUAL_MBIT, buffer_ms=None,
     link = WireModel(channel=CHANNELS[channel], rate=mbit * 1e6 / 8, delay=LINK_DELAY)
     # Until the first datagrams have crossed, the later hops are idle.
     warmup = max(pace.warmup, longest_delay) if carrier else 0.5
-    outcome = run_trial(
-        Trial(carrier, link, hops, load, pace.seconds, warmup, longest_delay + 0.6, pace.seed, **options)
-    )
-    if outcome.damaged:
-        raise SystemExit(f"{program} delivered {outcome.damaged} damaged datagrams")
+    trial = Trial(carrier, link, hops, load, pace.seconds, warmup, longest_delay + 0.6, pace.seed, **options)
+    outcome = run_checked(program, trial)
     row = {
         "program": program,
         "channel": channel,
@@ -70,6 +67,13 @@ def measure(pace, program, channel, hops, load, mbit=USUAL_MBIT, buffer_ms=None,
         "load": load,
     }
     return row | figures(outcome, pace.seconds)
+
+
+def run_checked(program, trial):
+    outcome = run_trial(trial)
+    if outcome.damaged:
+        raise SystemExit(f"{program} delivered {outcome.damaged} damaged datagrams")
+    return outcome
 
 
 def figures(outcome, seconds):

@@ -29,6 +29,15 @@ COLUMNS = {
     ],
     "latency": [("channel", "Links", "{}"), *SETTING, *RESULT],
     "hops": [("hops", "Hops", "{}"), *SETTING, *RESULT],
+    "changing": [
+        ("link", "Link", "{}"),
+        ("program", "Program", "{}"),
+        ("offered_mbit", "Offered", "{} Mbit/s"),
+        ("delivered_mbit", "Delivered", "{:.1f} Mbit/s"),
+        ("p50_ms", "Median", "{:,.0f} ms"),
+        *LOST_AND_P99,
+        ("overflow", "Refused by the link", "{:.1%}"),
+    ],
     "cost": [
         ("channel", "Links", "{}"),
         RATE,

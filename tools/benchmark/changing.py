@@ -1,0 +1,48 @@
+"""Links whose capacity changes or is hidden. bncd is told no rate, and the peers are told the nominal one."""
+
+from dataclasses import replace
+
+from bncd.lab.capacity import Capacity
+from bncd.lab.live.carriers import Bncd
+from bncd.lab.live.trial import Trial
+from bncd.lab.wire import Policer, WireModel
+from tools.benchmark import chains
+from tools.benchmark.peers import PEERS
+
+MBIT = 1e6 / 8
+STEADY = WireModel(chains.CHANNELS["mild"], 12 * MBIT, chains.LINK_DELAY, queue_packets=200)
+LATENCY = chains.BNCD_LATENCY_MS / 1000
+STALL_SECONDS = 0.5
+# A change needs some seconds on each side of it.
+LENGTHENING = 2
+
+
+def links(pace):
+    """Each link by name, with the Mbit/s offered to it. Changes come halfway through the counted time."""
+    rate, middle = STEADY.rate, pace.warmup + pace.seconds / 2
+
+    def steps(*pairs):
+        return replace(STEADY, capacity=Capacity.steps(*pairs))
+
+    yield "step down", steps((0, rate), (middle, rate / 3)), 9
+    yield "step up", steps((0, rate / 3), (middle, rate)), 9
+    yield "stall", steps((0, rate), (middle, 0), (middle + STALL_SECONDS, rate)), 6
+    yield "mobile", replace(STEADY, capacity=Capacity.walk(rate * 2 / 3, pace.seed)), 6
+    yield "policer", replace(STEADY, policer=Policer(rate / 2)), 9
+    yield "short queue", replace(STEADY, capacity=Capacity.steps((0, rate / 2)), queue_packets=8), 9
+
+
+def changing(pace):
+    pace = replace(pace, seconds=LENGTHENING * pace.seconds)
+    carriers = {"bncd": Bncd(told_rate=False)}
+    carriers |= {name: peer(chains.BNCD_LATENCY_MS) for name, peer in PEERS.items()}
+    for name, link, offered_mbit in links(pace):
+        load = offered_mbit * MBIT / link.rate
+        for program, carrier in carriers.items():
+            # A deep queue may deliver long after the latency, and that is to show as delay, not as loss.
+            trial = Trial(
+                carrier, link, 1, load, pace.seconds, pace.warmup, 2 * LATENCY, pace.seed, back=STEADY
+            )
+            outcome = chains.run_checked(program, trial)
+            setting = {"link": name, "program": program, "offered_mbit": offered_mbit}
+            yield setting | chains.figures(outcome, pace.seconds) | {"overflow": round(outcome.overflow, 4)}
