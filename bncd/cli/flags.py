@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import click
 
-from bncd.daemon.endpoints.endpoint import StartError
+from bncd.daemon.errors import StartError
 from bncd.daemon.settings.schema import SettingsError
 
 Command = TypeVar("Command", bound=Callable[..., object])

@@ -40,7 +40,7 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
             now = time.monotonic()
             status = shell.node.status(now)
             if path := status.tunnels[0].path:
-                outbox.piece_bytes = piece_bytes(path.capacity, tunnel.latency)
+                outbox.set_piece_bytes(piece_bytes(path.capacity, tunnel.latency))
             if sender.silent_for(now) > timeout:
                 raise SendError(f"no answer for {timeout:g} s: {_explain_silence(sender, status)}")
             if sender.stalled_for(now) > timeout + 2 * tunnel.latency:
@@ -49,9 +49,8 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
                 raise SendError("the name in --next does not resolve")
             with suppress(TimeoutError):
                 await asyncio.wait_for(outbox.has_results.wait(), PROGRESS_SECONDS)
-            outbox.has_results.clear()
-            while outbox.results:
-                observer.result(outbox.results.popleft())
+            for result in outbox.take_results():
+                observer.result(result)
             observer.progress(list(sender.open.values()))
         if not link.feedback and not await shell.drain(timeout + 2 * tunnel.latency):
             raise SendError("the last of the data could not be sent")

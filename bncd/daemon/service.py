@@ -15,10 +15,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from http import HTTPStatus
 
-from bncd.daemon.endpoints.endpoint import StartError
+from bncd.daemon.errors import StartError
 from bncd.daemon.io import systemd
-from bncd.daemon.io.resolver import in_thread
-from bncd.daemon.io.udp import bind
+from bncd.daemon.io.sockets import bind
+from bncd.daemon.io.threads import in_thread
 from bncd.daemon.settings.schema import SettingsError
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.settings.summary import describe_tunnel
@@ -87,7 +87,7 @@ class Service:
             self._reload_wanted.clear()
             systemd.notify_reloading()
             try:
-                self._apply(await in_thread(self._load))
+                await self._apply(await in_thread(self._load))
             except (SettingsError, StartError) as error:
                 self._reloads["failed"] += 1
                 log.error("reload failed, so the old settings stay in force: %s", error)
@@ -95,9 +95,9 @@ class Service:
                 self._reloads["ok"] += 1
             systemd.notify("READY=1")
 
-    def _apply(self, new: Setup) -> None:
+    async def _apply(self, new: Setup) -> None:
         old = self._shell.setup
-        self._shell.reconfigure(replace(new, listen=old.listen, metrics=old.metrics))
+        await self._shell.reconfigure(replace(new, listen=old.listen, metrics=old.metrics))
         log.info("settings reloaded")
         _log_setup(new)
         for key in ("listen", "metrics"):
@@ -116,10 +116,14 @@ class Service:
             return plain(HTTPStatus.OK, "ok")
 
         async def serve_status() -> Response:
-            return Response(json.dumps(report(self._shell, self._reloads)).encode(), "application/json")
+            return Response(
+                json.dumps(report(self._shell.snapshot(self._reloads))).encode(), "application/json"
+            )
 
         async def serve_metrics() -> Response:
-            return Response(await metrics.render(report(self._shell, self._reloads)), metrics.CONTENT_TYPE)
+            return Response(
+                await metrics.render(report(self._shell.snapshot(self._reloads))), metrics.CONTENT_TYPE
+            )
 
         return {"/": serve_page, "/healthz": serve_health, "/status": serve_status, "/metrics": serve_metrics}
 

@@ -8,24 +8,28 @@ import gc
 import logging
 import os
 import socket
-from collections import Counter
-from functools import partial
+from collections.abc import Mapping
 from time import monotonic, perf_counter
 from typing import Self
 
-from bncd.daemon.endpoints.endpoint import Endpoint, Port, StartError
-from bncd.daemon.endpoints.table import Switchboard
-from bncd.daemon.io.locator import Locator
-from bncd.daemon.io.loop import Pump
-from bncd.daemon.io.udp import UdpSocket, bind
+from bncd.daemon.endpoints.endpoint import Endpoint
+from bncd.daemon.endpoints.port import Port
+from bncd.daemon.endpoints.table import EndpointTable
+from bncd.daemon.errors import StartError
+from bncd.daemon.io.drops import DropCounter
+from bncd.daemon.io.locator import Locators
+from bncd.daemon.io.loop import Outlets, PacketLoop
+from bncd.daemon.io.sockets import bind
+from bncd.daemon.io.threads import in_thread
+from bncd.daemon.io.udp import UdpSocket
 from bncd.daemon.settings.setup import Setup
-from bncd.daemon.status.failure_log import Complaints
+from bncd.daemon.status.failure_log import FailureLog
+from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
-from bncd.protocol.status import LinkStatus, Output
+from bncd.protocol.status import Notice, TunnelStatus
 
-CHORE_SECONDS = 1.0  # also how long a silent peer's address is tried before the next
-DOUBT_SECONDS = 1.5  # of silence; a live peer answers a keepalive every second
+REVIEW_SECONDS = 1.0
 DRAIN_CHECK_SECONDS = 0.02
 
 # The packet path makes next to no cycles, but the default of 700 would search for them all the time.
@@ -42,10 +46,10 @@ class Shell:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self.started = monotonic()
-        self.socket_overflows = 0
-        self.node = Node(setup.config, self.started, os.urandom, perf_counter)
-        self._locators: dict[str, Locator] = {}
+        self._started = monotonic()
+        self.node = Node(setup.config, self._started, os.urandom, perf_counter)
+        self.endpoints = EndpointTable(lambda tunnel: Port(tunnel, self.node, self._loop))
+        self._socket_drops = DropCounter()
         self._failure: Exception | None = None
 
     async def __aenter__(self) -> Self:
@@ -53,20 +57,21 @@ class Shell:
         with contextlib.ExitStack() as stack:
             self.socket = self._open_socket()
             stack.callback(self.socket.close)
-            self.pump = Pump(self.node, self.socket.send_all, self._dispatch, self._fail)
-            stack.callback(self.pump.close)
-            self.switchboard = Switchboard(self.node, self.pump)
-            stack.callback(self.switchboard.close)
-            self.switchboard.arrange(self.setup.tunnels)
-            self._follow_peers()
-            stack.callback(self._forget_peers)
-            stack.callback(asyncio.create_task(self._do_chores()).cancel)
+            outlets = Outlets(self.socket.send, self.endpoints.deliver, _log_notice, self._fail)
+            self._loop: PacketLoop = PacketLoop(self.node, outlets)
+            stack.callback(self._loop.close)
+            self.endpoints.switch(await self.endpoints.prepare(self.setup.tunnels))
+            stack.callback(self.endpoints.close)
+            self._locators = Locators(self.socket, self._locate)
+            self._locators.follow(self.setup.addresses, self.setup.config.peers)
+            stack.callback(self._locators.close)
+            stack.callback(asyncio.create_task(self._review_regularly()).cancel)
             self._cleanup = stack.pop_all()
 
         gc.freeze()  # or each full collection would walk all that was imported, and hold up the pacer
         gc.set_threshold(YOUNG_OBJECTS_PER_COLLECTION)
-        self.pump.watch(self.socket.descriptor, self.socket.read)
-        self.pump.wake()
+        self._loop.watch(self.socket.descriptor, self.socket.read, self.socket.read_errors)
+        self._loop.wake()
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -75,24 +80,29 @@ class Shell:
             raise self._failure
 
     def port(self, tunnel: str) -> Port:
-        return self.switchboard.ports[tunnel]
+        return self.endpoints.ports[tunnel]
 
     def attach(self, endpoint: Endpoint) -> None:
         """Add an endpoint that the settings do not describe. The shell closes it."""
-        self.switchboard.attach(endpoint)
-        self.pump.wake()
+        self.endpoints.attach(endpoint)
+        self._loop.wake()
 
-    def reconfigure(self, setup: Setup) -> None:
-        """Raises StartError, and changes nothing, if a new endpoint cannot be opened."""
-        self.switchboard.arrange(setup.tunnels)
+    async def reconfigure(self, setup: Setup) -> None:
+        """Raises StartError, and changes nothing, if something new cannot be opened."""
+        resources = await self.endpoints.prepare(setup.tunnels)
+
+        # Nothing is awaited here, so no packet meets a mixture of the two setups.
+        release = self.endpoints.switch(resources)
         self.setup = setup
         self.node.reconfigure(setup.config, monotonic())
-        self._follow_peers()
-        self.pump.wake()
+        self._locators.follow(setup.addresses, setup.config.peers)
+        self._loop.wake()
+
+        await in_thread(release)
 
     async def drain(self, seconds: float) -> bool:
         """Take nothing new, and send what is queued. False if the time ran out first."""
-        for endpoint in self.switchboard:
+        for endpoint in self.endpoints:
             endpoint.stop_accepting()
         deadline = monotonic() + seconds
         while True:
@@ -100,64 +110,63 @@ class Shell:
             if self.node.drained or monotonic() >= deadline:
                 return self.node.drained
 
+    def snapshot(self, reloads: Mapping[str, int]) -> Snapshot:
+        now = monotonic()
+        status = self.node.status(now)
+        return Snapshot(
+            status=status,
+            tunnels=[self._tunnel_snapshot(tunnel) for tunnel in status.tunnels],
+            listen=self.socket.address,
+            uptime_seconds=now - self._started,
+            socket_drops=self._socket_drops,
+            stalls=self._loop.stalls,
+            stale_packets=self._loop.stale_packets,
+            reloads=reloads,
+        )
+
+    def _tunnel_snapshot(self, tunnel: TunnelStatus) -> TunnelSnapshot:
+        port = self.endpoints.ports.get(tunnel.name)
+        clients = sum(endpoint.clients for endpoint in self.endpoints if endpoint.port is port)
+        return TunnelSnapshot(tunnel, clients, port.drops if port else DropCounter())
+
     def _open_socket(self) -> UdpSocket:
         try:
-            sock = UdpSocket(bind(self.setup.listen, socket.SOCK_DGRAM), self.node.receive, Counter())
+            sock = UdpSocket(
+                bind(self.setup.listen, socket.SOCK_DGRAM), self.node.receive, self._socket_drops
+            )
         except OSError as error:
             raise StartError(f"cannot listen for peers on {self.setup.listen}: {error.strerror}") from None
         sock.forbid_fragments()
         return sock
-
-    def _dispatch(self, output: Output, now: float) -> None:
-        for delivery in output.deliveries:
-            self.switchboard.deliver(delivery, now)
-        for notice in output.notices:
-            log.log(logging.WARNING if notice.level == "warning" else logging.INFO, notice.text)
 
     def _fail(self, error: Exception) -> None:
         if self._body and not self._failure:
             self._failure = error
             self._body.cancel()
 
-    def _follow_peers(self) -> None:
-        for peer, locator in list(self._locators.items()):
-            if self.setup.addresses.get(peer) != locator.address:
-                self._locators.pop(peer).close()
-        for peer, address in self.setup.addresses.items():
-            if peer not in self._locators:
-                self._locators[peer] = Locator(address, self.socket, partial(self._locate, peer))
-
-    def _forget_peers(self) -> None:
-        while self._locators:
-            self._locators.popitem()[1].close()
-
-    def _locate(self, peer: str, route: Route) -> None:
+    def _locate(self, peer: str, route: Route | None) -> None:
         self.node.locate(peer, route, monotonic())
-        self.pump.wake()
+        self._loop.wake()
 
-    async def _do_chores(self) -> None:
-        complaints, stalls = Complaints(), 0
+    async def _review_regularly(self) -> None:
+        failure_log, stalls = FailureLog(), 0
         try:
             while True:
-                await asyncio.sleep(CHORE_SECONDS)
+                await asyncio.sleep(REVIEW_SECONDS)
                 now = monotonic()
                 links = self.node.status(now).links
-                self._seek_silent_peers(links)
-                for endpoint in self.switchboard:
+                self._locators.seek_silent(links)
+                for endpoint in self.endpoints:
                     endpoint.tidy(now)
-                self.socket_overflows += self.socket.new_overflows()
+                self.socket.review()
                 callers = {link.address for link in links if link.peer not in self.setup.config.peers}
-                complaints.review(self.socket, self.switchboard.ports.values(), callers, now)
-                if self.pump.stalls > stalls:
-                    stalls = self.pump.stalls
+                failure_log.review(self._socket_drops, self.endpoints.ports.values(), callers, now)
+                if self._loop.stalls > stalls:
+                    stalls = self._loop.stalls
                     log.warning("the process was stopped for over a second; what had waited was discarded")
         except Exception as error:
             self._fail(error)
 
-    def _seek_silent_peers(self, links: list[LinkStatus]) -> None:
-        for link in links:
-            locator = self._locators.get(link.peer)
-            if locator and link.feedback and link.silent_seconds > DOUBT_SECONDS:
-                locator.doubt()
-            if locator and link.feedback and not link.up:
-                locator.try_next()
+
+def _log_notice(notice: Notice) -> None:
+    log.log(logging.WARNING if notice.level == "warning" else logging.INFO, notice.text)

@@ -49,6 +49,10 @@ class Receiver:
         self.notices: list[Notice] = []
         self.drops: Counter[Drop] = Counter()
 
+    def set_limit(self, limit: int | None) -> None:
+        """For the files that are offered from now on."""
+        self._limit = limit
+
     @property
     def has_work(self) -> bool:
         """Whether to call `work` again at once. Otherwise a few times a second will do."""

@@ -1,5 +1,6 @@
 """Real nodes on loopback, and the applications and wires around them."""
 
+import asyncio
 import contextlib
 import json
 import os
@@ -18,6 +19,12 @@ from bncd.lab.live.processes import unused_ports
 
 HOST = "127.0.0.1"
 PATIENCE = 20.0  # only a failing test waits this long, so it can allow for a very busy machine
+
+
+async def until(condition):
+    async with asyncio.timeout(PATIENCE):
+        while not condition():
+            await asyncio.sleep(0.005)
 
 
 def eventually(condition, what="the condition"):

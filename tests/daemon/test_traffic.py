@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from bncd.daemon.endpoints.udp import MAX_CLIENTS
+from bncd.daemon.endpoints.udp_clients import MAX_CLIENTS
 from tests.daemon.harness import PATIENCE, App, Bench, eventually
 
 

@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 
-from bncd.daemon.endpoints.tun import open_tun
+from bncd.daemon.io.tun import open_tun
 
 INTERFACE = "plain0"
 MTU = 1472  # with the outer headers, what an emulated link carries

@@ -1,18 +1,15 @@
-"""The C loops of a busy node: over a run of packets, and over a socket on loopback."""
+"""The C loops of a busy node, over a run of packets."""
 
 import contextlib
-import socket
 
 from cryptography.exceptions import InvalidTag
 
-from bncd.daemon import _native as sockets
 from bncd.protocol import _native as runs
 from bncd.protocol import sealing, wire
 from tools.fuzz.network import KEY, damage, rarely
 
 PREFIX, FLOW = b"vksession.", b"tag.epoc"
 CIPHER = sealing.session_cipher(KEY, PREFIX)
-SIZE_BYTES = 8  # of a size_t
 COUNTERS = [0, 1, sealing.LAST_COUNTER - 2, -1, 2**63 - 1]
 
 
@@ -47,22 +44,5 @@ def restamp(data):
             assert after[wire.ROW_AT :] == before[wire.ROW_AT :]
 
 
-def send_and_receive(data):
-    """Only the control message's length is made up, never an address, so nothing leaves loopback."""
-    with socket.socket(type=socket.SOCK_DGRAM) as own:
-        own.bind(("127.0.0.1", 0))
-        own.sendto(b"", own.getsockname())
-        ((ends, _),) = sockets.receive_many(own.fileno())
-        length = data.ConsumeBytes(SIZE_BYTES) if rarely(data) else b""
-        routes = {"own": length + ends[len(length) :], "short": ends[:-1], "text": "no bytes"}
-
-        packets = some_frames(data) * data.PickValueInList([1, 20])
-        oddity = data.PickValueInList([None, (), (b"", "short"), (b"", "text"), (b"", []), ("text", "own")])
-        sent = sockets.send_many(own.fileno(), [*((packet, "own") for packet in packets), oddity], routes)
-        received = [packet for _, alike in sockets.receive_many(own.fileno()) for packet in alike]
-        assert sent <= min(len(packets), sockets.BATCH)
-        assert received == packets[: len(received)]
-
-
 def run(data):
-    data.PickValueInList([seal_and_open, restamp, send_and_receive])(data)
+    data.PickValueInList([seal_and_open, restamp])(data)

@@ -2,83 +2,112 @@
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 
-from bncd.daemon.endpoints.assembly import Recipe, recipes
-from bncd.daemon.endpoints.endpoint import Endpoint, Port, StartError
-from bncd.daemon.io.loop import Pump
+from bncd.daemon.endpoints.endpoint import Endpoint, Kind
+from bncd.daemon.endpoints.files.inbox import Inbox
+from bncd.daemon.endpoints.port import Port
+from bncd.daemon.endpoints.resources import Resources, Tunnels
+from bncd.daemon.endpoints.tun import TunEndpoint
+from bncd.daemon.endpoints.udp_entrance import UdpEntrance
+from bncd.daemon.endpoints.udp_exit import UdpExit
+from bncd.daemon.io import _native
 from bncd.daemon.settings.schema import TunnelSettings
-from bncd.protocol.node import Node
 from bncd.protocol.status import Delivery
 
-log = logging.getLogger("bncd")
-
-Order = tuple[str, Recipe]  # a tunnel's name, and an endpoint that it wants
+_Endpoints = dict[tuple[str, bytes], Endpoint]  # by tunnel and kind
 
 
-class Switchboard:
-    def __init__(self, node: Node, pump: Pump) -> None:
+class EndpointTable:
+    """New settings take two steps: `prepare` can fail and changes nothing, and `switch` cannot fail."""
+
+    def __init__(self, make_port: Callable[[str], Port]) -> None:
         self.ports: dict[str, Port] = {}
-        self._node, self._pump = node, pump
-        self._endpoints: dict[tuple[str, int], Endpoint] = {}  # by tunnel and kind
-        self._built: dict[Order, Endpoint] = {}
+        self._make_port = make_port
+        self._endpoints: _Endpoints = {}
+        self._resources = Resources()
 
     def __iter__(self) -> Iterator[Endpoint]:
         return iter(self._endpoints.values())
 
     def deliver(self, delivery: Delivery, now: float) -> None:
-        for message in delivery.messages:
-            if endpoint := self._endpoints.get((delivery.tunnel, message[0])):
-                endpoint.deliver(delivery.flow, message, now)
-            elif port := self.ports.get(delivery.tunnel):
-                port.drops["no_endpoint"] += 1
+        tunnel = delivery.tunnel
+        for kind, messages in _native.group_by_prefix(delivery.messages, 1).items():
+            if endpoint := self._endpoints.get((tunnel, kind)):
+                endpoint.deliver(delivery.flow, messages, now)
+            elif port := self.ports.get(tunnel):
+                port.drops.add("no_endpoint", len(messages))
 
     def attach(self, endpoint: Endpoint) -> None:
-        self._endpoints[endpoint.port.tunnel, endpoint.kind] = endpoint
-        if type(endpoint).feed is not Endpoint.feed:  # spare the packet loop a call that does nothing
-            self._pump.feeders.append(endpoint.feed)
+        self._endpoints[endpoint.port.tunnel, endpoint.kind.value] = endpoint
 
-    def _detach(self, endpoint: Endpoint) -> None:
-        del self._endpoints[endpoint.port.tunnel, endpoint.kind]
-        self._pump.feeders = [feed for feed in self._pump.feeders if feed != endpoint.feed]
-        endpoint.close()
+    async def prepare(self, tunnels: Tunnels) -> Resources:
+        """Raises StartError."""
+        return await self._resources.prepare(tunnels)
 
-    def arrange(self, tunnels: Mapping[str, TunnelSettings]) -> None:
-        """Leaves unchanged endpoints alone. On StartError, the old arrangement is back in force."""
-        wanted = [(name, recipe) for name, tunnel in tunnels.items() for recipe in recipes(tunnel)]
-        added = [order for order in wanted if order not in self._built]
-        removed = [order for order in self._built if order not in wanted]
-        old_ports = self.ports
-        self.ports = {name: old_ports.get(name) or Port(name, self._node, self._pump) for name in tunnels}
+    def switch(self, new: Resources) -> Callable[[], None]:
+        """Call it while the node still has the old tunnels. It returns the part of the job that blocks."""
+        old, previous = self._resources, self._endpoints
+        for (name, _), endpoint in previous.items():
+            if isinstance(endpoint, UdpEntrance) and self._entrance_moves(name, new):
+                endpoint.stop_accepting()  # what waits in its socket was sent to this tunnel
+                endpoint.close()
+            elif isinstance(endpoint, TunEndpoint):
+                endpoint.close()  # it keeps nothing that its device does not
 
-        self._dismantle(removed)  # first, since a new endpoint may want an old one's port
-        try:
-            for order in added:
-                self._build(order)
-        except StartError:
-            self._dismantle(order for order in added if order in self._built)
-            self.ports = old_ports
-            self._restore(removed)
-            raise
+        self.ports = {name: self.ports.get(name) or self._make_port(name) for name in new.tunnels}
+        self._endpoints = {}
+        for name, tunnel in new.tunnels.items():
+            for endpoint in self._endpoints_of(name, tunnel, new, previous):
+                self.attach(endpoint)
+        self._resources = new
 
-    def _build(self, order: Order) -> None:
-        name, recipe = order
-        self._built[order] = recipe.make(self.ports[name], *recipe.arguments)
-        self.attach(self._built[order])
+        kept = set(self)
+        retired = [each for each in previous.values() if each not in kept]
+        for endpoint in retired:
+            if not isinstance(endpoint, UdpEntrance | TunEndpoint):
+                endpoint.close()
+        old.close_sockets(new)
 
-    def _dismantle(self, orders: Iterable[Order]) -> None:
-        for order in orders:
-            self._detach(self._built.pop(order))
+        def release() -> None:
+            old.release_devices(new)
+            for endpoint in retired:
+                endpoint.wait_closed()
 
-    def _restore(self, orders: Iterable[Order]) -> None:
-        for order in orders:
-            try:
-                self._build(order)
-            except StartError as error:
-                log.warning("tunnel %s: %s", order[0], error)
+        return release
 
     def close(self) -> None:
-        for endpoint in list(self):
-            self._detach(endpoint)
-        self._built.clear()
+        """Blocks."""
+        self.switch(Resources())()
+
+    def _entrance_moves(self, name: str, new: Resources) -> bool:
+        return name not in new.tunnels or new.tunnels[name].entrance != self._resources.tunnels[name].entrance
+
+    def _endpoints_of(
+        self, name: str, tunnel: TunnelSettings, new: Resources, previous: _Endpoints
+    ) -> Iterator[Endpoint]:
+        """At most one of each kind. One that exists already is changed in place."""
+        port = self.ports[name]
+        udp, inbox = previous.get((name, Kind.UDP.value)), previous.get((name, Kind.FILE.value))
+
+        if tunnel.entrance:
+            if not isinstance(udp, UdpEntrance):
+                udp = UdpEntrance(port, new.sockets[tunnel.entrance])
+            elif self._entrance_moves(name, new):
+                udp.move_to(new.sockets[tunnel.entrance])
+            yield udp
+        elif tunnel.target:
+            if isinstance(udp, UdpExit):
+                udp.retarget(tunnel.target)
+            else:
+                udp = UdpExit(port, tunnel.target)
+            yield udp
+
+        if tunnel.tun:
+            yield TunEndpoint(port, new.devices[tunnel.tun], starts=tunnel.role == "source")
+
+        if name in new.new_folders:
+            yield Inbox(port, new.new_folders[name], tunnel.receive_limit)
+        elif tunnel.inbox and isinstance(inbox, Inbox):
+            inbox.set_limit(tunnel.receive_limit)
+            yield inbox

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import socket
 import struct
+from functools import lru_cache
 
-from bncd.daemon import _native
+from bncd.daemon.io import _native
 from bncd.protocol.config import Route
 
 IP_PKTINFO = 8  # which the socket module of Python 3.11 lacks
+CACHED_ROUTES = 4096  # all the clients of four full tunnels
 
 _CONTROL_HEADER = struct.Struct("Nii")  # struct cmsghdr: length, level, type
 _IN_PKTINFO_BYTES = 12
@@ -16,6 +18,7 @@ _IPV4 = struct.Struct("=H2s4s20x")  # struct sockaddr_in, padded to the size of 
 _IPV6 = struct.Struct("=H2s4x16sI")
 
 
+@lru_cache(CACHED_ROUTES)
 def route_of(ends: bytes) -> Route:
     """The way back for a datagram that came with these ends."""
     length, _, _ = _CONTROL_HEADER.unpack_from(ends)
@@ -27,6 +30,7 @@ def route_of(ends: bytes) -> Route:
     return Route((socket.inet_ntop(family, host), int.from_bytes(port), 0, scope), local)
 
 
+@lru_cache(CACHED_ROUTES)
 def ends_of(route: Route) -> bytes:
     control = b""
     for level, kind, info in ancillary(route):

@@ -1,20 +1,67 @@
-"""Tells the node where a configured peer is, and tries the name's other addresses while it is silent."""
+"""Tells the node where the configured peers are, and tries a name's other addresses while it is silent."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 from bncd.daemon.io.resolver import Resolver
-from bncd.daemon.io.udp import UdpSocket, unmapped
+from bncd.daemon.io.sockets import unmapped
+from bncd.daemon.io.udp import UdpSocket
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
+from bncd.protocol.status import LinkStatus
+
+DOUBT_SECONDS = 1.5  # of silence; a live peer answers a keepalive every second
 
 log = logging.getLogger("bncd")
 
 
-class Locator:
-    def __init__(self, address: Address, socket: UdpSocket, locate: Callable[[Route], None]) -> None:
+class Locators:
+    """One locator for each peer that has an address."""
+
+    def __init__(self, socket: UdpSocket, locate: Callable[[str, Route | None], None]) -> None:
+        self._socket, self._locate = socket, locate
+        self._locators: dict[str, _Locator] = {}
+        self._located: set[str] = set()  # the peers for which the node holds an address
+
+    def follow(self, addresses: Mapping[str, Address], peers: Iterable[str]) -> None:
+        """`peers` names all that the node now has, with an address or without."""
+        self._located.intersection_update(peers)
+        for peer, locator in list(self._locators.items()):
+            if addresses.get(peer) != locator.address:
+                self._locators.pop(peer).close()
+                if peer not in addresses:
+                    self._found(peer, None)
+        for peer, address in addresses.items():
+            if peer not in self._locators:
+                self._locators[peer] = _Locator(address, self._socket, partial(self._found, peer))
+
+    def seek_silent(self, links: Iterable[LinkStatus]) -> None:
+        """Call it about once a second, which is then how long each address is tried."""
+        for link in links:
+            if link.feedback and (locator := self._locators.get(link.peer)):
+                if link.silent_seconds > DOUBT_SECONDS:
+                    locator.doubt()
+                if not link.up:
+                    locator.try_next()
+
+    def close(self) -> None:
+        while self._locators:
+            self._locators.popitem()[1].close()
+
+    def _found(self, peer: str, route: Route | None) -> None:
+        if route:
+            self._located.add(peer)
+            self._locate(peer, route)
+        elif peer in self._located:
+            self._located.remove(peer)
+            self._locate(peer, None)
+
+
+class _Locator:
+    def __init__(self, address: Address, socket: UdpSocket, locate: Callable[[Route | None], None]) -> None:
         self.address = address
         self._socket = socket
         self._locate = locate
@@ -27,7 +74,10 @@ class Locator:
     def _resolved(self) -> None:
         routes = [route for found in self._resolver.found if (route := self._socket.route_to(*found))]
         if not routes:
-            log.warning("%s has no address that %s can reach", self.address.host, self._socket.address)
+            if self._resolver.found:
+                log.warning("%s has no address that %s can reach", self.address.host, self._socket.address)
+            if not self._routes:
+                self._locate(None)  # an address from earlier settings must not stay in use
             return
         if not self.address.literal:
             log.info("%s is at %s", self.address.host, ", ".join(unmapped(r.remote).host for r in routes))

@@ -1,119 +1,162 @@
-"""The packet loop: read what has come, poll the node once, send, deliver, and sleep until its deadline."""
+"""The packet loop: read what has come, poll the node once, send, deliver, and sleep until its deadline.
+
+A wake-up finds the caches cold, so its cost follows the amount of code that it runs. Keep `_serve` short.
+"""
 
 from __future__ import annotations
 
 import asyncio
+import math
 import os
 import select
 from collections.abc import Callable
 from time import monotonic
+from typing import NamedTuple
 
-from bncd.daemon.io.timer import Timer
-from bncd.daemon.io.udp import MAX_DATAGRAM_BYTES, READ_BOUND
+from bncd.daemon.io import _native
+from bncd.daemon.io.udp import MAX_DATAGRAM_BYTES
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
-from bncd.protocol.status import Output
+from bncd.protocol.status import Delivery, Notice
 
-__all__ = ["READ_BOUND", "Pump", "Reader"]
-
+FEW_SOURCES = 3  # reading an empty socket costs about as much as asking epoll, so this many are all read
+MAX_READY_SOURCES = 128  # in one wake-up; epoll gives the others their turn in the next
 STALL_SECONDS = 1.0  # a wake-up this late means that the process was stopped
 DISCARD_BOUND = 50_000  # more than a socket's buffer holds, yet an end if a flood refills it
 
-Reader = Callable[[float], int]  # given the time, reads at most READ_BOUND packets and says how many
+Reader = Callable[[float], bool]  # given the time, reads a bounded amount and says whether more may wait
+Feeder = Callable[[float], None]
 
 
-class Pump:
+class Outlets(NamedTuple):
+    """Where the node's output goes."""
+
+    send: Callable[[list[bytes], Route], None]
+    deliver: Callable[[Delivery, float], None]
+    notify: Callable[[Notice], None]
+    fail: Callable[[Exception], None]
+
+
+class _Source(NamedTuple):
+    read: Reader
+    read_errors: Callable[[], object] | None
+
+
+class PacketLoop:
     """Drives a node. The sockets share an epoll of their own, which the event loop watches as one.
 
-    That lets a tick find the ready ones in one call, and keeps them from uvloop, which stops
-    watching a socket for good once it has an ICMP error.
+    That lets a tick ignore them all at once, and keeps them from uvloop, which stops watching a socket for
+    good once it has an ICMP error. The timer is a timerfd, since uvloop's own round to a millisecond.
     """
 
-    def __init__(
-        self,
-        node: Node,
-        send: Callable[[list[tuple[bytes, Route]]], None],
-        dispatch: Callable[[Output, float], None],
-        fail: Callable[[Exception], None],
-    ) -> None:
-        self.feeders: list[Callable[[float], None]] = []  # called before each poll
+    def __init__(self, node: Node, outlets: Outlets) -> None:
         self.stalls = 0
         self.stale_packets = 0
-        self._node, self._send, self._dispatch, self._fail = node, send, dispatch, fail
-        self._readers: dict[int, Reader] = {}
-        self._sockets = select.epoll()
-        self._timer = Timer()
-        self._alarm = monotonic()
+        self._node = node
+        self._send, self._deliver, self._notify, self._fail = outlets
+        self._sources: dict[int, _Source] = {}
+        self._few_readers: list[Reader] = []  # all of them, or none if there are many
+        self._feeders: list[Feeder] = []
+        self._epoll = select.epoll()
+        self._timer = _native.create_timer()
+        self._alarm = math.inf
         self._ticking = False
 
         self._loop = asyncio.get_running_loop()
-        self._loop.add_reader(self._timer.descriptor, self._wake_up)
-        self._loop.add_reader(self._sockets.fileno(), self._wake_up)
+        self._loop.add_reader(self._timer, self._serve)
+        self._loop.add_reader(self._epoll.fileno(), self._serve)
 
-    def watch(self, descriptor: int, read: Reader) -> None:
-        self._sockets.register(descriptor, select.EPOLLIN)
-        self._readers[descriptor] = read
+    def watch(self, descriptor: int, read: Reader, read_errors: Callable[[], object] | None = None) -> None:
+        """`read` may be called when nothing waits. `read_errors` empties a socket's queue of errors."""
+        self._epoll.register(descriptor, select.EPOLLIN)
+        self._sources[descriptor] = _Source(read, read_errors)
+        self._list_readers()
 
     def unwatch(self, descriptor: int) -> None:
-        if self._readers.pop(descriptor, None):
-            self._sockets.unregister(descriptor)
+        if self._sources.pop(descriptor, None):
+            self._epoll.unregister(descriptor)
+            self._list_readers()
+
+    def add_feeder(self, feed: Feeder) -> None:
+        """Have it called before each poll."""
+        self._feeders.append(feed)
+
+    def remove_feeder(self, feed: Feeder) -> None:
+        self._feeders.remove(feed)
 
     def wake(self) -> None:
         """Poll the node soon. The first call starts the loop."""
-        if self._sockets.closed:  # a thread's job may end after the node has
-            return
-        if not self._ticking:
+        if not self._ticking and not self._epoll.closed:  # a thread's job may end after the node has
             self._alarm = min(self._alarm, monotonic())
-            self._timer.set(self._alarm)
+            _native.set_timer(self._timer, self._alarm)
 
     def close(self) -> None:
-        self._loop.remove_reader(self._timer.descriptor)
-        self._loop.remove_reader(self._sockets.fileno())
-        self._timer.close()
-        self._sockets.close()
+        self._loop.remove_reader(self._timer)
+        self._loop.remove_reader(self._epoll.fileno())
+        os.close(self._timer)
+        self._epoll.close()
 
-    def _wake_up(self) -> None:
+    def _serve(self) -> None:
         try:
-            self._serve(monotonic())
+            node, now = self._node, monotonic()
+            if now - self._alarm > STALL_SECONDS:
+                self._discard_stale()
+
+            behind = False
+            if self._ticking and self._few_readers:
+                for read in self._few_readers:
+                    behind |= read(now)
+            else:
+                behind = self._read_ready(now)
+            for feed in self._feeders:
+                feed(now)
+
+            output = node.poll(now)
+            for packets, route in output.packets:
+                self._send(packets, route)
+            if node.ticking != self._ticking:
+                self._set_ticking(node.ticking)
+
+            # An early alarm costs a whole wake-up, so the timer follows the deadline both ways. One that has
+            # rung brings the loop straight back, after the event loop has served HTTP and signals.
+            alarm = now if behind or node.deadline < now else node.deadline
+            if alarm != self._alarm and (alarm > now or self._alarm > now):
+                _native.set_timer(self._timer, alarm)
+            self._alarm = alarm
+
+            for delivery in output.deliveries:
+                self._deliver(delivery, now)
+            for notice in output.notices:
+                self._notify(notice)
         except Exception as error:
             self._fail(error)
 
-    def _serve(self, now: float) -> None:
-        node, readers = self._node, self._readers
-        if now - self._alarm > STALL_SECONDS:
-            self._discard_stale()
+    def _read_ready(self, now: float) -> bool:
+        ready = self._epoll.poll(0, MAX_READY_SOURCES)
+        behind = len(ready) == MAX_READY_SOURCES
+        for descriptor, events in ready:
+            read, read_errors = self._sources[descriptor]
+            if events & select.EPOLLERR and read_errors:
+                read_errors()
+            behind |= read(now)
+        return behind
 
-        if self._ticking and len(readers) == 1:  # a busy relay: no need to ask which socket is ready
-            (only,) = readers.values()
-            only(now)
+    def _list_readers(self) -> None:
+        few = len(self._sources) <= FEW_SOURCES
+        self._few_readers = [source.read for source in self._sources.values()] if few else []
+
+    def _set_ticking(self, ticking: bool) -> None:
+        """Under heavy traffic, packets wait for the node's deadline and wake nothing."""
+        self._ticking = ticking
+        if ticking:
+            self._loop.remove_reader(self._epoll.fileno())
         else:
-            for descriptor, _ in self._sockets.poll(0, READ_BOUND):
-                if read := readers.get(descriptor):  # an earlier reader may have closed it
-                    read(now)
-        for feed in self.feeders:
-            feed(now)
-
-        output = node.poll(now)
-        self._send([(packet, route) for run, route in output.packets for packet in run])
-        if node.ticking != self._ticking:
-            self._ticking = node.ticking
-            if node.ticking:
-                self._loop.remove_reader(self._sockets.fileno())
-            else:
-                self._loop.add_reader(self._sockets.fileno(), self._wake_up)
-
-        # An early alarm costs a whole wake-up, so the timer follows the deadline both ways.
-        alarm = node.deadline
-        if alarm != self._alarm or alarm <= now:
-            self._alarm = max(alarm, now)
-            self._timer.set(alarm)
-        if output.deliveries or output.notices:
-            self._dispatch(output, now)
+            self._loop.add_reader(self._epoll.fileno(), self._serve)
 
     def _discard_stale(self) -> None:
         """What waited while the process was stopped is too old to deliver, and would leave as a burst."""
         self.stalls += 1
-        for descriptor in self._readers:
+        for descriptor in self._sources:
             for _ in range(DISCARD_BOUND):
                 try:
                     os.read(descriptor, MAX_DATAGRAM_BYTES)

@@ -5,13 +5,10 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
-import socket
-import threading
 from collections.abc import Callable
-from functools import partial
-from typing import TypeVar
 
-from bncd.daemon.io.udp import SocketAddress, look_up
+from bncd.daemon.io.sockets import Found, look_up
+from bncd.daemon.io.threads import in_thread
 from bncd.daemon.settings.values import Address
 
 RETRY_SECONDS = 1.0  # while there is no working address
@@ -19,33 +16,12 @@ REFRESH_SECONDS = 10.0
 
 log = logging.getLogger("bncd")
 
-Result = TypeVar("Result")
-Found = tuple[socket.AddressFamily, SocketAddress]
-
-
-async def in_thread(call: Callable[[], Result]) -> Result:
-    """Unlike a pool's, this thread holds up neither other calls nor the exit when it hangs."""
-    loop = asyncio.get_running_loop()
-    future: asyncio.Future[Result] = loop.create_future()
-
-    def settle(setter: Callable[..., None], outcome: object) -> None:
-        if not future.cancelled():
-            setter(outcome)
-
-    def work() -> None:
-        try:
-            finish = partial(settle, future.set_result, call())
-        except Exception as error:
-            finish = partial(settle, future.set_exception, error)
-        with contextlib.suppress(RuntimeError):  # the loop has closed
-            loop.call_soon_threadsafe(finish)
-
-    threading.Thread(target=work, daemon=True).start()
-    return await future
-
 
 class Resolver:
-    """Keeps `found` up to date. A failed look-up leaves the last answer in force."""
+    """Keeps `found` up to date. A failed look-up leaves the last answer in force.
+
+    `on_change` is also called if the very first look-up fails, with nothing found.
+    """
 
     def __init__(self, address: Address, on_change: Callable[[], None]) -> None:
         self.address = address
@@ -82,6 +58,8 @@ class Resolver:
         except OSError as error:
             if not self._failing:
                 log.warning("cannot resolve %s (%s); trying on", self.address.host, error.strerror)
+                if not self.found:
+                    self._on_change()
             self._failing = True
             return
         if self._failing:

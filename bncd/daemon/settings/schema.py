@@ -104,6 +104,19 @@ class TunnelSettings(RoleSettings, TunnelOptions):
             return "destination"
         return "source" if self.app_listen or self.tun else "relay"
 
+    @property
+    def entrance(self) -> Address | None:
+        """`app_listen`, where the role uses it. The next two are alike."""
+        return self.app_listen if self.next else None
+
+    @property
+    def target(self) -> Address | None:
+        return None if self.next else self.app_target
+
+    @property
+    def inbox(self) -> Path | None:
+        return None if self.next else self.receive_dir
+
 
 Name = Annotated[str, _parsed(values.name)]
 

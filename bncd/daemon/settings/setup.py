@@ -194,7 +194,7 @@ def _check_block(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
 def _check_shared_endpoints(stated: Stated, tunnels: dict[str, TunnelSettings]) -> None:
     owners: dict[object, str] = {}
     for name, tunnel in tunnels.items():
-        claims = {"tun": tunnel.tun, "app_listen": tunnel.app_listen if tunnel.next else None}
+        claims = {"tun": tunnel.tun, "app_listen": tunnel.entrance}
         for key, claim in claims.items():
             if claim and owners.setdefault(claim, name) != name:
                 raise SettingsError(

@@ -19,12 +19,12 @@ def bit_rate(bytes_per_second: float) -> str:
 
 def describe_tunnel(tunnel: TunnelSettings) -> str:
     ends = []
-    if udp := tunnel.app_listen if tunnel.next else tunnel.app_target:
+    if udp := tunnel.entrance or tunnel.target:
         ends.append(f"UDP {udp}")
     if tunnel.tun:
         ends.append(" ".join(["interface", tunnel.tun, *map(str, tunnel.tun_address)]))
-    if tunnel.receive_dir and not tunnel.next:
-        ends.append(f"folder {tunnel.receive_dir}")
+    if tunnel.inbox:
+        ends.append(f"folder {tunnel.inbox}")
 
     way = {
         "source": f"from {' and '.join(ends)} to {tunnel.next}",

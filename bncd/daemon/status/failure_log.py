@@ -6,10 +6,11 @@ import logging
 from collections import Counter
 from collections.abc import Container, Iterable
 
-from bncd.daemon.endpoints.endpoint import Port
-from bncd.daemon.io.udp import UdpSocket, unmapped
+from bncd.daemon.endpoints.port import Port
+from bncd.daemon.io.drops import DropCounter
+from bncd.daemon.io.sockets import unmapped
 
-REPEAT_SECONDS = 300.0  # of one complaint, while its cause lasts
+REPEAT_SECONDS = 300.0  # of one warning, while its cause lasts
 
 _OF_PEERS = {
     "refused": "nothing listens at {}; is the peer running?",
@@ -30,20 +31,20 @@ log = logging.getLogger("bncd")
 Subject = tuple[str | None, str]  # a tunnel, or None for the peers' socket, and a reason
 
 
-class Complaints:
+class FailureLog:
     def __init__(self) -> None:
         self._counts: Counter[Subject] = Counter()
         self._said: dict[Subject, float] = {}
         self._rising: dict[str, bool] = {}
 
     def review(
-        self, socket: UdpSocket, ports: Iterable[Port], callers: Container[str | None], now: float
+        self, socket_drops: DropCounter, ports: Iterable[Port], callers: Container[str | None], now: float
     ) -> None:
         """`callers` holds the addresses of the peers that called in, which are free to leave."""
         for reason, text in _OF_PEERS.items():
-            remote = socket.failed_towards.get(reason)
+            remote = socket_drops.last_towards(reason)
             address = str(unmapped(remote)) if remote else "a peer"
-            rising = self._rose((None, reason), socket.errors)
+            rising = self._rose((None, reason), socket_drops)
             # Failures that end within a review are routine: some node has to start first.
             lasting, self._rising[reason] = rising and self._rising.get(reason), rising
             has_left = reason == "refused" and address in callers
@@ -54,7 +55,7 @@ class Complaints:
                 if self._rose((port.tunnel, reason), port.drops) and self._is_due((port.tunnel, reason), now):
                     log.warning("tunnel %s: %s", port.tunnel, text)
 
-    def _rose(self, subject: Subject, counts: Counter[str]) -> bool:
+    def _rose(self, subject: Subject, counts: DropCounter) -> bool:
         before, self._counts[subject] = self._counts[subject], counts[subject[1]]
         return self._counts[subject] > before
 

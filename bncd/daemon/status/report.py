@@ -5,16 +5,14 @@ from __future__ import annotations
 import math
 import platform
 import socket
-from collections import Counter
 from importlib.metadata import version
-from time import monotonic
 from typing import Any
 
 from bncd import field
 from bncd.channel import Channel
-from bncd.daemon.io.udp import ERROR_REASONS
-from bncd.daemon.shell import Shell
-from bncd.protocol.status import Drop, LinkStatus, PathStatus, Timing, TunnelStatus
+from bncd.daemon.io.drops import ERROR_REASONS
+from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
+from bncd.protocol.status import Drop, LinkStatus, PathStatus, Timing
 
 FORMAT = 1  # later releases add keys; a change to one that exists raises this
 ENDPOINT_REASONS = (*ERROR_REASONS, "no_endpoint", "no_client", "unresolved", "malformed", "socket_overflow")
@@ -24,9 +22,8 @@ _VERSION = version("bncd")
 Report = dict[str, Any]
 
 
-def report(shell: Shell, reloads: Counter[str]) -> Report:
-    now = monotonic()
-    status = shell.node.status(now)
+def report(node: Snapshot) -> Report:
+    status = node.status
     drops = {reason.value: status.drops.get(reason, 0) for reason in Drop}
     return {
         "format": FORMAT,
@@ -34,21 +31,22 @@ def report(shell: Shell, reloads: Counter[str]) -> Report:
         "python": platform.python_version(),
         "kernel": field.kernel(),
         "host": socket.gethostname(),
-        "listen": str(shell.socket.address),
-        "uptime_seconds": now - shell.started,
-        "tunnels": [_tunnel(tunnel, shell) for tunnel in status.tunnels],
+        "listen": str(node.listen),
+        "uptime_seconds": node.uptime_seconds,
+        "tunnels": [_tunnel(tunnel) for tunnel in node.tunnels],
         "links": [_link(link) for link in status.links],
-        "dropped": drops | {"socket_overflow": shell.socket_overflows, "stale": shell.pump.stale_packets},
-        "send_errors": {reason: shell.socket.errors[reason] for reason in ERROR_REASONS},
+        "dropped": drops
+        | {"socket_overflow": node.socket_drops["socket_overflow"], "stale": node.stale_packets},
+        "send_errors": {reason: node.socket_drops[reason] for reason in ERROR_REASONS},
         "planning": _timing(status.planning),
-        "stalls": shell.pump.stalls,
-        "reloads": {result: reloads[result] for result in ("ok", "failed")},
+        "stalls": node.stalls,
+        "reloads": {result: node.reloads[result] for result in ("ok", "failed")},
     }
 
 
-def _tunnel(tunnel: TunnelStatus, shell: Shell) -> Report:
+def _tunnel(snapshot: TunnelSnapshot) -> Report:
+    tunnel = snapshot.status
     counters = tunnel.counters
-    port = shell.switchboard.ports.get(tunnel.name)
     return {
         "name": tunnel.name,
         "role": tunnel.role,
@@ -56,7 +54,7 @@ def _tunnel(tunnel: TunnelStatus, shell: Shell) -> Report:
         "flows": tunnel.flows,
         "blocks": tunnel.blocks,
         "queue_bytes": tunnel.queue_bytes,
-        "clients": sum(endpoint.clients for endpoint in shell.switchboard if endpoint.port is port),
+        "clients": snapshot.clients,
         "accepted": counters.accepted,
         "accepted_bytes": counters.accepted_bytes,
         "shed": counters.shed,
@@ -65,7 +63,7 @@ def _tunnel(tunnel: TunnelStatus, shell: Shell) -> Report:
         "lost": counters.lost,
         "rows": {"source": counters.source_rows, "repair": counters.repair_rows},
         "batches_by_rank": list(counters.batches_by_rank),
-        "dropped": dict.fromkeys(ENDPOINT_REASONS, 0) | dict(port.drops if port else {}),
+        "dropped": {reason: snapshot.drops[reason] for reason in ENDPOINT_REASONS},
         "path": _path(tunnel.path) if tunnel.path else None,
     }
 

@@ -9,10 +9,10 @@ import threading
 import time
 from collections import Counter
 from contextlib import suppress
-from pathlib import Path
 
-from bncd.daemon.endpoints.endpoint import Endpoint, Kind, Port, StartError
+from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.files.folder import Folder
+from bncd.daemon.endpoints.port import Port
 from bncd.protocol.status import Drop, Notice
 from bncd.transfer.messages import Report, encode
 from bncd.transfer.receiver import WINDOW_BYTES, Receiver
@@ -30,12 +30,9 @@ log = logging.getLogger("bncd")
 class Inbox(Endpoint):
     kind = Kind.FILE
 
-    def __init__(self, port: Port, directory: Path, limit: int | None) -> None:
+    def __init__(self, port: Port, folder: Folder, limit: int | None) -> None:
         super().__init__(port)
-        try:
-            self._folder = Folder(directory)
-        except OSError as error:
-            raise StartError(f"cannot receive files in {directory}: {error.strerror}") from error
+        self._folder = folder
         self._receiver = Receiver(self._folder, limit)
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
@@ -46,12 +43,16 @@ class Inbox(Endpoint):
         self._thread = threading.Thread(target=self._run, name="bncd-inbox", daemon=True)
         self._thread.start()
 
-    def deliver(self, flow: int, message: bytes, now: float) -> None:
-        if self._bytes_put - self._bytes_taken > MAX_QUEUE_BYTES:
-            self.port.drops["no_buffer"] += 1
-            return
-        self._bytes_put += len(message) + MESSAGE_OVERHEAD_BYTES
-        self._queue.put((flow, message))
+    def set_limit(self, limit: int | None) -> None:
+        self._receiver.set_limit(limit)  # one assignment, so safe beside the disk's thread
+
+    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
+        for message in messages:
+            if self._bytes_put - self._bytes_taken > MAX_QUEUE_BYTES:
+                self.port.drops.add("no_buffer")
+            else:
+                self._bytes_put += len(message) + MESSAGE_OVERHEAD_BYTES
+                self._queue.put((flow, message))
 
     def tidy(self, now: float) -> None:
         if self._failure is not None:
@@ -60,6 +61,8 @@ class Inbox(Endpoint):
     def close(self) -> None:
         self._closed = True
         self._queue.put(None)
+
+    def wait_closed(self) -> None:
         self._thread.join(CLOSE_SECONDS)
 
     def _announce(
@@ -69,11 +72,11 @@ class Inbox(Endpoint):
             level = logging.INFO if notice.level == "info" else logging.WARNING
             log.log(level, "tunnel %s: %s", self.port.tunnel, notice.text)
         for reason, count in drops.items():
-            self.port.drops["malformed" if reason == Drop.MALFORMED else "no_buffer"] += count
+            self.port.drops.add("malformed" if reason == Drop.MALFORMED else "no_buffer", count)
         if reports and not self._closed:
             for flow, report in reports:
-                self.port.reply(flow, encode(report), time.monotonic())
-            self.port.wake()
+                self.port.reply(flow, [encode(report)], time.monotonic())
+            self.port.loop.wake()
 
     # The rest runs on the disk's thread.
 
@@ -100,8 +103,9 @@ class Inbox(Endpoint):
                 delivery = self._queue.get(block, wait)
                 if delivery is None:
                     return False
-                self._receiver.receive(*delivery, time.monotonic())
-                self._bytes_taken += len(delivery[1]) + MESSAGE_OVERHEAD_BYTES
+                flow, message = delivery
+                self._receiver.receive(flow, message, time.monotonic())
+                self._bytes_taken += len(message) + MESSAGE_OVERHEAD_BYTES
                 self._hand_over()
                 block = False
         return True

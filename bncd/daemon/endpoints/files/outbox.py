@@ -10,8 +10,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
-from bncd.daemon.endpoints.endpoint import Endpoint, Kind, Port
+from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.files.source import BLOCK_BYTES, SourceFile
+from bncd.daemon.endpoints.port import Port
 from bncd.transfer.messages import REFUSALS, FileId, FormatError, Piece, Report, State, decode, encode
 from bncd.transfer.sender import MIN_PIECE_BYTES, Outgoing, Sender
 from bncd.transfer.spans import Span
@@ -43,8 +44,8 @@ class Outbox(Endpoint):
     def __init__(self, port: Port, sender: Sender, files: Iterable[SourceFile]) -> None:
         super().__init__(port)
         self.sender = sender
-        self.piece_bytes = MIN_PIECE_BYTES
-        self.results: deque[Result] = deque()  # the caller empties it
+        self._piece_bytes = MIN_PIECE_BYTES
+        self._results: list[Result] = []
         self.has_results = asyncio.Event()
         self._sources = {file.id: file for file in files}
         self._waiting = deque(self._sources)
@@ -54,12 +55,26 @@ class Outbox(Endpoint):
         self._loop = asyncio.get_running_loop()
         # Hashing runs beside the sending, so that neither the first byte nor a resumed file waits for it.
         self._reader, self._hasher = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+        port.loop.add_feeder(self._feed)
 
     @property
     def is_done(self) -> bool:
-        return not (self._waiting or self.sender.open or self.sender.finished or self.results)
+        return not (self._waiting or self.sender.open or self.sender.finished or self._results)
 
-    def deliver(self, flow: int, message: bytes, now: float) -> None:
+    def set_piece_bytes(self, size: int) -> None:
+        self._piece_bytes = size
+
+    def take_results(self) -> list[Result]:
+        """Those of the files that have ended since the last call."""
+        results, self._results = self._results, []
+        self.has_results.clear()
+        return results
+
+    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
+        for message in messages:
+            self._take_report(message, now)
+
+    def _take_report(self, message: bytes, now: float) -> None:
         try:
             report = decode(message)
         except FormatError:
@@ -68,19 +83,21 @@ class Outbox(Endpoint):
             self.sender.receive(report, now)
             self._review_soon()
         else:
-            self.port.drops["malformed"] += 1
+            self.port.drops.add("malformed")
 
-    def feed(self, now: float) -> None:
+    def _feed(self, now: float) -> None:
+        """Called before each poll of the node."""
         if now >= self._review_due:
             self._review_due = now + REVIEW_SECONDS
             self._review(now)
-        while self.port.room() > 0 and (wanted := self.sender.next_span(self.piece_bytes)):
+        while self.port.room() > 0 and (wanted := self.sender.next_span(self._piece_bytes)):
             if (piece := self._fetch(*wanted)) is None:
                 break
-            self.port.submit(encode(piece), now)
+            self.port.submit([encode(piece)], now)
             self.sender.sent(piece.file, piece.span, now)
 
     def close(self) -> None:
+        self.port.loop.remove_feeder(self._feed)
         for file in list(self._hashing):
             self._stop_hashing(file)
         for executor in (self._reader, self._hasher):
@@ -98,7 +115,7 @@ class Outbox(Endpoint):
                 if (digest := self._outcome(file, hashing.digest)) is not None:
                     self.sender.hashed(file, digest)
         for query in self.sender.queries(now):
-            self.port.submit(encode(query), now)
+            self.port.submit([encode(query)], now)
         while self.sender.finished:
             outgoing = self.sender.finished.pop(0)
             self._conclude(outgoing, REFUSALS.get(outgoing.verdict or State.STORED))
@@ -129,7 +146,7 @@ class Outbox(Endpoint):
 
     def _conclude(self, outgoing: Outgoing, error: str | None) -> None:
         self._stop_hashing(outgoing.file)
-        self.results.append(Result(outgoing, error))
+        self._results.append(Result(outgoing, error))
         self.has_results.set()
         self._review_soon()
 
@@ -148,4 +165,4 @@ class Outbox(Endpoint):
 
     def _review_soon(self) -> None:
         self._review_due = 0.0
-        self.port.wake()
+        self.port.loop.wake()

@@ -1,0 +1,37 @@
+"""What an endpoint may ask of the node and the packet loop."""
+
+from __future__ import annotations
+
+from bncd.daemon.io.drops import DropCounter
+from bncd.daemon.io.loop import PacketLoop
+from bncd.protocol.node import Node
+
+
+class Port:
+    """One tunnel of the running node, as its endpoints see it. For the loop's thread only."""
+
+    def __init__(self, tunnel: str, node: Node, loop: PacketLoop) -> None:
+        self.tunnel = tunnel
+        self.loop = loop  # wake it after a submit or a reply that it did not itself call for
+        self.drops = DropCounter()
+        self._node = node
+
+    def submit(self, messages: list[bytes], now: float, lane: int = 0) -> None:
+        """At the source: send messages along the tunnel. Lanes take turns, and each keeps its order."""
+        self._node.submit(self.tunnel, messages, now, lane)
+
+    def reply(self, flow: int, messages: list[bytes], now: float, lane: int = 0) -> bool:
+        """At the destination: send messages back. False if that flow is gone."""
+        return self._node.reply(flow, messages, now, lane)
+
+    def flows(self) -> list[int]:
+        """At the destination: the live flows, most recently heard first."""
+        return self._node.flows(self.tunnel)
+
+    def room(self) -> int:
+        """At the source: the bytes that can be submitted now without waiting long."""
+        return self._node.room(self.tunnel)
+
+    def easy_bytes(self) -> float:
+        """How large a message can be and hold up no other for long. Infinite until this end has sent one."""
+        return self._node.easy_bytes(self.tunnel)

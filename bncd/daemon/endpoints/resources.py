@@ -1,0 +1,130 @@
+"""What endpoints need of the system. All of it is opened before any endpoint changes, as this can fail."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import socket
+from collections.abc import Iterator, Mapping
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from bncd.daemon.endpoints.files.folder import Folder
+from bncd.daemon.endpoints.ip import MTUS
+from bncd.daemon.errors import StartError
+from bncd.daemon.io.sockets import Found, bind_beside, local_choices
+from bncd.daemon.io.threads import in_thread
+from bncd.daemon.io.tun import TunDevice
+from bncd.daemon.settings.schema import TunnelSettings
+from bncd.daemon.settings.values import Address
+
+log = logging.getLogger("bncd")
+
+Tunnels = Mapping[str, TunnelSettings]
+
+
+@dataclass
+class Resources:
+    """What one set of tunnels uses. Two sets share whatever both need, whichever tunnels need it."""
+
+    tunnels: Tunnels = field(default_factory=dict)
+    sockets: dict[Address, socket.socket] = field(default_factory=dict)
+    devices: dict[str, TunDevice] = field(default_factory=dict)  # by the interface's name
+    new_folders: dict[str, Folder] = field(default_factory=dict)  # by tunnel; its inbox takes it over
+
+    async def prepare(self, tunnels: Tunnels) -> Resources:
+        """The resources of other tunnels. Raises StartError, and then leaves these as they were."""
+        new = Resources(tunnels)
+        async with AsyncExitStack() as undo:
+            addresses = [tunnel.entrance for tunnel in tunnels.values() if tunnel.entrance]
+            choices = {each: await _look_up(each) for each in addresses if each not in self.sockets}
+            await self._open_folders(new, undo)
+            await self._open_devices(new, undo)
+            self._bind_sockets(new, addresses, choices, undo)
+            # Last, since only this step touches something that is in use.
+            for tunnel in tunnels.values():
+                if tunnel.tun in self.devices:
+                    await _add_addresses(self.devices[tunnel.tun], tunnel, undo)
+            undo.pop_all()
+        return new
+
+    def close_sockets(self, successor: Resources) -> None:
+        for address, sock in self.sockets.items():
+            if address not in successor.sockets:
+                sock.close()
+
+    def release_devices(self, successor: Resources) -> None:
+        """Close the interfaces, and remove the addresses, that the successor does not use. Blocks."""
+        wanted = {tunnel.tun: tunnel.tun_address for tunnel in successor.tunnels.values()}
+        for tunnel in self.tunnels.values():
+            if tunnel.tun is None:
+                continue
+            device = self.devices[tunnel.tun]
+            if tunnel.tun not in wanted:
+                device.close()
+            elif unwanted := [each for each in tunnel.tun_address if each not in wanted[tunnel.tun]]:
+                try:
+                    device.remove_addresses(unwanted)
+                    device.add_addresses(wanted[tunnel.tun])  # any that had to wait for an old one to go
+                except StartError as error:
+                    log.warning("%s", error)
+
+    async def _open_folders(self, new: Resources, undo: AsyncExitStack) -> None:
+        for name, tunnel in new.tunnels.items():
+            before = self.tunnels.get(name)
+            if tunnel.inbox and not (before and before.inbox == tunnel.inbox):
+                new.new_folders[name] = await in_thread(partial(_open_folder, tunnel.inbox))
+                undo.callback(new.new_folders[name].close)
+
+    async def _open_devices(self, new: Resources, undo: AsyncExitStack) -> None:
+        for tunnel in new.tunnels.values():
+            if tunnel.tun in self.devices:
+                new.devices[tunnel.tun] = self.devices[tunnel.tun]
+            elif tunnel.tun:
+                # Its endpoint lowers the MTU once it knows the path.
+                device = new.devices[tunnel.tun] = await in_thread(partial(TunDevice, tunnel.tun, MTUS[-1]))
+                undo.push_async_callback(in_thread, device.close)
+                await _add_addresses(device, tunnel, undo)
+
+    def _bind_sockets(
+        self,
+        new: Resources,
+        addresses: list[Address],
+        choices: Mapping[Address, list[Found]],
+        undo: AsyncExitStack,
+    ) -> None:
+        leaving = [sock for address, sock in self.sockets.items() if address not in addresses]
+        for address in addresses:
+            if address in self.sockets:
+                new.sockets[address] = self.sockets[address]
+            else:
+                with _listening_on(address):
+                    new.sockets[address] = undo.enter_context(bind_beside(choices[address], leaving))
+
+
+async def _look_up(address: Address) -> list[Found]:
+    with _listening_on(address):
+        return await in_thread(partial(local_choices, address))
+
+
+async def _add_addresses(device: TunDevice, tunnel: TunnelSettings, undo: AsyncExitStack) -> None:
+    for address in tunnel.tun_address:
+        if await in_thread(partial(device.add_addresses, [address])):
+            undo.push_async_callback(in_thread, partial(device.remove_addresses, [address]))
+
+
+def _open_folder(path: Path) -> Folder:
+    try:
+        return Folder(path)
+    except OSError as error:
+        raise StartError(f"cannot receive files in {path}: {error.strerror}") from error
+
+
+@contextlib.contextmanager
+def _listening_on(address: Address) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise StartError(f"cannot listen for the application on {address}: {error.strerror}") from None

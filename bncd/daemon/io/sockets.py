@@ -1,0 +1,116 @@
+"""Socket addresses, and opening sockets on them."""
+
+from __future__ import annotations
+
+import errno
+import socket
+from collections.abc import Sequence
+from typing import Any
+
+from bncd.daemon.settings.values import Address
+
+SocketAddress = Any  # a tuple of two or four, by family
+Found = tuple[socket.AddressFamily, SocketAddress]
+
+_MAPPED = "::ffff:"  # how an IPv6 socket spells an IPv4 address
+
+
+def look_up(address: Address) -> list[Found]:
+    """Blocks if the host is a name. Raises OSError."""
+    try:
+        found = socket.getaddrinfo(address.host, address.port, type=socket.SOCK_DGRAM)
+    except UnicodeError:
+        raise OSError(errno.EINVAL, "not a valid host name") from None
+    return list(dict.fromkeys((family, where) for family, _, _, _, where in found))
+
+
+def preferred(found: Sequence[Found]) -> Found:
+    """IPv4 first: `localhost` has both, and most applications use IPv4 alone."""
+    return min(found, key=lambda each: each[0] != socket.AF_INET)
+
+
+def local_choices(address: Address) -> list[Found]:
+    """What to bind, the best first. With no host, every address of both families. Blocks on a name."""
+    if address.host:
+        return [preferred(look_up(address))]
+    return [(socket.AF_INET6, ("::", address.port)), (socket.AF_INET, ("0.0.0.0", address.port))]
+
+
+def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
+    # Without reuse, a restart would wait for old connections to time out.
+    return _bind_first(local_choices(address), kind, reuse=kind == socket.SOCK_STREAM)
+
+
+def bind_beside(choices: Sequence[Found], leaving: Sequence[socket.socket]) -> socket.socket:
+    """A UDP socket that may overlap those that it is to replace, as the wildcard does a single address.
+
+    Linux allows the overlap if both sockets have SO_REUSEADDR at the moment of the bind.
+    """
+    port = choices[0][1][1]
+    rivals = [sock for sock in leaving if sock.getsockname()[1] == port]
+    try:
+        for rival in rivals:
+            _allow_reuse(rival, True)
+        sock = _bind_first(choices, socket.SOCK_DGRAM, reuse=bool(rivals))
+    finally:
+        for rival in rivals:
+            _allow_reuse(rival, False)
+    _allow_reuse(sock, False)
+    return sock
+
+
+def _bind_first(choices: Sequence[Found], kind: socket.SocketKind, reuse: bool) -> socket.socket:
+    for family, where in choices[:-1]:
+        try:
+            return _bind(family, where, kind, reuse)
+        except OSError as error:
+            if error.errno not in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL):
+                raise
+    return _bind(*choices[-1], kind, reuse)
+
+
+def _bind(family: int, where: SocketAddress, kind: socket.SocketKind, reuse: bool) -> socket.socket:
+    sock = socket.socket(family, kind)
+    try:
+        sock.setblocking(False)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        _allow_reuse(sock, reuse)
+        sock.bind(where)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def _allow_reuse(sock: socket.socket, allowed: bool) -> None:
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, allowed)
+
+
+def connect(family: socket.AddressFamily, where: SocketAddress) -> socket.socket:
+    """A UDP socket on a port of its own, which hears from `where` alone."""
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        sock.setblocking(False)
+        sock.connect(where)
+    except OSError:
+        sock.close()
+        raise
+    return sock
+
+
+def without_mapping(where: SocketAddress) -> Found:
+    """A socket's address as a look-up would give it."""
+    if len(where) == 2 or where[0].startswith(_MAPPED):
+        return socket.AF_INET, (where[0].removeprefix(_MAPPED), where[1])
+    return socket.AF_INET6, where
+
+
+def unmapped(where: SocketAddress) -> Address:
+    """A socket's address as a user would write it."""
+    return Address(where[0].removeprefix(_MAPPED), where[1])
+
+
+def is_loopback(where: SocketAddress) -> bool:
+    literal = unmapped(where).literal
+    return literal is not None and literal.is_loopback

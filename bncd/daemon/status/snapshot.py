@@ -1,0 +1,27 @@
+"""One moment of a running node: what the protocol says of itself, and what the daemon adds."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from bncd.daemon.io.drops import DropCounter
+from bncd.daemon.settings.values import Address
+from bncd.protocol.status import NodeStatus, TunnelStatus
+
+
+class TunnelSnapshot(NamedTuple):
+    status: TunnelStatus
+    clients: int
+    drops: DropCounter  # at its endpoints
+
+
+class Snapshot(NamedTuple):
+    status: NodeStatus
+    tunnels: list[TunnelSnapshot]
+    listen: Address
+    uptime_seconds: float
+    socket_drops: DropCounter  # at the peers' socket
+    stalls: int
+    stale_packets: int
+    reloads: Mapping[str, int]  # by result
