@@ -15,8 +15,9 @@ from rich.live import Live
 from rich.text import Text
 
 from bncd.cli.status_view import view
+from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.loading import metrics_address
-from bncd.daemon.settings.schema import SettingsError
+from bncd.daemon.settings.schema import Settings
 from bncd.daemon.settings.values import Address
 
 WATCH_SECONDS = 1.0
@@ -26,7 +27,7 @@ KNOWN_FORMAT = 1
 
 
 @click.command("status")
-@click.option("--metrics", metavar="HOST:PORT", help="The node's HTTP address. [127.0.0.1:4257]")
+@click.option("--metrics", metavar="HOST:PORT", help=f"The node's HTTP address. [{Settings.metrics}]")
 @click.option("--config", type=Path, metavar="FILE", help="Take that address from the node's settings.")
 @click.option("--watch", is_flag=True, help="Refresh every second, and show rates, until Ctrl-C.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON; with --watch, one line a second.")

@@ -5,7 +5,6 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import errno
-import json
 import logging
 import resource
 import signal
@@ -13,19 +12,16 @@ import socket
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
-from http import HTTPStatus
 
-from bncd.daemon.errors import StartError
+from bncd.daemon.errors import SettingsError, StartError
 from bncd.daemon.io import systemd
 from bncd.daemon.io.sockets import bind
 from bncd.daemon.io.threads import in_thread
-from bncd.daemon.settings.schema import SettingsError
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.settings.summary import describe_tunnel
 from bncd.daemon.shell import Shell
-from bncd.daemon.status import metrics, page
-from bncd.daemon.status.http import HttpServer, Response, Routes, plain
-from bncd.daemon.status.report import report
+from bncd.daemon.status.http import HttpServer
+from bncd.daemon.status.routes import routes
 
 MAX_DRAIN_SECONDS = 5.0  # Docker kills a container 10 s after asking it to stop
 DRAIN_MARGIN_SECONDS = 0.5  # on top of the latency, past which nothing queued is worth sending
@@ -54,7 +50,8 @@ class Service:
         async with self._shell as shell, contextlib.AsyncExitStack() as stack:
             if listener := _open_http(shell.setup):
                 stack.enter_context(listener)
-                stack.callback(asyncio.create_task(HttpServer(listener, self._routes()).serve()).cancel)
+                pages = routes(lambda: shell.snapshot(self._reloads), self._stop_wanted.is_set)
+                stack.callback(asyncio.create_task(HttpServer(listener, pages).serve()).cancel)
             stack.callback(asyncio.create_task(systemd.feed_watchdog()).cancel)
             reloader = asyncio.create_task(self._reload_when_asked())
             stack.callback(reloader.cancel)
@@ -103,29 +100,6 @@ class Service:
         for key in ("listen", "metrics"):
             if getattr(new, key) != getattr(old, key):
                 log.warning("the new value of '%s' needs a restart", key)
-
-    def _routes(self) -> Routes:
-        html = page.build()
-
-        async def serve_page() -> Response:
-            return Response(html, "text/html; charset=utf-8")
-
-        async def serve_health() -> Response:
-            if self._stop_wanted.is_set():
-                return plain(HTTPStatus.SERVICE_UNAVAILABLE, "stopping")
-            return plain(HTTPStatus.OK, "ok")
-
-        async def serve_status() -> Response:
-            return Response(
-                json.dumps(report(self._shell.snapshot(self._reloads))).encode(), "application/json"
-            )
-
-        async def serve_metrics() -> Response:
-            return Response(
-                await metrics.render(report(self._shell.snapshot(self._reloads))), metrics.CONTENT_TYPE
-            )
-
-        return {"/": serve_page, "/healthz": serve_health, "/status": serve_status, "/metrics": serve_metrics}
 
 
 def _open_http(setup: Setup) -> socket.socket | None:

@@ -17,7 +17,7 @@ from bncd.daemon.endpoints.udp_clients import IDLE_SECONDS
 from bncd.daemon.io import logs
 from bncd.daemon.settings.loading import load_node
 from bncd.daemon.shell import Shell
-from bncd.daemon.status import metrics
+from bncd.daemon.status import exposition
 from bncd.daemon.status.report import report
 from bncd.protocol.status import Delivery
 from tests.daemon.harness import HOST, PATIENCE, free_port
@@ -74,9 +74,9 @@ async def test_a_large_scrape_is_rendered_in_turns_and_comes_out_whole(bench):
     tables = (f'[tunnels.t{number}]\napp_target = "{HOST}:9"\n' for number in range(20))
     async with shell(config=bench.write("bncd.toml", "".join(tables))) as node:
         state = report(node.snapshot(Counter()))
-    whole = generate_latest(SimpleNamespace(collect=lambda: metrics.families(state)))
-    in_turns = await metrics.render(state)
-    assert whole.count(b"bncd_batch_rank_bucket") > metrics.SAMPLES_PER_TURN
+    whole = generate_latest(SimpleNamespace(collect=lambda: exposition.families(state)))
+    in_turns = await exposition.render(state)
+    assert whole.count(b"bncd_batch_rank_bucket") > exposition.SAMPLES_PER_TURN
     assert in_turns.partition(b"process_")[0] == whole.partition(b"process_")[0]
 
 

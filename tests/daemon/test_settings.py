@@ -7,10 +7,11 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from bncd.cli.run import command as run_command
+from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings import values
 from bncd.daemon.settings.keys import new_key
 from bncd.daemon.settings.loading import load_node, load_sender
-from bncd.daemon.settings.schema import PeerSettings, Settings, SettingsError
+from bncd.daemon.settings.schema import PeerSettings, Settings
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import INSECURE_KEY, Rate
 
@@ -264,10 +265,24 @@ def test_any_text_is_taken_or_refused_in_one_line(name, text):
 
 
 def test_every_setting_has_a_flag_and_is_documented():
-    keys = set(Settings.model_fields) - {"peers", "tunnels"}
+    keys = set(Settings.declared())
     assert {option.name for option in run_command.params} == keys | {"config"}
     page = (DOCS / "settings.md").read_text()
-    assert not [key for key in keys | set(PeerSettings.model_fields) if f"`{key}`" not in page]
+    assert not [key for key in keys | set(PeerSettings.declared()) if f"`{key}`" not in page]
+
+
+@pytest.mark.parametrize("key", ["rate", "latency", "channel", "feedback", "mtu", "metrics", "scheme"])
+def test_the_default_in_the_help_is_the_one_in_force(key):
+    (option,) = [each for each in run_command.params if each.name == key]
+    shown = re.fullmatch(r".* \[(.*)\]", option.help)[1]
+    stated, unstated = load_node(RELAY | {key: shown}, {}), load_node(RELAY, {})
+    assert (stated.config, stated.metrics) == (unstated.config, unstated.metrics)
+
+
+def test_a_peer_takes_the_link_settings_that_it_does_not_state(load):
+    peers = load("mtu = 900\n" + MESH + '[tunnels.far]\nnext = "far.local"', rate="1mbit").config.peers
+    assert (peers["roof"].mtu, peers["roof"].rate) == (900, Rate(750_000))
+    assert (peers["far.local"].mtu, peers["far.local"].rate) == (900, Rate(125_000))
 
 
 @pytest.mark.parametrize("page", ["settings.md", "mesh.md"])

@@ -7,8 +7,8 @@ import logging
 import os
 import queue
 import sys
-import threading
 from collections.abc import Iterator
+from logging.handlers import QueueHandler, QueueListener
 
 MAX_WAITING_LINES = 1000
 FLUSH_SECONDS = 1.0  # at exit, in case nobody reads
@@ -16,32 +16,46 @@ FLUSH_SECONDS = 1.0  # at exit, in case nobody reads
 _SYSLOG_LEVELS = {logging.INFO: 6, logging.WARNING: 4, logging.ERROR: 3}
 
 
-class _Handler(logging.Handler):
-    def __init__(self) -> None:
+class _LineFormatter(logging.Formatter):
+    def __init__(self, to_journal: bool) -> None:
         super().__init__()
-        self.lines: queue.Queue[str | None] = queue.Queue(MAX_WAITING_LINES)
-        self._skipped = 0
-        self._to_journal = _is_journal()
-        self.setFormatter(logging.Formatter("%(message)s"))
+        self._to_journal = to_journal
 
-    def emit(self, record: logging.LogRecord) -> None:
+    def format(self, record: logging.LogRecord) -> str:
+        text = super().format(record)
         if self._to_journal:  # which adds the time itself, and reads the level from the prefix
-            prefix = f"<{_SYSLOG_LEVELS.get(record.levelno, 3)}>"
-        else:
-            prefix = (
-                f"{logging.Formatter().formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname.lower()}: "
-            )
-        skipped = f" ({self._skipped} lines before this were dropped)" if self._skipped else ""
-        try:
-            self.lines.put_nowait(f"{prefix}{self.format(record)}{skipped}\n")
-            self._skipped = 0
-        except queue.Full:
-            self._skipped += 1
+            return f"<{_SYSLOG_LEVELS.get(record.levelno, 3)}>{text}"
+        return f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {record.levelname.lower()}: {text}"
 
-    def write_all(self) -> None:
-        while (line := self.lines.get()) is not None:
-            with contextlib.suppress(OSError):
-                os.write(sys.stderr.fileno(), line.encode(errors="backslashreplace"))
+
+class _DroppingHandler(QueueHandler):
+    """Drops a line when the queue is full, and says so in the next that fits."""
+
+    _dropped = 0
+
+    def enqueue(self, record: logging.LogRecord) -> None:
+        if self._dropped:
+            record.msg += f" ({self._dropped} lines before this were dropped)"
+        try:
+            super().enqueue(record)
+            self._dropped = 0
+        except queue.Full:
+            self._dropped += 1
+
+
+class _StderrWriter(QueueListener):
+    """Unlike a handler or a stream it takes no lock, which a full pipe would hold and the exit wait for."""
+
+    def handle(self, record: logging.LogRecord) -> None:
+        with contextlib.suppress(OSError):
+            os.write(sys.stderr.fileno(), f"{record.msg}\n".encode(errors="backslashreplace"))
+
+    def stop(self) -> None:
+        """The inherited one would wait for ever if nobody reads."""
+        with contextlib.suppress(queue.Full):
+            self.enqueue_sentinel()
+        if self._thread:
+            self._thread.join(FLUSH_SECONDS)
 
 
 def _is_journal() -> bool:
@@ -53,8 +67,9 @@ def _is_journal() -> bool:
 
 @contextlib.contextmanager
 def logging_to_stderr() -> Iterator[None]:
-    handler = _Handler()
-    writer = threading.Thread(target=handler.write_all, daemon=True)
+    records: queue.Queue[logging.LogRecord] = queue.Queue(MAX_WAITING_LINES)
+    handler, writer = _DroppingHandler(records), _StderrWriter(records)
+    handler.setFormatter(_LineFormatter(_is_journal()))
     writer.start()
     logging.getLogger().addHandler(handler)
     logging.getLogger("bncd").setLevel(logging.INFO)
@@ -62,6 +77,4 @@ def logging_to_stderr() -> Iterator[None]:
         yield
     finally:
         logging.getLogger().removeHandler(handler)
-        with contextlib.suppress(queue.Full):
-            handler.lines.put_nowait(None)
-        writer.join(FLUSH_SECONDS)
+        writer.stop()

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import os
 import re
-import secrets
 from pathlib import Path
 
 from bncd.daemon.textfile import read_text
@@ -17,7 +17,7 @@ _KEY = re.compile(r"bncd-key-([0-9]{1,9})-(.*)", re.IGNORECASE)
 
 
 def new_key() -> str:
-    return f"bncd-key-{FORMAT}-{secrets.token_hex(KEY_BYTES)}"
+    return f"bncd-key-{FORMAT}-{os.urandom(KEY_BYTES).hex()}"
 
 
 def looks_like_key(text: str) -> bool:

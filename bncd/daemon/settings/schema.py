@@ -1,102 +1,155 @@
-"""Every setting, with its type and default. A flag, a variable and a key of the file share one name."""
+"""Every setting, declared once. Its key, its variable, its flag and its help all follow from that."""
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import Annotated, Any, Literal, get_args
-
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationInfo, field_validator
+from typing import Annotated, Literal, NamedTuple, get_args
 
 from bncd.channel import Channel
-from bncd.daemon.settings import values
+from bncd.daemon.settings import kinds
+from bncd.daemon.settings.kinds import Kind
 from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address, Interface
 from bncd.protocol import config
 from bncd.protocol.config import LinkConfig, Rate, Scheme, TunnelConfig
 
 Order = Literal["ordered", "immediate"]
 
-DEFAULT_METRICS = Address("127.0.0.1", METRICS_PORT)
+VARIABLE_PREFIX = "BNCD_"
 _LINK, _TUNNEL = LinkConfig(keys=()), TunnelConfig()  # the protocol owns the defaults
+_LISTEN, _METRICS = Address("", PEER_PORT), Address("127.0.0.1", METRICS_PORT)
 
 
-class SettingsError(Exception):
-    """The text is one line that names the setting and the cause."""
-
-    def __init__(self, text: str) -> None:
-        # It may quote anything that was typed.
-        super().__init__("".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text))
+def flag_of(key: str) -> str:
+    return "--" + key.replace("_", "-")
 
 
-def _parsed(parse: Callable[..., object], **options: object) -> PlainValidator:
-    bound = partial(parse, **options)
-    return PlainValidator(lambda value: bound(value))
+def variable_of(key: str) -> str:
+    return VARIABLE_PREFIX + key.upper()
 
 
-def _path(value: object, info: ValidationInfo) -> Path:
-    folder: Path = info.context["folder"] if info.context else Path()
-    return folder / values.path(value)
+class Setting(NamedTuple):
+    kind: Kind
+    help: str
+    for_send: bool = True  # whether `bncd send` has the flag too
 
 
-def _channel(value: object) -> Channel:
-    return Channel.parse(values.text(value))
+@dataclass(frozen=True)
+class Table:
+    """Each field is a setting: `key: Annotated[type, Setting(...)] = default`."""
+
+    @classmethod
+    def declared(cls) -> dict[str, Setting]:
+        return {field.name: get_args(field.type)[1] for field in fields(cls)}
 
 
-def _metrics(value: object) -> Address | None:
-    if values.text(value).lower() in ("off", "false"):
-        return None
-    return values.local_address(value, METRICS_PORT)
+@dataclass(frozen=True)
+class NodeSettings(Table):
+    listen: Annotated[
+        Address, Setting(kinds.NODE_ADDRESS, "Where peers reach this node.", for_send=False)
+    ] = _LISTEN
+    metrics: Annotated[
+        Address | None,
+        Setting(kinds.HTTP_ADDRESS, "HTTP: /metrics, /healthz, /status and a live page.", for_send=False),
+    ] = _METRICS
+    tunnel: Annotated[str, Setting(kinds.NAME, "The tunnel that these flags describe.")] = "default"
+    insecure: Annotated[bool, Setting(kinds.FLAG, "Run with no key.")] = False
 
 
-FilePath = Annotated[Path | None, PlainValidator(_path)]
-Switch = Annotated[bool, _parsed(values.switch)]
-
-
-class Table(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, arbitrary_types_allowed=True, defer_build=True)
-
-    def given(self) -> dict[str, Any]:
-        """The settings that were stated, as opposed to defaults."""
-        return {key: getattr(self, key) for key in self.model_fields_set}
-
-
+@dataclass(frozen=True)
 class LinkSettings(Table):
-    key_file: FilePath = None
-    rate: Annotated[Rate, _parsed(values.rate)] = _LINK.rate
-    mtu: Annotated[int, _parsed(values.whole, low=config.MIN_MTU, high=config.MAX_MTU)] = _LINK.mtu
-    feedback: Switch = _LINK.feedback
-    channel: Annotated[Channel, _parsed(_channel)] = _LINK.channel
+    key_file: Annotated[
+        Path | None, Setting(kinds.FILE, "The key that the chain shares, from 'bncd keygen'.")
+    ] = None
+    rate: Annotated[
+        Rate, Setting(kinds.RATE, "Each link's cap, IP headers included, like 20mbit or 2000pps.")
+    ] = _LINK.rate
+    mtu: Annotated[
+        int, Setting(kinds.whole("BYTES", config.MIN_MTU, config.MAX_MTU), "The largest IP packet sent.")
+    ] = _LINK.mtu
+    feedback: Annotated[
+        bool, Setting(kinds.SWITCH, "Off for one-way links: no reports are sent or expected.")
+    ] = _LINK.feedback
+    channel: Annotated[
+        Channel,
+        Setting(kinds.CHANNEL, "The loss to assume until reports come, like 10% or loss=45%,burst=2.5."),
+    ] = _LINK.channel
 
 
+@dataclass(frozen=True)
 class PeerSettings(LinkSettings):
-    address: Annotated[Address | None, _parsed(values.remote_address, default_port=PEER_PORT)] = None
+    address: Annotated[Address | None, Setting(kinds.PEER_ADDRESS, "Where the peer listens.")] = None
 
 
+@dataclass(frozen=True)
 class RoleSettings(Table):
     """What makes a node a tunnel's source, relay or destination."""
 
-    next: Annotated[str | None, _parsed(values.text)] = None
-    app_listen: Annotated[Address | None, _parsed(values.local_address)] = None
-    app_target: Annotated[Address | None, _parsed(values.remote_address)] = None
-    tun: Annotated[str | None, _parsed(values.interface_name)] = None
-    tun_address: Annotated[tuple[Interface, ...], _parsed(values.interfaces)] = ()
-    receive_dir: FilePath = None
+    next: Annotated[
+        str | None,
+        Setting(kinds.NEXT_HOP, "The next hop: a name, an IPv4 or IPv6 address, or a peer of the file."),
+    ] = None
+    app_listen: Annotated[
+        Address | None,
+        Setting(kinds.LOCAL_ADDRESS, "At the source: where the UDP application sends.", for_send=False),
+    ] = None
+    app_target: Annotated[
+        Address | None,
+        Setting(kinds.REMOTE_ADDRESS, "At the destination: where its datagrams go.", for_send=False),
+    ] = None
+    tun: Annotated[
+        str | None,
+        Setting(
+            kinds.INTERFACE_NAME,
+            "At both ends: carry IP packets through an interface of this name.",
+            for_send=False,
+        ),
+    ] = None
+    tun_address: Annotated[
+        tuple[Interface, ...],
+        Setting(kinds.INTERFACE_ADDRESSES, "An address for that interface; may be repeated.", for_send=False),
+    ] = ()
+    receive_dir: Annotated[
+        Path | None,
+        Setting(kinds.FOLDER, "At the destination: store the files that 'bncd send' sends.", for_send=False),
+    ] = None
 
 
+@dataclass(frozen=True)
 class TunnelOptions(Table):
     """At the top of the file, these are the defaults of every tunnel."""
 
-    latency: Annotated[float, _parsed(values.latency)] = _TUNNEL.latency
-    delivery: Annotated[Order, _parsed(values.choice, choices=get_args(Order))] = "ordered"
-    scheme: Annotated[Scheme, _parsed(values.choice, choices=get_args(Scheme))] = _TUNNEL.scheme
-    batch_size: Annotated[int | None, _parsed(values.whole, low=1, high=config.MAX_BATCH_SIZE)] = None
-    block_size: Annotated[int | None, _parsed(values.whole, low=1, high=config.MAX_BLOCK_SIZE)] = None
-    block_packets: Annotated[int | None, _parsed(values.whole, low=1, high=config.MAX_BLOCK_PACKETS)] = None
-    hops: Annotated[int, _parsed(values.whole, low=1, high=config.MAX_HOPS)] = _TUNNEL.hops
-    receive_limit: Annotated[int | None, _parsed(values.size)] = None
+    latency: Annotated[
+        float, Setting(kinds.LATENCY, "The longest that a datagram is worth waiting for, one way.")
+    ] = _TUNNEL.latency
+    delivery: Annotated[
+        Order, Setting(kinds.one_of(Order), "Whether a datagram waits for earlier ones.", for_send=False)
+    ] = "ordered"
+    scheme: Annotated[Scheme, Setting(kinds.one_of(Scheme), "This node's recoding and interleaving.")] = (
+        _TUNNEL.scheme
+    )
+    batch_size: Annotated[
+        int | None,
+        Setting(kinds.whole("M", 1, config.MAX_BATCH_SIZE), "Rows in a batch. [chosen by the source]"),
+    ] = None
+    block_size: Annotated[
+        int | None,
+        Setting(kinds.whole("L", 1, config.MAX_BLOCK_SIZE), "Batches in a block. [chosen by the source]"),
+    ] = None
+    block_packets: Annotated[
+        int | None,
+        Setting(
+            kinds.whole("T", 1, config.MAX_BLOCK_PACKETS),
+            "Store whole blocks and send each as exactly T packets, with no top-ups.",
+        ),
+    ] = None
+    hops: Annotated[
+        int, Setting(kinds.whole("N", 1, config.MAX_HOPS), "The links to assume until reports come.")
+    ] = _TUNNEL.hops
+    receive_limit: Annotated[
+        int | None, Setting(kinds.SIZE, "The largest file to accept, like 2GB.", for_send=False)
+    ] = None
 
 
+@dataclass(frozen=True)
 class TunnelSettings(RoleSettings, TunnelOptions):
     @property
     def role(self) -> Literal["source", "relay", "destination"]:
@@ -118,21 +171,19 @@ class TunnelSettings(RoleSettings, TunnelOptions):
         return None if self.next else self.receive_dir
 
 
-Name = Annotated[str, _parsed(values.name)]
+@dataclass(frozen=True)
+class Settings(TunnelOptions, LinkSettings, RoleSettings, NodeSettings):
+    """The top of the file, the variables and the flags."""
 
 
-class Settings(LinkSettings, RoleSettings, TunnelOptions):
-    listen: Annotated[Address, _parsed(values.local_address, default_port=PEER_PORT)] = Address("", PEER_PORT)
-    metrics: Annotated[Address | None, _parsed(_metrics)] = DEFAULT_METRICS
-    insecure: Switch = False
-    tunnel: Name = "default"
-    peers: dict[Name, PeerSettings] = {}
-    tunnels: dict[Name, TunnelSettings] = {}
+class Section(NamedTuple):
+    """Named tables of the file, like [peers.NAME]."""
 
-    @field_validator("peers", "tunnels", mode="before")
-    @classmethod
-    def _bounded(cls, tables: object, info: ValidationInfo) -> object:
-        limit = config.MAX_PEERS if info.field_name == "peers" else config.MAX_TUNNELS
-        if isinstance(tables, dict) and len(tables) > limit:
-            raise ValueError(f"there are {len(tables)}, and the limit is {limit}")
-        return tables
+    table: type[Table]
+    limit: int
+
+
+SECTIONS = {
+    "peers": Section(PeerSettings, config.MAX_PEERS),
+    "tunnels": Section(TunnelSettings, config.MAX_TUNNELS),
+}

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import difflib
 import unicodedata
-from collections.abc import Container
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
+from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings import values
 from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE, read_keys
 from bncd.daemon.settings.schema import (
@@ -16,10 +16,10 @@ from bncd.daemon.settings.schema import (
     PeerSettings,
     RoleSettings,
     Settings,
-    SettingsError,
     TunnelOptions,
     TunnelSettings,
 )
+from bncd.daemon.settings.stated import Stated
 from bncd.daemon.settings.values import PEER_PORT, Address
 from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, MAX_TUNNELS, LinkConfig, NodeConfig, TunnelConfig
 
@@ -27,25 +27,6 @@ NO_ROLE = (
     "this node has nothing to do: give --app-listen and --next for a source, --next for a relay, "
     "or --app-target, --tun or --receive-dir for a destination"
 )
-
-
-@dataclass
-class Stated:
-    """The valid values from all sources, the later over the earlier."""
-
-    values: dict[str, Any] = field(default_factory=dict)
-    origins: dict[str, str] = field(default_factory=dict)  # how the user spelt each key
-    overrides: set[str] = field(default_factory=set)  # the keys that come from flags or variables
-    warnings: list[str] = field(default_factory=list)
-    file: Path | None = None
-
-    def among(self, keys: Container[str]) -> dict[str, Any]:
-        return {key: value for key, value in self.values.items() if key in keys}
-
-    def spell(self, tunnel: str, key: str) -> str:
-        """A tunnel's setting, named as the user gave it."""
-        at_top = key in self.origins and tunnel == self.values.get("tunnel", "default")
-        return self.origins[key] if at_top else f"{self.file}: tunnels.{tunnel}.{key}"
 
 
 @dataclass(frozen=True)
@@ -60,7 +41,7 @@ class Setup:
 
 
 def node_setup(stated: Stated) -> Setup:
-    settings = Settings.model_construct(**stated.values)
+    settings = stated.settings()
     callers = _link(settings, _shared_keys(stated, settings))
     tunnels = _tunnels(stated, settings)
     if not tunnels:
@@ -70,7 +51,7 @@ def node_setup(stated: Stated) -> Setup:
         _check_block(stated, name, tunnel)
     _check_shared_endpoints(stated, tunnels)
 
-    peers = _peers(stated, settings, tunnels)
+    peers = _peers(stated, tunnels)
     addresses = {name: peer.address for name, peer in peers.items() if peer.address}
     _check_families(settings.listen, addresses)
     config = NodeConfig(
@@ -87,7 +68,7 @@ def node_setup(stated: Stated) -> Setup:
 
 def sender_setup(stated: Stated) -> Setup:
     """One tunnel that starts here, on a port of its own, whatever else the settings describe."""
-    settings = Settings.model_construct(**stated.values)
+    settings = stated.settings()
     callers = _link(settings, _shared_keys(stated, settings))
     name = settings.tunnel
     tunnel = _tunnels(stated, settings).get(name)
@@ -95,7 +76,7 @@ def sender_setup(stated: Stated) -> Setup:
         raise SettingsError("--next is required: it names the first hop")
     _check_block(stated, name, tunnel)
 
-    peer = _peers(stated, settings, {name: tunnel})[tunnel.next]
+    peer = _peers(stated, {name: tunnel})[tunnel.next]
     if peer.address is None:
         raise SettingsError(f"{stated.spell(name, 'next')}: peer '{tunnel.next}' has no address")
     config = NodeConfig(
@@ -103,8 +84,8 @@ def sender_setup(stated: Stated) -> Setup:
         peers={tunnel.next: _peer_link(stated, tunnel.next, peer, callers)},
         tunnels={name: replace(_tunnel_config(tunnel), starts=True, bulk=True)},
     )
-    options = {key: getattr(tunnel, key) for key in TunnelOptions.model_fields}
-    bare = TunnelSettings.model_construct(next=tunnel.next, **options)
+    options = {key: getattr(tunnel, key) for key in TunnelOptions.declared()}
+    bare = TunnelSettings(next=tunnel.next, **options)
     return Setup(
         config, Address("", 0), {tunnel.next: peer.address}, {name: bare}, warnings=(*stated.warnings,)
     )
@@ -112,9 +93,7 @@ def sender_setup(stated: Stated) -> Setup:
 
 def _shared_keys(stated: Stated, settings: Settings) -> tuple[bytes, ...]:
     if settings.insecure:
-        stated.warnings.append(
-            "running with no key: anyone who can reach this node can read and forge traffic"
-        )
+        stated.warn("running with no key: anyone who can reach this node can read and forge traffic")
         return (INSECURE_KEY,)
     if settings.key_file is None:
         raise SettingsError(
@@ -137,20 +116,20 @@ def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
 
 def _peer_link(stated: Stated, name: str, peer: PeerSettings, shared: LinkConfig) -> LinkConfig:
     keys = _keys(peer.key_file, f"{stated.file}: peers.{name}.key_file") if peer.key_file else shared.keys
-    return _link(LinkSettings.model_construct(**stated.among(LinkSettings.model_fields) | peer.given()), keys)
+    return _link(peer, keys)
 
 
 def _tunnels(stated: Stated, settings: Settings) -> dict[str, TunnelSettings]:
     """The file's tables, and the one tunnel that the flags or the top of the file describe."""
-    tables = {name: table.given() for name, table in settings.tunnels.items()}
-    role = stated.among(RoleSettings.model_fields)
+    tables = stated.section("tunnels")
+    role = stated.among(RoleSettings.declared())
     if role or settings.tunnel in tables:
-        overrides = stated.among(stated.overrides & set(TunnelSettings.model_fields))
+        overrides = stated.among(stated.overrides & set(TunnelSettings.declared()))
         tables[settings.tunnel] = role | tables.get(settings.tunnel, {}) | overrides
     if len(tables) > MAX_TUNNELS:
         raise SettingsError(f"there are {len(tables)} tunnels, and the limit is {MAX_TUNNELS}")
-    defaults = stated.among(TunnelOptions.model_fields)
-    return {name: TunnelSettings.model_construct(**defaults | table) for name, table in tables.items()}
+    defaults = stated.among(TunnelOptions.declared())
+    return {name: TunnelSettings(**defaults | table) for name, table in tables.items()}
 
 
 def _tunnel_config(tunnel: TunnelSettings) -> TunnelConfig:
@@ -180,7 +159,7 @@ def _check_role(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
     # Accepted, so that one set of flags serves a whole chain; but it may be a mistake.
     for key in ("app_listen",) if tunnel.next is None else ("app_target", "receive_dir"):
         if getattr(tunnel, key):
-            stated.warnings.append(f"{stated.spell(name, key)} is ignored at a tunnel's {tunnel.role}")
+            stated.warn(f"{stated.spell(name, key)} is ignored at a tunnel's {tunnel.role}")
 
 
 def _check_block(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
@@ -202,16 +181,18 @@ def _check_shared_endpoints(stated: Stated, tunnels: dict[str, TunnelSettings]) 
                 )
 
 
-def _peers(stated: Stated, settings: Settings, tunnels: dict[str, TunnelSettings]) -> dict[str, PeerSettings]:
+def _peers(stated: Stated, tunnels: dict[str, TunnelSettings]) -> dict[str, PeerSettings]:
     """The file's tables, and a peer for each next hop that is given as an address."""
-    peers = dict(settings.peers)
+    tables = stated.section("peers")
+    shared = stated.among(LinkSettings.declared().keys() - {"key_file"})  # so a peer's key_file is its own
+    peers = {name: PeerSettings(**shared | table) for name, table in tables.items()}
     for name, tunnel in tunnels.items():
         if tunnel.next is None:
             continue
         origin = stated.spell(name, "next")
         if tunnel.next not in peers:
-            address = _next_address(tunnel.next, origin, settings)
-            peers[tunnel.next] = PeerSettings.model_construct(address=address)
+            address = _next_address(tunnel.next, origin, tables)
+            peers[tunnel.next] = PeerSettings(**shared, address=address)
     if len(peers) > MAX_PEERS:
         raise SettingsError(f"there are {len(peers)} peers, and the limit is {MAX_PEERS}")
 
@@ -225,10 +206,10 @@ def _peers(stated: Stated, settings: Settings, tunnels: dict[str, TunnelSettings
     return peers
 
 
-def _next_address(given: str, origin: str, settings: Settings) -> Address:
+def _next_address(given: str, origin: str, peers: Collection[str]) -> Address:
     """Beside a table of peers, a single word is more likely a misspelt peer than a host."""
-    if settings.peers and given and not set(given.rstrip(".")) & set(".:"):
-        names = {_folded(name): name for name in settings.peers}
+    if peers and given and not set(given.rstrip(".")) & set(".:"):
+        names = {_folded(name): name for name in peers}
         close = difflib.get_close_matches(_folded(given), names, n=1)
         hint = f"did you mean '{names[close[0]]}'?" if close else f"for a host, write {given}:{PEER_PORT}"
         raise SettingsError(f"{origin}: no peer is named {given!r}; {hint}")

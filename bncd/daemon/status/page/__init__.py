@@ -1,10 +1,10 @@
 """The live page at `/`. It is served as one file, so that it works on a mesh with no internet."""
 
-from importlib import resources
+from pathlib import Path
 
 
 def build() -> bytes:
-    folder = resources.files(__name__)
+    folder = Path(__file__).parent
     html = folder.joinpath("page.html").read_text("utf-8")
     for name in ("page.css", "charts.js", "page.js"):
         html = html.replace(f"/* {name} */", folder.joinpath(name).read_text("utf-8"))

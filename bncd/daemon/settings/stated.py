@@ -1,0 +1,61 @@
+"""What the user has stated, and where, so that an error can name a setting as it was given."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container, Mapping
+from pathlib import Path
+from typing import Any
+
+from bncd.daemon.errors import SettingsError
+from bncd.daemon.settings.schema import Settings
+from bncd.daemon.settings.tables import BadValueError, read_table
+
+
+class Stated:
+    """The valid values from all sources, the later over the earlier. Adding one raises SettingsError."""
+
+    def __init__(self) -> None:
+        self.values: dict[str, Any] = {}
+        self.origins: dict[str, str] = {}  # how the user spelt each key
+        self.overrides: set[str] = set()  # the keys that come from flags or variables
+        self.warnings: list[str] = []
+        self.file: Path | None = None
+
+    def add_file(self, path: Path, raw: Mapping[str, Any]) -> None:
+        self.file = path
+        self._add(raw, lambda key: f"{path}: {key}", path.parent)
+
+    def add_overrides(self, raw: Mapping[str, Any], spell: Callable[[str], str]) -> None:
+        self._add(raw, spell, Path())
+        self.overrides |= set(raw)
+
+    def warn(self, text: str) -> None:
+        self.warnings.append(text)
+
+    def settings(self) -> Settings:
+        return Settings(**self.among(Settings.declared()))
+
+    def section(self, name: str) -> dict[str, dict[str, Any]]:
+        """What each table of `peers` or `tunnels` states."""
+        return dict(self.values.get(name, {}))
+
+    def among(self, keys: Container[str]) -> dict[str, Any]:
+        return {key: value for key, value in self.values.items() if key in keys}
+
+    def spell(self, tunnel: str, key: str) -> str:
+        """A tunnel's setting, named as the user gave it."""
+        at_top = key in self.origins and tunnel == self.values.get("tunnel", Settings.tunnel)
+        return self.origins[key] if at_top else f"{self.file}: tunnels.{tunnel}.{key}"
+
+    def _add(self, raw: Mapping[str, Any], spell: Callable[[str], str], folder: Path) -> None:
+        try:
+            layer = read_table(Settings, raw, folder)
+        except BadValueError as error:
+            raise SettingsError(f"{spell(error.key)}: {error}") from None
+
+        if layer.get("insecure") and "key_file" in layer:
+            raise SettingsError(f"{spell('insecure')}: cannot go with a key file; choose one")
+        if "key_file" in layer:
+            self.values.pop("insecure", None)
+        self.values |= layer
+        self.origins |= {key: spell(key) for key in layer}

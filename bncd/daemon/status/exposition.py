@@ -1,0 +1,119 @@
+"""Prometheus's view of a report. Nothing here runs until a scrape, so a packet pays for no metric."""
+
+from __future__ import annotations
+
+import asyncio
+import copy
+from collections.abc import Iterable, Iterator
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+    SummaryMetricFamily,
+)
+
+from bncd.daemon.status.report import DIRECTION, LINK, NODE, PATH, TUNNEL, Figure, Report
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+RANK_BUCKETS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
+HEADING_LINES = 2  # HELP and TYPE, which a family has once
+SAMPLES_PER_TURN = 64  # about half a millisecond of formatting; then the packet loop gets its turn
+
+
+Subjects = list[tuple[list[str], Report]]  # label values, and the part of the report that they name
+Samples = list[tuple[list[str], Any]]  # label values, and one figure
+
+_process = ProcessCollector(registry=None)
+
+
+class _Slice(NamedTuple):
+    """A collector of one turn's samples of a family."""
+
+    family: Metric
+    start: int
+
+    def collect(self) -> Iterable[Metric]:
+        part = copy.copy(self.family)
+        part.samples = self.family.samples[self.start : self.start + SAMPLES_PER_TURN]
+        return [part]
+
+
+async def render(report: Report) -> bytes:
+    """In short turns, since a node with many tunnels has thousands of samples."""
+    parts = []
+    for family in families(report):
+        for start in range(0, max(1, len(family.samples)), SAMPLES_PER_TURN):
+            text = generate_latest(_Slice(family, start))
+            parts.append(text.split(b"\n", HEADING_LINES)[-1] if start else text)
+            await asyncio.sleep(0)
+    return b"".join(parts)
+
+
+def families(report: Report) -> Iterator[Metric]:
+    tunnels: Subjects = [([tunnel["name"]], tunnel) for tunnel in report["tunnels"]]
+    links: Subjects = [([link["peer"]], link) for link in report["links"]]
+    paths = [(labels, tunnel["path"]) for labels, tunnel in tunnels if tunnel["path"]]
+    directions = [([*labels, way], link[way]) for labels, link in links for way in ("in", "out")]
+
+    yield _info(
+        "bncd_build_info", "The release and its GF(256) kernel.", ["version", "kernel", "python"], [report]
+    )
+    roles = [tunnel | {"tunnel": tunnel["name"]} for tunnel in report["tunnels"]]
+    yield _info("bncd_tunnel_info", "This node's part in a tunnel.", ["tunnel", "role", "next"], roles)
+    yield from _families(NODE, [], [([], report)])
+    yield from _families(TUNNEL, ["tunnel"], tunnels)
+    yield from _families(PATH, ["tunnel"], paths)
+    yield from _families(LINK, ["peer"], links)
+    yield from _families(DIRECTION, ["peer", "direction"], directions)
+    yield from _process.collect()
+
+
+def _families(figures: Iterable[Figure[Any]], labels: list[str], subjects: Subjects) -> Iterator[Metric]:
+    for figure in figures:
+        if figure.metric:
+            samples = [(names, subject[figure.key]) for names, subject in subjects]
+            yield _BUILDERS[figure.shape](figure, labels, samples)
+
+
+def _numbers(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+    if figure.label:
+        labels = [*labels, figure.label]
+        samples = [([*names, name], count) for names, counts in samples for name, count in counts.items()]
+    kind = CounterMetricFamily if figure.metric.endswith("_total") else GaugeMetricFamily
+    family = kind(figure.metric, figure.help, labels=labels)
+    for names, value in samples:
+        if value is not None:
+            family.add_metric(names, float(value))
+    return family
+
+
+def _info(name: str, text: str, labels: list[str], subjects: list[Report]) -> Metric:
+    family = GaugeMetricFamily(name, text, labels=labels)
+    for subject in subjects:
+        family.add_metric([subject[label] or "" for label in labels], 1)
+    return family
+
+
+def _timing(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+    family = SummaryMetricFamily(figure.metric, figure.help, labels=labels)
+    for names, timing in samples:
+        family.add_metric(names, timing["count"], timing["seconds"])
+    return family
+
+
+def _ranks(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+    family = HistogramMetricFamily(figure.metric, figure.help, labels=labels)
+    for names, counts in samples:
+        at_most = list(accumulate(counts))
+        buckets = [(f"{rank}.0", at_most[rank]) for rank in RANK_BUCKETS]
+        total_rank = sum(rank * count for rank, count in enumerate(counts))
+        family.add_metric(names, [*buckets, ("+Inf", at_most[-1])], total_rank)
+    return family
+
+
+_BUILDERS = {"number": _numbers, "timing": _timing, "ranks": _ranks}
