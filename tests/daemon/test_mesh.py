@@ -4,26 +4,7 @@ import socket
 
 from bncd.daemon.settings.keys import new_key
 from tests.daemon.harness import HOST, PATIENCE, eventually
-
-
-def peer(name, node, more=""):
-    return f'[peers.{name}]\naddress = "{node.address}"\n{more}\n'
-
-
-def starts(name, path, next_peer):
-    return f'[tunnels.{name}]\napp_listen = "{HOST}:{path.entrance}"\nnext = "{next_peer}"\n'
-
-
-def passes(name, next_peer):
-    return f'[tunnels.{name}]\nnext = "{next_peer}"\n'
-
-
-def ends(name, path):
-    return f'[tunnels.{name}]\napp_target = "{path.server.address}"\n'
-
-
-def configure(bench, node, *tables):
-    node.flags["config"] = bench.write(f"{node.port}.toml", "".join(tables))
+from tests.daemon.tables import configure, ends, passes, peer, starts
 
 
 def test_one_node_is_source_relay_and_destination_with_a_key_for_each_peer(bench):

@@ -1,78 +1,9 @@
 """Faults of addresses, routes and names. Each test runs again inside namespaces that end with it."""
 
-import functools
-import os
-import subprocess
-import sys
-
 import pytest
 
 from tests.daemon.harness import HOST, Path, bncd, eventually, free_port
-
-INSIDE = "TEST_IS_INSIDE_NAMESPACES"
-UNSHARE = [
-    "unshare",
-    "--map-root-user",
-    "--net",
-    "--mount",
-    "--pid",
-    "--fork",
-    "--kill-child",
-    "--mount-proc",
-]
-ENVIRONMENT = os.environ | {"PATH": os.environ["PATH"] + ":/usr/sbin:/sbin", INSIDE: "1"}
-
-
-def sh(*commands):
-    for command in commands:
-        subprocess.run(command.split(), check=True, env=ENVIRONMENT)
-
-
-@functools.cache
-def is_possible(script):
-    probe = ["sh", "-c", '"$@"', "sh", *UNSHARE, "sh", "-ec", script]
-    return subprocess.run(probe, capture_output=True, env=ENVIRONMENT).returncode == 0
-
-
-def isolated(needs="true"):
-    def decorate(test):
-        @functools.wraps(test)
-        def run(**arguments):
-            if INSIDE in os.environ:
-                sh("ip link set lo up")
-                test(**arguments)
-                return
-            if not is_possible("ip link set lo up"):
-                pytest.skip("needs iproute2, and the right to make user and network namespaces")
-            if not is_possible(needs):
-                pytest.skip(f"needs a kernel that can do this: {needs}")
-            name = os.environ["PYTEST_CURRENT_TEST"].removesuffix(" (call)").partition("::")[2]
-            scratch = f"--basetemp={arguments['bench'].folder / 'inside'}"
-            command = [
-                sys.executable,
-                "-m",
-                "pytest",
-                "-q",
-                "-pno:cacheprovider",
-                scratch,
-                f"{__file__}::{name}",
-            ]
-            environment = ENVIRONMENT | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
-            inner = subprocess.run(
-                [*UNSHARE, *command], env=environment, capture_output=True, text=True, timeout=120
-            )
-            assert inner.returncode == 0, inner.stdout + inner.stderr
-
-        return run
-
-    return decorate
-
-
-def replace_file(bench, path, text):
-    """For this mount namespace alone. Returns the file that stands in."""
-    stand_in = bench.write(path.replace("/", "_"), text)
-    sh(f"mount --bind {stand_in} {path}")
-    return stand_in
+from tests.daemon.namespaces import isolated, replace_file, sh
 
 
 @isolated()
