@@ -20,6 +20,15 @@ cd "$scratch"
 builder/bin/pip wheel --quiet --no-deps --wheel-dir wheels ./source
 runner/bin/pip install --quiet --no-compile wheels/*.whl
 
-# Python has some thousands of references to None, so a node that drops one for each packet aborts in this time.
-runner/bin/bncd demo --hops 2 --rate 10mbit --seconds 5
+# A node has some 25,000 references to None, so one that drops one at each wake-up aborts well within this time.
+runner/bin/python - <<'PYTHON'
+from bncd import Channel
+from bncd.lab.live.carriers import Bncd
+from bncd.lab.live.trial import Trial, run_trial
+from bncd.lab.wire import WireModel
+
+link = WireModel(Channel.parse("20%"), rate=2e6, delay=0.005)
+outcome = run_trial(Trial(Bncd(), link, hops=2, load=0.6, seconds=45))
+assert outcome.delivered and not outcome.damaged, outcome
+PYTHON
 echo "A wheel built on $(builder/bin/python -V) works on $(runner/bin/python -V)."
