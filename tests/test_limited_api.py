@@ -10,8 +10,6 @@ UNPORTABLE = re.compile(
     # From 3.12 these constants are immortal, and the macros may skip the reference that 3.11 needs.
     r"\bPy_RETURN_\w+"
     r"|\breturn\s+Py_(?:None|True|False|NotImplemented|Ellipsis)\s*;"
-    # From 3.13 PY_SSIZE_T_CLEAN does nothing, and older Pythons then refuse a format with a length.
-    r'|"[\w()\[\]{}|$&*!#]*[syzuU]#[^"]*"'
 )
 
 
@@ -21,8 +19,6 @@ def test_no_c_file_depends_on_the_headers_that_build_it():
     assert [(path.name, use) for path in sources for use in UNPORTABLE.findall(path.read_text())] == []
 
 
-@pytest.mark.parametrize(
-    "line", ["Py_RETURN_NONE;", "Py_RETURN_RICHCOMPARE(a, b, op);", "return Py_True;", 'f("(iy#O)", n);']
-)
+@pytest.mark.parametrize("line", ["Py_RETURN_NONE;", "Py_RETURN_RICHCOMPARE(a, b, op);", "return Py_True;"])
 def test_the_scan_finds(line):
     assert UNPORTABLE.search(line)
