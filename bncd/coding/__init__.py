@@ -1,1 +1,1 @@
-"""From datagrams to coded rows and back: framing, the outer code, and recoding within a batch."""
+"""From messages to source rows and back: framing, ordering and the outer code."""

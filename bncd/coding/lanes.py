@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections import deque
+from bisect import bisect_left
 
-Waiting = tuple[float, bytes]  # when a message arrived, and the message
+Waiting = tuple[list[float], list[bytes]]  # messages, and before them the time at which each arrived
 
 
 class Lanes:
@@ -13,36 +13,38 @@ class Lanes:
 
     def __init__(self) -> None:
         self.count = self.bytes = 0
-        self._lanes: dict[int, deque[Waiting]] = {}  # the next to be served comes first; none is empty
+        self._lanes: dict[int, Waiting] = {}  # the next to be served comes first; none is empty
 
     @property
     def oldest(self) -> float:
-        return min([lane[0][0] for lane in self._lanes.values()], default=math.inf)
+        return min([times[0] for times, _ in self._lanes.values()], default=math.inf)
 
-    def push(self, message: bytes, now: float, lane: int) -> None:
-        if lane not in self._lanes:
-            self._lanes[lane] = deque()
-        self._lanes[lane].append((now, message))
-        self.count += 1
-        self.bytes += len(message)
+    def push(self, messages: list[bytes], arrived: float, lane: int) -> None:
+        times, waiting = self._lanes.setdefault(lane, ([], []))
+        times += [arrived] * len(messages)
+        waiting += messages
+        self.count += len(messages)
+        self.bytes += sum(map(len, messages))
 
-    def pop(self) -> Waiting:
-        number = next(iter(self._lanes))
-        lane = self._lanes.pop(number)
-        if len(lane) > 1:
-            self._lanes[number] = lane
-        return self._take_first(lane)
+    def take(self, wanted_bytes: int) -> Waiting:
+        """The next lane's turn: one message or, if no other lane waits, about as many as are wanted."""
+        lane = next(iter(self._lanes))
+        count = 1 if len(self._lanes) > 1 else math.ceil(wanted_bytes * self.count / self.bytes)
+        self._lanes[lane] = self._lanes.pop(lane)
+        return self._remove_first(lane, count)
 
     def shed(self, before: float) -> None:
         """Drop the messages that arrived before a time."""
-        for number, lane in list(self._lanes.items()):
-            while lane and lane[0][0] < before:
-                self._take_first(lane)
-            if not lane:
-                del self._lanes[number]
+        for lane, (times, _) in list(self._lanes.items()):
+            self._remove_first(lane, bisect_left(times, before))
 
-    def _take_first(self, lane: deque[Waiting]) -> Waiting:
-        waiting = lane.popleft()
-        self.count -= 1
-        self.bytes -= len(waiting[1])
-        return waiting
+    def _remove_first(self, lane: int, count: int) -> Waiting:
+        times, messages = self._lanes[lane]
+        if count >= len(times):
+            removed = self._lanes.pop(lane)
+        else:
+            removed = times[:count], messages[:count]
+            del times[:count], messages[:count]
+        self.count -= len(removed[1])
+        self.bytes -= sum(map(len, removed[1]))
+        return removed

@@ -1,58 +1,117 @@
-"""Releases the messages of decoded rows, each once, in order or at once."""
+"""Releases the messages of decoded rows, each once, in order or at once.
+
+Rows are decoded in any order. Consecutive ones form a stretch, which keeps the parts of messages at
+its two edges until the rows beside it arrive.
+"""
 
 from __future__ import annotations
 
-from bncd.coding.framing import NUMBER_MASK, NumberedMessage, Unpacker
+from bncd.coding import _native
+from bncd.coding.framing import NUMBER_MASK
+
+
+class Stretch:
+    __slots__ = ("completed", "end_row", "first_row", "head", "is_middle", "messages", "next_number", "tail")
+
+    def __init__(self, first_row: int, rows: list[bytes], limit: int, withhold: bool) -> None:
+        self.first_row, self.end_row = first_row, first_row + len(rows)
+        self.head, self.messages, self.tail, self.is_middle, self.next_number = _native.unpack_rows(
+            rows, limit
+        )
+        self.completed = len(self.messages)  # including those already taken
+        if withhold:
+            self.messages = []
+            self.head = self.head if self.is_middle else None
+
+    def extend(self, later: Stretch, limit: int) -> None:
+        """Take in the stretch that begins where this one ends."""
+        start, rest = self.head if self.is_middle else self.tail, later.head
+        joined = start + rest if start and rest and len(start) + len(rest) <= limit else None
+        if self.is_middle:
+            self.head, self.tail, self.is_middle = joined, later.tail, later.is_middle
+        elif later.is_middle:
+            self.tail = joined
+        else:
+            self.tail = later.tail
+            if joined:
+                self.messages.append(joined)
+                self.completed += 1
+        self.messages += later.messages
+        self.completed += later.completed
+        self.end_row, self.next_number = later.end_row, later.next_number
+
+    def take_messages(self) -> list[bytes]:
+        messages, self.messages = self.messages, []
+        return messages
 
 
 class Sequencer:
-    def __init__(self, first_row: int, ordered: bool, max_message_bytes: int) -> None:
-        self.next_row = first_row  # every row before it is released or given up
-        self.lost = 0  # messages; the owner may reset it
-        self.ordered = ordered  # may change at any time
-        self._unpacker = Unpacker(max_message_bytes)
-        self._ahead: dict[int, list[NumberedMessage]] = {}
-        self._released_early: set[int] = set()
-        self._next_number: int | None = None
+    def __init__(self, max_message_bytes: int) -> None:
+        self.next_row = 0  # every row before it is released or given up
+        self.next_number: int | None = None  # of the first message that is neither released nor lost
+        self._limit = max_message_bytes
+        self._front: Stretch | None = None  # which ends at `next_row`
+        self._by_first_row: dict[int, Stretch] = {}  # the stretches that lie behind a hole
+        self._by_end_row: dict[int, Stretch] = {}
+        self._counted = 0  # the front's completed messages, when `next_number` was set
+        self._lost = 0
 
-    def add(self, row_number: int, row: bytes, *, withhold: bool = False) -> list[bytes]:
-        """Take a decoded row. One that is withheld fills its place, but completes no message."""
-        if row_number < self.next_row or row_number in self._ahead:
-            return []
-        completed = self._unpacker.unpack(row_number, row)
-        if withhold:
-            completed = []
-        self._ahead[row_number] = completed
-        if self.ordered:
-            return self._advance()
-        self._released_early.add(row_number)
-        return [message for _, message in completed] + self._advance()
+    @property
+    def has_holes(self) -> bool:
+        return bool(self._by_first_row)
+
+    def expect(self, number: int) -> None:
+        """Count the messages from this one on as lost if they do not come, unless the count has begun."""
+        if self.next_number is None:
+            self.next_number = number
+
+    def take_lost(self) -> int:
+        """How many messages were passed over since the last call."""
+        lost, self._lost = self._lost, 0
+        return lost
+
+    def add(self, first_row: int, rows: list[bytes], *, ordered: bool, withhold: bool = False) -> list[bytes]:
+        """Take consecutive rows that have not come before. Withheld ones fill a hole but give no message."""
+        if first_row < self.next_row:
+            rows, first_row = rows[self.next_row - first_row :], self.next_row
+            if not rows:
+                return []
+        stretch = Stretch(first_row, rows, self._limit, withhold)
+        if later := self._by_first_row.get(stretch.end_row):
+            stretch.extend(self._remove(later), self._limit)
+        if first_row == self.next_row:
+            return self._advance(stretch)
+        if earlier := self._by_end_row.get(first_row):
+            self._remove(earlier).extend(stretch, self._limit)
+            stretch = earlier
+        self._by_first_row[stretch.first_row] = self._by_end_row[stretch.end_row] = stretch
+        return [] if ordered else stretch.take_messages()
 
     def give_up(self, before_row: int) -> list[bytes]:
         """Stop waiting for the rows before this one."""
         released = []
         if before_row > self.next_row:
-            for row_number in sorted(row for row in self._ahead if row < before_row):
-                released += self._release(row_number)
-            self.next_row = before_row
-            released += self._advance()
-        self._unpacker.forget(self.next_row)
+            for first_row in sorted([row for row in self._by_first_row if row <= before_row]):
+                self._skip_to(first_row)
+                released += self._advance(self._remove(self._by_first_row[first_row]))
+            self._skip_to(before_row)
         return released
 
-    def _advance(self) -> list[bytes]:
-        released = []
-        while self.next_row in self._ahead:
-            released += self._release(self.next_row)
-            self.next_row += 1
-        return released
+    def _remove(self, stretch: Stretch) -> Stretch:
+        del self._by_first_row[stretch.first_row], self._by_end_row[stretch.end_row]
+        return stretch
 
-    def _release(self, row_number: int) -> list[bytes]:
-        messages = self._ahead.pop(row_number)
-        for number, _ in messages:
-            if self._next_number is not None:
-                self.lost += (number - self._next_number) & NUMBER_MASK
-            self._next_number = number + 1
-        if row_number in self._released_early:
-            self._released_early.remove(row_number)
-            return []
-        return [message for _, message in messages]
+    def _skip_to(self, row: int) -> None:
+        if row > self.next_row:
+            self.next_row, self._front, self._counted = row, None, 0
+
+    def _advance(self, stretch: Stretch) -> list[bytes]:
+        if front := self._front:
+            front.extend(stretch, self._limit)
+        else:
+            front = self._front = stretch
+        if self.next_number is not None:
+            completed = front.completed - self._counted
+            self._lost += (front.next_number - self.next_number - completed) & NUMBER_MASK
+        self.next_row, self.next_number, self._counted = front.end_row, front.next_number, front.completed
+        return front.take_messages()

@@ -8,10 +8,10 @@ from __future__ import annotations
 import hashlib
 import struct
 from collections import deque
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-from bncd.coding.batch import ZERO_TO_ONE
 from bncd.field import Solver, combine, combine_many
 
 USUAL_SPAN = 1024  # rows; a repair row costs this many row operations at each end
@@ -20,6 +20,9 @@ MAX_ALIVE = 49_152  # leaves the decoder room for a window behind and several bl
 DECODER_ROWS = 65_536
 ROW_MASK = 0xFFFF_FFFF
 
+Rows = tuple[int, list[bytes]]  # consecutive source rows, after the number of the first
+
+_ZERO_TO_ONE = bytes([1, *range(1, 256)])  # a translation table: a coefficient of zero wastes its row
 _WINDOW = struct.Struct("!IHHH")
 _SEED = struct.Struct("!IIH")
 
@@ -47,7 +50,7 @@ class Window(NamedTuple):
 def repair_coefficients(window: Window, block_number: int, position: int) -> bytes:
     """Frozen by the wire format: both ends derive them, so they are never sent."""
     seed = _SEED.pack(window.first_row & ROW_MASK, block_number, position)
-    return hashlib.shake_128(seed).digest(window.span).translate(ZERO_TO_ONE)
+    return hashlib.shake_128(seed).digest(window.span).translate(_ZERO_TO_ONE)
 
 
 class Encoder:
@@ -57,9 +60,9 @@ class Encoder:
         self.next_row = first_row
         self._recent: deque[bytes] = deque(maxlen=MAX_SPAN)
 
-    def append(self, row: bytes) -> None:
-        self._recent.append(row)
-        self.next_row += 1
+    def extend(self, rows: list[bytes]) -> None:
+        self._recent += rows
+        self.next_row += len(rows)
 
     def repair(self, window: Window, block_number: int, count: int) -> list[bytes]:
         """The rows that follow the sources of the block that has just ended."""
@@ -74,24 +77,47 @@ class Decoder:
     def __init__(self) -> None:
         self._solver = Solver(DECODER_ROWS)
 
-    def add(
-        self, window: Window, block_number: int, positions: range, coefficients: bytes, payload: bytes
-    ) -> list[tuple[int, bytes]]:
-        """The source rows that become readable. Each coefficient stands for one of the `positions`."""
-        if not window.span or positions[-1] < window.sources:
-            first_row = window.first_row + positions.start
-            return self._solver.add(first_row, _spread(coefficients, positions.step), payload)
+    @property
+    def held_bytes(self) -> int:
+        return self._solver.held_bytes
 
-        sources = len(range(positions.start, window.sources, positions.step))
-        earlier_rows = window.span - window.sources
-        source_part = bytes(earlier_rows + positions.start) + _spread(coefficients[:sources], positions.step)
-        repair_parts = [repair_coefficients(window, block_number, j) for j in positions[sources:]]
-        equation = combine(b"\1" + coefficients[sources:], [source_part, *repair_parts])
-        return self._solver.add(window.first_row - earlier_rows, equation, payload)
+    def add(
+        self, window: Window, block_number: int, shape: tuple[int, int], batches: bytes, rows: list[bytes]
+    ) -> list[Rows]:
+        """The source rows that become readable.
+
+        `shape` is the block's M and L. Each row is led by M coefficients, and `batches` gives its batch.
+        """
+        batch_size, block_size = shape
+        if not window.span:
+            return self._solver.add_rows(window.first_row, block_size, batch_size, batches, rows)
+        solved: list[Rows] = []
+        for batch, row in zip(batches, rows, strict=True):
+            coefficients = row[:batch_size].rstrip(b"\0")
+            positions = range(batch, len(coefficients) * block_size, block_size)
+            first_row, equation = _equation(window, block_number, positions, coefficients)
+            solved += [(n, [each]) for n, each in self._solver.add(first_row, equation, row[batch_size:])]
+        return solved
 
     def forget(self, before_row: int) -> None:
         """Rows before this are no longer wanted, but later repair may still be built on them."""
         self._solver.forget(max(0, before_row - MAX_SPAN))
+
+
+# Each combination of a batch needs the coefficients of all its repair rows. This holds a block's worth.
+_recent_repair_coefficients = lru_cache(maxsize=512)(repair_coefficients)
+
+
+def _equation(window: Window, block_number: int, positions: range, coefficients: bytes) -> tuple[int, bytes]:
+    """A combination of these positions of a block, as a first source row and coefficients from there on."""
+    if positions[-1] < window.sources:
+        return window.first_row + positions.start, _spread(coefficients, positions.step)
+    sources = len(range(positions.start, window.sources, positions.step))
+    earlier_rows = window.span - window.sources
+    source_part = bytes(earlier_rows + positions.start) + _spread(coefficients[:sources], positions.step)
+    repair_parts = [_recent_repair_coefficients(window, block_number, j) for j in positions[sources:]]
+    equation = combine(b"\1" + coefficients[sources:], [source_part, *repair_parts])
+    return window.first_row - earlier_rows, equation
 
 
 def _spread(coefficients: bytes, step: int) -> bytes:

@@ -47,11 +47,21 @@ class Solver:
         An equation that involves a row outside the window is ignored.
         """
 
+    def add_rows(
+        self, first: int, stride: int, width: int, offsets: bytes, rows: list[bytes], /
+    ) -> list[tuple[int, list[bytes]]]:
+        """`add` for rows that are each led by `width` coefficients, and lie at an offset from `first`.
+
+        The coefficients stand for every `stride`th row. Consecutive results share an entry.
+        """
+
     def forget(self, before: int, /) -> None:
         """Raises `floor`, dropping the rows below it and the equations that still need one of them."""
 
     @property
     def floor(self) -> int: ...
+    @property
+    def held_bytes(self) -> int: ...
     @property
     def pending(self) -> int:
         """How many equations are held but not solved."""

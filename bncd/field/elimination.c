@@ -134,6 +134,7 @@ static bool record(struct window *window, uint64_t number, PyObject *row, struct
     if (!column)
         return false;
     column->row = Py_NewRef(row);
+    window->solved_bytes += row_of(row).length;
     solutions->rows[solutions->count++] = (struct solved){number, Py_NewRef(row)};
     return true;
 }

@@ -1,8 +1,15 @@
 /* Solver: the Python face of a window of equations. */
 #include "window.h"
 
+#include <string.h>
+
+#include "../lists.h"
+
 /* Several seconds of rows at 100 Mbit/s; it also bounds the length of an equation. */
 #define MAX_SPAN 65536
+
+/* The rows of the largest block. */
+#define MAX_SPREAD 2048
 
 typedef struct {
     PyObject_HEAD
@@ -85,6 +92,75 @@ static PyObject *solver_add(PyObject *self, PyObject *const *args, Py_ssize_t co
     return list;
 }
 
+/* Solved rows, gathered as a list of (first number, consecutive rows). */
+struct stretches {
+    PyObject *list;
+    PyObject *last_rows; /* owned by the list */
+    uint64_t next_number;
+};
+
+static bool gather(struct stretches *stretches, struct solved solved)
+{
+    if (!stretches->last_rows || solved.number != stretches->next_number) {
+        stretches->last_rows = PyList_New(0);
+        unsigned long long first = solved.number;
+        if (append_new(stretches->list, Py_BuildValue("KN", first, stretches->last_rows)) < 0)
+            return false;
+    }
+    stretches->next_number = solved.number + 1;
+    return PyList_Append(stretches->last_rows, solved.row) == 0;
+}
+
+/* Takes one row that is led by `width` coefficients, which stand for every `stride`th row from `first`. */
+static bool add_led_row(struct window *window, uint64_t first, size_t stride, size_t width, struct row row,
+                        struct stretches *stretches)
+{
+    uint8_t spread[MAX_SPREAD];
+    memset(spread, 0, width * stride);
+    for (size_t i = 0; i < width; i++)
+        spread[i * stride] = row.bytes[i];
+    PyObject *payload = PyBytes_FromStringAndSize((const char *)row.bytes + width, (Py_ssize_t)(row.length - width));
+    if (!payload)
+        return false;
+
+    struct solutions solutions;
+    solutions.count = 0;
+    bool ok = window_add(window, first, (struct row){spread, width * stride}, payload, &solutions);
+    if (!ok)
+        PyErr_NoMemory();
+    for (size_t i = 0; i < solutions.count; i++) {
+        ok = ok && gather(stretches, solutions.rows[i]);
+        Py_DECREF(solutions.rows[i].row);
+    }
+    Py_DECREF(payload);
+    return ok;
+}
+
+static PyObject *solver_add_rows(PyObject *self, PyObject *args)
+{
+    PyObject *first_object, *rows;
+    unsigned char stride, width;
+    const uint8_t *offsets;
+    Py_ssize_t count;
+    uint64_t first;
+    if (!PyArg_ParseTuple(args, "Obby#O!", &first_object, &stride, &width, &offsets, &count, &PyList_Type, &rows) ||
+        !read_row_number(first_object, &first))
+        return NULL;
+    if (stride * width < 1 || stride * width > MAX_SPREAD || first > UINT64_MAX - UINT8_MAX)
+        return PyErr_Format(PyExc_ValueError, "the rows must span 1 to %d numbers below 2**64", MAX_SPREAD);
+
+    struct stretches stretches = {.list = PyList_New(0)};
+    for (Py_ssize_t i = 0; stretches.list && i < count; i++) {
+        PyObject *row = PyList_GetItem(rows, i);
+        bool is_sound = row && PyBytes_Check(row) && PyBytes_Size(row) >= width;
+        if (!is_sound)
+            PyErr_SetString(PyExc_ValueError, "each offset needs a row that holds its coefficients");
+        if (!is_sound || !add_led_row(window_of(self), first + offsets[i], stride, width, row_of(row), &stretches))
+            Py_CLEAR(stretches.list);
+    }
+    return stretches.list;
+}
+
 static PyObject *solver_forget(PyObject *self, PyObject *argument)
 {
     /* Callers subtract a window's length from a row number, which is negative early in a flow. */
@@ -112,7 +188,13 @@ static PyObject *get_pending(PyObject *self, void *unused)
     return PyLong_FromSize_t(window_of(self)->pending_count);
 }
 
+static PyObject *get_held_bytes(PyObject *self, void *unused)
+{
+    return PyLong_FromSize_t(window_of(self)->solved_bytes + window_of(self)->pending_bytes);
+}
+
 static PyMethodDef methods[] = {
+    {"add_rows", solver_add_rows, METH_VARARGS, "Takes rows that are led by their coefficients."},
     {"add", FASTCALL(solver_add), METH_FASTCALL, "Takes one equation; returns the rows that it makes readable."},
     {"forget", solver_forget, METH_O, "Raises the floor."},
     {NULL},
@@ -120,6 +202,7 @@ static PyMethodDef methods[] = {
 
 static PyGetSetDef properties[] = {
     {"floor", get_floor, NULL, "The lowest row number that the solver still holds."},
+    {"held_bytes", get_held_bytes, NULL, "The bytes of the rows and equations held."},
     {"pending", get_pending, NULL, "How many equations are held but not solved."},
     {NULL},
 };

@@ -50,10 +50,17 @@ static struct column **page_of(const struct window *window, uint64_t number)
     return &window->pages[(number / PAGE_COLUMNS) & (window->page_count - 1)];
 }
 
-static void free_page(struct column **page)
+static void forget_row(struct window *window, struct column *column)
+{
+    if (column->row)
+        window->solved_bytes -= row_of(column->row).length;
+    Py_CLEAR(column->row);
+}
+
+static void free_page(struct window *window, struct column **page)
 {
     for (size_t i = 0; *page && i < PAGE_COLUMNS; i++)
-        Py_XDECREF((*page)[i].row);
+        forget_row(window, &(*page)[i]);
     PyMem_Free(*page);
     *page = NULL;
 }
@@ -63,7 +70,7 @@ void window_free(struct window *window)
     for (size_t i = 0; i < window->pending_count; i++)
         equation_free(window->pending[i]);
     for (size_t i = 0; i < window->page_count; i++)
-        free_page(&window->pages[i]);
+        free_page(window, &window->pages[i]);
     PyMem_Free(window->pending);
     PyMem_Free(window->pages);
 }
@@ -149,11 +156,11 @@ void window_forget(struct window *window, uint64_t before)
 
     uint64_t pages_passed = before / PAGE_COLUMNS - window->floor / PAGE_COLUMNS;
     for (uint64_t i = 0; i < pages_passed && i < window->page_count; i++)
-        free_page(page_of(window, window->floor + i * PAGE_COLUMNS));
+        free_page(window, page_of(window, window->floor + i * PAGE_COLUMNS));
 
     struct column *page = *page_of(window, before);
     size_t start = pages_passed ? 0 : window->floor % PAGE_COLUMNS;
     for (size_t i = start; page && i < before % PAGE_COLUMNS; i++)
-        Py_CLEAR(page[i].row);
+        forget_row(window, &page[i]);
     window->floor = before;
 }

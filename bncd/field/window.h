@@ -40,6 +40,7 @@ struct window {
     size_t pending_count;
     size_t pending_capacity;
     size_t pending_bytes;
+    size_t solved_bytes;
     uint64_t reach; /* no pending equation involves this column or a later one */
 };
 

@@ -15,6 +15,16 @@ from bncd.protocol.status import NodeStatus
 
 PORT = 4256
 LEAST_STEP = 1e-6  # as on a real clock, a wake-up never takes no time
+SOCKET_PACKETS = 2000  # about what the daemon's socket buffers hold
+RUN_SECONDS = 0.01  # packets that came further apart are not handed over as one run
+
+_Origin = Route | str | int  # a peer; or the application, with a tunnel's name or the flow that it answers
+
+
+class _Run(NamedTuple):
+    origin: _Origin
+    since: float
+    items: list[bytes]
 
 
 class Arrival(NamedTuple):
@@ -38,7 +48,10 @@ class World(Protocol):
 
 
 class Host:
-    """Runs one node as the daemon would. Its name is its address, and its peers are named likewise."""
+    """Its name is its address, and its peers are named likewise.
+
+    As in the daemon, what arrives waits in a socket until the node wakes, and is then handed over in runs.
+    """
 
     def __init__(self, network: World, name: str, config: NodeConfig, first: FirstNumbers | None) -> None:
         self.name, self.config = name, config
@@ -46,21 +59,23 @@ class Host:
         self.node: Node | None = None
         self.on_delivery: Callable[[Arrival], None] = lambda _: None
         self.log: list[str] = []
-        self.ticking = False  # as the daemon is under heavy traffic: it polls once in each leeway
+        self.overflows = 0  # packets and messages that found the sockets full
         self._network, self._first = network, first
         self._alarm = math.inf
         self._frozen_until = -math.inf
+        self._waiting: list[_Run] = []
+        self._waiting_count = 0
 
     def start(self) -> None:
-        network = self._network
-        self.node = Node(self.config, network.now, network.rng.randbytes, first=self._first)
+        self.kill()
+        self.node = Node(self.config, self._network.now, self._network.rng.randbytes, first=self._first)
         self._locate_peers(self.node)
 
     def kill(self) -> None:
-        self.node = None
+        self.node, self._waiting, self._waiting_count = None, [], 0
 
     def freeze(self, seconds: float) -> None:
-        """Stop the process for a while. What comes meanwhile is lost."""
+        """Stop the process for a while. What comes meanwhile waits, as far as the sockets hold it."""
         self._frozen_until = self._network.now + seconds
         self._network.at(self._frozen_until, self.poll)
 
@@ -75,38 +90,56 @@ class Host:
         return self.node.status(self._network.now)
 
     def submit(self, tunnel: str, message: bytes) -> None:
-        if node := self._running():
-            node.submit(tunnel, [message], self._network.now)
+        if self._arrive(tunnel, message):
             self.poll()
 
     def reply(self, flow: int, message: bytes) -> None:
-        if node := self._running():
-            node.reply(flow, [message], self._network.now)
-            self._wake_at(self._network.now)
+        if self._arrive(flow, message):
+            self._wake_at(self._network.now)  # the caller may be in the middle of a delivery
 
     def receive(self, packet: bytes, route: Route) -> None:
-        if node := self._running():
-            node.receive([packet], route, self._network.now)
-            if not self.ticking:
-                self.poll()
+        if self._arrive(route, packet):
+            self.poll()
 
     def poll(self) -> None:
-        node = self._running()
-        if node is None:
+        node, now = self.node, self._network.now
+        if node is None or now < self._frozen_until:
             return
-        node.forced_ticking = self.ticking
-        output = node.poll(self._network.now)
-        for packets, route in output.packets:
+        self._hand_over(node, now)
+        bursts, deliveries, notices = node.poll(now)
+        for packets, route, _ in bursts:
             for packet in packets:
                 self._network.send(self, packet, route)
         self._wake_at(node.deadline)
-        self.log += [notice.text for notice in output.notices]
-        for tunnel, flow, messages, is_reply in output.deliveries:
+        self.log += [notice.text for notice in notices]
+        for tunnel, flow, messages, is_reply in deliveries:
             for message in messages:
                 self.on_delivery(Arrival(tunnel, flow, message, is_reply))
 
-    def _running(self) -> Node | None:
-        return self.node if self._network.now >= self._frozen_until else None
+    def _arrive(self, origin: _Origin, item: bytes) -> bool:
+        """True if it wakes the node."""
+        if self.node is None:
+            return False
+        if self._waiting_count >= SOCKET_PACKETS:
+            self.overflows += 1
+            return False
+        now, waiting = self._network.now, self._waiting
+        if waiting and waiting[-1].origin == origin and now - waiting[-1].since < RUN_SECONDS:
+            waiting[-1].items.append(item)
+        else:
+            waiting.append(_Run(origin, now, [item]))
+        self._waiting_count += 1
+        return not self.node.ticking
+
+    def _hand_over(self, node: Node, now: float) -> None:
+        waiting, self._waiting, self._waiting_count = self._waiting, [], 0
+        for origin, since, items in waiting:
+            if isinstance(origin, Route):
+                node.receive(items, origin, now, now - since)
+            elif isinstance(origin, str):
+                node.submit(origin, items, since)
+            else:
+                node.reply(origin, items, since)
 
     def _locate_peers(self, node: Node) -> None:
         for peer in self.config.peers:
@@ -114,9 +147,10 @@ class Host:
         self.poll()
 
     def _wake_at(self, moment: float) -> None:
+        moment = max(moment, self._network.now + LEAST_STEP)
         if moment < self._alarm:
-            self._alarm = max(moment, self._network.now + LEAST_STEP)
-            self._network.at(self._alarm, partial(self._ring, self._alarm))
+            self._alarm = moment
+            self._network.at(moment, partial(self._ring, moment))
 
     def _ring(self, alarm: float) -> None:
         if alarm == self._alarm:

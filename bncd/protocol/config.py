@@ -35,6 +35,12 @@ class Route(NamedTuple):
         host, port = self.remote[0].removeprefix("::ffff:"), self.remote[1]
         return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
+    def is_same_way(self, other: Route) -> bool:
+        """A local address that is not known may be any."""
+        return self.remote == other.remote and (
+            self.local == other.local or not self.local or not other.local
+        )
+
     @property
     def header_bytes(self) -> int:
         """What IP and UDP add to each packet."""
@@ -77,9 +83,19 @@ class TunnelConfig:
     hops: int = 4
     bulk: bool = False  # a file: with no way back, spend more on the outer code to lose nothing
 
+    @property
+    def stores_blocks(self) -> bool:
+        """Each block is sent whole by one plan, as in the paper, and never topped up."""
+        return self.scheme == "br-bi" or self.block_packets is not None
+
 
 @dataclass(frozen=True)
 class NodeConfig:
     callers: LinkConfig  # for peers that call in and are not named in `peers`
     peers: dict[str, LinkConfig] = field(default_factory=dict)
     tunnels: dict[str, TunnelConfig] = field(default_factory=dict)
+
+    @property
+    def is_visitor(self) -> bool:
+        """The process only sends files, and so is no way for another node's tunnels."""
+        return bool(self.tunnels) and all(tunnel.starts and tunnel.bulk for tunnel in self.tunnels.values())

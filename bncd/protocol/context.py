@@ -1,4 +1,4 @@
-"""What all parts of one node share: randomness, counters, the log and the memory budget."""
+"""What all parts of one node share: randomness, the counts of drops, the log and the output."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ from random import Random
 from typing import Literal
 
 from bncd.protocol.config import Route
-from bncd.protocol.sealing import Entropy
-from bncd.protocol.status import Delivery, Drop, Notice, Timing
+from bncd.protocol.status import Delivery, Drop, Notice, Output, Timing
 
-MEMORY_BUDGET = 128 << 20  # bytes in blocks: ten seconds of 100 Mbit/s with nothing acknowledged
-NOTICE_INTERVAL = 60.0
+NOTICE_INTERVAL = 60.0  # between two lines on one topic, as docs/troubleshooting.md promises
 MAX_NOTICE_TOPICS = 256
+
+Entropy = Callable[[int], bytes]
 
 
 @dataclass(frozen=True)
@@ -27,22 +27,27 @@ class FirstNumbers:
 
 
 class Context:
-    def __init__(self, entropy: Entropy, stopwatch: Callable[[], float], first: FirstNumbers) -> None:
+    def __init__(
+        self, entropy: Entropy, stopwatch: Callable[[], float] = float, first: FirstNumbers | None = None
+    ) -> None:
         self.entropy = entropy
         self.rng = Random(entropy(16))  # for coefficients, which need not be secret
         self.stopwatch = stopwatch
-        self.first = first
+        self.first = first or FirstNumbers()
         self.node_id = entropy(8)
-        self.free_bytes = MEMORY_BUDGET
         self.drops = dict.fromkeys(Drop, 0)
         self.planning = Timing()
-        self.outgoing: list[tuple[bytes, Route]] = []
-        self.deliveries: list[Delivery] = []
-        self.notices: list[Notice] = []
+        self._output: Output = [], [], []
         self._quiet_until: dict[Hashable, float] = {}
 
-    def drop(self, reason: Drop) -> None:
-        self.drops[reason] += 1
+    def send(self, packets: list[bytes], route: Route, together: bool = False) -> None:
+        self._output[0].append((packets, route, together))
+
+    def deliver(self, delivery: Delivery) -> None:
+        self._output[1].append(delivery)
+
+    def drop(self, reason: Drop, count: int = 1) -> None:
+        self.drops[reason] += count
 
     def notice(
         self, topic: Hashable, now: float, text: str, level: Literal["info", "warning"] = "warning"
@@ -54,4 +59,8 @@ class Context:
             self._quiet_until = {old: until for old, until in self._quiet_until.items() if until > now}
         if len(self._quiet_until) < MAX_NOTICE_TOPICS:
             self._quiet_until[topic] = now + NOTICE_INTERVAL
-            self.notices.append(Notice(level, text))
+            self._output[2].append(Notice(level, text))
+
+    def take_output(self) -> Output:
+        output, self._output = self._output, ([], [], [])
+        return output

@@ -2,18 +2,13 @@
 
 from __future__ import annotations
 
-from itertools import groupby
-from operator import itemgetter
-
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_HOPS
 from bncd.protocol.context import Context
+from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flows import Flows
-from bncd.protocol.link import Link
-from bncd.protocol.relay import Relay
+from bncd.protocol.link.link import Link
 from bncd.protocol.status import Drop
-
-_up_to_the_batch = itemgetter(slice(wire.BATCH_AT))
 
 
 class Dispatcher:
@@ -21,56 +16,57 @@ class Dispatcher:
         self._context = context
         self._flows = flows
 
-    def dispatch(self, link: Link, packets: list[bytes], now: float) -> None:
-        """Nearly every packet is one data frame, and like the one before it. Such runs go in one call."""
-        for start, alike in groupby(packets, _up_to_the_batch):
-            run = list(alike)
-            frame_bytes = wire.FRAME_HEADER.size + int.from_bytes(start[1:3])
-            if start[0] == wire.DATA and set(map(len, run)) == {frame_bytes}:
-                try:
-                    self._on_data(link, run, now)
-                except wire.MalformedError:
-                    self._context.drops[Drop.MALFORMED] += len(run)
-            else:
-                for packet in run:
-                    self._on_packet(link, packet, now)
+    def dispatch(self, link: Link, packets: list[bytes], waited: float, now: float) -> None:
+        """Nearly every packet is one data frame, of the same block as the one before. They go as a run."""
+        for item in wire.group_data(packets):
+            if isinstance(item, bytes):
+                self._on_packet(link, item, waited, now)
+                continue
+            flow, number, description, flags, age_ms, frames = item
+            hops = (flags & wire.HOPS_MASK) + 1
+            inflow = self._flows.inflows.get(flow)
+            if inflow is None or inflow.link is not link or inflow.hops != hops:
+                link.reporter.ask(now)
+                inflow = self._flows.inflow(flow, link, hops, len(frames), now)
+            try:
+                if inflow:
+                    inflow.take(number, description, flags, waited + age_ms / 1000, frames, now)
+            except wire.MalformedError:
+                self._context.drop(Drop.MALFORMED, len(frames))
 
-    def _on_data(self, link: Link, frames: list[bytes], now: float) -> None:
-        if len(frames[0]) <= wire.ROW_AT:
-            raise wire.MalformedError("a data frame has no row")
-        _, _, flow, number, description, _, flags, age_ms = wire.DATA_HEADER.unpack_from(frames[-1])
-        link.owe_report(now)
-        if inflow := self._flows.inflow(flow, link, (flags & wire.HOPS_MASK) + 1, now):
-            inflow.take(number, description, flags, age_ms / 1000, frames, now)
-
-    def _on_packet(self, link: Link, packet: bytes, now: float) -> None:
-        current = False  # ranks and paths count only behind a report that is
+    def _on_packet(self, link: Link, packet: bytes, waited: float, now: float) -> None:
+        report = None  # ranks and paths count only behind one that is current
         try:
             for kind, body in wire.split_frames(packet):
                 if kind == wire.REPORT:
-                    current = link.on_report(wire.Report.unpack(body), now)
-                elif current or kind not in (wire.RANKS, wire.PATH):
-                    self._on_frame(link, kind, body, now)
+                    report = wire.Report.unpack(body)
+                    report = report if link.is_current(report) else None
+                elif report or kind not in (wire.RANKS, wire.PATH):
+                    self._on_frame(link, kind, body, waited, now)
         except wire.MalformedError:
             self._context.drop(Drop.MALFORMED)
+        if report:
+            link.on_report(report, now)
 
-    def _on_frame(self, link: Link, kind: int, body: bytes, now: float) -> None:
+    def _on_frame(self, link: Link, kind: int, body: bytes, waited: float, now: float) -> None:
         match kind:
             case wire.RANKS:
                 epoch, ranks = wire.unpack_ranks(body)
-                if outflow := link.sharing.flows.get(epoch):
-                    outflow.confirm(ranks)
+                if outflow := link.scheduler.flows.get(epoch):
+                    outflow.on_ranks(ranks)
             case wire.PATH:
                 epoch, path = wire.Path.unpack(body)
-                if outflow := link.sharing.flows.get(epoch):
-                    outflow.outlook.on_path(path, now)
+                if outflow := link.scheduler.flows.get(epoch):
+                    outflow.on_path(path, now)
             case wire.DATA:
-                self._on_data(link, [wire.frame(kind, body)], now)
+                if len(body) <= wire.ROW_AT - wire.FRAME_HEADER.size:
+                    raise wire.MalformedError("a data frame has no row")
+                self.dispatch(link, [wire.frame(kind, body)], waited, now)
             case wire.HELLO:
                 link.on_hello(wire.Hello.unpack(body), now)
-                link.owe_report(now)
+                link.reporter.ask_soon(now)
             case wire.PING:
-                link.owe_report(now)
+                link.reporter.on_probe(now)
             case _ if kind == wire.BEACON or kind >= wire.END_TO_END:
                 self._on_routed(link, kind, body, now)
             case _:
@@ -78,13 +74,13 @@ class Dispatcher:
 
     def _on_routed(self, link: Link, kind: int, body: bytes, now: float) -> None:
         flow, hops, content = wire.unpack_routed(body)
-        link.owe_report(now)
-        inflow = self._flows.inflow(flow, link, hops + 1, now)
+        link.reporter.ask(now)
+        inflow = self._flows.inflow(flow, link, hops + 1, 1, now)
         if inflow is None:
             return
         if kind == wire.BEACON:
             inflow.on_beacon(now)
         elif isinstance(inflow, Relay) and hops < MAX_HOPS:
-            inflow.outflow.link.control.send_once(wire.pack_routed(kind, flow, hops + 1, content))
+            inflow.outflow.link.send_once(wire.pack_routed(kind, flow, hops + 1, content))
         else:
             self._context.drop(Drop.UNKNOWN_FRAME)

@@ -1,79 +1,89 @@
-"""A node's links, and which of them a new session belongs to."""
+"""A node's peers and links, and which link a new session belongs to.
+
+A peer is a name, keys and settings. A link is one running process of it, reached one way. A named peer has
+one link that its tunnels use. Each other process that holds its key gets a link of its own, as a caller.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import count
 
+from bncd.protocol import wire
 from bncd.protocol.config import MAX_PEERS, LinkConfig, NodeConfig, Route
 from bncd.protocol.context import Context
-from bncd.protocol.link import Link
-from bncd.protocol.sealing import key_tag
-from bncd.protocol.status import Drop
+from bncd.protocol.link.link import Link
+from bncd.protocol.status import Drop, LinkStatus
 
-FORGET_CALLER_AFTER = 60.0
+FORGET_CALLER_AFTER = 60.0  # as long as its flows are remembered
 REPLACE_CALLER_AFTER = 5.0  # when the table is full
+
+
+@dataclass(eq=False)
+class _Peer:
+    name: str
+    config: LinkConfig
+    own_link: Link
+    address: Route | None = None
+    alias_of: _Peer | None = None  # another name for the same neighbour, whose link it uses
+
+    @property
+    def link(self) -> Link:
+        return (self.alias_of or self).own_link
 
 
 class Peers:
     def __init__(self, context: Context, config: NodeConfig, now: float) -> None:
         self.links: list[Link] = []
         self._context = context
-        self._named: dict[str, Link] = {}
-        self._resolved: dict[str, Route] = {}
+        self._named: dict[str, _Peer] = {}
+        self._callers: dict[Link, _Peer | None] = {}  # each with the peer whose own key it holds
         self.reconfigure(config, now)
 
-    def __getitem__(self, name: str) -> Link:
-        return self._named[name]
+    def link_to(self, name: str) -> Link:
+        return self._named[name].link
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
-        self._caller_config = config.callers
-        callers = [link for link in self._callers() if link.name not in config.peers]
-        for link in callers:
-            link.reconfigure(config.callers, now)
-        self._named = {name: self._named_link(name, peer, now) for name, peer in config.peers.items()}
-        self._resolved = {name: route for name, route in self._resolved.items() if name in self._named}
-        self.links = [*self._named.values(), *callers]
+        self._config = config
+        for name in self._named.keys() - config.peers.keys():
+            self._named.pop(name).own_link.close()
+        for name, settings in config.peers.items():
+            if peer := self._named.get(name):
+                peer.config = settings
+                peer.own_link.assign(name, settings, now, is_caller=False)
+            else:
+                self._named[name] = _Peer(
+                    name, settings, self._new_link(name, settings, now, is_caller=False)
+                )
+        for link, peer in list(self._callers.items()):
+            if link.name in config.peers or (peer and peer.name not in config.peers):
+                self._forget(link)
+            else:
+                link.assign(link.name, peer.config if peer else config.callers, now, is_caller=True)
+        self._find_aliases(now)
 
-        self._keys_by_tag: dict[int, list[bytes]] = {}
-        for key in dict.fromkeys(
-            key for link in (config.callers, *config.peers.values()) for key in link.keys
-        ):
-            self._keys_by_tag.setdefault(key_tag(key), []).append(key)
-
-    def locate(self, name: str, route: Route, now: float) -> None:
-        link = self._named.get(name)
-        changed = route != self._resolved.get(name)
-        if link is None or (not changed and link.is_up(now)):
+    def locate(self, name: str, address: Route | None, now: float) -> None:
+        peer = self._named.get(name)
+        if peer is None or (address == peer.address and (address is None or peer.link.is_up(now))):
             return  # a live link that has roamed knows better than an unchanged name
-        self._resolved[name] = route
-        if link.route and link.route.remote == route.remote:
-            return
-        if link.route:
-            # It may be another node now, and the old one must not call the link back.
-            link.reporter.session = link.handshake.peer_node = None
-            link.start_session(now)
-        link.move(route)
+        peer.address = address
+        self._find_aliases(now)
+        if not peer.alias_of:
+            _dial(peer, now)
 
-    def unlocate(self, name: str, now: float) -> None:
-        link = self._named.get(name)
-        if link and self._resolved.pop(name, None):
-            link.reporter.session = link.handshake.peer_node = link.route = None
-            link.start_session(now)
+    def review(self, now: float) -> None:
+        for link, peer in list(self._callers.items()):
+            if now - link.liveness.heard_at > FORGET_CALLER_AFTER:
+                self._forget(link)
+            elif peer and _is_better(link, peer.own_link, now):
+                self._promote(link, peer, now)
 
-    def prune(self, now: float) -> None:
-        self.links = [
-            link for link in self.links if not link.is_caller or now - link.heard_at < FORGET_CALLER_AFTER
-        ]
+    def status(self, now: float) -> list[LinkStatus]:
+        named = [self._named[name].link.status(name, now) for name in self._config.peers]
+        return named + [link.status(link.name, now) for link in self._callers]
 
-    def holds(self, link: Link) -> bool:
-        return link in self.links
-
-    def keys_tagged(self, tag: int) -> list[bytes]:
-        return self._keys_by_tag.get(tag, [])
-
-    def knows_key(self, key: bytes) -> bool:
-        return key in self.keys_tagged(key_tag(key))
+    # Finding a session's link
 
     def sending_in(self, session: bytes) -> Link | None:
         return next((link for link in self.links if link.handshake.sealer.session == session), None)
@@ -81,58 +91,106 @@ class Peers:
     def by_nonce(self, nonce: bytes, key: bytes) -> Link | None:
         return next((link for link in self._using(key) if link.handshake.nonce == nonce), None)
 
-    def can_challenge(self, route: Route, key: bytes) -> bool:
-        link = self._find(route, key, None)
-        return (link.config if link else self._caller_config).feedback
+    def by_route(self, route: Route, key: bytes) -> Link | None:
+        return next((link for link in self._using(key) if link.route and link.route.is_same_way(route)), None)
 
-    def admit(self, route: Route, key: bytes, node: bytes | None, now: float) -> Link | None:
+    def can_challenge(self, route: Route, key: bytes) -> bool:
+        known = self.by_route(route, key) or self._owner(key)
+        return (known.config if known else self._config.callers).feedback
+
+    def admit(self, route: Route, key: bytes, hello: wire.Hello | None, now: float) -> Link | None:
         """The link for a session that has earned trust: one that exists, or a new caller's."""
-        if link := self._find(route, key, node):
+        if link := self.by_route(route, key) or (self._by_node(hello.node, key) if hello else None):
             return link
-        if key not in self._caller_config.keys:
+        peer = self._owner(key)
+        if peer and not peer.link.liveness.is_fresh(now):
+            return peer.link
+        if not peer and key not in self._config.callers.keys:
             self._context.drop(Drop.UNKNOWN_KEY)
             return None
-        callers = list(self._callers())
-        if len(callers) >= MAX_PEERS:
-            quietest = min(callers, key=lambda link: link.heard_at)
-            if now - quietest.heard_at < REPLACE_CALLER_AFTER:
-                self._context.drop(Drop.TABLE_FULL)
-                self._context.notice(
-                    "callers", now, f"refusing {route}: {MAX_PEERS} peers have already called in"
-                )
-                return None
-            self.links.remove(quietest)
-        taken = {link.name for link in self.links}
+        if len(self._callers) >= MAX_PEERS and not self._make_room(route, now):
+            return None
+        taken = {*self._named, *(link.name for link in self._callers)}
         name = next(name for number in count(1) if (name := f"caller-{number}") not in taken)
-        link = Link(self._context, name, self._caller_config, is_caller=True, now=now)
-        self.links.append(link)
+        link = self._new_link(name, peer.config if peer else self._config.callers, now, is_caller=True)
+        self._callers[link] = peer
+        self._list_links()
         return link
 
     def identify(self, link: Link, node: bytes) -> None:
         """A named peer may have called in before its name resolved. One link to it is enough."""
-        if not link.is_caller and link.reporter.session is None:
-            self.links = [
-                each for each in self.links if not each.is_caller or each.handshake.peer_node != node
-            ]
+        if not link.is_caller and link.session is None:
+            for caller in [each for each in self._callers if each.handshake.peer_node == node]:
+                self._forget(caller)
 
-    def _find(self, route: Route, key: bytes, node: bytes | None) -> Link | None:
-        links = list(self._using(key))
-        for link in links:
-            if link.route and link.route.remote == route.remote:
-                return link
-        for link in links:
-            if node and link.handshake.peer_node == node and link.reporter.session is None:
-                return link
-        has_own_key = key not in self._caller_config.keys and len(links) == 1
-        return links[0] if has_own_key else None
+    def _by_node(self, node: bytes, key: bytes) -> Link | None:
+        unheard = (link for link in self._using(key) if link.session is None)
+        return next((link for link in unheard if link.handshake.peer_node == node), None)
+
+    def _owner(self, key: bytes) -> _Peer | None:
+        """The peer that this key alone identifies."""
+        holders = [peer for peer in self._named.values() if key in peer.config.keys and not peer.alias_of]
+        return holders[0] if len(holders) == 1 and key not in self._config.callers.keys else None
 
     def _using(self, key: bytes) -> Iterator[Link]:
         return (link for link in self.links if key in link.config.keys)
 
-    def _callers(self) -> Iterator[Link]:
-        return (link for link in self.links if link.is_caller)
+    # Keeping the table
 
-    def _named_link(self, name: str, config: LinkConfig, now: float) -> Link:
-        link = self._named.get(name) or Link(self._context, name, config, is_caller=False, now=now)
-        link.reconfigure(config, now)
-        return link
+    def _new_link(self, name: str, config: LinkConfig, now: float, *, is_caller: bool) -> Link:
+        features = wire.VISITOR if self._config.is_visitor else 0
+        return Link(self._context, name, config, now, is_caller=is_caller, features=features)
+
+    def _find_aliases(self, now: float) -> None:
+        """Two links to one address would be taken for one at the far end, and would each fill the rate."""
+        by_address: dict[object, _Peer] = {}
+        for peer in sorted(self._named.values(), key=lambda each: each.own_link.session is None):
+            first = by_address.setdefault(
+                (peer.address.remote, peer.config.keys) if peer.address else peer, peer
+            )
+            was_alias, peer.alias_of = peer.alias_of, None if first is peer else first
+            if peer.alias_of and not was_alias:
+                peer.own_link.close()
+                text = f"{peer.name} and {first.name} are the same neighbour, so they share one link"
+                self._context.notice(("alias", peer.name), now, text, "info")
+            elif was_alias and not peer.alias_of:
+                peer.own_link = self._new_link(peer.name, peer.config, now, is_caller=False)
+                _dial(peer, now)
+        self._list_links()
+
+    def _promote(self, link: Link, peer: _Peer, now: float) -> None:
+        former, peer.own_link = peer.own_link, link
+        del self._callers[link]
+        self._callers[former] = peer
+        former.assign(link.name, peer.config, now, is_caller=True)
+        link.assign(peer.name, peer.config, now, is_caller=False)
+
+    def _make_room(self, route: Route, now: float) -> bool:
+        quietest = min(self._callers, key=lambda link: link.liveness.heard_at)
+        if now - quietest.liveness.heard_at >= REPLACE_CALLER_AFTER:
+            self._forget(quietest)
+            return True
+        self._context.drop(Drop.TABLE_FULL)
+        self._context.notice("callers", now, f"refusing {route}: {MAX_PEERS} peers have already called in")
+        return False
+
+    def _forget(self, caller: Link) -> None:
+        del self._callers[caller]
+        caller.close()
+        self._list_links()
+
+    def _list_links(self) -> None:
+        self.links = [*(peer.own_link for peer in self._named.values() if not peer.alias_of), *self._callers]
+
+
+def _dial(peer: _Peer, now: float) -> None:
+    route = peer.own_link.route
+    if not (route and peer.address and route.remote == peer.address.remote):
+        peer.own_link.dial(peer.address, now)
+
+
+def _is_better(link: Link, present: Link, now: float) -> bool:
+    """For a peer's tunnels: its former process has fallen silent, or was only sending a file."""
+    if link.is_visitor or not link.liveness.is_fresh(now):
+        return False
+    return present.is_visitor or not present.liveness.is_fresh(now)

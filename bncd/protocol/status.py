@@ -43,13 +43,10 @@ class Notice(NamedTuple):
     text: str
 
 
-@dataclass(slots=True)
-class Output:
-    """What a poll leaves for the shell to do."""
+# Packets to send at once, their way, and whether they may cross the host's network stack as one.
+Burst = tuple[list[bytes], Route, bool]
 
-    packets: list[tuple[list[bytes], Route]] = field(default_factory=list)  # runs, to send at once
-    deliveries: list[Delivery] = field(default_factory=list)
-    notices: list[Notice] = field(default_factory=list)
+Output = tuple[list[Burst], list[Delivery], list[Notice]]  # what a poll leaves for the shell to do
 
 
 @dataclass(slots=True)
@@ -58,6 +55,10 @@ class Timing:
 
     count: int = 0
     seconds: float = 0.0
+
+    def add(self, seconds: float) -> None:
+        self.count += 1
+        self.seconds += seconds
 
 
 @dataclass(slots=True)
@@ -141,3 +142,4 @@ class NodeStatus:
     tunnels: list[TunnelStatus]
     drops: dict[Drop, int]
     planning: Timing
+    memory_bytes: int  # in blocks, decoders and queues

@@ -1,9 +1,9 @@
 from random import Random
 
+from bncd.coding.batch import Batch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bncd.coding.batch import Batch
 from bncd.coding.outer import Decoder, Encoder, Window
 
 

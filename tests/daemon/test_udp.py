@@ -90,7 +90,7 @@ def test_a_run_arrives_as_its_datagrams_from_the_address_that_was_called(bench, 
     probe.udp.read(0.0)
     sizes = [10] * 70 + [0, 0, 7, 10, 10, 3] + [30_000] * 3 + [1]
     datagrams = [bytes([number]) * size for number, size in enumerate(sizes)]
-    probe.udp.send([b"cut" + datagram for datagram in datagrams], probe.runs[0][1], 3, coalesce)
+    probe.udp.send([b"cut" + datagram for datagram in datagrams], probe.runs[0][1], coalesce, 3)
     assert [(app.receive(), app.sender[0]) for _ in sizes] == [(each, called) for each in datagrams]
 
 

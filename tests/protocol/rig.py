@@ -7,7 +7,8 @@ from bncd.lab.chain import KEY, TUNNEL, Chain
 from bncd.lab.wire import WireModel
 from bncd.protocol import wire
 from bncd.protocol.config import LinkConfig, Rate, Route, TunnelConfig
-from bncd.protocol.sealing import COUNTER_START, HEADER_BYTES, NONCE_START, Sealer, session_cipher
+from bncd.protocol.session.sealing import Sealer, session_cipher
+from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START
 
 CLEAN = Channel.independent(0)
 MILD = Channel(1 / 36, 0.25, 0, 1)
@@ -106,4 +107,4 @@ class Insider:
         self._sealer = Sealer(KEY, chain.rng.randbytes)
 
     def send(self, frames):
-        self._host.receive(self._sealer.seal(frames), self._route)
+        self._host.receive(self._sealer.seal([frames])[0], self._route)

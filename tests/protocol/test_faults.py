@@ -5,8 +5,8 @@ import pytest
 from bncd.lab.chain import KEY
 from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, Rate
-from bncd.protocol.context import MEMORY_BUDGET, FirstNumbers
-from bncd.protocol.sealing import COUNTER_START, HEADER_BYTES
+from bncd.protocol.context import FirstNumbers
+from bncd.protocol.wire import COUNTER_START, HEADER_BYTES
 from tests.protocol.rig import (
     CLEAN,
     HARSH,
@@ -68,7 +68,7 @@ def test_a_dead_link_costs_no_memory_and_fresh_traffic_follows_its_return(second
     chain.run(10)
     assert_intact(traffic)
     assert traffic.loss(since=back_at + 2) < 0.01
-    assert all(host.node._context.free_bytes == MEMORY_BUDGET for host in chain.line)
+    assert all(host.status().memory_bytes == 0 for host in chain.line)
 
 
 def test_it_carries_on_when_the_way_back_dies_and_heals_when_it_returns():

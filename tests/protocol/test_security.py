@@ -10,10 +10,9 @@ from bncd.coding.outer import Window
 from bncd.lab.chain import TUNNEL
 from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, Route
-from bncd.protocol.context import MEMORY_BUDGET
-from bncd.protocol.flows import MAX_FLOWS
-from bncd.protocol.sealing import LAST_COUNTER, Sealer
-from bncd.protocol.tunnel import tunnel_tag
+from bncd.protocol.flows import MAX_FLOWS, MEMORY_BUDGET
+from bncd.protocol.session.sealing import Sealer
+from bncd.protocol.wire import LAST_COUNTER, tunnel_tag
 from tests.protocol.rig import (
     RATE,
     Insider,
@@ -35,9 +34,9 @@ NO_FEEDBACK = {"feedback": False}
 
 def replies_to(chain, host, packet):
     host.node.receive([packet], ELSEWHERE, chain.now)
-    output = host.node.poll(chain.now)
-    assert not output.deliveries
-    return [reply for run, route in output.packets if route == ELSEWHERE for reply in run]
+    bursts, deliveries, _ = host.node.poll(chain.now)
+    assert not deliveries
+    return [reply for run, route, _ in bursts if route == ELSEWHERE for reply in run]
 
 
 @pytest.mark.parametrize(
@@ -102,9 +101,9 @@ def test_a_packet_that_is_held_back_until_its_flow_is_forgotten_delivers_nothing
 
 def test_a_sealer_refuses_to_wrap_its_counter():
     sealer = Sealer(INSECURE_KEY, bytes, first_counter=LAST_COUNTER)
-    sealer.seal(b"last")
+    sealer.seal([b"last"])
     with pytest.raises(OverflowError):
-        sealer.seal(b"one too many")
+        sealer.seal([b"one too many"])
 
 
 def test_data_is_not_readable_on_the_link():

@@ -4,6 +4,9 @@ import contextlib
 from pathlib import Path
 
 import pytest
+from bncd.protocol.arrivals import WINDOW, Arrivals
+from bncd.protocol.sealing import Sealer, key_tag
+from bncd.protocol.tunnel import tunnel_tag
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -12,9 +15,6 @@ from bncd.coding.framing import Packer
 from bncd.coding.outer import Window, repair_coefficients
 from bncd.field import combine
 from bncd.protocol import wire
-from bncd.protocol.arrivals import WINDOW, Arrivals
-from bncd.protocol.sealing import Sealer, key_tag
-from bncd.protocol.tunnel import tunnel_tag
 
 SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
 KEY = bytes(range(32))

@@ -53,7 +53,7 @@ class UdpEntrance(Endpoint):
         for header, run in _native.group_by_prefix(messages, HEADER_BYTES).items():
             if client := self._by_header.get(header):
                 client.active_at = now
-                self._socket.send(run, client.route, HEADER_BYTES, client.is_local)
+                self._socket.send(run, client.route, client.is_local, HEADER_BYTES)
             else:
                 self.port.drops.add("no_client", len(run))
 

@@ -55,7 +55,7 @@ class UdpExit(Endpoint):
         for header, run in _native.group_by_prefix(messages, HEADER_BYTES).items():
             if client := self._clients.get((flow, header)) or self._admit((flow, header), target, len(run)):
                 client.active_at = now
-                client.socket.send(run, target, HEADER_BYTES, self._is_local)
+                client.socket.send(run, target, self._is_local, HEADER_BYTES)
 
     def tidy(self, now: float) -> None:
         idle = []

@@ -31,7 +31,7 @@ Feeder = Callable[[float], None]
 class Outlets(NamedTuple):
     """Where the node's output goes."""
 
-    send: Callable[[list[bytes], Route], None]
+    send: Callable[[list[bytes], Route, bool], None]
     deliver: Callable[[Delivery, float], None]
     notify: Callable[[Notice], None]
     fail: Callable[[Exception], None]
@@ -111,9 +111,9 @@ class PacketLoop:
             for feed in self._feeders:
                 feed(now)
 
-            output = node.poll(now)
-            for packets, route in output.packets:
-                self._send(packets, route)
+            bursts, deliveries, notices = node.poll(now)
+            for packets, route, together in bursts:
+                self._send(packets, route, together)
             if node.ticking != self._ticking:
                 self._set_ticking(node.ticking)
 
@@ -124,9 +124,9 @@ class PacketLoop:
                 _native.set_timer(self._timer, alarm)
             self._alarm = alarm
 
-            for delivery in output.deliveries:
+            for delivery in deliveries:
                 self._deliver(delivery, now)
-            for notice in output.notices:
+            for notice in notices:
                 self._notify(notice)
         except Exception as error:
             self._fail(error)

@@ -91,11 +91,11 @@ class UdpSocket:
             return self.read_errors()
         return more
 
-    def send(self, packets: list[bytes], route: Route, skip: int = 0, coalesce: bool = False) -> None:
+    def send(self, packets: list[bytes], route: Route, coalesce: bool = False, skip: int = 0) -> None:
         """Send each packet without its first `skip` bytes.
 
         With `coalesce`, packets of one size cross the kernel as one (UDP GSO), and arrive apart. That is for
-        loopback alone: a link would lose them together, which undoes the interleaving.
+        clean links alone: netem would lose them together, which undoes the interleaving.
         """
         sent = _native.send_many(
             self.descriptor, packets, ends_of(route), skip, coalesce and self._coalescing

@@ -1,0 +1,1 @@
+"""One flow at one node: its blocks, their repair, and the three roles."""

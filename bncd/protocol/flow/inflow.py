@@ -1,0 +1,193 @@
+"""A flow as it arrives: what a relay and a destination have in common."""
+
+from __future__ import annotations
+
+import heapq
+import math
+from abc import ABC, abstractmethod
+
+from bncd.protocol import wire
+from bncd.protocol.budget import Account, Charge
+from bncd.protocol.context import Context
+from bncd.protocol.flow.block import MAX_BLOCKS, Block, held_bytes
+from bncd.protocol.flow.rank_statistics import RankStatistics
+from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.link.link import Link
+from bncd.protocol.status import Drop
+
+PATH_INTERVAL = 0.05  # as often as a source reshapes its blocks
+PATHS_PER_BEACON = 3  # since the way back loses them too
+
+
+class Inflow(ABC):
+    """It is its link's `Inbound`."""
+
+    def __init__(
+        self,
+        context: Context,
+        flow: bytes,
+        tunnel: Tunnel,
+        link: Link,
+        hops: int,
+        memory: Account,
+        now: float,
+    ) -> None:
+        self.flow = flow
+        self.tunnel = tunnel
+        self.link = link  # that it arrives on
+        self.hops = hops  # that it has crossed
+        self.heard_at = now
+        self.deadline = math.inf  # of its next step
+        self.lifetime = tunnel.config.latency  # of its latest block
+        self.blocks: dict[int, Block] = {}
+        self._context = context
+        self._memory = Charge(memory)
+        self._statistics = RankStatistics(tunnel.counters.batches_by_rank)
+        self._expiries: list[tuple[float, int]] = []  # a heap of times and block numbers
+        self._touched: dict[Block, int] = {}  # with the serial of the next report at the time; newest last
+        self._path_due = now
+        self._paths_owed = 0
+
+    def take(
+        self, number: int, packed: bytes, flags: int, age: float, frames: list[bytes], now: float
+    ) -> None:
+        """Take data frames of one block. The flags and the age are the last one's. Raises MalformedError."""
+        self.heard_at = now
+        block = self.blocks.get(number) or self._open(number, packed, now - age, now)
+        if block is None or not self._memory.has_room or block.deadline <= now:
+            self._refuse(len(frames), now)
+            return
+        if packed != block.packed:
+            self._redescribe(block, packed)
+        raised, rows, misfits = block.absorb(frames, now)
+        if len(rows) < len(frames):
+            self._context.drop(Drop.MALFORMED, misfits)
+            self.link.count_redundant(len(frames) - len(rows) - misfits)
+        reporter = self.link.reporter
+        if self._touched.get(block) != reporter.serial:
+            self._touched.pop(block, None)
+            self._touched[block] = reporter.serial
+            reporter.mention(self, block.block_size, now)
+        self._on_rows(block, raised, rows, flags, now)
+
+    def on_beacon(self, now: float) -> None:
+        self.heard_at = now
+        self._paths_owed = PATHS_PER_BEACON
+        self.link.reporter.mention(self, 0, now)
+
+    def arrive_by(self, link: Link, hops: int) -> None:
+        self.link.reporter.forget(self)
+        self._touched.clear()
+        self.link, self.hops = link, hops
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self._touched or self._paths_owed)
+
+    def report(self, oldest_serial: int, room: int, now: float) -> bytes:
+        """The ranks of the batches that packets have lately come for, and at times the path."""
+        self._touched = {block: serial for block, serial in self._touched.items() if serial >= oldest_serial}
+        epoch, frames = wire.epoch_of(self.flow), b""
+        if (self._paths_owed or now >= self._path_due) and room >= wire.PATH_BYTES + wire.LEAST_RANKS:
+            self._paths_owed = max(0, self._paths_owed - 1)
+            self._path_due = now + PATH_INTERVAL
+            frames = self._path(now).pack(epoch)
+        if entries := b"".join([block.rank_entries() for block in self._touched]):
+            fitting = (room - len(frames) - wire.RANKS_OVERHEAD) // wire.RANK_BYTES
+            frames += wire.pack_ranks(epoch, entries[-fitting * wire.RANK_BYTES :])
+        return frames
+
+    def review(self, now: float) -> None:
+        """Called about ten times a second."""
+        self._statistics.review(now)
+        self._retire_expired(now)
+        self._memory.set(self._held_bytes())
+
+    def close(self) -> None:
+        self._retire_expired(math.inf)
+        self._memory.set(0)
+        self.link.reporter.forget(self)
+
+    def _held_bytes(self) -> int:
+        return held_bytes(self.blocks.values())
+
+    def _open(self, number: int, packed: bytes, born: float, now: float) -> Block | None:
+        description = wire.Description.unpack(packed)
+        deadline = born + self._usable(description.lifetime)
+        if deadline <= now or not self._memory.has_room:
+            return None
+        self._check(description)
+        if len(self.blocks) >= MAX_BLOCKS:
+            self._retire_oldest()
+        block = self.blocks[number] = Block(number, description, born, deadline, now)
+        self._memory.set(self._memory.amount + held_bytes([block]))  # its rows count from the next review
+        self.lifetime = description.lifetime
+        heapq.heappush(self._expiries, (deadline, number))
+        self._statistics.watch(block)
+        self._on_block(block, now)
+        return block
+
+    def _refuse(self, packets: int, now: float) -> None:
+        self.link.reporter.ask(now)
+        if self._memory.has_room:
+            self._context.drop(Drop.EXPIRED, packets)
+            return
+        self._context.drop(Drop.TABLE_FULL, packets)
+        text = (
+            f"tunnel {self.tunnel.name}: what {self.link.name} sends has used its share of this node's memory, "
+            "so more is dropped; is the next hop down, or the latency too long for this rate?"
+        )
+        self._context.notice(("memory", self.tunnel.name), now, text)
+
+    def _redescribe(self, block: Block, packed: bytes) -> None:
+        """A block's packets differ only in that the later ones know how it ended."""
+        description = wire.Description.unpack(packed)
+        is_same_shape = (description.batch_size, description.block_size) == (
+            block.batch_size,
+            block.block_size,
+        )
+        if not is_same_shape or (description.size and block.size):
+            raise wire.MalformedError("two packets describe one block differently")
+        if description.size:
+            self._check(description)
+            block.describe(description)
+
+    def _retire_expired(self, now: float) -> None:
+        while self._expiries and self._expiries[0][0] <= now:
+            self._retire_oldest()
+
+    def _retire_oldest(self) -> None:
+        block = self.blocks.pop(heapq.heappop(self._expiries)[1])
+        self._statistics.count_through(block)
+        self._touched.pop(block, None)
+        self._on_retired(block)
+        block.drop_rows()
+
+    @property
+    @abstractmethod
+    def hop_seconds(self) -> float: ...
+
+    @abstractmethod
+    def step(self, now: float) -> None:
+        """Called at `deadline`."""
+
+    @abstractmethod
+    def _usable(self, lifetime: float) -> float:
+        """How much of a block's lifetime it is held for."""
+
+    @abstractmethod
+    def _check(self, description: wire.Description) -> None:
+        """Raise `MalformedError` if this node cannot work with the description."""
+
+    @abstractmethod
+    def _on_block(self, block: Block, now: float) -> None: ...
+
+    @abstractmethod
+    def _on_rows(self, block: Block, raised: bytes, rows: list[bytes], flags: int, now: float) -> None:
+        """Packets have come, and these of their rows, perhaps none, have raised these batches' ranks."""
+
+    @abstractmethod
+    def _on_retired(self, block: Block) -> None: ...
+
+    @abstractmethod
+    def _path(self, now: float) -> wire.Path: ...

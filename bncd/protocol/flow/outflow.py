@@ -1,0 +1,262 @@
+"""One flow's way out over one link: new rows go on at once, and plans add what the link loses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Iterable
+
+from bncd.protocol import wire
+from bncd.protocol.config import TunnelConfig
+from bncd.protocol.context import Context
+from bncd.protocol.flow import _native
+from bncd.protocol.flow._native import Progress
+from bncd.protocol.flow.block import Block
+from bncd.protocol.flow.one_plan import OnePlan
+from bncd.protocol.flow.path_estimate import PathEstimate
+from bncd.protocol.flow.progress import BlockProgress
+from bncd.protocol.flow.top_ups import TopUps, is_worth_sending
+from bncd.protocol.link.interfaces import LinkEstimate, Run
+from bncd.protocol.link.link import Link
+from bncd.protocol.status import Drop
+from bncd.protocol.wire import RANKED_BLOCK_MASK
+
+BEACON_INTERVAL, BEACON_RETRY = 1.0, 0.2  # the second while the first has brought no path report
+MAX_QUEUE = 32_768  # packets
+MAX_RUN = 128  # packets in one turn on the link
+MIN_HORIZON_SLOTS = 2  # so that a slow link, too, has room for a packet that is not strictly needed
+ROW_FADING = 0.95  # a combination is as long as the longest of its rows, so one short row says little
+
+
+class Outflow:
+    """It is the link's `Outbound`."""
+
+    def __init__(
+        self, context: Context, flow: bytes, hops: int, tunnel: TunnelConfig, link: Link, now: float
+    ) -> None:
+        self.flow = flow
+        self.epoch = wire.epoch_of(flow)
+        self.hops = hops  # that the flow has crossed to get here
+        self.link = link
+        self.estimate = PathEstimate(tunnel, link.estimate, hops, now)
+        self._context = context
+        self._tunnel = tunnel
+        self._blocks: dict[int, BlockProgress] = {}  # that the next hop may still need, as RANKS numbers them
+        self._top_ups = TopUps(context, self._ready_at)
+        self._one_plan = OnePlan(context, tunnel)
+        self._queue: list[Progress] = []  # a packet each: new rows, and plans with no second round
+        self._top_up_queue: list[Progress] = []  # which goes first
+        self._row_bytes = 0.0
+        self._announced_at = -math.inf
+        link.scheduler.add(self)
+        self.on_estimate(link.estimate, 1.0, now)
+
+    @property
+    def queued(self) -> int:
+        return len(self._queue) + len(self._top_up_queue)
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._queue or self._top_up_queue or self._top_ups.urgent or self._top_ups.optional)
+
+    @property
+    def drained(self) -> bool:
+        awaits_report = self.estimate.tops_up and any(each.is_lacking for each in self._blocks.values())
+        return not self.has_work and not awaits_report
+
+    @property
+    def packet_seconds(self) -> float:
+        """How long each of its packets takes, given the other flows on the link."""
+        link = self._link
+        return (link.packet_time + (wire.DATA_HEADER.size + self._row_bytes) * link.byte_time) / self._share
+
+    @property
+    def backlog(self) -> float:
+        """Seconds that the queue holds beyond what the policy means it to."""
+        return self.queued * self.packet_seconds - self.estimate.policy.horizon
+
+    def path(self, now: float) -> wire.Path:
+        return self.estimate.path(self.backlog, now)
+
+    # What the node decides
+
+    def reconfigure(self, tunnel: TunnelConfig, link: Link, hops: int, now: float) -> None:
+        """Change in place. On another link, or under another scheme, all that is still held is sent anew."""
+        earlier, self._tunnel, self.hops = self._tunnel, tunnel, hops
+        has_moved = link is not self.link
+        if has_moved:
+            self.link.scheduler.remove(self)
+            self.link, self._announced_at = link, -math.inf
+            self.estimate = PathEstimate(tunnel, link.estimate, hops, now)
+            link.scheduler.add(self)
+        self.on_estimate(link.estimate, self._share, now)
+        if has_moved or (earlier.scheme, earlier.block_packets) != (tunnel.scheme, tunnel.block_packets):
+            self._start_over(now)
+
+    def announce(self, now: float) -> None:
+        """Keep the flow known along the path, so that replies and path reports find their way back."""
+        is_unanswered = self._link.is_answering and self.estimate.reported_at <= self._announced_at
+        if now - self._announced_at >= (BEACON_RETRY if is_unanswered else BEACON_INTERVAL):
+            self._announced_at = now
+            self.link.send_once(wire.pack_routed(wire.BEACON, self.flow, self.hops))
+
+    def close(self) -> None:
+        for progress in list(self._blocks.values()):
+            self.forget(progress.block)
+        self._queue, self._top_up_queue = [], []
+        self.link.scheduler.remove(self)
+
+    # What the node holds
+
+    def offer(self, block: Block, raised: bytes) -> bool:
+        """These batches, perhaps none, have each gained a row. True if the block has yet to be made ready."""
+        progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
+        if progress is None or progress.block is not block:
+            if block.is_released:
+                return False
+            progress = self._admit(block)
+        if raised:
+            if block.longest_row > self._row_bytes:
+                self._row_bytes = block.longest_row
+            if progress.is_ready:
+                self._on_late_rows(progress, raised)
+            if not self._stores_blocks:
+                self._enqueue(self._queue, progress.batches, raised)
+        return not progress.is_ready
+
+    def ready(self, block: Block, now: float) -> None:
+        """No more of the block is expected soon."""
+        progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
+        if progress is None or progress.block is not block:
+            return
+        progress.mark_ready(now)
+        estimate = self.estimate
+        if not estimate.tops_up:
+            spare = self._spare_packets(0.0)
+            plan = self._one_plan.plan(progress.batches, estimate.policy, spare, self.packet_seconds)
+            self._enqueue(self._queue, *plan)
+        elif estimate.policy.packets(block.batch_size)[1] > block.batch_size:
+            self._top_ups.review_later(progress.batches)
+            self.link.scheduler.activate(self)
+
+    def forget(self, block: Block) -> None:
+        progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
+        if progress and progress.block is block:
+            self._blocks.pop(block.number & RANKED_BLOCK_MASK).close()
+
+    # What the link tells and asks
+
+    def on_estimate(self, link: LinkEstimate, share: float, now: float) -> None:
+        estimate, topped_up = self.estimate, self.estimate.tops_up
+        self._link, self._share, self._stores_blocks = link, share, self._tunnel.stores_blocks
+        estimate.refresh(self._tunnel, link, share, self.hops, now)
+        flags = self.hops | wire.TOPS_UP if estimate.is_closed_loop else self.hops
+        self._terms = self.flow, flags, link.frame_bytes, link.packet_time, link.byte_time
+        if topped_up and not estimate.tops_up:  # what waited for a report gets one plan instead
+            self._top_ups.clear()
+            for progress in list(self._blocks.values()):
+                if progress.is_ready:
+                    self.ready(progress.block, now)
+        if not estimate.may_top_up:
+            self._forget_sent_blocks()
+
+    def on_path(self, beyond: wire.Path, now: float) -> None:
+        self.estimate.on_path(beyond, now)
+
+    def on_ranks(self, ranks: Iterable[tuple[int, int, int]]) -> None:
+        if self._stores_blocks:
+            return
+        blocks = self._blocks
+        for number, index, rank in ranks:
+            if (progress := blocks.get(number)) and index < len(progress.batches):
+                progress.batches[index].confirm(rank)
+                if progress.block.is_whole and not progress.is_lacking:
+                    blocks.pop(number).close()
+
+    def settle(self, batches: list[Hashable]) -> None:
+        if (lacking := _native.settle(batches)) and self.estimate.may_top_up:
+            self._top_ups.review_now(lacking)
+            self.link.scheduler.activate(self)
+
+    def probe(self) -> bool:
+        policy = self.estimate.policy
+        batches = [batch for each in self._blocks.values() for batch in each.batches if batch.lacking]
+        batches = [batch for batch in batches if is_worth_sending(batch, policy)]
+        if not batches or not self.estimate.tops_up:
+            return False
+        neediest = min(batches, key=lambda batch: batch.pending - batch.lacking)
+        self._enqueue(self._top_up_queue, [neediest], bytes(1))
+        return True
+
+    def next_run(self, seconds: float, now: float) -> Run:
+        top_ups = self._top_ups
+        if (top_ups.urgent or top_ups.optional) and not self._top_up_queue:
+            spare = self._spare_packets(seconds)
+            if top_ups.urgent or spare > 0:
+                self._enqueue(self._top_up_queue, *top_ups.plan(self.estimate.policy, spare, now))
+        run, expired, too_big = _native.pack_run(
+            self._top_up_queue or self._queue,
+            self._terms,
+            seconds,
+            MAX_RUN,
+            now + self._link.delay,
+            now + self.estimate.least_delay,
+            self._context.rng.getrandbits(64),
+        )
+        if expired or too_big:
+            self._count_abandoned(expired, too_big, now)
+        return run
+
+    def _admit(self, block: Block) -> BlockProgress:
+        if namesake := self._blocks.get(block.number & RANKED_BLOCK_MASK):
+            namesake.close()
+        progress = self._blocks[block.number & RANKED_BLOCK_MASK] = BlockProgress(block)
+        self._row_bytes *= ROW_FADING
+        self.estimate.on_block(block.description)
+        return progress
+
+    def _ready_at(self, batch: Progress) -> float:
+        return self._blocks[batch.block.number & RANKED_BLOCK_MASK].ready_at
+
+    def _on_late_rows(self, progress: BlockProgress, raised: bytes) -> None:
+        if self.estimate.tops_up:
+            self._top_ups.review_later([progress.batches[index] for index in raised])
+        elif not self._tunnel.block_packets:
+            progress.reopen(raised)
+
+    def _start_over(self, now: float) -> None:
+        earlier, self._blocks = self._blocks, {}
+        self._queue, self._top_up_queue = [], []
+        self._top_ups.clear()
+        self._one_plan = OnePlan(self._context, self._tunnel)
+        for progress in earlier.values():
+            block = progress.block
+            self.offer(block, b"".join(bytes([index]) * rank for index, rank in enumerate(block.ranks())))
+            if progress.is_ready:
+                self.ready(block, now)
+            progress.close()
+
+    def _forget_sent_blocks(self) -> None:
+        """No row is still to come for them, and no report will ask for more."""
+        queued = {batch.block for batch in self._queue}
+        for progress in list(self._blocks.values()):
+            if progress.is_ready and progress.block.is_whole and progress.block not in queued:
+                self.forget(progress.block)
+
+    def _enqueue(self, queue: list[Progress], batches: list[Progress], order: bytes) -> None:
+        if len(queue) + len(order) > MAX_QUEUE:
+            self._context.drop(Drop.QUEUE_FULL, len(order))
+        elif order:
+            _native.enqueue(queue, batches, order)
+            self.link.scheduler.activate(self)
+
+    def _spare_packets(self, sending_seconds: float) -> int:
+        """How many more packets fit before the queue reaches the horizon, once this much of it has left."""
+        horizon = math.floor((self.estimate.policy.horizon + sending_seconds) / self.packet_seconds)
+        return max(horizon, MIN_HORIZON_SLOTS) - self.queued
+
+    def _count_abandoned(self, expired: int, too_big: int, now: float) -> None:
+        self._context.drop(Drop.EXPIRED, expired)
+        if too_big:
+            self._context.drop(Drop.TOO_BIG, too_big)
+            text = f"{self.link.name}: rows are too long for this link's MTU until their source hears of it"
+            self._context.notice((Drop.TOO_BIG, self.link.name), now, text)

@@ -1,0 +1,145 @@
+/* Turns the front of a queue of batches into data frames. */
+#include "flow.h"
+
+/* The caller's terms for one run. */
+struct terms {
+    struct span flow;
+    unsigned char flags;
+    Py_ssize_t longest;            /* frame */
+    double packet_time, byte_time; /* what a frame costs of the link */
+    double seconds;                /* within which a frame must start */
+    double arrival;                /* when a frame sent now will reach the next hop */
+    double too_late;               /* a block with an earlier deadline is not sent */
+    unsigned long long seed;
+};
+
+struct run {
+    PyObject *frames;
+    PyObject *batches; /* the Progress of each frame */
+    Py_ssize_t bytes, largest;
+    double seconds;
+    int recoded, expired, too_big;
+};
+
+/* A step of Knuth's 64-bit linear congruential generator. Coefficients need not be secret. */
+static uint8_t nonzero_coefficient(unsigned long long *state)
+{
+    *state = *state * 6364136223846793005ULL + 1442695040888963407ULL;
+    return (uint8_t)(1 + (*state >> 33) % 255);
+}
+
+/* Each row goes once as it came, which costs no rank and no work. Random combinations follow. */
+static PyObject *next_row(const Progress *progress, unsigned long long *seed)
+{
+    const struct batch *batch = &progress->block->batches[progress->index];
+    if (progress->emitted < batch->rank)
+        return Py_XNewRef(PyList_GetItem(batch->rows, progress->emitted));
+    uint8_t coefficients[MAX_BATCH_SIZE];
+    for (int index = 0; index < batch->rank; index++)
+        coefficients[index] = nonzero_coefficient(seed);
+    return PyObject_CallFunction(field_combine, "y#O", coefficients, (Py_ssize_t)batch->rank, batch->rows);
+}
+
+static uint32_t age_ms(const Batches *block, double arrival)
+{
+    double age = (arrival - block->born) * 1000;
+    if (age >= UINT16_MAX)
+        return UINT16_MAX;
+    return age > 0 ? (uint32_t)age : 0;
+}
+
+static PyObject *data_frame(const Progress *progress, const struct terms *terms, uint8_t flags, PyObject *row)
+{
+    Py_ssize_t size = ROW_AT + PyBytes_Size(row);
+    uint8_t *bytes;
+    PyObject *frame = blank_bytes(size, &bytes);
+    if (!frame)
+        return NULL;
+    bytes[0] = DATA;
+    write_big_endian(bytes + LENGTH_AT, 2, (uint32_t)(size - FLOW_AT));
+    memcpy(bytes + FLOW_AT, terms->flow.bytes, FLOW_BYTES);
+    write_big_endian(bytes + BLOCK_AT, 4, progress->block->number);
+    memcpy(bytes + DESCRIPTION_AT, progress->block->description, DESCRIPTION_BYTES);
+    bytes[BATCH_AT] = (uint8_t)progress->index;
+    bytes[FLAGS_AT] = flags;
+    write_big_endian(bytes + AGE_AT, 2, age_ms(progress->block, terms->arrival));
+    memcpy(bytes + ROW_AT, PyBytes_AsString(row), size - ROW_AT);
+    return frame;
+}
+
+static void count_frame(struct run *run, const struct terms *terms, Progress *progress, Py_ssize_t size)
+{
+    if (progress->emitted < progress->block->batches[progress->index].rank)
+        progress->emitted++;
+    else
+        run->recoded++;
+    progress->sent++;
+    run->bytes += size;
+    if (size > run->largest)
+        run->largest = size;
+    run->seconds += terms->packet_time + size * terms->byte_time;
+}
+
+/* Adds the batch's next frame to the run, unless it is no longer of use. False with an exception. */
+static bool pack_one(struct run *run, struct terms *terms, Progress *progress, bool ends_block)
+{
+    if (progress->block->deadline < terms->too_late) {
+        progress->is_abandoned = true;
+        run->expired++;
+        return true;
+    }
+    if (!progress_lacking(progress)) { /* confirmed while it waited */
+        progress->pending -= progress->pending > 0;
+        return true;
+    }
+    PyObject *row = next_row(progress, &terms->seed);
+    if (!row)
+        return false;
+    Py_ssize_t size = ROW_AT + PyBytes_Size(row);
+    bool ok = true;
+    if (size > terms->longest) {
+        progress->is_abandoned = true;
+        run->too_big++;
+    } else {
+        uint8_t flags = terms->flags | (progress->is_planned && ends_block ? LAST_OF_PLAN : 0);
+        ok = append_new(run->frames, data_frame(progress, terms, flags, row)) == 0 &&
+             PyList_Append(run->batches, (PyObject *)progress) == 0;
+        count_frame(run, terms, progress, size);
+    }
+    Py_DECREF(row);
+    return ok;
+}
+
+static bool pack_queue(struct run *run, struct terms *terms, PyObject *queue, Py_ssize_t most_frames)
+{
+    Py_ssize_t taken = 0, queued = PyList_Size(queue);
+    while (taken < queued && run->seconds <= terms->seconds && PyList_Size(run->frames) < most_frames) {
+        Progress *progress = progress_at(queue, taken++);
+        Progress *next = progress && taken < queued ? progress_at(queue, taken) : NULL;
+        if (PyErr_Occurred() || !pack_one(run, terms, progress, !next || next->block != progress->block))
+            return false;
+    }
+    return PyList_SetSlice(queue, 0, taken, NULL) == 0;
+}
+
+PyObject *pack_run(PyObject *module, PyObject *arguments)
+{
+    PyObject *queue;
+    struct terms terms;
+    Py_ssize_t most_frames;
+    if (!PyArg_ParseTuple(arguments, "O!(y#bndd)dnddK", &PyList_Type, &queue, &terms.flow.bytes, &terms.flow.size,
+                          &terms.flags, &terms.longest, &terms.packet_time, &terms.byte_time, &terms.seconds,
+                          &most_frames, &terms.arrival, &terms.too_late, &terms.seed))
+        return NULL;
+    if (terms.flow.size != FLOW_BYTES)
+        return PyErr_Format(PyExc_ValueError, "a flow is %d bytes", FLOW_BYTES);
+
+    struct run run = {.frames = PyList_New(0), .batches = PyList_New(0)};
+    if (!run.frames || !run.batches || !pack_queue(&run, &terms, queue, most_frames)) {
+        Py_XDECREF(run.frames);
+        Py_XDECREF(run.batches);
+        return NULL;
+    }
+    return Py_BuildValue("(NNnnid)ii", run.frames, run.batches, run.bytes, run.largest, run.recoded, run.seconds,
+                         run.expired, run.too_big);
+}

@@ -1,0 +1,96 @@
+"""A flow that passes through: recoded within each batch, never decoded."""
+
+from __future__ import annotations
+
+import math
+
+from bncd.coding.serial import unwrap
+from bncd.protocol import wire
+from bncd.protocol.budget import Account
+from bncd.protocol.context import Context
+from bncd.protocol.flow.block import Block
+from bncd.protocol.flow.inflow import Inflow
+from bncd.protocol.flow.outflow import Outflow
+from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.link.link import Link
+
+# Shares of this hop's time with no packet, after which a block is planned as it is.
+QUIET_WHEN_ENDED, QUIET_OTHERWISE = 0.25, 0.6
+ANNOUNCE_FOR = 15.0  # seconds after the previous hop last spoke of the flow, which outlasts its restart
+
+
+class Relay(Inflow):
+    def __init__(
+        self, context: Context, tunnel: Tunnel, link: Link, outflow: Outflow, memory: Account, now: float
+    ) -> None:
+        super().__init__(context, outflow.flow, tunnel, link, outflow.hops, memory, now)
+        self.outflow = outflow
+        self._unready: dict[Block, None] = {}
+        self._is_topped_up = False  # by the previous hop
+
+    @property
+    def hop_seconds(self) -> float:
+        return self.outflow.estimate.hop_seconds
+
+    @property
+    def drained(self) -> bool:
+        return not self._unready and self.outflow.drained
+
+    def step(self, now: float) -> None:
+        self.deadline = math.inf
+        for block in list(self._unready):
+            if now >= (due := self._ready_at(block)):
+                self._make_ready(block, now)
+            else:
+                self.deadline = min(self.deadline, due)
+
+    def review(self, now: float) -> None:
+        super().review(now)
+        if not wire.is_reply(self.flow) and now - self.heard_at < ANNOUNCE_FOR:
+            self.outflow.announce(now)
+
+    def close(self) -> None:
+        super().close()
+        self.outflow.close()
+
+    @property
+    def _waits_for_top_ups(self) -> bool:
+        """A hop with one plan for each block should make it when the block is whole."""
+        return self._is_topped_up and not self.outflow.estimate.tops_up
+
+    def _ready_at(self, block: Block) -> float:
+        has_ended = block.size and not self._waits_for_top_ups
+        return block.heard_at + (QUIET_WHEN_ENDED if has_ended else QUIET_OTHERWISE) * self.hop_seconds
+
+    def _make_ready(self, block: Block, now: float) -> None:
+        self._unready.pop(block, None)
+        self.outflow.ready(block, now)
+
+    def _usable(self, lifetime: float) -> float:
+        return lifetime
+
+    def _check(self, description: wire.Description) -> None:
+        """The window is the ends' business, so that old relays can carry new codes."""
+
+    def _on_block(self, block: Block, now: float) -> None:
+        if self._unready and not self._waits_for_top_ups:
+            for earlier in list(self._unready):
+                if unwrap(earlier.number, block.number) < block.number:
+                    self._make_ready(earlier, now)
+
+    def _on_rows(self, block: Block, raised: bytes, rows: list[bytes], flags: int, now: float) -> None:
+        if not self.outflow.offer(block, raised):
+            return
+        self._is_topped_up = flags & wire.TOPS_UP > 0
+        if 0 < block.size <= block.rank or flags & wire.LAST_OF_PLAN:
+            self._make_ready(block, now)
+        elif block not in self._unready:
+            self._unready[block] = None
+            self.deadline = min(self.deadline, self._ready_at(block))
+
+    def _on_retired(self, block: Block) -> None:
+        self._unready.pop(block, None)
+        self.outflow.forget(block)
+
+    def _path(self, now: float) -> wire.Path:
+        return self.outflow.path(now)

@@ -1,0 +1,160 @@
+"""Chooses a source's blocks, code rate and pace from its traffic, its latency and the path."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+from bncd.channel import Channel
+from bncd.coding.outer import USUAL_SPAN
+from bncd.protocol import wire
+from bncd.protocol.config import MAX_MTU, TunnelConfig
+from bncd.protocol.flow.redundancy import most_packets, rounded
+from bncd.protocol.latency import LatencyBudget, divide_latency
+from bncd.schedule import rank_moments
+
+ROW_OVERHEAD = 28 + wire.PACKET_OVERHEAD + wire.DATA_HEADER.size  # with IPv4 and UDP, but no coefficients
+MIN_ROW_BYTES = 32
+MIN_CAPACITY = 1000  # bytes a second: the lowest rate that can be set
+
+# Top-ups repair a small batch as well as a large one, and sooner. Twice the size costs about 1% more in
+# coefficients and halves the CPU that goes to blocks. Each size is for traffic from so many rows a second.
+BATCH_SIZES = {0: 16, 1000: 32, 5000: 64}
+OPEN_LOOP_BATCHES = (32, 24, 16, 12)  # a smaller one loses more to bursts than it gains in time
+DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
+
+DEVIATIONS, BULK_DEVIATIONS = 3.0, 5.5  # by which the rank that arrives exceeds the source rows
+SHARED_BURSTS = 2.0  # the batches of a block meet the same bursts, so its rank varies more than theirs
+WORST_NEWS, MOST_SPREAD = 0.8, 1.5  # bounds on what is believed of the rank that arrives
+MIN_CODE_RATE = 0.05
+
+# The estimate of the narrowest link errs by a few percent, so its queue has the last word on the pace.
+HEADROOM, BULK_HEADROOM = 0.15, 0.35  # a file minds an idle link more than a queue
+SLOWEST_PACE = 0.3  # of the capacity, so that a stale report of a queue cannot stop the source
+
+
+class Shape(NamedTuple):
+    batch_size: int
+    block_size: int
+    row_bytes: int
+    budget: LatencyBudget
+    pace: float  # IP bytes a second, source and repair rows together
+    crowded: bool  # some hop has a queue, so small rows should wait to be packed
+    code_rate: float = 1.0
+    window_seconds: float = 0.0  # how far back repair reaches
+    tail_rows: float = 0.0  # the repair that stands in for later blocks when the source falls silent
+
+
+class Forecast(NamedTuple):
+    arriving: float
+    spread: float
+    rows_a_packet: float  # rank sent, for each packet that crosses a link
+
+
+def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) -> Shape:
+    budget = divide_latency(tunnel.latency, path.delay, max(path.hops, 1), open_loop=path.open_loop_hops > 0)
+    queue = max(path.queue, 0.0) / budget.queue_target
+    headroom = BULK_HEADROOM if tunnel.bulk else HEADROOM
+    gain = max(1 + headroom * (1 - queue * max(1.0, queue)), SLOWEST_PACE)
+    capacity = max(path.capacity, MIN_CAPACITY)
+    if path.open_loop_hops:
+        capacity *= gain / (1 + headroom)
+        return _open_loop_shape(tunnel, path, budget, rows_per_second, capacity, queue > 0.5)
+    batch_size = tunnel.batch_size or max(
+        size for rows, size in BATCH_SIZES.items() if rows <= rows_per_second
+    )
+    return Shape(
+        batch_size=batch_size,
+        block_size=tunnel.block_size or 1,
+        row_bytes=_row_bytes(path, batch_size),
+        budget=budget,
+        pace=capacity * gain,
+        crowded=queue > 0.5,
+    )
+
+
+def _open_loop_shape(
+    tunnel: TunnelConfig,
+    path: wire.Path,
+    budget: LatencyBudget,
+    rows_per_second: float,
+    capacity: float,
+    crowded: bool,
+) -> Shape:
+    open_seconds, wait_seconds = budget.block_fill, budget.repair_wait
+    batch_size = tunnel.batch_size or _fitting_batch(capacity * open_seconds / _row_bytes(path, 0))
+    batches = round(rows_per_second * open_seconds / batch_size)
+    block_size = tunnel.block_size or min(max(batches, 1), DEEPEST_BLOCK)
+
+    window_rows = 2 ** (round(2 * math.log2(min(max(rows_per_second * wait_seconds, 2), USUAL_SPAN))) / 2)
+    deviations = BULK_DEVIATIONS if tunnel.bulk else DEVIATIONS
+    fixed_packets = max(1, tunnel.block_packets // block_size) if tunnel.block_packets else None
+    caution = deviations / math.sqrt(window_rows)
+    expected = forecast(
+        rounded(path.worst), path.open_loop_hops, batch_size, block_size, fixed_packets, caution
+    )
+
+    if path.arriving:
+        expected = _corrected(expected, path, fixed_packets is not None)
+    arriving, spread = expected.arriving, expected.spread
+    code_rate = _code_rate(arriving, spread, caution)
+    return Shape(
+        batch_size=batch_size,
+        block_size=block_size,
+        row_bytes=_row_bytes(path, batch_size),
+        budget=budget,
+        pace=capacity if fixed_packets else capacity * expected.rows_a_packet,
+        crowded=crowded,
+        code_rate=code_rate,
+        window_seconds=wait_seconds + open_seconds,
+        tail_rows=deviations * math.sqrt(spread * window_rows / code_rate) / max(arriving, MIN_CODE_RATE),
+    )
+
+
+def _fitting_batch(rows_in_time: float) -> int:
+    """A batch that a slow link cannot send in its hop's time would expire on the way."""
+    return next((size for size in OPEN_LOOP_BATCHES if size <= rows_in_time), OPEN_LOOP_BATCHES[-1])
+
+
+def _corrected(expected: Forecast, path: wire.Path, fixed_packets: bool) -> Forecast:
+    """Move a forecast towards what the destination has measured."""
+    # Far worse news means that blocks expire in queues, which more repair would only lengthen.
+    surprise = max(path.arriving, WORST_NEWS * expected.arriving) - expected.arriving
+    # Good news may only mean a light load, and counts half, unless every block gets the same packets.
+    trust = 1.0 if fixed_packets or surprise < 0 else 0.5
+    slack = max(0.0, trust * surprise) / max(1 - expected.arriving, 1e-6)
+    return Forecast(
+        arriving=expected.arriving + trust * surprise,
+        spread=expected.spread + trust * (min(path.spread, MOST_SPREAD) - expected.spread),
+        rows_a_packet=expected.rows_a_packet + slack * (1 - expected.rows_a_packet),
+    )
+
+
+def _row_bytes(path: wire.Path, batch_size: int) -> int:
+    return max(min(path.frame_bytes, MAX_MTU) - wire.DATA_HEADER.size - batch_size, MIN_ROW_BYTES)
+
+
+def _code_rate(arriving: float, spread: float, caution: float) -> float:
+    """The rate c at which a window's rank covers its rows: c = arriving - caution * sqrt(spread * c)."""
+    half = caution * math.sqrt(spread) / 2
+    return max((math.sqrt(half**2 + arriving) - half) ** 2, MIN_CODE_RATE)
+
+
+@lru_cache(maxsize=128)
+def forecast(
+    channel: Channel, hops: int, batch_size: int, depth: int, packets: int | None, caution: float
+) -> Forecast:
+    """What arrives of a batch sent as `packets` on each hop, or as the number that carries the most.
+
+    A batch keeps the least of what crosses each hop. Adaptive recoding does a little better.
+    """
+    if channel.loss == 0 and packets is None:
+        return Forecast(1.0, 0.0, 1.0)
+    limit = packets or most_packets(channel, batch_size)
+    means, variances = rank_moments(channel, depth, hops, batch_size, limit)
+    arriving = [mean / batch_size for mean in means]
+    spread = [SHARED_BURSTS * variance / batch_size for variance in variances]
+    choices = [packets] if packets else range(batch_size, limit + 1)
+    best = max(choices, key=lambda sent: _code_rate(arriving[sent], spread[sent], caution) / sent)
+    return Forecast(arriving[best], spread[best], min(1.0, batch_size / (best * (1 - channel.loss))))

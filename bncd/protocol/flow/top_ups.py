@@ -1,0 +1,66 @@
+"""Repair with feedback: plans on what the next hop still lacks, less what is in flight."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from bncd.protocol.context import Context
+from bncd.protocol.flow._native import Progress
+from bncd.protocol.flow.planning import Plan, plan_adaptively
+from bncd.protocol.flow.redundancy import Policy, most_packets
+
+MAX_BATCHES, MAX_PACKETS = 16, 128  # in one plan, so that it neither stalls the pacer nor goes stale
+PATIENCE = 2  # times what any plan would spend: a hop that takes nothing is refusing, not losing
+
+
+class TopUps:
+    def __init__(self, context: Context, ready_at: Callable[[Progress], float]) -> None:
+        self.urgent: dict[Progress, None] = {}  # to be looked at before the next packet
+        self.optional: dict[Progress, None] = {}  # to be looked at when the link has time
+        self._context = context
+        self._ready_at = ready_at
+
+    def review_now(self, batches: dict[Progress, None]) -> None:
+        self.urgent |= batches
+
+    def review_later(self, batches: Iterable[Progress]) -> None:
+        self.optional |= dict.fromkeys(batches)
+
+    def clear(self) -> None:
+        self.urgent, self.optional = {}, {}
+
+    def plan(self, policy: Policy, spare: int, now: float) -> Plan:
+        """Oldest block first. `spare` is how many packets fit before the queue reaches the policy's horizon."""
+        candidates, self.urgent = self.urgent, {}
+        if spare > 0:
+            candidates, self.optional = candidates | self.optional, {}
+        batches: list[Progress] = []
+        required = worthwhile = 0
+        for batch in sorted([each for each in candidates if each.lacking], key=_oldest_first):
+            waited = now - self._ready_at(batch)
+            least, most = policy.packets(batch.lacking, max(waited, 0.0))
+            least = max(0, least - batch.pending)
+            most = least if waited < 0 else max(least, most - batch.pending)  # more rows are still to come
+            if not most or not is_worth_sending(batch, policy):
+                continue
+            if len(batches) == MAX_BATCHES or required >= MAX_PACKETS:
+                self.urgent[batch] = None
+                continue
+            if least or spare > 0:
+                batches.append(batch)
+                required += least
+                worthwhile += most
+            else:
+                self.optional[batch] = None
+        packets = max(required, min(worthwhile, spare, MAX_PACKETS))
+        if packets < worthwhile:
+            self.review_later(batches)
+        return plan_adaptively(self._context, batches, packets, policy)
+
+
+def is_worth_sending(batch: Progress, policy: Policy) -> bool:
+    return batch.lacking > 0 and batch.sent < PATIENCE * most_packets(policy.channel, batch.rank)
+
+
+def _oldest_first(batch: Progress) -> tuple[float, int, int]:
+    return batch.block.born, batch.block.number, batch.index

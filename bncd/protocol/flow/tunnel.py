@@ -1,0 +1,19 @@
+"""A tunnel as one node holds it. It outlives every change of its settings."""
+
+from __future__ import annotations
+
+from bncd.protocol.config import TunnelConfig
+from bncd.protocol.status import TunnelCounters
+
+
+class Tunnel:
+    def __init__(self, name: str, config: TunnelConfig, now: float) -> None:
+        self.name = name
+        self.config = config
+        self.counters = TunnelCounters()
+        self.ends_here_since = now  # what is older may have been delivered already, before a restart
+
+    def reconfigure(self, config: TunnelConfig, now: float) -> None:
+        if self.config.next is not None and config.next is None:
+            self.ends_here_since = now
+        self.config = config

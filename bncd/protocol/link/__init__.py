@@ -1,0 +1,1 @@
+"""One link: what is in flight, its reports, its rate and MTU, and whose turn it is."""

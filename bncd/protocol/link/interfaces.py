@@ -1,0 +1,76 @@
+"""All that a link and a flow know of each other."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple, Protocol
+
+from bncd.channel import Channel
+from bncd.protocol.wire import Path
+
+MAX_LOSS = 0.9  # no worse link is planned for: it would only be flooded
+NEGLIGIBLE_LOSS = 0.002  # a link that loses less is planned for, and reported on, as a clean one
+
+# Data frames; the batch of each, which means nothing to the link; the frames' total and largest size;
+# how many of them are new combinations; and the time that they take on the link.
+Run = tuple[list[bytes], list[Hashable], int, int, int, float]
+
+
+class LinkEstimate(NamedTuple):
+    """What a link has learnt, frozen at one moment."""
+
+    rate: float  # IP bytes a second, in full packets
+    packet_time: float  # a frame takes this much of the link, and `byte_time` for each of its bytes
+    byte_time: float
+    slot: float  # the time of a full packet
+    frame_bytes: int  # the largest frame that fits
+    delay: float  # one way
+    round_seconds: float  # from sending a packet until a report shows its loss
+    channel: Channel
+    loss: float
+    has_feedback: bool
+    silence: float  # for which a report has been awaited
+    is_answering: bool
+
+
+class Outbound(Protocol):
+    """A flow that leaves by the link."""
+
+    epoch: bytes
+
+    @property
+    def queued(self) -> int:
+        """Packets."""
+
+    @property
+    def has_work(self) -> bool: ...
+
+    def next_run(self, seconds: float, now: float) -> Run:
+        """The packets that would start to leave within this time; perhaps none."""
+
+    def settle(self, batches: list[Hashable]) -> None:
+        """These packets are no longer in flight: each has arrived, or never will."""
+
+    def probe(self) -> bool:
+        """Reports are overdue, so the last packets may be lost. True if the flow has queued another."""
+
+    def on_ranks(self, ranks: Iterable[tuple[int, int, int]]) -> None: ...
+
+    def on_path(self, beyond: Path, now: float) -> None: ...
+
+    def on_estimate(self, link: LinkEstimate, share: float, now: float) -> None:
+        """`share` is how much of the link's time the other flows and the CPU leave to this one."""
+
+
+class Inbound(Protocol):
+    """A flow that arrives by the link."""
+
+    @property
+    def hop_seconds(self) -> float:
+        """The time that a hop has to make up for its loss."""
+
+    @property
+    def has_news(self) -> bool: ...
+
+    def report(self, oldest_serial: int, room: int, now: float) -> bytes:
+        """Frames about the blocks that packets have come for since the report with this serial."""

@@ -1,0 +1,40 @@
+"""Whether a link's peer is heard, and what the log says when that changes."""
+
+from __future__ import annotations
+
+from bncd.protocol.context import Context
+
+DOUBTED_AFTER = 1.5  # seconds of silence; a live peer speaks or answers every second
+DOWN_AFTER = 5.0
+
+
+class Liveness:
+    def __init__(self, context: Context, now: float) -> None:
+        self.heard_at = now  # or when the link was made
+        self.packets = self.bytes = 0  # the sizes are those of IP packets
+        self._context = context
+        self._was_up = False
+
+    def hear(self, packets: int, size: int, now: float) -> None:
+        self.heard_at = now
+        self.packets += packets
+        self.bytes += size
+
+    def is_up(self, now: float) -> bool:
+        return self.packets > 0 and now - self.heard_at < DOWN_AFTER
+
+    def is_fresh(self, now: float) -> bool:
+        return self.packets > 0 and now - self.heard_at < DOUBTED_AFTER
+
+    def announce(self, name: str, now: float, *, is_caller: bool) -> None:
+        notice, is_up, was_up = self._context.notice, self.is_up(now), self._was_up
+        self._was_up = is_up
+        if is_up and not was_up:
+            notice(("up", name), now, f"{name}: link up", "info")
+        elif was_up and not is_up and is_caller:  # as after each `bncd send`
+            notice(("down", name), now, f"{name}: link down: gone or silent", "info")
+        elif was_up and not is_up:
+            notice(("down", name), now, f"{name}: link down: the peer is silent")
+        elif not self.packets and now - self.heard_at > DOWN_AFTER:
+            text = f"{name}: no answer; is it running, with the same key, and is there a way back?"
+            notice(("unanswered", name), now, text)

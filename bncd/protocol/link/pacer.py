@@ -1,0 +1,55 @@
+"""Keeps a link's packets one slot apart."""
+
+from __future__ import annotations
+
+from bncd.protocol.config import Rate
+from bncd.protocol.status import Timing
+
+# A late wake-up may make up this much, so that timer jitter costs no rate. The rest is forfeit.
+CATCH_UP_SECONDS = 0.004  # a tick of the kernel's scheduler at 250 Hz
+CATCH_UP_SLOTS = 64  # what one system call sends
+MOST_FORFEIT, SMOOTHING = 0.9, 0.15  # one stall, however long, counts as one bad interval
+MOST_LATENESS, FADING = 0.2, 0.95  # seconds, and what is left of it after each review
+
+
+class Pacer:
+    def __init__(self, rate: Rate, mtu: int, lateness: Timing, now: float) -> None:
+        self.free_at = now
+        self.punctuality = 1.0  # the share of its slots that a host short of CPU still uses
+        self.worst_lateness = 0.0  # the most that it has lately woken late, in seconds
+        self._lateness = lateness
+        self._forfeit, self._reviewed_at = 0.0, now
+        self._is_backlogged = False
+        self.set_rate(rate, mtu)
+
+    def set_rate(self, rate: Rate, mtu: int, share: float = 1.0) -> None:
+        unit_time = 1 / (rate.per_second * share)
+        self.byte_time, self.packet_time = (unit_time, 0.0) if rate.unit == "bytes" else (0.0, unit_time)
+        self.slot = self.cost(mtu)
+        self._catch_up = min(CATCH_UP_SECONDS, CATCH_UP_SLOTS * self.slot)
+
+    def cost(self, ip_bytes: float, packets: int = 1) -> float:
+        return packets * self.packet_time + ip_bytes * self.byte_time
+
+    def wake(self, now: float) -> float:
+        """Begin a round of sending, and return when the link is free. Time spent idle earns no burst."""
+        late = now - self.free_at
+        if late <= 0:
+            return self.free_at
+        if not self._is_backlogged:
+            return now
+        self._lateness.add(late)
+        self.worst_lateness = max(self.worst_lateness, min(late, MOST_LATENESS))
+        forfeit = max(0.0, late - self._catch_up)
+        self._forfeit += forfeit
+        return self.free_at + forfeit
+
+    def sleep(self, free_at: float, is_backlogged: bool) -> None:
+        """End a round of sending, whose packets take up the link until `free_at`."""
+        self.free_at, self._is_backlogged = free_at, is_backlogged
+
+    def review(self, now: float) -> None:
+        forfeit = min(self._forfeit / max(now - self._reviewed_at, 1e-3), MOST_FORFEIT)
+        self.punctuality += SMOOTHING * (1 - forfeit - self.punctuality)
+        self.worst_lateness *= FADING
+        self._forfeit, self._reviewed_at = 0.0, now

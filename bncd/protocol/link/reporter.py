@@ -1,0 +1,169 @@
+"""The receiver's side of a link: it learns the loss, and tells the sender what has arrived."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+
+from bncd.channel import Channel, LossEstimator
+from bncd.protocol import wire
+from bncd.protocol.link.interfaces import MAX_LOSS, NEGLIGIBLE_LOSS, Inbound, LinkEstimate
+from bncd.protocol.link.timers import Timer, Timers
+from bncd.protocol.session.inbound import Session
+
+SHORTEST_WAIT = 0.002  # enough for the rest of a burst to come
+LONGEST_WAIT = 0.025  # QUIC's default, and what the first release expects of a report that shows a gap
+CLEAN_WAITS = 4  # with nothing to repair, a report only costs CPU; a gap is still reported at once
+# Repair is to take a small part of a hop's time. It needs as many rounds as bring the loss down to this.
+RESIDUAL_LOSS, WAITS_PER_ROUND = 1e-4, 6
+FEWEST_PACKETS = 4  # for each report, on a link that is busy
+BUSY_PACKETS = 2  # in the longest wait; with fewer, waiting saves no reports
+REPORT_BYTES, RETURN_SHARE = 128, 1 / 8  # a usual report, and how much of the way back reports may take
+
+REPEATS = 2  # of the last report on a lossy way back, since nothing else would bring another
+UNHEARD_RISK = 0.003  # that every report is lost which names a batch, so that it is sent again in vain
+FEWEST_MENTIONS, MOST_MENTIONS = 2, 20
+UNASKED_PACKETS = 24  # the peer's own reports get an answer only this often, or the two would never stop
+CLEAN_LESSON = 2000  # packets; more good news changes little, so a clean link learns it in bulk
+LARGEST_MEMORY = 4  # reviews
+
+
+class Reporter:
+    def __init__(self, assumed: Channel, timers: Timers, now: float) -> None:
+        self.estimator = LossEstimator(assumed)
+        self.serial = 0  # of the next report
+        self.wait = self._shortest_wait = SHORTEST_WAIT
+        self._timers = timers
+        self._is_owed = self._is_probed = False
+        self._flows: dict[Inbound, None] = {}  # that have something to say
+        self._new_bytes, self._room = 0, math.inf  # that they must say in the next report, and what fits
+        self.largest = 0  # IP bytes, since the last review
+        self._earlier_largest: deque[int] = deque(maxlen=LARGEST_MEMORY)
+        self._estimate = wire.pack_estimate(assumed, assumed.loss)
+        self._reported = -1  # the highest counter in the last report
+        self._unlearnt = b""
+        self._repeats = self._repeats_left = REPEATS
+        self._mentions = MOST_MENTIONS
+        self._reviewed_at = now
+
+    @property
+    def has_flows(self) -> bool:
+        return bool(self._flows)
+
+    def on_packets(self, largest: int, has_gap: bool, now: float) -> None:
+        """Needed only if they are larger than `largest`, or some are missing."""
+        self.largest = max(self.largest, largest)
+        if has_gap and self._flows and self.estimator.loss < NEGLIGIBLE_LOSS:
+            self.ask_soon(now)
+
+    def ask(self, now: float) -> None:
+        """A packet calls for a report."""
+        self._repeats_left = self._repeats
+        if not self._is_owed:
+            self._owe(now + self.wait)
+
+    def ask_soon(self, now: float) -> None:
+        self._repeats_left = self._repeats
+        self._owe(now + self._shortest_wait)
+
+    def on_probe(self, now: float) -> None:
+        """Amid data, a probe means that reports are being lost. Several at once get through a burst sooner."""
+        self.ask_soon(now)
+        self._is_probed = self.wait > self._shortest_wait
+
+    def mention(self, flow: Inbound, new_ranks: int, now: float) -> None:
+        """The flow has news. A rank that did not fit would be taken for a loss, so a full report leaves early."""
+        self._flows[flow] = None
+        self.ask(now)
+        self._new_bytes += wire.RANKS_OVERHEAD + new_ranks * wire.RANK_BYTES
+        if self._new_bytes >= self._room:
+            self._owe(now)
+
+    def forget(self, flow: Inbound) -> None:
+        self._flows.pop(flow, None)
+
+    def review(self, session: Session, back: LinkEstimate, now: float) -> None:
+        """One bounded step of learning, and of fitting the reports to the traffic and the way back."""
+        self._earlier_largest.append(self.largest)
+        self.largest = 0
+        outcomes = session.review(now)
+        self._learn(outcomes)
+        self._choose_wait(len(outcomes) / max(now - self._reviewed_at, 1e-3), back)
+        self._reviewed_at = now
+        self._room = back.frame_bytes // 2
+        self._repeats = REPEATS if back.loss >= NEGLIGIBLE_LOSS else 0
+        self._mentions = _mentions_needed(back.channel)
+        if not self._is_owed and session.highest - self._reported >= UNASKED_PACKETS:
+            self._owe(now)
+
+    def cancel(self) -> None:
+        """Nobody would hear the report that is due."""
+        self._is_owed = False
+        self._timers.stop(Timer.REPORT)
+
+    def report(self, session: Session, received_bytes: int, room: int, now: float) -> bytes:
+        """The report, then ranks and paths for as many flows as fit."""
+        self.cancel()
+        if self._repeats_left:
+            self._repeats_left -= 1
+            self._owe(now if self._is_probed else now + self.wait)
+        self._is_probed &= self._repeats_left > 0
+        self._reported = session.highest
+        frames = wire.Report(
+            session=session.id[:4],
+            read=session.highest,
+            reordering=min(int(session.reordering), 0xFFFF),
+            read_at_us=int(session.highest_at * 1e6) & 0xFFFF_FFFF,
+            held_ms=min(int((now - session.highest_at) * 1000), 0xFFFF),
+            received_bytes=received_bytes & 0xFFFF_FFFF,
+            largest=min(max(self.largest, *self._earlier_largest, 0), 0xFFFF),
+            estimate=self._estimate,
+            wait_ms=min(math.ceil(self.wait * 1000), 0xFF),
+        ).pack()
+        self.serial += 1
+        self._new_bytes = 0
+        for flow in list(self._flows):
+            if room - len(frames) < wire.LEAST_RANKS:
+                break
+            del self._flows[flow]
+            frames += flow.report(self.serial - self._mentions, room - len(frames), now)
+            if flow.has_news:
+                self._flows[flow] = None  # at the back, so that each gets its turn in a full packet
+        return frames
+
+    def _owe(self, due: float) -> None:
+        self._is_owed = True
+        self._timers.set(Timer.REPORT, min(due, self._timers[Timer.REPORT]))
+
+    def _learn(self, outcomes: bytes) -> None:
+        estimator = self.estimator
+        unlearnt = self._unlearnt = self._unlearnt + outcomes
+        if unlearnt and (estimator.loss or 0 in unlearnt or len(unlearnt) > CLEAN_LESSON):
+            estimator.observe(unlearnt)
+            estimator.refine()
+            self._estimate = wire.pack_estimate(estimator.channel, estimator.loss)
+            self._unlearnt = b""
+
+    def _choose_wait(self, packets_per_second: float, back: LinkEstimate) -> None:
+        cost = back.packet_time + REPORT_BYTES * back.byte_time
+        self._shortest_wait = max(SHORTEST_WAIT, cost / RETURN_SHARE)
+        hop_seconds = min([flow.hop_seconds for flow in self._flows], default=math.inf)
+        loss = min(max(self.estimator.loss, NEGLIGIBLE_LOSS), MAX_LOSS)
+        rounds = math.log(RESIDUAL_LOSS) / math.log(loss)
+        wait = hop_seconds / rounds / WAITS_PER_ROUND * (1 - back.loss)
+        wait = min(max(wait, FEWEST_PACKETS / max(packets_per_second, 1)), LONGEST_WAIT)
+        if packets_per_second * LONGEST_WAIT < BUSY_PACKETS:
+            wait = 0.0
+        elif self.estimator.loss < NEGLIGIBLE_LOSS:
+            wait *= CLEAN_WAITS
+        self.wait = max(wait, self._shortest_wait)
+
+
+def _mentions_needed(back: Channel) -> int:
+    """How many reports must name a batch so that one of them all but surely arrives."""
+    if back.loss <= UNHEARD_RISK:
+        return FEWEST_MENTIONS
+    lost_again = 1 - 1 / back.burst
+    if not 0 < lost_again < 1:
+        return MOST_MENTIONS if lost_again else FEWEST_MENTIONS
+    return min(FEWEST_MENTIONS + int(math.log(UNHEARD_RISK / back.loss, lost_again)), MOST_MENTIONS)

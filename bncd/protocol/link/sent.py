@@ -1,0 +1,100 @@
+"""The packets in flight, and when each is settled: it has arrived, or it never will.
+
+Which of the two it was shows in the ranks that the peer reports, so nothing here needs to know.
+"""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from bncd.protocol.link.interfaces import Outbound
+from bncd.protocol.wire import Report
+
+MAX_RUNS = 4096  # several seconds' worth; past that the oldest count as settled
+
+# Packets that left together: their first and last counter, when, the link's IP bytes up to their end,
+# and, if they were data, their flow and batches.
+_Run = tuple[int, int, float, int, Outbound | None, list[Hashable]]
+
+
+class Departure(NamedTuple):
+    """Of the packet that a report names."""
+
+    at: float
+    total_bytes: int  # that the link had sent by then
+
+
+class SentPackets:
+    def __init__(self) -> None:
+        self.read = -1  # the highest counter that the peer has reported
+        self.asked_at = -math.inf  # when the last packet left that calls for a report
+        self.unanswered_since = math.inf
+        self._runs: deque[_Run] = deque()
+        self._asked = -1  # that packet's counter
+        self._read_sent_at = -math.inf
+
+    def __len__(self) -> int:
+        return len(self._runs)
+
+    def silence(self, now: float) -> float:
+        return max(0.0, now - self.unanswered_since)
+
+    def record(self, run: _Run, asks: bool) -> None:
+        """`asks` says whether the packets call for a report."""
+        self._runs.append(run)
+        if len(self._runs) > MAX_RUNS:
+            self._settle_oldest()
+        if asks:
+            _, self._asked, self.asked_at, _, _, _ = run
+            if self.unanswered_since > self.asked_at:
+                self.unanswered_since = self.asked_at
+
+    def restart(self) -> None:
+        """Counters begin again, so the next report settles all that the old session carried."""
+        self._runs = deque((-1, -1, *run[2:]) for run in self._runs)
+        self._asked = self.read = -1
+
+    def on_report(self, report: Report, now: float) -> Departure | None:
+        """When the packet left that the report names, if that is news."""
+        if report.read <= self.read:
+            return None
+        self.read, self.unanswered_since = report.read, now
+        departure = None
+        for first, last, sent_at, total_bytes, flow, _ in self._runs:
+            if first <= report.read <= last:
+                departure, self._read_sent_at = Departure(sent_at, total_bytes), sent_at
+            elif first > report.read and flow:
+                self.unanswered_since = sent_at
+                break
+        return departure
+
+    def settle(self, report: Report, reordering_window: float) -> None:
+        """A packet below `read` is still awaited only while it is close behind both in count and in time."""
+        runs = self._runs
+        too_early = self._read_sent_at + report.held_ms / 1000 - reordering_window
+        while runs:
+            first, last, sent_at, total_bytes, flow, batches = runs[0]
+            settled = report.read if sent_at <= too_early else report.read - report.reordering
+            if last > settled:
+                if flow and first <= settled:
+                    runs[0] = settled + 1, last, sent_at, total_bytes, flow, batches[settled + 1 - first :]
+                    flow.settle(batches[: settled + 1 - first])
+                break
+            self._settle_oldest()
+        awaits_data = any(run[4] for run in runs) if self.read >= self._asked else True
+        if not awaits_data:
+            self.unanswered_since = math.inf
+
+    def settle_all(self) -> None:
+        """No report will come."""
+        while self._runs:
+            self._settle_oldest()
+        self.unanswered_since = math.inf
+
+    def _settle_oldest(self) -> None:
+        _, _, _, _, flow, batches = self._runs.popleft()
+        if flow:
+            flow.settle(batches)

@@ -1,0 +1,41 @@
+"""A link's deadlines, by name. Each is set by one part, and the earliest is always at hand."""
+
+from __future__ import annotations
+
+import math
+from enum import IntEnum
+
+
+class Timer(IntEnum):
+    """When several have expired, they are served in this order."""
+
+    HELLO = 0
+    FRAMES = 1  # beacons and other frames that are sent once
+    REPORT = 2
+    MTU_PROBE = 3
+    PROBE = 4
+
+
+_TIMERS = tuple(Timer)
+
+
+class Timers:
+    def __init__(self) -> None:
+        self.earliest = math.inf
+        self._due = [math.inf for _ in _TIMERS]
+
+    def __getitem__(self, timer: Timer) -> float:
+        return self._due[timer]
+
+    def set(self, timer: Timer, due: float) -> None:
+        self._due[timer] = due
+        self.earliest = min(self._due)
+
+    def stop(self, timer: Timer) -> None:
+        self.set(timer, math.inf)
+
+    def first_expired(self, now: float) -> Timer | None:
+        for timer, due in enumerate(self._due):
+            if due <= now:
+                return _TIMERS[timer]
+        return None

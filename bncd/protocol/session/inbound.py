@@ -1,0 +1,78 @@
+"""The receiving half of a session: it opens packets, and keeps the record that loss is learnt from."""
+
+from __future__ import annotations
+
+import re
+from collections import deque
+from collections.abc import Callable
+
+from bncd.protocol.context import Context
+from bncd.protocol.session import _native
+from bncd.protocol.status import Drop
+from bncd.protocol.wire import NONCE_START
+
+TOO_LATE = 3.0  # seconds; a packet that was held back for longer may outlive the memory of its flow
+REORDERING_FADING = 0.95  # at each review, so that it is halved in about a second and a half
+
+# A gap this long is an outage, which says nothing of the loss to plan for once the link is back.
+# A link that loses 45% in bursts makes the shorter one about once in 2,000 gaps, and never with a silence.
+_OUTAGE, _OUTAGE_AFTER_SILENCE = re.compile(b"\0{256,}"), re.compile(b"\0{24,}")
+OUTAGE_SILENCE = 0.25
+
+_REFUSALS = Drop.MALFORMED, Drop.AUTHENTICATION, Drop.REPLAY
+
+Cipher = Callable[[bytes, bytes, None], bytes]
+
+
+class Session:
+    def __init__(
+        self, context: Context, prefix: bytes, key: bytes, decrypt: Cipher, first_counter: int, now: float
+    ) -> None:
+        self.prefix = prefix  # all of a packet before its counter
+        self.id = prefix[NONCE_START:]
+        self.key = key
+        self.highest = first_counter - 1
+        self.highest_at = now
+        self.reordering = 0.0  # how far behind the highest a packet has lately come
+        self._context = context
+        self._decrypt = decrypt
+        self._window = _native.ReplayWindow(first_counter)
+        self._judged = self._awaited = first_counter  # counters below the first have their outcome
+        self._silence_ended = -1  # the highest counter when the latest silence ended
+        self._marks = deque([(now, first_counter)])  # when each counter was the next to come
+
+    def open(self, packets: list[bytes], start: int, now: float) -> tuple[list[bytes], int, int, int]:
+        """Open this session's packets from `start` on.
+
+        Returns those that pass, the index of the first of another session, and their total and largest size.
+        """
+        opened, end, size, largest, lateness, refused = _native.open_run(
+            self._decrypt, self.prefix, self._window, packets, start
+        )
+        highest = self._window.highest
+        if highest > self.highest:
+            if now - self.highest_at > OUTAGE_SILENCE:
+                self._silence_ended = highest
+            self.highest, self.highest_at = highest, now
+        # A straggler from before the last review but one has been made up for. Waiting for more is no use.
+        if lateness and lateness <= highest - self._judged:
+            self.reordering = max(self.reordering, lateness + 1)
+        if refused:
+            for reason, count in zip(_REFUSALS, refused, strict=True):
+                self._context.drop(reason, count)
+        return opened, end, size, largest
+
+    def review(self, now: float) -> bytes:
+        """The outcomes that were open at the last review, so that reordered packets have had time to come."""
+        outcomes = self._window.outcomes(self._judged, self._awaited)
+        outage = _OUTAGE_AFTER_SILENCE if self._judged <= self._silence_ended else _OUTAGE
+        self._judged, self._awaited = self._awaited, self.highest + 1
+
+        marks = self._marks
+        marks.append((now, self._awaited))
+        while marks[1][0] < now - TOO_LATE:
+            marks.popleft()
+        self._window.refuse_below(marks[0][1])
+        if outcomes:
+            self.reordering *= REORDERING_FADING
+        return outage.sub(b"", outcomes) if 0 in outcomes else outcomes

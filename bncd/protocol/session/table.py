@@ -1,0 +1,162 @@
+"""The sessions that a node hears. Each is unproven, then trusted, then retired.
+
+The table authenticates and remembers. Whom to trust, and for which link, is its caller's choice.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
+
+from cryptography.exceptions import InvalidTag
+
+from bncd.protocol import wire
+from bncd.protocol.config import INSECURE_KEY, Route
+from bncd.protocol.context import Context
+from bncd.protocol.session.handshake import NONCE_BYTES
+from bncd.protocol.session.inbound import Cipher, Session
+from bncd.protocol.session.sealing import Sealer, key_tag, session_cipher
+from bncd.protocol.status import Drop
+from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START, PACKET_OVERHEAD
+
+MAX_UNPROVEN = 256  # twice the peers that a node may have
+MAX_RETIRED = 4096
+SESSIONS_PER_OWNER = 3  # packets of the last one may still be on their way
+CHALLENGE_INTERVAL = 0.01  # half the fastest retry of a hello
+CHALLENGE_LIFETIME = 30.0
+UNANSWERED_AFTER = 5.0  # by then a peer that hears the challenges has answered one
+
+Owner = TypeVar("Owner")
+Value = TypeVar("Value")
+
+
+@dataclass(slots=True)
+class Unproven:
+    prefix: bytes
+    key: bytes
+    decrypt: Cipher
+    nonce: bytes  # that it must echo
+    made_at: float
+    challenged_at: float = -math.inf
+
+
+class Stranger(NamedTuple):
+    """An authentic packet, not seen before, of a session that is not trusted."""
+
+    session: Unproven
+    counter: int
+    frames: bytes
+
+
+class SessionTable(Generic[Owner]):
+    """Each table is keyed by the session's prefix."""
+
+    def __init__(self, context: Context) -> None:
+        self.trusted: dict[bytes, tuple[Session, Owner]] = {}
+        self._context = context
+        self._unproven: dict[bytes, Unproven] = {}
+        self._retired: dict[bytes, int] = {}  # the highest counter, for what cannot be challenged
+        self._keys_by_tag: dict[int, list[bytes]] = {}
+        self._challengers: dict[bytes, Sealer] = {}  # by key
+
+    def use_keys(self, keys: Iterable[bytes]) -> None:
+        known = dict.fromkeys(keys)
+        self._keys_by_tag = {}
+        for key in known:
+            self._keys_by_tag.setdefault(key_tag(key), []).append(key)
+        self._unproven = {prefix: each for prefix, each in self._unproven.items() if each.key in known}
+        self._challengers = {key: each for key, each in self._challengers.items() if key in known}
+
+    def authenticate(self, packet: bytes, route: Route, now: float) -> Stranger | None:
+        """Counts the packet as dropped if it is not a stranger's."""
+        context = self._context
+        if len(packet) <= PACKET_OVERHEAD:
+            context.drop(Drop.MALFORMED)
+        elif packet[0] != wire.VERSION:
+            context.drop(Drop.VERSION)
+            text = f"{route} sends wire version {packet[0]}, not {wire.VERSION}: another release, or not bncd"
+            context.notice(Drop.VERSION, now, text)
+        elif (stranger := self._decrypt(packet, now)) is None:
+            self._refuse_key(packet[1], route, now)
+        elif stranger.counter <= self._retired.get(stranger.session.prefix, -1):
+            context.drop(Drop.REPLAY)
+        else:
+            return stranger
+        return None
+
+    def challenge(self, session: Unproven, provoking_bytes: int, route: Route, now: float) -> bytes | None:
+        """The packet to answer with, if one is due and is no longer than that which provoked it."""
+        context = self._context
+        _remember(self._unproven, session.prefix, session, MAX_UNPROVEN)
+        if now - session.made_at > UNANSWERED_AFTER:
+            text = f"{route} answers no challenge: a recording, or a link that needs --feedback off"
+            context.notice(Drop.UNPROVEN, now, text)
+        frame = wire.Challenge(session.prefix[NONCE_START:], session.nonce, context.node_id).pack()
+        if now - session.challenged_at < CHALLENGE_INTERVAL or PACKET_OVERHEAD + len(frame) > provoking_bytes:
+            return None
+        session.challenged_at = now
+        sealer = self._challengers.get(session.key)
+        if sealer is None or not sealer.packets_left:
+            sealer = Sealer(session.key, context.entropy, context.first.packet)
+            self._challengers[session.key] = sealer
+        return sealer.seal([frame])[0]
+
+    def spend(self, stranger: Stranger) -> None:
+        """Refuse this packet from now on, and its session's earlier ones."""
+        _remember(self._retired, stranger.session.prefix, stranger.counter, MAX_RETIRED)
+
+    def trust(self, stranger: Stranger, owner: Owner, now: float) -> Session:
+        """Let the session in from this packet on."""
+        proven = stranger.session
+        self._unproven.pop(proven.prefix, None)
+        earlier = [session for session, its_owner in self.trusted.values() if its_owner is owner]
+        for session in earlier[: 1 - SESSIONS_PER_OWNER]:
+            self.retire(session)
+        session = Session(self._context, proven.prefix, proven.key, proven.decrypt, stranger.counter, now)
+        self.trusted[proven.prefix] = session, owner
+        return session
+
+    def retire(self, session: Session) -> None:
+        del self.trusted[session.prefix]
+        _remember(self._retired, session.prefix, session.highest, MAX_RETIRED)
+
+    def prune(self, is_wanted: Callable[[Session, Owner], bool], now: float) -> None:
+        """Retire the sessions that are no longer wanted, and forget unanswered challenges."""
+        for session, owner in list(self.trusted.values()):
+            if not is_wanted(session, owner):
+                self.retire(session)
+        self._unproven = {
+            prefix: each for prefix, each in self._unproven.items() if now - each.made_at < CHALLENGE_LIFETIME
+        }
+
+    def _decrypt(self, packet: bytes, now: float) -> Stranger | None:
+        prefix, counter = packet[:COUNTER_START], int.from_bytes(packet[COUNTER_START:HEADER_BYTES])
+        waiting = self._unproven.get(prefix)
+        for key in [waiting.key] if waiting else self._keys_by_tag.get(packet[1], []):
+            decrypt = waiting.decrypt if waiting else session_cipher(key, prefix).decrypt
+            try:
+                frames = decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None)
+            except InvalidTag:
+                continue
+            session = waiting or Unproven(prefix, key, decrypt, self._context.entropy(NONCE_BYTES), now)
+            return Stranger(session, counter, frames)
+        return None
+
+    def _refuse_key(self, tag: int, route: Route, now: float) -> None:
+        is_known = tag in self._keys_by_tag
+        self._context.drop(Drop.AUTHENTICATION if is_known else Drop.UNKNOWN_KEY)
+        if not is_known and tag == key_tag(INSECURE_KEY):
+            cause = "it probably runs with --insecure"
+        else:
+            cause = "the two ends probably have different keys"
+        self._context.notice(Drop.UNKNOWN_KEY, now, f"packets from {route} fail authentication: {cause}")
+
+
+def _remember(table: dict[bytes, Value], prefix: bytes, value: Value, limit: int) -> None:
+    """Store the value, pushing out the entry that was stored longest ago."""
+    table.pop(prefix, None)
+    table[prefix] = value
+    if len(table) > limit:
+        del table[next(iter(table))]

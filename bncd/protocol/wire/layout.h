@@ -1,0 +1,12 @@
+/* Where things lie in a packet and in a data frame; docs/wire.md is the specification. */
+#include "../../native.h"
+
+enum { NONCE_AT = 2, COUNTER_AT = 10, COUNTER_BYTES = 4, HEADER_BYTES = 14, TAG_BYTES = 16 };
+enum { NONCE_BYTES = HEADER_BYTES - NONCE_AT };
+
+enum { DATA = 1 };
+enum { LENGTH_AT = 1, FLOW_AT = 3, BLOCK_AT = 11, DESCRIPTION_AT = 15, BATCH_AT = 31, FLAGS_AT = 32, AGE_AT = 33 };
+enum { ROW_AT = 35, FLOW_BYTES = BLOCK_AT - FLOW_AT, DESCRIPTION_BYTES = BATCH_AT - DESCRIPTION_AT };
+enum { LAST_OF_PLAN = 0x80 };
+enum { MAX_BATCH_SIZE = 64, MAX_BLOCK_SIZE = 32 };
+enum { RANK_ENTRY_BYTES = 4 };

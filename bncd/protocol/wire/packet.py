@@ -1,0 +1,7 @@
+"""A packet is: version, key tag, session id, counter, sealed frames. The id and counter are the nonce."""
+
+VERSION = 1
+SESSION_BYTES = 8
+NONCE_START, COUNTER_START, HEADER_BYTES = 2, 10, 14
+PACKET_OVERHEAD = HEADER_BYTES + 16  # with Poly1305's tag
+LAST_COUNTER = 0xFFFF_FFFF

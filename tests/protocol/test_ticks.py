@@ -1,0 +1,115 @@
+"""Busy relays that wake once a tick, and pass packets straight on while their links are lossless."""
+
+from random import Random
+
+import pytest
+from bncd.protocol.sealing import COUNTER_START, HEADER_BYTES, NONCE_START, session_cipher
+from bncd.protocol.shortcut import Shortcut
+
+from bncd.lab.chain import KEY
+from bncd.protocol import wire
+from tests.protocol.rig import (
+    CLEAN,
+    HARSH,
+    assert_intact,
+    carried,
+    change_links,
+    link_of,
+    offer,
+    started,
+    use,
+)
+
+RATE = 2_500_000
+
+
+@pytest.fixture
+def passed(monkeypatch):
+    """How many packets each call of a shortcut passed on."""
+    counts, forward = [], Shortcut.forward
+
+    def counting(*arguments):
+        counts.append(forward(*arguments))
+        return counts[-1]
+
+    monkeypatch.setattr(Shortcut, "forward", counting)
+    return counts
+
+
+def busy_chain(load, seconds):
+    chain = started(CLEAN, 2, rate=RATE)
+    chain.line[1].ticking = True
+    traffic = offer(chain, load, seconds)
+    chain.run(3)
+    return chain, traffic
+
+
+def test_most_packets_take_the_shortcut_and_the_books_still_balance(passed):
+    chain, traffic = busy_chain(0.8, 5)
+    passed.clear()
+    before = link_of(chain.line[1], "n2").counters.recoded
+    assert max(use(chain, chain.forward, 2)) < 0.88
+    assert sum(passed) > 0.85 * 2 * 0.87 * RATE / 1500
+    link = link_of(chain.line[1], "n2")
+    assert link.counters.recoded == before
+    assert link.round_trip_seconds < 0.025
+    chain.run(2)
+    assert_intact(traffic)
+    assert traffic.loss() == 0
+    assert traffic.delay(0.99, since=3.5) < 0.02
+    chain.line[1].ticking = False
+    chain.run(0.1)
+    challenges = 5  # which belong to no link
+    assert 0 <= chain.forward[1].packets - link.counters.packets_out <= challenges
+    assert chain.line[1].node.drained
+
+
+@pytest.mark.parametrize("link", [0, 1])
+@pytest.mark.parametrize("trouble", ["loss", "doubles", "damage"])
+def test_trouble_on_either_link_is_mended_as_ever(passed, link, trouble):
+    chain, traffic = busy_chain(0.4, 5)
+    assert sum(passed)
+    way = chain.forward[link]
+    if trouble == "loss":
+        way.change(channel=HARSH)
+    else:
+        way.tamper = lambda packet: [(0, packet if trouble == "doubles" else packet[:-1]), (0, packet)]
+    chain.run(4)
+    assert_intact(traffic)
+    assert traffic.loss() == 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_peer_that_seals_damaged_headers_upsets_no_shortcut(passed, seed):
+    chain, _ = busy_chain(0.4, 5)
+    rng = Random(seed)
+
+    def rewrite(packet):
+        header, cipher = packet[:HEADER_BYTES], session_cipher(KEY, packet[:COUNTER_START])
+        frames = bytearray(cipher.decrypt(header[NONCE_START:], packet[HEADER_BYTES:], None))
+        if frames[0] == wire.DATA and rng.random() < 0.02:
+            frames[rng.randrange(min(len(frames), wire.ROW_AT + 8))] = rng.choice(
+                [0, 0xFF, rng.randrange(256)]
+            )
+        return [(0, header + cipher.encrypt(header[NONCE_START:], frames, None))]
+
+    passed.clear()
+    chain.forward[0].tamper = rewrite
+    chain.run(2)
+    assert sum(passed)
+    chain.forward[0].tamper = None
+    chain.line[0].start()  # a peer with the key can spoil its own flow, but not the next one
+    chain.run(2)
+    assert carried(chain, 0.4, 1).loss() == 0
+
+
+def test_a_new_key_takes_effect_in_the_middle_of_a_shortcut(passed):
+    chain, traffic = busy_chain(0.4, 4)
+    assert sum(passed)
+    old, new = chain.line[0].config.callers.keys[0], b"n" * 32
+    for keys in (old, new), (new,):
+        for host in chain.line:
+            change_links(host, keys=keys)
+        chain.run(0.23)
+    chain.run(2)
+    assert traffic.loss() == 0
