@@ -19,6 +19,7 @@ DRAINING = 0.003  # a queue that shrinks this much in an interval needs no furth
 BASE_MEMORY = 20.0  # seconds; short enough that clock drift stays well under a standing queue
 CUTS = (0.9, 0.7, 0.5)  # in turn, while the queue stands
 MIN_SHARE = 0.002
+IDLE_RATE = 1000  # bytes a second; beacons and reports alone build no queue
 # After a cut the share creeps up, then climbs, and races once the link has clearly widened.
 SLOW_RISE, FAST_RISE, CAUTIOUS_SECONDS = 1.01, 1.04, 3.0
 RACING_RISE, WIDENED = 1.15, 1.35
@@ -82,7 +83,8 @@ class Throttle:
         if self._queue < earlier_queue - DRAINING:
             self._futile_cuts = 0
             return False
-        if earlier_queue < threshold:
+        is_idle = self._latest.sent_bytes - start.sent_bytes < IDLE_RATE * (self._latest.at - start.at)
+        if earlier_queue < threshold or is_idle:
             return False
         if self._episode and lossless and self._queue < earlier_queue + DRAINING:
             self._accept_route(self._episode[0])  # a queue would have grown, shrunk or overflowed
