@@ -36,7 +36,7 @@ class Gate:
     def open(
         self, packets: list[bytes], start: int, route: Route, now: float
     ) -> tuple[Link | None, list[bytes], int]:
-        """Open the packets of one session from `start` on. Returns their link, and where the next ones begin."""
+        """Open the packets of one session from `start` on. Returns their link, and where the rest begin."""
         known = self._sessions.trusted.get(packets[start][:COUNTER_START])
         if known and (now - known[0].highest_at > SILENT_SESSION or known[1].is_closed):
             self._retire(*known)

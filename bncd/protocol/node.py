@@ -141,7 +141,7 @@ class Node:
         links, flows = self._peers.links, self._flows.every
         packets = self._arrivals + sum([link.packets_out for link in links])
         hop_seconds = min([flow.hop_seconds for flow in flows], default=math.inf)
-        is_lossy = any([link.is_lossy for link in links])
-        is_end = not all([isinstance(flow, Relay) for flow in flows])
+        is_lossy = any(link.is_lossy for link in links)
+        is_end = not all(isinstance(flow, Relay) for flow in flows)
         self._ticker.review(packets, hop_seconds, now, is_lossy=is_lossy, is_end=is_end)
         self.ticking = self._ticker.tick > 0

@@ -1,6 +1,6 @@
 """Decides when a busy node stops waking for each packet, and serves all that is due once a tick.
 
-A wake-up costs as much as dozens of packets, mostly in cold caches. A tick buys that back with a little delay.
+A wake-up costs as much as dozens of packets, mostly in cold caches. A tick saves that for a little delay.
 """
 
 from __future__ import annotations

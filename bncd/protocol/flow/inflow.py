@@ -134,8 +134,8 @@ class Inflow(ABC):
             return
         self._context.drop(Drop.TABLE_FULL, packets)
         text = (
-            f"tunnel {self.tunnel.name}: what {self.link.name} sends has used its share of this node's memory, "
-            "so more is dropped; is the next hop down, or the latency too long for this rate?"
+            f"tunnel {self.tunnel.name}: what {self.link.name} sends has used its share of this node's "
+            "memory, so more is dropped; is the next hop down, or the latency too long for this rate?"
         )
         self._context.notice(("memory", self.tunnel.name), now, text)
 

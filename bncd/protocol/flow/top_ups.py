@@ -30,7 +30,7 @@ class TopUps:
         self.urgent, self.optional = {}, {}
 
     def plan(self, policy: Policy, spare: int, now: float) -> Plan:
-        """Oldest block first. `spare` is how many packets fit before the queue reaches the policy's horizon."""
+        """Oldest block first. `spare` is how many packets fit before the queue reaches the horizon."""
         candidates, self.urgent = self.urgent, {}
         if spare > 0:
             candidates, self.optional = candidates | self.optional, {}

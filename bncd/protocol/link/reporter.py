@@ -67,12 +67,12 @@ class Reporter:
         self._owe(now + self._shortest_wait)
 
     def on_probe(self, now: float) -> None:
-        """Amid data, a probe means that reports are being lost. Several at once get through a burst sooner."""
+        """Amid data, a probe means that reports are being lost. Several at once outlast a burst sooner."""
         self.ask_soon(now)
         self._is_probed = self.wait > self._shortest_wait
 
     def mention(self, flow: Inbound, new_ranks: int, now: float) -> None:
-        """The flow has news. A rank that did not fit would be taken for a loss, so a full report leaves early."""
+        """The flow has news. A rank left out would be taken for a loss, so a full report leaves early."""
         self._flows[flow] = None
         self.ask(now)
         self._new_bytes += wire.RANKS_OVERHEAD + new_ranks * wire.RANK_BYTES
