@@ -1,10 +1,9 @@
-from itertools import count
 from operator import itemgetter
 
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bncd.coding.framing import NUMBER_MASK, Packer, Unpacker
+from bncd.coding.framing import NUMBER_MASK, Packer
 from bncd.coding.ordering import Sequencer
 from bncd.coding.serial import unwrap
 
@@ -15,13 +14,17 @@ row_sizes = st.integers(6, 300)
 
 def rows_of(sent, row_bytes, first_number=0):
     packer = Packer(first_number)
-    for message in sent:
-        packer.push(message, now=0)
-    rows = []
-    while packer:
-        rows.append(packer.cut_row(row_bytes))
-    assert packer.waiting_bytes == 0
+    packer.push(sent, 0)
+    rows = packer.cut(row_bytes, 10_000, flush=True)
+    assert packer.waiting_bytes == packer.count == 0
     return rows
+
+
+def messages_of(rows, limit=LIMIT):
+    sequencer = Sequencer(limit)
+    return [
+        message for number, row in enumerate(rows) for message in sequencer.add(number, [row], ordered=True)
+    ]
 
 
 @given(messages, row_sizes, st.integers(0, 20), st.randoms(), st.sampled_from([0, NUMBER_MASK - 2]))
@@ -29,12 +32,12 @@ def test_padded_rows_in_any_order_give_the_messages_in_order(sent, row_bytes, pa
     rows = list(enumerate(rows_of(sent, row_bytes, first_number)))
     assert max(len(row) for _, row in rows) <= row_bytes
     rng.shuffle(rows)
-    sequencer = Sequencer(0, ordered=True, max_message_bytes=LIMIT)
-    received = [
-        message for number, row in rows * 2 for message in sequencer.add(number, row + bytes(padding))
-    ]
+    sequencer, received = Sequencer(LIMIT), []
+    sequencer.expect(first_number)
+    for number, row in rows * 2:
+        received += sequencer.add(number, [row + bytes(padding)], ordered=True)
     assert received == sent
-    assert sequencer.lost == 0
+    assert sequencer.take_lost() == 0
 
 
 @given(row_sizes, st.randoms(), st.booleans())
@@ -42,67 +45,60 @@ def test_lost_rows_cost_whole_messages_which_are_counted(row_bytes, rng, ordered
     sent = [b"a", *(bytes([n]) * rng.randint(1, 200) for n in range(1, 20))]
     rows = rows_of([*sent, b"z" * row_bytes, b"!"], row_bytes)
     last_rows = 5  # hold the two closing messages, so that the count is complete
-    sequencer = Sequencer(0, ordered, LIMIT)
+    sequencer = Sequencer(LIMIT)
     received = []
     for number, row in enumerate(rows):
         if number == 0 or number >= len(rows) - last_rows or rng.random() < 0.7:
-            received += sequencer.add(number, row)
+            received += sequencer.add(number, [row], ordered=ordered)
     received += sequencer.give_up(len(rows))
     assert [message for message in sent if message in received] == [m for m in received if m in sent]
     assert set(received) <= {*sent, b"z" * row_bytes, b"!"}
-    assert sequencer.lost == len(sent) + 2 - len(received)
+    assert sequencer.take_lost() == len(sent) + 2 - len(received)
 
 
 def test_immediate_delivery_does_not_wait_for_a_missing_row():
     _, second = rows_of([b"a" * 5, b"b" * 5], 10)
-    assert Sequencer(0, ordered=False, max_message_bytes=LIMIT).add(1, second) == [b"b" * 5]
-    assert Sequencer(0, ordered=True, max_message_bytes=LIMIT).add(1, second) == []
+    assert Sequencer(LIMIT).add(1, [second], ordered=False) == [b"b" * 5]
+    assert Sequencer(LIMIT).add(1, [second], ordered=True) == []
 
 
 @given(st.lists(st.binary(max_size=60), max_size=30))
 def test_any_bytes_unpack_to_no_more_than_they_hold(rows):
-    unpacker = Unpacker(max_message_bytes=100)
-    found = [message for number, row in enumerate(rows) for _, message in unpacker.unpack(number, row)]
-    assert sum(map(len, found)) <= sum(map(len, rows))
+    assert sum(map(len, messages_of(rows, 100))) <= sum(map(len, rows))
 
 
 def test_a_message_over_the_limit_is_not_put_together():
-    unpacker = Unpacker(max_message_bytes=100)
-    rows = rows_of([b"x" * 101, b"y" * 100], 40)
-    found = [message for number, row in enumerate(rows) for _, message in unpacker.unpack(number, row)]
-    assert found == [b"y" * 100]
+    assert messages_of(rows_of([b"x" * 101, b"y" * 100], 40), 100) == [b"y" * 100]
 
 
 def test_shedding_spares_a_message_that_is_partly_sent():
     packer = Packer()
     for moment, message in enumerate([b"a" * 20, b"b", b"c"]):
-        packer.push(message, moment)
-    first = packer.cut_row(15)
+        packer.push([message], moment)
+    first = packer.cut(15, 1, flush=True)
     assert packer.shed(before=2, split_before=0) == 1
-    sequencer = Sequencer(0, True, LIMIT)
-    assert sequencer.add(0, first) + sequencer.add(1, packer.cut_row(100)) == [b"a" * 20, b"c"]
+    assert messages_of(first + packer.cut(100, 1, flush=True)) == [b"a" * 20, b"c"]
 
 
 @given(st.lists(st.tuples(st.integers(0, 3), st.binary(max_size=100)), min_size=1), row_sizes)
 def test_each_lane_keeps_its_order(sent, row_bytes):
-    packer, sequencer = Packer(), Sequencer(0, True, LIMIT)
+    packer, rows = Packer(), []
     for lane, body in sent:
-        packer.push(bytes([lane]) + body, 0, lane)
-    received, rows = [], count()
-    while packer:
-        received += sequencer.add(next(rows), packer.cut_row(row_bytes))
-    by_lane = itemgetter(0)
+        packer.push([bytes([lane]) + body], 0, lane)
+    while packer.count:
+        rows += packer.cut(row_bytes, 1, flush=True)
+    received, by_lane = messages_of(rows), itemgetter(0)
     assert [(each[0], each[1:]) for each in sorted(received, key=by_lane)] == sorted(sent, key=by_lane)
 
 
 def test_a_quiet_lane_neither_waits_behind_a_busy_one_nor_is_shed_with_it():
     packer = Packer()
     for moment in range(100):
-        packer.push(b"bulk", moment)
-    packer.push(b"ping", 100, lane=1)
+        packer.push([b"bulk"], moment)
+    packer.push([b"ping"], 100, lane=1)
     assert packer.shed(before=50, split_before=0) == 50
     assert (packer.oldest, packer.waiting_bytes) == (50, 51 * 4)
-    assert Sequencer(0, True, LIMIT).add(0, packer.cut_row(21)) == [b"bulk", b"ping", b"bulk"]
+    assert messages_of(packer.cut(21, 1, flush=True)) == [b"bulk", b"ping", b"bulk"]
 
 
 @given(st.integers(0, 2**40), st.integers(-(2**31), 2**31 - 1))

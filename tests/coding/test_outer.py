@@ -1,47 +1,43 @@
 from random import Random
 
-from bncd.coding.batch import Batch
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.coding.outer import Decoder, Encoder, Window
+from bncd.field import Basis, combine
 
 
 def encode(rng, blocks, batch_size, block_size, sources):
-    """The source rows, and for each block its window and batches."""
+    """The source rows, and for each block its window and the rows of each batch."""
     encoder, rows, coded = Encoder(), [], []
     for number in range(blocks):
         new = [rng.randbytes(rng.randint(1, 40)) for _ in range(sources)]
         window = Window(len(rows), len(rows), sources, span=len(rows) + sources)
         rows += new
-        for row in new:
-            encoder.append(row)
-        batches = [Batch(batch_size) for _ in range(block_size)]
+        encoder.extend(new)
+        batches = [[] for _ in range(block_size)]
         repair = encoder.repair(window, number, batch_size * block_size - sources)
         for position, row in enumerate(new + repair):
             unit = bytes(index == position // block_size for index in range(batch_size))
-            assert batches[position % block_size].add(unit + row)
+            batches[position % block_size].append(unit + row)
         coded.append((window, batches))
     return rows, coded
 
 
 def cross(batch, batch_size, packets, loss, rng):
-    arrived = Batch(batch_size)
-    for _ in range(packets if batch.rank else 0):
-        row = batch.emit(rng)
-        if rng.random() >= loss:
-            arrived.add(row)
-    return arrived
+    """The rows go first, and then combinations. Only those that raise the rank are kept."""
+    extra = packets - len(batch) if batch else 0
+    sent, basis = batch + [combine(rng.randbytes(len(batch)), batch) for _ in range(extra)], Basis(batch_size)
+    return [row for row in sent if rng.random() >= loss and basis.add(row)]
 
 
 def decode(coded, batch_size, carry):
     decoder, solved = Decoder(), []
     for number, (window, batches) in enumerate(coded):
         for index, batch in enumerate(batches):
-            for row in carry(batch).rows:
-                coefficients = row[:batch_size].rstrip(b"\0")
-                positions = range(index, len(coefficients) * len(batches), len(batches))
-                solved += decoder.add(window, number, positions, coefficients, row[batch_size:])
+            rows, shape = carry(batch), (batch_size, len(batches))
+            for first, stretch in decoder.add(window, number, shape, bytes([index]) * len(rows), rows):
+                solved += enumerate(stretch, first)
     return solved
 
 
@@ -65,19 +61,11 @@ def test_whatever_is_lost_each_decoded_row_is_right_and_comes_once(seed, batch_s
 def test_later_blocks_repair_one_that_was_lost_whole():
     rows, coded = encode(Random(1), 4, 8, 2, sources=10)
     lost = coded[0][1]
-    solved = decode(coded, 8, lambda batch: Batch(8) if batch in lost else batch)
+    solved = decode(coded, 8, lambda batch: [] if batch in lost else batch)
     assert sorted(number for number, _ in solved) == list(range(len(rows)))
 
 
 def test_a_readable_row_is_released_though_its_neighbours_never_are():
     rows, coded = encode(Random(2), 1, 8, 1, sources=7)
-    del coded[0][1][0].rows[:3]
+    del coded[0][1][0][:3]
     assert dict(decode(coded, 8, lambda batch: batch)) == {number: rows[number] for number in range(3, 7)}
-
-
-def test_a_batch_sends_what_it_received_before_any_combination():
-    batch, rng = Batch(2), Random(3)
-    rows = [b"\1\0left", b"\0\1right"]
-    assert [batch.add(row) for row in [*rows, rows[0]]] == [True, True, False]
-    assert [batch.emit(rng), batch.emit(rng)] == rows
-    assert all(batch.emit(rng)[:2].count(0) == 0 for _ in range(500))

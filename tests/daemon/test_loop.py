@@ -9,7 +9,6 @@ import pytest
 
 from bncd.daemon.io._native import create_timer, set_timer
 from bncd.daemon.io.loop import FEW_SOURCES, Outlets, PacketLoop
-from bncd.protocol.status import Output
 from tests.daemon.harness import PATIENCE, until
 
 
@@ -20,7 +19,7 @@ class IdleNode:
     def poll(self, now):
         self.polls += 1
         self.deadline = now + self.pause
-        return Output()
+        return [], [], []
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ import pytest
 
 from bncd.protocol import wire
 from bncd.protocol.config import Rate
+from bncd.protocol.ticker import LONGEST_LOSSY_TICK
 from tests.protocol.rig import (
     CLEAN,
     HARSH,
@@ -30,18 +31,30 @@ def departures(chain, way):
 
 
 def test_packets_leave_a_slot_apart():
+    rate = 200_000  # a slot is longer than any tick
+    chain = started(HARSH, rate=rate)
+    moments = departures(chain, chain.forward[1])
+    carried(chain, 1, 5)
+    assert len(moments) > 500
+    assert all(after - before >= size / rate - 1e-5 for (before, size), (after, _) in pairwise(moments))
+
+
+def test_on_a_faster_link_no_packet_leaves_more_than_a_tick_before_its_slot():
     chain = started(HARSH)
     moments = departures(chain, chain.forward[1])
     carried(chain, 1, 2)
     assert len(moments) > 500
-    assert all(after - before >= size / RATE - 1e-5 for (before, size), (after, _) in pairwise(moments))
+    free_at = 0
+    for moment, size in moments:
+        assert free_at - moment <= LONGEST_LOSSY_TICK + 1e-5
+        free_at = max(free_at, moment) + size / RATE
 
 
 def test_a_rate_in_packets_counts_small_packets_too():
-    chain = started(link={"rate": Rate(200, "packets")})
+    chain = started(link={"rate": Rate(160, "packets")})
     moments = departures(chain, chain.forward[0])
     assert carried(chain, 0.2, 3, size=100).loss() == 0
-    assert min(after - before for (before, _), (after, _) in pairwise(moments)) >= 1 / 200 - 1e-5
+    assert min(after - before for (before, _), (after, _) in pairwise(moments)) >= 1 / 160 - 1e-5
 
 
 def test_a_late_wake_up_is_not_made_up_with_a_long_burst():
@@ -143,7 +156,6 @@ misses_on_slow_links = pytest.mark.xfail(
 )
 
 
-@misses_on_slow_links
 def test_stored_batches_carry_a_light_load_over_a_slow_link():
     assert carried(slow_storing_chain(), 0.2, 13).loss(since=3.5) < 0.1
 

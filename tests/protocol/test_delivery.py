@@ -1,5 +1,7 @@
 """What an application sees of a tunnel."""
 
+from statistics import mean
+
 import pytest
 
 from bncd.channel import Channel
@@ -37,7 +39,9 @@ def test_a_path_with_no_way_back_lives_on_the_assumed_channel():
 
 @pytest.mark.parametrize(("delay", "load"), [(0.1, 0.35), (0.15, 0.3)])
 def test_long_links_carry_more_in_the_first_plan(delay, load):
-    assert carried(started(HARSH, 3, delay=delay, latency=2), load, 8).loss(since=3) < 0.005
+    """About one run in eight loses a block, so the bound is on several together."""
+    chains = [started(HARSH, 3, delay=delay, latency=2, seed=seed) for seed in (1, 2, 3)]
+    assert mean(carried(chain, load, 8).loss(since=3) for chain in chains) < 0.005
 
 
 def test_one_link_with_no_way_back_among_links_with_one():

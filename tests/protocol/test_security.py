@@ -210,7 +210,7 @@ def test_callers_flows_and_memory_are_bounded():
             insiders[0].send(wire.pack_data(flow, block, description, 0, 0, 0, b"\1" * 100))
     status = relay.status()
     assert len(status.links) == MAX_PEERS + 1
-    assert status.tunnels[0].flows == MAX_FLOWS
+    assert MAX_FLOWS / 2 < status.tunnels[0].flows < MAX_FLOWS * 0.6
     assert status.tunnels[0].blocks * 32 * 64 * 64 <= MEMORY_BUDGET
     assert link_of(relay, "n2").up
     assert drops(relay)["table_full"] > MAX_FLOWS

@@ -1,13 +1,13 @@
-"""Busy relays that wake once a tick, and pass packets straight on while their links are lossless."""
+"""Busy nodes wake once a tick, and take and send their packets in runs."""
 
 from random import Random
 
 import pytest
-from bncd.protocol.sealing import COUNTER_START, HEADER_BYTES, NONCE_START, session_cipher
-from bncd.protocol.shortcut import Shortcut
 
 from bncd.lab.chain import KEY
 from bncd.protocol import wire
+from bncd.protocol.session.sealing import session_cipher
+from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START
 from tests.protocol.rig import (
     CLEAN,
     HARSH,
@@ -23,33 +23,26 @@ from tests.protocol.rig import (
 RATE = 2_500_000
 
 
-@pytest.fixture
-def passed(monkeypatch):
-    """How many packets each call of a shortcut passed on."""
-    counts, forward = [], Shortcut.forward
-
-    def counting(*arguments):
-        counts.append(forward(*arguments))
-        return counts[-1]
-
-    monkeypatch.setattr(Shortcut, "forward", counting)
-    return counts
+def ticking(chain):
+    return [host.node.ticking for host in chain.line]
 
 
 def busy_chain(load, seconds):
     chain = started(CLEAN, 2, rate=RATE)
-    chain.line[1].ticking = True
     traffic = offer(chain, load, seconds)
     chain.run(3)
+    assert ticking(chain)[:2] == [True, True]
     return chain, traffic
 
 
-def test_most_packets_take_the_shortcut_and_the_books_still_balance(passed):
+def test_a_busy_relay_sends_in_runs_and_the_books_still_balance():
     chain, traffic = busy_chain(0.8, 5)
-    passed.clear()
+    assert all(ticking(chain))
+    moments = []
+    chain.forward[1].tap = lambda _: moments.append(chain.now)
     before = link_of(chain.line[1], "n2").counters.recoded
     assert max(use(chain, chain.forward, 2)) < 0.88
-    assert sum(passed) > 0.85 * 2 * 0.87 * RATE / 1500
+    assert len(moments) > 4 * len(set(moments))
     link = link_of(chain.line[1], "n2")
     assert link.counters.recoded == before
     assert link.round_trip_seconds < 0.025
@@ -57,8 +50,8 @@ def test_most_packets_take_the_shortcut_and_the_books_still_balance(passed):
     assert_intact(traffic)
     assert traffic.loss() == 0
     assert traffic.delay(0.99, since=3.5) < 0.02
-    chain.line[1].ticking = False
-    chain.run(0.1)
+    assert not any(ticking(chain))
+    link = link_of(chain.line[1], "n2")
     challenges = 5  # which belong to no link
     assert 0 <= chain.forward[1].packets - link.counters.packets_out <= challenges
     assert chain.line[1].node.drained
@@ -66,9 +59,8 @@ def test_most_packets_take_the_shortcut_and_the_books_still_balance(passed):
 
 @pytest.mark.parametrize("link", [0, 1])
 @pytest.mark.parametrize("trouble", ["loss", "doubles", "damage"])
-def test_trouble_on_either_link_is_mended_as_ever(passed, link, trouble):
+def test_trouble_on_either_link_is_mended_as_ever(link, trouble):
     chain, traffic = busy_chain(0.4, 5)
-    assert sum(passed)
     way = chain.forward[link]
     if trouble == "loss":
         way.change(channel=HARSH)
@@ -80,7 +72,7 @@ def test_trouble_on_either_link_is_mended_as_ever(passed, link, trouble):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_peer_that_seals_damaged_headers_upsets_no_shortcut(passed, seed):
+def test_a_peer_that_seals_damaged_headers_upsets_no_run(seed):
     chain, _ = busy_chain(0.4, 5)
     rng = Random(seed)
 
@@ -93,19 +85,16 @@ def test_a_peer_that_seals_damaged_headers_upsets_no_shortcut(passed, seed):
             )
         return [(0, header + cipher.encrypt(header[NONCE_START:], frames, None))]
 
-    passed.clear()
     chain.forward[0].tamper = rewrite
     chain.run(2)
-    assert sum(passed)
     chain.forward[0].tamper = None
     chain.line[0].start()  # a peer with the key can spoil its own flow, but not the next one
     chain.run(2)
     assert carried(chain, 0.4, 1).loss() == 0
 
 
-def test_a_new_key_takes_effect_in_the_middle_of_a_shortcut(passed):
+def test_a_new_key_takes_effect_in_the_middle_of_busy_traffic():
     chain, traffic = busy_chain(0.4, 4)
-    assert sum(passed)
     old, new = chain.line[0].config.callers.keys[0], b"n" * 32
     for keys in (old, new), (new,):
         for host in chain.line:

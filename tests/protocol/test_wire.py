@@ -4,9 +4,6 @@ import contextlib
 from pathlib import Path
 
 import pytest
-from bncd.protocol.arrivals import WINDOW, Arrivals
-from bncd.protocol.sealing import Sealer, key_tag
-from bncd.protocol.tunnel import tunnel_tag
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -15,34 +12,43 @@ from bncd.coding.framing import Packer
 from bncd.coding.outer import Window, repair_coefficients
 from bncd.field import combine
 from bncd.protocol import wire
+from bncd.protocol.flow.block import Block
+from bncd.protocol.session.sealing import Sealer, key_tag
 
 SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
 KEY = bytes(range(32))
+HELLO = wire.Hello(1, 2, b"node-id.", True, 1400, b"a nonce.", b"an echo.")
+REPORT = wire.Report(b"sess", 1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6))
 CONTROL_FRAMES = [
     (
-        wire.Hello(1, 2, b"node-id.", True, 1400, b"a nonce.", b"an echo."),
-        "03001d 01 02 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e",
+        HELLO._replace(features=wire.VISITOR),
+        "03001e 01 02 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e 01",
     ),
     (
         wire.Challenge(b"session.", b"a nonce.", b"node-id."),
         "040018 73657373696f6e2e 61206e6f6e63652e 6e6f64652d69642e",
     ),
     (
-        wire.Report(b"sess", 1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6)),
-        "050020 73657373 00000001 0002 00000003 0004 00000005 0006 3333 6666 0000 ffff 9999",
+        REPORT._replace(wait_ms=7),
+        "050021 73657373 00000001 0002 00000003 0004 00000005 0006 3333 6666 0000 ffff 9999 07",
     ),
+]
+SHORTEST_FRAMES = [  # as the first release sends them
+    (HELLO, "03001d 01 02 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e"),
+    (REPORT, "050020 73657373 00000001 0002 00000003 0004 00000005 0006 3333 6666 0000 ffff 9999"),
+    CONTROL_FRAMES[1],
 ]
 
 
 def test_the_documented_vectors():
     packer = Packer(first_number=7)
-    packer.push(b"\1\0\1hello", now=0)
-    row = packer.cut_row(100)
+    packer.push([b"\1\0\1hello"], 0)
+    [row] = packer.cut(100, 1, flush=True)
     window = Window(first_row=1000, alive=20, sources=1, span=8)
     description = wire.Description(4, 1, 1.0, 2, window.pack()).pack()
-    flow = tunnel_tag("default") + bytes.fromhex("80000001")
+    flow = wire.tunnel_tag("default") + bytes.fromhex("80000001")
     frame = wire.pack_data(flow, 5, description, 0, wire.TOPS_UP | 1, 0.012, b"\1\0\0\0" + row)
-    packet = Sealer(KEY, lambda _: bytes.fromhex("0011223344556677"), first_counter=9).seal(frame)
+    [packet] = Sealer(KEY, lambda _: bytes.fromhex("0011223344556677"), first_counter=9).seal([frame])
 
     short = (
         combine(b"\x57", [b"\x83"]),
@@ -62,6 +68,12 @@ def test_control_frames_keep_their_layout_and_may_grow(value, packed):
     assert value.pack() == bytes.fromhex(packed)
     body = value.pack()[wire.FRAME_HEADER.size :]
     assert type(value).unpack(body + b"a later field") == value
+
+
+@pytest.mark.parametrize(("value", "packed"), SHORTEST_FRAMES)
+def test_control_frames_may_lack_their_optional_fields_but_no_more(value, packed):
+    [(_, body)] = wire.split_frames(bytes.fromhex(packed))
+    assert type(value).unpack(body) == value
     with pytest.raises(wire.MalformedError):
         type(value).unpack(body[:-1])
 
@@ -71,9 +83,13 @@ def test_path_and_rank_reports_keep_their_layout():
     packed = bytes.fromhex("07001e 65706f63 04 01 0014 000003e8 05a2 0005 3333 3333 0000 ffff 8000 cccc 0400")
     assert path.pack(b"epoc") == packed
     assert wire.Path.unpack(packed[3:]) == (b"epoc", path)
-    ranks = [(wire.batch_label(0x12345, 6), 7)]
-    assert wire.pack_ranks(b"epoc", ranks) == bytes.fromhex("060008 65706f63 2345 06 07")
-    assert wire.unpack_ranks(wire.pack_ranks(b"epoc", ranks)[3:]) == (b"epoc", ranks)
+    block = Block(0x12345, wire.Description(8, 8, 1.0, 0, bytes(10)), 0, 1, 0)
+    units = [bytes(position) + b"\1" + bytes(8) for position in range(7)]
+    block.absorb([wire.pack_data(bytes(8), block.number, block.packed, 6, 0, 0, row) for row in units], 0)
+    packed = wire.pack_ranks(b"epoc", block.rank_entries())
+    assert packed == bytes.fromhex("060008 65706f63 2345 06 07")
+    epoch, ranks = wire.unpack_ranks(packed[3:])
+    assert (epoch, list(ranks)) == (b"epoc", [(0x2345, 6, 7)])
 
 
 @given(st.lists(st.tuples(st.integers(0, 255), st.binary(max_size=50))), st.integers(1, 3))
@@ -88,29 +104,9 @@ def test_frames_split_as_they_were_joined_and_a_cut_one_is_refused(frames, missi
 def test_any_bytes_parse_to_what_they_say_or_raise_the_one_error(body):
     for kind in wire.Report, wire.Challenge:
         with contextlib.suppress(wire.MalformedError):
-            assert body.startswith(kind.unpack(body).pack()[wire.FRAME_HEADER.size :])
+            assert (body + b"\0").startswith(kind.unpack(body).pack()[wire.FRAME_HEADER.size :])
     with contextlib.suppress(wire.MalformedError):
         assert body.startswith(wire.Description.unpack(body).pack())
     for parse in wire.Hello.unpack, wire.Path.unpack, wire.unpack_ranks, wire.unpack_routed:
         with contextlib.suppress(wire.MalformedError):
             assert parse(body)
-
-
-@given(st.lists(st.integers(0, 300) | st.integers(0, 3 * WINDOW) | st.just(2**32 - 1)))
-def test_the_replay_window_takes_no_counter_twice_and_every_recent_one_once(counters):
-    arrivals, taken = Arrivals(0, now=0), set()
-    for counter in counters:
-        is_new_and_recent = counter not in taken and counter > max(taken, default=0) - WINDOW
-        if arrivals.record(counter, now=0):
-            assert counter not in taken
-            taken.add(counter)
-        else:
-            assert not is_new_and_recent
-
-
-def test_a_packet_that_was_held_back_for_seconds_is_refused():
-    arrivals = Arrivals(0, now=0)
-    assert arrivals.record(2, now=0)
-    arrivals.harvest(now=0)
-    assert arrivals.record(0, now=2)
-    assert not arrivals.record(1, now=4)
