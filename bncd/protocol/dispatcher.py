@@ -27,7 +27,7 @@ class Dispatcher:
             inflow = self._flows.inflows.get(flow)
             if inflow is None or inflow.link is not link or inflow.hops != hops:
                 link.reporter.ask(now)
-                inflow = self._flows.inflow(flow, link, hops, len(frames), now)
+                inflow = self._flows.inflow(flow, link, hops, len(frames), now, number)
             try:
                 if inflow:
                     inflow.take(number, description, flags, waited + age_ms / 1000, frames, now)
@@ -79,7 +79,8 @@ class Dispatcher:
         if inflow is None:
             return
         if kind == wire.BEACON:
-            inflow.on_beacon(now)
+            if inflow.link is link:
+                inflow.on_beacon(now)
         elif isinstance(inflow, Relay) and hops < MAX_HOPS:
             inflow.outflow.link.send_once(wire.pack_routed(kind, flow, hops + 1, content))
         else:

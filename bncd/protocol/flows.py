@@ -93,12 +93,16 @@ class Flows:
         answered = self._by_epoch.get(epoch)
         return self._start(epoch, answered.tunnel, now) if answered else None
 
-    def inflow(self, flow: bytes, link: Link, hops: int, packets: int, now: float) -> Inflow | None:
+    def inflow(
+        self, flow: bytes, link: Link, hops: int, packets: int, now: float, block: int | None = None
+    ) -> Inflow | None:
         """The flow that some packets belong to, if it is welcome. `hops` includes this link."""
         inflow = self.inflows.get(flow)
         if inflow and link is inflow.link and hops == inflow.hops:
             return inflow
-        found = self._redirect(inflow, link, hops, now) if inflow else self._admit(flow, link, hops, now)
+        found = (
+            self._redirect(inflow, link, hops, block, now) if inflow else self._admit(flow, link, hops, now)
+        )
         if isinstance(found, Drop):
             self._context.drop(found, packets)
             return None
@@ -155,14 +159,18 @@ class Flows:
         self._list_flows()
         return source
 
-    def _redirect(self, inflow: Inflow, link: Link, hops: int, now: float) -> Inflow | Drop:
-        """A known flow comes another way."""
-        has_looped = (
-            isinstance(inflow, Relay) and hops > inflow.hops and now - inflow.heard_at < REROUTE_AFTER
-        )
-        if has_looped or hops > MAX_HOPS:
+    def _redirect(
+        self, inflow: Inflow, link: Link, hops: int, block: int | None, now: float
+    ) -> Inflow | Drop:
+        """A known flow comes another way. A block that this node has yet to see cannot have looped."""
+        is_live = now - inflow.heard_at < REROUTE_AFTER
+        is_new_block = block is not None and block not in inflow.blocks
+        may_have_looped = isinstance(inflow, Relay) and hops > inflow.hops and is_live and not is_new_block
+        if may_have_looped or hops > MAX_HOPS:
             return self._refuse_loop(inflow.tunnel, now)
-        inflow.arrive_by(link, hops)
+        # The relays of a former way announce the flow for a while yet, and must not draw it from its data.
+        if block is not None or not (is_live and inflow.blocks):
+            inflow.arrive_by(link, hops)
         return inflow
 
     def _admit(self, flow: bytes, link: Link, hops: int, now: float) -> Inflow | Drop:
@@ -223,7 +231,7 @@ class Flows:
         return entry.room > 0
 
     def _refuse_loop(self, tunnel: Tunnel, now: float) -> Drop:
-        text = f"tunnel {tunnel.name} comes back to this node: the next hops form a loop"
+        text = f"tunnel {tunnel.name} comes back to this node: the next hops form a loop, or just changed"
         self._context.notice((Drop.LOOP, tunnel.name), now, text)
         return Drop.LOOP
 
