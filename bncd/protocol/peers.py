@@ -27,6 +27,7 @@ class _Peer:
     own_link: Link
     address: Route | None = None
     alias_of: _Peer | None = None  # another name for the same neighbour, whose link it uses
+    displaced: Link | None = None  # lost its place by falling silent, and gets it back if it speaks again
 
     @property
     def link(self) -> Link:
@@ -76,7 +77,7 @@ class Peers:
         for link, peer in list(self._callers.items()):
             if now - link.liveness.heard_at > FORGET_CALLER_AFTER:
                 self._forget(link)
-            elif peer and _is_better(link, peer.own_link, now):
+            elif peer and _is_better(link, peer, now):
                 self._promote(link, peer, now)
 
     def status(self, now: float) -> list[LinkStatus]:
@@ -103,7 +104,8 @@ class Peers:
         if link := self.by_route(route, key) or (self._by_node(hello.node, key) if hello else None):
             return link
         peer = self._owner(key)
-        if peer and not peer.link.liveness.is_fresh(now):
+        # A link that has a session stays that process's, which may only be out of reach for a moment.
+        if peer and peer.link.session is None and not (hello and hello.features & wire.VISITOR):
             return peer.link
         if not peer and key not in self._config.callers.keys:
             self._context.drop(Drop.UNKNOWN_KEY)
@@ -160,10 +162,12 @@ class Peers:
 
     def _promote(self, link: Link, peer: _Peer, now: float) -> None:
         former, peer.own_link = peer.own_link, link
+        peer.displaced = None if link is peer.displaced else former
         del self._callers[link]
         self._callers[former] = peer
         former.assign(link.name, peer.config, now, is_caller=True)
         link.assign(peer.name, peer.config, now, is_caller=False)
+        self._list_links()
 
     def _make_room(self, route: Route, now: float) -> bool:
         quietest = min(self._callers, key=lambda link: link.liveness.heard_at)
@@ -189,8 +193,9 @@ def _dial(peer: _Peer, now: float) -> None:
         peer.own_link.dial(peer.address, now)
 
 
-def _is_better(link: Link, present: Link, now: float) -> bool:
+def _is_better(link: Link, peer: _Peer, now: float) -> bool:
     """For a peer's tunnels: its former process has fallen silent, or was only sending a file."""
     if link.is_visitor or not link.liveness.is_fresh(now):
         return False
-    return present.is_visitor or not present.liveness.is_fresh(now)
+    present = peer.own_link
+    return link is peer.displaced or present.is_visitor or not present.liveness.is_fresh(now)
