@@ -58,7 +58,7 @@ class Packer:
         count = self.count
         if self._offset and self._times[0] < split_before:
             del self._times[0], self._messages[0]
-            self._number, self._offset = (self._number + 1) & NUMBER_MASK, 0
+            self._offset = 0  # the next message takes its number, or the far end would count it as lost too
         for index in reversed(range(bool(self._offset), len(self._times))):
             if self._times[index] < before:
                 del self._times[index], self._messages[index]
