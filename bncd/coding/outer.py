@@ -99,9 +99,9 @@ class Decoder:
             solved += [(n, [each]) for n, each in self._solver.add(first_row, equation, row[batch_size:])]
         return solved
 
-    def forget(self, before_row: int) -> None:
-        """Rows before this are no longer wanted, but later repair may still be built on them."""
-        self._solver.forget(max(0, before_row - MAX_SPAN))
+    def forget(self, before_row: int, repair_from: int = 0) -> None:
+        """Rows before the first number are no longer wanted. Repair may be built on those from the second."""
+        self._solver.forget(max(before_row - MAX_SPAN, min(repair_from, before_row)))
 
 
 # Each combination of a batch needs the coefficients of all its repair rows. This holds a block's worth.

@@ -141,7 +141,10 @@ class Destination(Inflow):
         return messages + self.sequencer.add(first_row, rows, ordered=ordered) if rows else messages
 
     def _on_retired(self, block: Block) -> None:
-        self._give_up(self._places.pop(block).end_row)
+        place = self._places.pop(block)
+        self._give_up(place.end_row)
+        if self._decoder:  # later blocks build no repair on rows that had expired before this one
+            self._decoder.forget(self.sequencer.next_row, place.window.first_row - place.window.alive)
 
     def _give_up(self, before_row: int) -> None:
         if before_row > self.sequencer.next_row:
