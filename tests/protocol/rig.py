@@ -4,9 +4,10 @@ from dataclasses import replace
 
 from bncd.channel import Channel
 from bncd.lab.chain import KEY, TUNNEL, Chain
+from bncd.lab.network import Network
 from bncd.lab.wire import WireModel
 from bncd.protocol import wire
-from bncd.protocol.config import LinkConfig, Rate, Route, TunnelConfig
+from bncd.protocol.config import LinkConfig, NodeConfig, Rate, Route, TunnelConfig
 from bncd.protocol.session.sealing import Sealer, session_cipher
 from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START
 
@@ -15,6 +16,7 @@ MILD = Channel(1 / 36, 0.25, 0, 1)
 HARSH = Channel(0.1, 0.1, 0.1, 0.8)
 RATE = 500_000  # 4 Mbit/s
 SIZE = 1200
+LINK = LinkConfig((KEY,), Rate(RATE), 1500)
 
 
 def started(
@@ -29,6 +31,24 @@ def started(
     chain.start()
     chain.run(0.5)
     return chain
+
+
+def mesh(channel, **tunnels_by_host):
+    """Every host reaches every other, and names as peers those that its tunnels lead to."""
+    network = Network(seed=1)
+    for name, tunnels in tunnels_by_host.items():
+        for other in network.hosts:
+            network.connect(name, other, WireModel(channel, RATE, 0.005))
+        peers = {tunnel.next: LINK for tunnel in tunnels.values() if tunnel.next}
+        network.add_host(name, NodeConfig(LINK, peers, tunnels))
+    for host in network.hosts.values():
+        host.start()
+    network.run(1)
+    return network, *network.hosts.values()
+
+
+def starts(peer):
+    return TunnelConfig(peer, starts=True)
 
 
 def offer(chain, load, seconds, *, size=SIZE, echo=False):
@@ -47,6 +67,16 @@ def carried(chain, load, seconds, **how):
 
 def assert_intact(traffic):
     assert (traffic.corrupt, traffic.duplicates, traffic.reordered) == (0, 0, 0)
+
+
+def assert_accounted(network, traffic, *ends):
+    """Each datagram that the ends accepted is delivered or counted, once. A loss shows by a later arrival."""
+    traffic.send(100)
+    network.run(3)
+    counters = [host.status().tunnels[0].counters for host in ends or (network.line[0], network.line[-1])]
+    assert sum(each.delivered + each.shed + each.lost for each in counters) == sum(
+        each.accepted for each in counters
+    )
 
 
 def use(chain, ways, seconds):

@@ -11,6 +11,7 @@ from tests.protocol.rig import (
     CLEAN,
     HARSH,
     MILD,
+    assert_accounted,
     assert_intact,
     carried,
     drops,
@@ -37,6 +38,8 @@ def test_traffic_flows_soon_after_any_node_restarts_and_nothing_comes_twice(vict
     assert (traffic.corrupt, traffic.duplicates) == (0, 0)
     assert min(traffic.arrived[n] for n in traffic.numbers(since=up_at) if n in traffic.arrived) < up_at + 2
     assert traffic.loss(since=up_at + 1) == 0
+    if victim in (1, 2):  # an end's counters go with it
+        assert_accounted(chain, traffic)
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 2, 1, 0), (1, 3, 0, 2)])
@@ -54,7 +57,7 @@ def test_nodes_may_start_in_any_order(order):
     assert traffic.loss(since=up_at + 2) == 0
 
 
-@pytest.mark.parametrize(("seconds", "load"), [(1, 0.4), (60, 0.4), (600, 0.002)])
+@pytest.mark.parametrize(("seconds", "load"), [(1, 0.4), (70, 0.4), (600, 0.002)])
 def test_a_dead_link_costs_no_memory_and_fresh_traffic_follows_its_return(seconds, load):
     chain = started(HARSH, 3)
     traffic = offer(chain, load, seconds + 10)
@@ -69,6 +72,7 @@ def test_a_dead_link_costs_no_memory_and_fresh_traffic_follows_its_return(second
     assert_intact(traffic)
     assert traffic.loss(since=back_at + 2) < 0.01
     assert all(host.status().memory_bytes == 0 for host in chain.line)
+    assert_accounted(chain, traffic)
 
 
 def test_it_carries_on_when_the_way_back_dies_and_heals_when_it_returns():
@@ -86,6 +90,7 @@ def test_it_carries_on_when_the_way_back_dies_and_heals_when_it_returns():
     chain.run(5)
     assert_intact(traffic)
     assert traffic.loss(since=10) < 0.01
+    assert_accounted(chain, traffic)
 
 
 @pytest.mark.parametrize(
@@ -106,6 +111,7 @@ def test_it_heals_after_one_kind_of_control_frame_was_always_lost(kind):
     assert_intact(traffic)
     assert traffic.loss(4.5, 7.5) < 0.02
     assert traffic.loss(since=12.5) == 0
+    assert_accounted(chain, traffic)
 
 
 @pytest.mark.parametrize("victim", [0, 1, 2])
@@ -118,6 +124,7 @@ def test_a_node_that_was_stopped_for_ten_seconds_carries_on(victim):
     assert_intact(traffic)
     assert traffic.loss(since=14) == 0
     assert traffic.delay(1, since=3) <= 1
+    assert_accounted(chain, traffic)
 
 
 @pytest.mark.parametrize("feedback", [True, False])
@@ -169,6 +176,39 @@ def test_reordering_is_not_counted_as_loss():
     assert link.counters.recoded < 0.1 * link.counters.forwarded
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_one_packet_that_comes_seconds_late_does_not_stall_repair(seed):
+    chain = started(HARSH, 1, rate=2_500_000, seed=seed)
+    traffic, way = offer(chain, 0.35, 5), chain.forward[0]
+
+    def hold_one(packet):
+        way.tamper = None
+        return [(2, packet)]
+
+    chain.run(1)
+    way.tamper = hold_one
+    chain.run(5)
+    assert traffic.loss() == 0
+    assert traffic.delay(0.9, since=3.4) < 0.3
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("settings", [{}, {"ordered": False}, {"scheme": "br-bi"}])
+def test_under_overload_and_outages_each_datagram_is_delivered_or_counted_once(seed, settings):
+    chain = started(MILD, 2, seed=seed, latency=0.5, **settings)
+    traffic = offer(chain, 1.3, 4, size=[200, 1200, 5000, 40_000][seed])
+    for _ in range(4):
+        chain.run(0.5)
+        way = chain.rng.choice(list(chain.ways.values()))
+        way.down = True
+        chain.run(chain.rng.uniform(0, 1))
+        way.down = False
+    chain.run(4)
+    assert traffic.loss() > 0.1
+    assert (traffic.corrupt, traffic.duplicates) == (0, 0)
+    assert_accounted(chain, traffic)
+
+
 def test_a_departed_peer_and_its_flow_are_forgotten():
     chain = started()
     carried(chain, 0.1, 1, echo=True)
@@ -192,8 +232,10 @@ def test_the_smallest_blocks_can_carry_a_long_tail_of_repair():
     shape = {"batch_size": 1, "block_size": 1, "block_packets": 1}
     link = {"feedback": False, "channel": HARSH}
     chain = started(HARSH, 5, rate=2_500_000, link=link, latency=2, **shape)
-    carried(chain, 0.5, 0.5)
-    assert chain.line[0].status().tunnels[0].counters.repair_rows > 500
+    traffic = carried(chain, 0.5, 0.5)
+    counters = chain.line[0].status().tunnels[0].counters
+    assert counters.repair_rows > 500
+    assert len(traffic.arrived) > 0.95 * (counters.accepted - counters.shed) > 100
 
 
 @pytest.mark.parametrize("shape", [{"batch_size": 1}, {"block_size": 32}])

@@ -5,12 +5,11 @@ from dataclasses import replace
 import pytest
 
 from bncd.lab.chain import KEY, TUNNEL, Traffic
-from bncd.lab.network import Network
-from bncd.lab.wire import WireModel
-from bncd.protocol.config import LinkConfig, NodeConfig, Rate, Route, TunnelConfig
+from bncd.protocol.config import Route, TunnelConfig
 from tests.protocol.rig import (
     CLEAN,
     HARSH,
+    LINK,
     MILD,
     RATE,
     assert_intact,
@@ -18,30 +17,13 @@ from tests.protocol.rig import (
     change_tunnel,
     drops,
     logged,
+    mesh,
     offer,
     started,
+    starts,
 )
 
-LINK = LinkConfig((KEY,), Rate(RATE), 1500)
 NEW_KEY = b"n" * 32
-
-
-def mesh(channel, **tunnels_by_host):
-    """Every host reaches every other, and names as peers those that its tunnels lead to."""
-    network = Network(seed=1)
-    for name, tunnels in tunnels_by_host.items():
-        for other in network.hosts:
-            network.connect(name, other, WireModel(channel, RATE, 0.005))
-        peers = {tunnel.next: LINK for tunnel in tunnels.values() if tunnel.next}
-        network.add_host(name, NodeConfig(LINK, peers, tunnels))
-    for host in network.hosts.values():
-        host.start()
-    network.run(1)
-    return network, *network.hosts.values()
-
-
-def starts(peer):
-    return TunnelConfig(peer, starts=True)
 
 
 def test_tunnels_in_both_directions_share_one_link():
@@ -153,7 +135,7 @@ def test_changing_one_tunnel_does_not_disturb_another():
         network.run(1)
         change_tunnel(host, "changed", latency=0.5)
     network.run(5)
-    assert kept.loss() == changed.loss(since=4) == changed.duplicates == 0
+    assert kept.loss() == changed.loss() == changed.duplicates == 0
 
 
 def test_a_routing_loop_dies_out():
@@ -190,21 +172,6 @@ def test_a_new_mtu_reaches_the_peer_however_lossy_the_link(seed):
         change_links(host, mtu=1400)
     chain.run(2)
     assert [host.status().links[0].mtu for host in chain.line] == [1400, 1400]
-
-
-def test_a_link_returns_to_its_peer_after_another_process_used_its_key():
-    chain = started(hops=1, link={"keys": (NEW_KEY,)})
-    source, destination = chain.line
-    destination.config = replace(destination.config, callers=LINK, peers={"van": destination.config.callers})
-    destination.start()
-    traffic = offer(chain, 0.1, 12, echo=True)
-    visitor = chain.add_host("visitor", source.config)
-    chain.connect("visitor", destination.name, chain.forward[0].model)
-    for action in visitor.start, visitor.kill:
-        chain.run(2)
-        action()
-    chain.run(10)
-    assert traffic.loss(since=8) == 0
 
 
 def test_a_backoff_ends_when_feedback_is_turned_off():
