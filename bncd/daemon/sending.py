@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import asyncio
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
 from bncd.daemon.endpoints.files.outbox import Outbox, Result
 from bncd.daemon.endpoints.files.source import SourceFile
+from bncd.daemon.io.clock import clock
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.shell import Shell
 from bncd.protocol.status import NodeStatus
@@ -33,11 +33,11 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
     ((name, tunnel),) = setup.config.tunnels.items()
     (link,) = setup.config.peers.values()
     async with Shell(setup) as shell:
-        sender = Sender(time.monotonic(), latency=tunnel.latency, feedback=link.feedback)
+        sender = Sender(clock(), latency=tunnel.latency, feedback=link.feedback)
         outbox = Outbox(shell.port(name), sender, files)
         shell.attach(outbox)
         while not outbox.is_done:
-            now = time.monotonic()
+            now = clock()
             status = shell.node.status(now)
             if path := status.tunnels[0].path:
                 outbox.set_piece_bytes(piece_bytes(path.capacity, tunnel.latency))

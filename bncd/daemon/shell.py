@@ -9,13 +9,15 @@ import logging
 import os
 import socket
 from collections.abc import Mapping
-from time import monotonic, perf_counter
+from time import perf_counter
 from typing import Self
 
 from bncd.daemon.endpoints.endpoint import Endpoint
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.table import EndpointTable
 from bncd.daemon.errors import StartError
+from bncd.daemon.io.backlog import Backlog
+from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
@@ -25,7 +27,7 @@ from bncd.daemon.io.udp import UdpSocket
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.failure_log import FailureLog
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
-from bncd.protocol.config import Route
+from bncd.protocol.config import MAX_LATENCY, Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Notice, TunnelStatus
 
@@ -46,7 +48,7 @@ class Shell:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
-        self._started = monotonic()
+        self._started = clock()
         self.node = Node(setup.config, self._started, os.urandom, perf_counter)
         self.endpoints = EndpointTable(lambda tunnel: Port(tunnel, self.node, self._loop))
         self._socket_drops = DropCounter()
@@ -70,7 +72,8 @@ class Shell:
 
         gc.freeze()  # or each full collection would walk all that was imported, and hold up the pacer
         gc.set_threshold(YOUNG_OBJECTS_PER_COLLECTION)
-        self._loop.watch(self.socket.descriptor, self.socket.read, self.socket.read_errors)
+        backlog = Backlog(self.socket.read_backlog, lambda: MAX_LATENCY)  # each block names its own latency
+        self._loop.watch(self.socket.descriptor, self.socket.read, self.socket.read_errors, backlog)
         self._loop.wake()
         return self
 
@@ -94,7 +97,7 @@ class Shell:
         # Nothing is awaited here, so no packet meets a mixture of the two setups.
         release = self.endpoints.switch(resources)
         self.setup = setup
-        self.node.reconfigure(setup.config, monotonic())
+        self.node.reconfigure(setup.config, clock())
         self._locators.follow(setup.addresses, setup.config.peers)
         self._loop.wake()
 
@@ -104,14 +107,14 @@ class Shell:
         """Take nothing new, and send what is queued. False if the time ran out first."""
         for endpoint in self.endpoints:
             endpoint.stop_accepting()
-        deadline = monotonic() + seconds
+        deadline = clock() + seconds
         while True:
             await asyncio.sleep(DRAIN_CHECK_SECONDS)
-            if self.node.drained or monotonic() >= deadline:
+            if self.node.drained or clock() >= deadline:
                 return self.node.drained
 
     def snapshot(self, reloads: Mapping[str, int]) -> Snapshot:
-        now = monotonic()
+        now = clock()
         status = self.node.status(now)
         return Snapshot(
             status=status,
@@ -145,7 +148,7 @@ class Shell:
             self._body.cancel()
 
     def _locate(self, peer: str, route: Route | None) -> None:
-        self.node.locate(peer, route, monotonic())
+        self.node.locate(peer, route, clock())
         self._loop.wake()
 
     async def _review_regularly(self) -> None:
@@ -153,7 +156,7 @@ class Shell:
         try:
             while True:
                 await asyncio.sleep(REVIEW_SECONDS)
-                now = monotonic()
+                now = self._loop.catch_up()  # or a pause of this process would look like the peers' silence
                 links = self.node.status(now).links
                 self._locators.seek_silent(links)
                 for endpoint in self.endpoints:
@@ -163,7 +166,9 @@ class Shell:
                 failure_log.review(self._socket_drops, self.endpoints.ports.values(), callers, now)
                 if self._loop.stalls > stalls:
                     stalls = self._loop.stalls
-                    log.warning("the process was stopped for over a second; what had waited was discarded")
+                    log.warning(
+                        "the process was stopped for over a second; what outlived the latency is lost"
+                    )
         except Exception as error:
             self._fail(error)
 

@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import os
+import pathlib
 import random
 import select
 import signal
@@ -60,10 +61,12 @@ class Node:
         self.log_path = folder / f"node-{self.port}.log"
         self.flags = {"listen": self.address, "metrics": f"{HOST}:{self.http_port}"} | flags
         self.environment = clean_environment() | (environment or {})
+        self.prefix = []  # a command that runs it
+        self.host = HOST  # of its HTTP
         self.process = None
 
     def start(self):
-        command = [sys.executable, "-m", "bncd", "run"]
+        command = [*self.prefix, sys.executable, "-m", "bncd", "run"]
         for name, value in self.flags.items():
             if value is not None:
                 command.append("--" + name.replace("_", "-") + ("" if value is True else f"={value}"))
@@ -85,6 +88,14 @@ class Node:
             self.process.kill()
             self.process.wait()
 
+    @contextlib.contextmanager
+    def paused(self):
+        self.process.send_signal(signal.SIGSTOP)
+        stat = pathlib.Path(f"/proc/{self.process.pid}/stat")
+        eventually(lambda: stat.read_text().rpartition(") ")[2][0] == "T")
+        yield
+        self.process.send_signal(signal.SIGCONT)
+
     def reload(self):
         """Returns whether the node took the new settings."""
         before = self.status["reloads"]
@@ -94,7 +105,7 @@ class Node:
 
     def get(self, path):
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        with opener.open(f"http://{HOST}:{self.http_port}{path}", timeout=PATIENCE) as answer:
+        with opener.open(f"http://{self.host}:{self.http_port}{path}", timeout=PATIENCE) as answer:
             return answer.read().decode()
 
     @property

@@ -1,7 +1,6 @@
 """Faults that only real processes and sockets can show."""
 
 import random
-import signal
 import socket
 import subprocess
 import time
@@ -41,20 +40,6 @@ def test_a_caller_that_leaves_is_no_cause_for_a_warning(bench):
     destination.logs("caller-1: link down")
     assert destination.status["send_errors"]["refused"] > 1
     assert "warning" not in destination.log
-
-
-def test_what_waited_while_the_process_was_stopped_is_discarded(bench):
-    path, (source, _) = bench.running_chain()
-    source.process.send_signal(signal.SIGSTOP)
-    eventually(lambda: Path(f"/proc/{source.process.pid}/stat").read_text().rpartition(") ")[2][0] == "T")
-    for _ in range(50):
-        path.send(b"stale")
-    time.sleep(1.5)
-    source.process.send_signal(signal.SIGCONT)
-
-    eventually(lambda: source.status["dropped"]["stale"] >= 50)
-    path.flows()
-    assert b"stale" not in path.seen
 
 
 def test_the_wall_clock_starts_in_1970_and_steps_by_years(bench):

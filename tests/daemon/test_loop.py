@@ -3,11 +3,11 @@
 import asyncio
 import os
 import select
-import time
 
 import pytest
 
 from bncd.daemon.io._native import create_timer, set_timer
+from bncd.daemon.io.clock import clock
 from bncd.daemon.io.loop import FEW_SOURCES, Outlets, PacketLoop
 from tests.daemon.harness import PATIENCE, until
 
@@ -40,10 +40,10 @@ async def start():
 @pytest.mark.parametrize("deadline", [lambda now: now + 0.0002, lambda now: now - 5, lambda now: 0.0])
 def test_the_timer_fires_and_never_early(deadline):
     timer = create_timer()
-    moment = deadline(time.monotonic())
+    moment = deadline(clock())
     set_timer(timer, moment)
     assert select.select([timer], [], [], PATIENCE)[0]
-    assert time.monotonic() >= moment
+    assert clock() >= moment
     set_timer(timer, float("inf"))
     assert not select.select([timer], [], [], 0)[0]
     os.close(timer)

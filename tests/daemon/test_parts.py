@@ -5,7 +5,6 @@ import gc
 import logging
 import os
 import sys
-import time
 from collections import Counter
 from itertools import takewhile
 from types import SimpleNamespace
@@ -15,6 +14,7 @@ from prometheus_client import generate_latest
 
 from bncd.daemon.endpoints.udp_clients import IDLE_SECONDS
 from bncd.daemon.io import logs
+from bncd.daemon.io.clock import clock
 from bncd.daemon.settings.loading import load_node
 from bncd.daemon.shell import Shell
 from bncd.daemon.status import exposition
@@ -45,7 +45,7 @@ async def test_idle_clients_are_forgotten_at_both_ends(bench):
         endpoints = [*near.endpoints, *far.endpoints]
         for idle_seconds, clients in ((IDLE_SECONDS / 2, 1), (IDLE_SECONDS + 1, 0)):
             for endpoint in endpoints:
-                endpoint.tidy(time.monotonic() + idle_seconds)
+                endpoint.tidy(clock() + idle_seconds)
                 assert endpoint.clients == clients
         await asyncio.to_thread(path.flows)
 
@@ -53,7 +53,7 @@ async def test_idle_clients_are_forgotten_at_both_ends(bench):
 async def test_messages_that_no_endpoint_can_take_are_counted(bench):
     async with shell(app_target=bench.app().address) as far:
         messages = [b"\x02an IP packet", b"\x01\x00", b"\xffof a later release", b"", b"\x01\x00"]
-        far.endpoints.deliver(Delivery("default", 1, messages, False), time.monotonic())
+        far.endpoints.deliver(Delivery("default", 1, messages, False), clock())
         drops = far.port("default").drops
         assert (drops["no_endpoint"], drops["malformed"]) == (3, 2)
 
@@ -62,7 +62,7 @@ async def test_a_run_of_several_clients_reaches_the_application_from_their_own_p
     server = bench.app()
     async with shell(app_target=server.address) as far:
         messages = [b"\x01\x00" + bytes([number % 2, number]) for number in range(6)]
-        far.endpoints.deliver(Delivery("default", 1, messages, False), time.monotonic())
+        far.endpoints.deliver(Delivery("default", 1, messages, False), clock())
         by_sender = {}
         for _ in messages:
             datagram = server.receive()

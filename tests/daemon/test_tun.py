@@ -2,7 +2,9 @@
 
 import json
 import random
+import signal
 import sys
+import time
 
 import pytest
 
@@ -68,6 +70,20 @@ def test_iperf3_over_udp_loses_nothing(tunnel):
     received = iperf3(tunnel, 5202, "--udp", "--bitrate", "500K", "--time", 2)["end"]["sum_received"]
     assert received["bytes"] > 0
     assert received["lost_packets"] == 0
+
+
+@pytest.mark.parametrize(("latency", "answered"), [("1s", False), ("20s", True)])
+def test_a_packet_that_waited_through_a_pause_goes_on_only_within_the_latency(latency, answered):
+    with Rig("clean", hops=1, isolated=True) as rig:
+        rig.flags += ["--latency", latency]
+        node = rig.start_node(0, f"--tun={INTERFACE}", f"--tun-address={NEAR_IPV4}/30")
+        rig.start_node(1, *TUN)
+        rig.wait_for_ping()
+        node.send_signal(signal.SIGSTOP)
+        ping = rig.near.start("ping", "-c1", "-W20" if answered else "-W2.5", FAR_IPV4)
+        time.sleep(1.5)
+        node.send_signal(signal.SIGCONT)
+        assert (ping.wait(30) == 0) == answered
 
 
 def mtu_of(host):

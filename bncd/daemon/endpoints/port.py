@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+
+from bncd.daemon.io.backlog import Backlog, Waiting
 from bncd.daemon.io.drops import DropCounter
-from bncd.daemon.io.loop import PacketLoop
+from bncd.daemon.io.loop import PacketLoop, Reader
+from bncd.protocol.config import MAX_LATENCY
 from bncd.protocol.node import Node
 
 
@@ -14,15 +18,26 @@ class Port:
         self.tunnel = tunnel
         self.loop = loop  # wake it after a submit or a reply that it did not itself call for
         self.drops = DropCounter()
+        self.latency = MAX_LATENCY  # the table of endpoints keeps it up to date
         self._node = node
 
-    def submit(self, messages: list[bytes], now: float, lane: int = 0) -> None:
-        """At the source: send messages along the tunnel. Lanes take turns, and each keeps its order."""
-        self._node.submit(self.tunnel, messages, now, lane)
+    def watch(
+        self,
+        descriptor: int,
+        read: Reader,
+        read_errors: Callable[[], object] | None,
+        read_backlog: Callable[[float, float], Iterator[Waiting]],
+    ) -> None:
+        """Have the loop read what the application sends, unless it has waited longer than the latency."""
+        self.loop.watch(descriptor, read, read_errors, Backlog(read_backlog, lambda: self.latency))
 
-    def reply(self, flow: int, messages: list[bytes], now: float, lane: int = 0) -> bool:
+    def submit(self, messages: list[bytes], arrived: float, lane: int = 0) -> None:
+        """At the source: send messages along the tunnel. Lanes take turns, and each keeps its order."""
+        self._node.submit(self.tunnel, messages, arrived, lane)
+
+    def reply(self, flow: int, messages: list[bytes], arrived: float, lane: int = 0) -> bool:
         """At the destination: send messages back. False if that flow is gone."""
-        return self._node.reply(flow, messages, now, lane)
+        return self._node.reply(flow, messages, arrived, lane)
 
     def flows(self) -> list[int]:
         """At the destination: the live flows, most recently heard first."""

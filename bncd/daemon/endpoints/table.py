@@ -58,6 +58,7 @@ class EndpointTable:
         self.ports = {name: self.ports.get(name) or self._make_port(name) for name in new.tunnels}
         self._endpoints = {}
         for name, tunnel in new.tunnels.items():
+            self.ports[name].latency = tunnel.latency
             for endpoint in self._endpoints_of(name, tunnel, new, previous):
                 self.attach(endpoint)
         self._resources = new

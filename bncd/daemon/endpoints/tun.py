@@ -5,11 +5,14 @@ from __future__ import annotations
 import errno
 import os
 from collections import defaultdict
+from collections.abc import Iterator
+from functools import partial
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.ip import fitting_mtu, lane_of
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.errors import StartError
+from bncd.daemon.io.backlog import MAX_PACKETS, Waiting
 from bncd.daemon.io.tun import TunDevice
 from bncd.daemon.io.udp import READ_BOUND
 
@@ -25,7 +28,7 @@ class TunEndpoint(Endpoint):
         super().__init__(port)
         self._device, self._starts = device, starts
         self._failure: StartError | None = None
-        port.loop.watch(device.descriptor, self._read)
+        port.watch(device.descriptor, self._read, None, self._read_backlog)
 
     def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
         for message in messages:
@@ -48,6 +51,22 @@ class TunEndpoint(Endpoint):
         self.stop_accepting()
 
     def _read(self, now: float) -> bool:
+        lanes, more = self._take()
+        for lane, messages in lanes.items():
+            self._send(messages, lane, now)
+        return more
+
+    def _read_backlog(self, since: float, _now: float) -> Iterator[Waiting]:
+        """An interface does not say when a packet came, so each is taken to be as old as it can be."""
+        for _ in range(MAX_PACKETS // READ_BOUND):
+            lanes, more = self._take()
+            for lane, messages in lanes.items():
+                yield Waiting(since, len(messages), partial(self._send, messages, lane))
+            if not more:
+                break
+
+    def _take(self) -> tuple[dict[int, list[bytes]], bool]:
+        """Messages by lane, and whether more may wait."""
         lanes: defaultdict[int, list[bytes]] = defaultdict(list)
         descriptor, prefix, more = self._device.descriptor, self.kind.value, False
         try:
@@ -60,12 +79,10 @@ class TunEndpoint(Endpoint):
         except OSError:
             self._failure = StartError(f"the interface {self._device.name} was removed")
             self.stop_accepting()
-        for lane, messages in lanes.items():
-            self._send(messages, now, lane)
-        return more
+        return lanes, more
 
-    def _send(self, messages: list[bytes], now: float, lane: int) -> None:
+    def _send(self, messages: list[bytes], lane: int, now: float, waited: float = 0.0) -> None:
         if self._starts:
-            self.port.submit(messages, now, lane)
-        elif not ((flows := self.port.flows()) and self.port.reply(flows[0], messages, now, lane)):
+            self.port.submit(messages, now - waited, lane)
+        elif not ((flows := self.port.flows()) and self.port.reply(flows[0], messages, now - waited, lane)):
             self.port.drops.add("no_client", len(messages))

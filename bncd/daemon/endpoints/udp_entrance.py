@@ -5,12 +5,12 @@ from __future__ import annotations
 import random
 import socket
 from dataclasses import dataclass
-from time import monotonic
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.udp_clients import CLIENT_NUMBERS, HEADER_BYTES, IDLE_SECONDS, MAX_CLIENTS, idlest
 from bncd.daemon.io import _native
+from bncd.daemon.io.clock import clock
 from bncd.daemon.io.sockets import is_loopback, without_mapping
 from bncd.daemon.io.udp import UdpSocket
 from bncd.protocol.config import Route
@@ -68,9 +68,10 @@ class UdpEntrance(Endpoint):
 
     def stop_accepting(self) -> None:
         """What the application has already sent counts as queued."""
+        self.port.loop.catch_up()
         self.port.loop.unwatch(self._socket.descriptor)
         for _ in range(LAST_READS):
-            if not self._socket.read(monotonic()):
+            if not self._socket.read(clock()):
                 break
         self.port.loop.wake()
 
@@ -79,13 +80,13 @@ class UdpEntrance(Endpoint):
         self._socket.review()
 
     def _listen(self, sock: socket.socket) -> None:
-        self._socket = UdpSocket(sock, self._accept, self.port.drops)
-        self.port.loop.watch(self._socket.descriptor, self._socket.read, self._socket.read_errors)
+        self._socket = udp = UdpSocket(sock, self._accept, self.port.drops)
+        self.port.watch(udp.descriptor, udp.read, udp.read_errors, udp.read_backlog)
 
-    def _accept(self, datagrams: list[bytes], route: Route, now: float) -> None:
+    def _accept(self, datagrams: list[bytes], route: Route, now: float, waited: float = 0.0) -> None:
         client = self._by_route.get(route) or self._admit(route)
         client.active_at, header = now, client.header
-        self.port.submit([header + datagram for datagram in datagrams], now)
+        self.port.submit([header + datagram for datagram in datagrams], now - waited)
 
     def _admit(self, route: Route) -> _Client:
         # A client from before a move is known without the local address that it now calls.

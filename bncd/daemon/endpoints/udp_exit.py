@@ -114,13 +114,15 @@ class UdpExit(Endpoint):
             self.port.drops.add(reason_of(error.errno), waiting)
             return None
         if self._accepting:
-            self.port.loop.watch(sock.descriptor, sock.read, sock.read_errors)
+            self.port.watch(sock.descriptor, sock.read, sock.read_errors, sock.read_backlog)
         client = self._clients[key] = _Client(sock)
         return client
 
-    def _answer(self, key: _Key, datagrams: list[bytes], _route: Route, now: float) -> None:
+    def _answer(
+        self, key: _Key, datagrams: list[bytes], _route: Route, now: float, waited: float = 0.0
+    ) -> None:
         flow, header = key
-        if self.port.reply(flow, [header + datagram for datagram in datagrams], now):
+        if self.port.reply(flow, [header + datagram for datagram in datagrams], now - waited):
             self._clients[key].active_at = now
         else:
             self.port.drops.add("no_client", len(datagrams))

@@ -13,4 +13,4 @@ def create_timer() -> int:
     """A timerfd. It is readable from its deadline until it is set again, so it never needs to be read."""
 
 def set_timer(descriptor: int, deadline: float, /) -> None:
-    """`deadline` is a reading of time.monotonic, and may have passed."""
+    """`deadline` is a reading of CLOCK_BOOTTIME, and may have passed."""

@@ -10,19 +10,19 @@ import math
 import os
 import select
 from collections.abc import Callable
-from time import monotonic
 from typing import NamedTuple
 
 from bncd.daemon.io import _native
-from bncd.daemon.io.udp import MAX_DATAGRAM_BYTES
+from bncd.daemon.io.backlog import Backlog, hand_over
+from bncd.daemon.io.clock import clock
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Delivery, Notice
 
 FEW_SOURCES = 3  # reading an empty socket costs about as much as asking epoll, so this many are all read
 MAX_READY_SOURCES = 128  # in one wake-up; epoll gives the others their turn in the next
+LATE_SECONDS = 0.03  # past a few ticks and time slices; from here on it pays to ask when each packet came
 STALL_SECONDS = 1.0  # a wake-up this late means that the process was stopped
-DISCARD_BOUND = 50_000  # more than a socket's buffer holds, yet an end if a flood refills it
 
 Reader = Callable[[float], bool]  # given the time, reads a bounded amount and says whether more may wait
 Feeder = Callable[[float], None]
@@ -40,6 +40,7 @@ class Outlets(NamedTuple):
 class _Source(NamedTuple):
     read: Reader
     read_errors: Callable[[], object] | None
+    backlog: Backlog | None
 
 
 class PacketLoop:
@@ -60,16 +61,23 @@ class PacketLoop:
         self._epoll = select.epoll()
         self._timer = _native.create_timer()
         self._alarm = math.inf
+        self._read_at = clock()
         self._ticking = False
 
         self._loop = asyncio.get_running_loop()
         self._loop.add_reader(self._timer, self._serve)
         self._loop.add_reader(self._epoll.fileno(), self._serve)
 
-    def watch(self, descriptor: int, read: Reader, read_errors: Callable[[], object] | None = None) -> None:
+    def watch(
+        self,
+        descriptor: int,
+        read: Reader,
+        read_errors: Callable[[], object] | None = None,
+        backlog: Backlog | None = None,
+    ) -> None:
         """`read` may be called when nothing waits. `read_errors` empties a socket's queue of errors."""
         self._epoll.register(descriptor, select.EPOLLIN)
-        self._sources[descriptor] = _Source(read, read_errors)
+        self._sources[descriptor] = _Source(read, read_errors, backlog)
         self._list_readers()
 
     def unwatch(self, descriptor: int) -> None:
@@ -87,8 +95,18 @@ class PacketLoop:
     def wake(self) -> None:
         """Poll the node soon. The first call starts the loop."""
         if not self._ticking and not self._epoll.closed:  # a thread's job may end after the node has
-            self._alarm = min(self._alarm, monotonic())
+            self._alarm = min(self._alarm, clock())
             _native.set_timer(self._timer, self._alarm)
+
+    def catch_up(self) -> float:
+        """If the loop is overdue, hand over what has waited, with its true age. Returns the time."""
+        now = clock()
+        if now - self._alarm > LATE_SECONDS:
+            self.stalls += now - self._alarm > STALL_SECONDS
+            backlogs = [source.backlog for source in self._sources.values() if source.backlog]
+            self.stale_packets += hand_over(backlogs, self._read_at, now)
+            self._read_at = self._alarm = now  # the timer has rung, and stays readable
+        return clock()
 
     def close(self) -> None:
         self._loop.remove_reader(self._timer)
@@ -98,9 +116,10 @@ class PacketLoop:
 
     def _serve(self) -> None:
         try:
-            node, now = self._node, monotonic()
-            if now - self._alarm > STALL_SECONDS:
-                self._discard_stale()
+            node, now = self._node, clock()
+            if now - self._alarm > LATE_SECONDS:
+                now = self.catch_up()
+            self._read_at = now
 
             behind = False
             if self._ticking and self._few_readers:
@@ -135,7 +154,7 @@ class PacketLoop:
         ready = self._epoll.poll(0, MAX_READY_SOURCES)
         behind = len(ready) == MAX_READY_SOURCES
         for descriptor, events in ready:
-            read, read_errors = self._sources[descriptor]
+            read, read_errors, _ = self._sources[descriptor]
             if events & select.EPOLLERR and read_errors:
                 read_errors()
             behind |= read(now)
@@ -152,16 +171,3 @@ class PacketLoop:
             self._loop.remove_reader(self._epoll.fileno())
         else:
             self._loop.add_reader(self._epoll.fileno(), self._serve)
-
-    def _discard_stale(self) -> None:
-        """What waited while the process was stopped is too old to deliver, and would leave as a burst."""
-        self.stalls += 1
-        for descriptor in self._sources:
-            for _ in range(DISCARD_BOUND):
-                try:
-                    os.read(descriptor, MAX_DATAGRAM_BYTES)
-                except BlockingIOError:
-                    break
-                except OSError:  # an ICMP error, with packets behind it
-                    continue
-                self.stale_packets += 1

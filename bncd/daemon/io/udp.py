@@ -3,11 +3,17 @@
 from __future__ import annotations
 
 import contextlib
+import fcntl
 import socket
 import struct
-from collections.abc import Callable
+import time
+from collections.abc import Iterator
+from functools import partial
+from typing import Protocol
 
 from bncd.daemon.io import _native
+from bncd.daemon.io.backlog import MAX_PACKETS, Waiting
+from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter, reason_of
 from bncd.daemon.io.ends import IP_PKTINFO, ancillary, ends_of, route_of
 from bncd.daemon.io.sockets import SocketAddress, unmapped
@@ -17,7 +23,7 @@ from bncd.protocol.config import Route
 # Packets from one socket in a wake-up: a whole tick of 1 Gbit/s, yet a flood cannot starve the pacer.
 READ_BOUND = 256
 BUFFER_BYTES = 4 << 20  # 200 ms at 100 Mbit/s, with the kernel's overhead
-MAX_DATAGRAM_BYTES = 65_535
+TOGETHER_SECONDS = 0.005  # packets of a backlog that came within this time are handed over as one run
 
 # Linux's numbers, which the socket module of Python 3.11 lacks.
 _IP_MTU_DISCOVER, _IP_RECVERR = 10, 11
@@ -25,12 +31,17 @@ _IPV6_MTU_DISCOVER, _IPV6_RECVERR = 23, 25
 _PMTUDISC_PROBE = 3  # set don't-fragment, and believe no ICMP message about the path's MTU
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
 _UDP_SEGMENT = 103
+_SIOCGSTAMPNS = 0x8907
+_TIMESPEC = struct.Struct("ll")
 _MEMINFO_DROPS = struct.Struct("32xI")
 _EXTENDED_ERROR = struct.Struct("IB")  # errno and origin
 _ICMP_ORIGINS = (2, 3)
 _ANCILLARY_BYTES = 256
 
-Handler = Callable[[list[bytes], Route, float], None]  # takes datagrams that came the same way
+
+class Handler(Protocol):
+    def __call__(self, datagrams: list[bytes], route: Route, now: float, waited: float = 0.0, /) -> None:
+        """Take datagrams that came the same way."""
 
 
 class UdpSocket:
@@ -43,6 +54,7 @@ class UdpSocket:
         self._can_coalesce = self._coalescing = self._kernel_segments()
         self._failed_lately = False
 
+        self._arrival(0.0)  # the first such question makes the kernel stamp all that comes
         self._set_option(_IP_RECVERR, _IPV6_RECVERR, 1)  # or ICMP errors and full queues go unreported
         self._enlarge(_SO_RCVBUFFORCE, socket.SO_RCVBUF)
         self._enlarge(_SO_SNDBUFFORCE, socket.SO_SNDBUF)
@@ -91,6 +103,27 @@ class UdpSocket:
             return self.read_errors()
         return more
 
+    def read_backlog(self, since: float, now: float) -> Iterator[Waiting]:
+        """All that came before `now`. It is read singly, since the kernel keeps the last one's time alone."""
+        runs: dict[bytes, list[bytes]] = {}
+        count = 0
+        for _ in range(MAX_PACKETS):
+            one, more = _native.receive_many(self.descriptor, 1)
+            if not one:
+                if more and self.read_errors():
+                    continue
+                break
+            arrived = min(self._arrival(since), now)
+            if not runs or arrived - since > TOGETHER_SECONDS or count == READ_BOUND:
+                yield from self._waiting(runs, since)
+                runs, count, since = {}, 0, arrived
+            ((ends, packets),) = one.items()
+            runs.setdefault(ends, []).extend(packets)
+            count += 1
+            if arrived == now:
+                break
+        yield from self._waiting(runs, since)
+
     def send(self, packets: list[bytes], route: Route, coalesce: bool = False, skip: int = 0) -> None:
         """Send each packet without its first `skip` bytes.
 
@@ -128,6 +161,20 @@ class UdpSocket:
 
     def close(self) -> None:
         self._socket.close()
+
+    def _waiting(self, runs: dict[bytes, list[bytes]], arrived: float) -> Iterator[Waiting]:
+        for ends, packets in runs.items():
+            yield Waiting(arrived, len(packets), partial(self._handler, packets, route_of(ends)))
+
+    def _arrival(self, earliest: float) -> float:
+        """Of the packet that was read last. The kernel stamps it by the wall clock, which can be stepped."""
+        try:
+            stamp = fcntl.ioctl(self.descriptor, _SIOCGSTAMPNS, bytes(_TIMESPEC.size))
+        except OSError:
+            return earliest
+        seconds, nanoseconds = _TIMESPEC.unpack(stamp)
+        age = time.time() - seconds - nanoseconds / 1e9
+        return max(clock() - age, earliest) if age >= 0 else earliest
 
     def _send_one(self, packet: bytes, route: Route, retry: bool = True) -> None:
         remote, local = route

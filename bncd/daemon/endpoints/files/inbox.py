@@ -6,13 +6,13 @@ import asyncio
 import logging
 import queue
 import threading
-import time
 from collections import Counter
 from contextlib import suppress
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.files.folder import Folder
 from bncd.daemon.endpoints.port import Port
+from bncd.daemon.io.clock import clock
 from bncd.protocol.status import Drop, Notice
 from bncd.transfer.messages import Report, encode
 from bncd.transfer.receiver import WINDOW_BYTES, Receiver
@@ -75,7 +75,7 @@ class Inbox(Endpoint):
             self.port.drops.add("malformed" if reason == Drop.MALFORMED else "no_buffer", count)
         if reports and not self._closed:
             for flow, report in reports:
-                self.port.reply(flow, [encode(report)], time.monotonic())
+                self.port.reply(flow, [encode(report)], clock())
             self.port.loop.wake()
 
     # The rest runs on the disk's thread.
@@ -84,10 +84,10 @@ class Inbox(Endpoint):
         try:
             self._folder.expire()
             while self._take_messages():
-                self._receiver.work(time.monotonic())
+                self._receiver.work(clock())
                 self._hand_over()
                 self._folder.expire()
-            self._receiver.work(time.monotonic())
+            self._receiver.work(clock())
         except Exception as error:
             self._failure = error
         finally:
@@ -104,7 +104,7 @@ class Inbox(Endpoint):
                 if delivery is None:
                     return False
                 flow, message = delivery
-                self._receiver.receive(flow, message, time.monotonic())
+                self._receiver.receive(flow, message, clock())
                 self._bytes_taken += len(message) + MESSAGE_OVERHEAD_BYTES
                 self._hand_over()
                 block = False
