@@ -66,6 +66,8 @@ class LinkConfig:
     mtu: int = 1400
     feedback: bool = True
     channel: Channel = field(default_factory=lambda: Channel.independent(0.2))
+    keepalive: float = 1.0
+    dscp: int = 0
 
 
 @dataclass(frozen=True)

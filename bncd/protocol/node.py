@@ -13,7 +13,7 @@ from bncd.protocol.flow.source import Source
 from bncd.protocol.flows import Flows
 from bncd.protocol.gate import Gate
 from bncd.protocol.peers import Peers
-from bncd.protocol.status import NodeStatus, Output
+from bncd.protocol.status import NodeStatus, Output, Way
 from bncd.protocol.ticker import Ticker
 
 REVIEW_INTERVAL = 0.1  # links learn and flows tidy up together, so that they share one wake-up
@@ -121,6 +121,9 @@ class Node:
         return NodeStatus(
             self._peers.status(now), self._flows.status(), dict(context.drops), context.planning, memory
         )
+
+    def ways(self, now: float) -> list[Way]:
+        return [link.way(link.route, now) for link in self._peers.links if link.route]
 
     def _review(self, now: float) -> None:
         self._review_at = now + REVIEW_INTERVAL

@@ -7,7 +7,7 @@ from enum import StrEnum
 from typing import Literal, NamedTuple
 
 from bncd.channel import Channel
-from bncd.protocol.config import MAX_BATCH_SIZE, Route
+from bncd.protocol.config import MAX_BATCH_SIZE, LinkConfig, Route
 
 
 class Drop(StrEnum):
@@ -47,6 +47,18 @@ class Notice(NamedTuple):
 Burst = tuple[list[bytes], Route, bool]
 
 Output = tuple[list[Burst], list[Delivery], list[Notice]]  # what a poll leaves for the shell to do
+
+
+class Way(NamedTuple):
+    """What the shell needs to know to look after a link's sockets."""
+
+    peer: str
+    route: Route
+    config: LinkConfig
+    is_caller: bool
+    is_up: bool
+    heard_at: float
+    unanswered_seconds: float
 
 
 @dataclass(slots=True)

@@ -20,7 +20,7 @@ from bncd.protocol.link.timers import Timer, Timers
 from bncd.protocol.link.transmitter import Transmitter
 from bncd.protocol.session.handshake import Handshake
 from bncd.protocol.session.inbound import Session
-from bncd.protocol.status import LinkCounters, LinkStatus, Timing
+from bncd.protocol.status import LinkCounters, LinkStatus, Timing, Way
 
 MAX_TURNS = 64  # in one poll, which bounds it on a link too fast to fill
 MIN_PATIENCE, PATIENT_ANSWERS = 0.3, 3  # silence for longer than both means that the way back is dead
@@ -322,6 +322,10 @@ class Link:
             and silence < max(MIN_PATIENCE, PATIENT_ANSWERS * path.answer_seconds),
         )
         self.scheduler.publish(self.estimate, pacer.punctuality, now)
+
+    def way(self, route: Route, now: float) -> Way:
+        is_up, heard_at = self.liveness.is_up(now), self.liveness.heard_at
+        return Way(self.name, route, self.config, self.is_caller, is_up, heard_at, self.estimate.silence)
 
     def status(self, name: str, now: float) -> LinkStatus:
         path, estimator = self._path, self.reporter.estimator
