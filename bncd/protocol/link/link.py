@@ -24,6 +24,7 @@ from bncd.protocol.status import LinkCounters, LinkStatus, Timing, Way
 
 MAX_TURNS = 64  # in one poll, which bounds it on a link too fast to fill
 MIN_PATIENCE, PATIENT_ANSWERS = 0.3, 3  # silence for longer than both means that the way back is dead
+UNPIN_AFTER = 1.0  # seconds without an answer, after which the host's route may have moved
 LAST_SAFE_COUNTER = wire.LAST_COUNTER - 256  # leaves room for any run
 
 
@@ -167,8 +168,8 @@ class Link:
         Where several slots fit a tick, their packets leave together. A slower link keeps its even pace.
         """
         timers, active, pacer = self._timers, self.scheduler.active, self._pacer
-        if (active or timers.earliest <= now) and self.route:
-            self._send(self.route, now, now + tick if pacer.slot < tick else now)
+        if (active or timers.earliest <= now) and self._outward:
+            self._send(self._outward, now, now + tick if pacer.slot < tick else now)
         if (tick and (pacer.slot < tick or not active)) or not self.route:
             return math.inf
         return pacer.free_at if active else max(pacer.free_at, timers.earliest)
@@ -306,6 +307,9 @@ class Link:
         pacer.set_rate(self.config.rate, mtu, path.throttle.share)
         self._transmitter.aim(self.route, has_feedback=self._has_feedback, is_clean=path.is_clean)
         silence = self._sent.silence(now)
+        # Only a caller's link must answer from the address that was called. `route` stays as it is heard.
+        is_unpinned = silence > UNPIN_AFTER and not self.is_caller
+        self._outward = self.route._replace(local=b"") if self.route and is_unpinned else self.route
         self.estimate = LinkEstimate(
             rate=mtu / pacer.slot,
             packet_time=pacer.cost(self._transmitter.overhead),
