@@ -18,12 +18,13 @@ here=$(cd "$(dirname "$0")" && pwd)
 home=/opt/bncd
 etc=/etc/bncd
 unit=/etc/systemd/system/bncd.service
+caps=/etc/sysctl.d/60-bncd.conf
 
 fail() { echo "install.sh: $1" >&2; exit "${2:-1}"; }
 
 uninstall() {
     if [[ -e $unit ]]; then systemctl disable --now --quiet bncd.service; fi
-    rm -rf $home $unit /usr/local/bin/bncd
+    rm -rf $home $unit $caps /usr/local/bin/bncd
     if $purge; then
         rm -rf $etc /var/lib/bncd $unit.d
         if id bncd &>/dev/null; then userdel bncd; fi
@@ -77,6 +78,17 @@ install_settings() {
     rm -r "$release/undo"
 }
 
+# The kernel cuts an unprivileged node's socket buffers to these caps. One that is high enough is left alone.
+raise_buffer_caps() {
+    local name wanted=4194304
+    for name in rmem_max wmem_max; do
+        (($(</proc/sys/net/core/$name) < wanted)) || continue
+        mkdir -p "${caps%/*}"
+        grep -qs $name $caps || echo "net.core.$name = $wanted" >>$caps
+        echo $wanted >/proc/sys/net/core/$name || echo "install.sh: cannot raise net.core.$name" >&2
+    done
+}
+
 switch_to_release() {
     install -m 0644 "$here/bncd.service" $unit
     if $tun || [[ -e $unit.d/tun.conf ]]; then install -D -m 0644 "$here/tun.conf" $unit.d/tun.conf; fi
@@ -125,4 +137,5 @@ trap 'rm -rf "$release"' EXIT
 chmod 755 "$release"
 build_release
 install_settings
+raise_buffer_caps
 switch_to_release

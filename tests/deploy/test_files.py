@@ -44,6 +44,16 @@ def test_the_installer_refuses_bad_usage_in_one_line(arguments):
     assert len(run(DEPLOY / "pi/install.sh", *arguments, status=2).splitlines()) == 1
 
 
+def test_the_installer_raises_only_a_low_cap_and_keeps_it_through_an_upgrade(tmp_path):
+    function = re.search(r"(?ms)^raise_buffer_caps.*?^}", (DEPLOY / "pi/install.sh").read_text())[0]
+    script = f"caps={tmp_path}/sysctl.d/bncd.conf\n{function}\nraise_buffer_caps; raise_buffer_caps"
+    (tmp_path / "rmem_max").write_text("212992\n")
+    (tmp_path / "wmem_max").write_text("16777216\n")
+    run("bash", "-euc", script.replace("/proc/sys/net/core", str(tmp_path)))
+    assert [int((tmp_path / f"{way}mem_max").read_text()) for way in "rw"] == [4194304, 16777216]
+    assert (tmp_path / "sysctl.d/bncd.conf").read_text() == "net.core.rmem_max = 4194304\n"
+
+
 def test_the_compose_file_is_what_its_writer_writes():
     assert (DEPLOY / "compose.yaml").read_text() == load(DEPLOY / "write-compose.py").compose_file(3)
 

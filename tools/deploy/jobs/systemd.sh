@@ -20,6 +20,8 @@ systemctl is-enabled --quiet bncd
 [[ $(ps -o user= "$(property MainPID)") == bncd ]]
 metric_is process_cpu_seconds_total
 bncd status
+(($(</proc/sys/net/core/rmem_max) >= 4194304 && $(</proc/sys/net/core/wmem_max) >= 4194304))
+refused journalctl --unit bncd --grep 'socket buffers' --quiet
 
 echo "== a file reaches the inbox"
 head -c 200000 /dev/urandom >/root/photo
