@@ -17,6 +17,7 @@ from bncd.daemon.errors import SettingsError, StartError
 from bncd.daemon.io import systemd
 from bncd.daemon.io.sockets import bind
 from bncd.daemon.io.threads import in_thread
+from bncd.daemon.io.udp import BUFFER_BYTES
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.settings.summary import describe_tunnel
 from bncd.daemon.shell import Shell
@@ -59,6 +60,7 @@ class Service:
             where = f"; status at http://{shell.setup.metrics}/" if listener else ""
             log.info("listening for peers on %s%s", shell.socket.address, where)
             _log_setup(shell.setup)
+            _warn_of_small_buffers(shell.socket.buffer_bytes)
             systemd.notify("READY=1")
 
             await self._stop_wanted.wait()
@@ -123,6 +125,16 @@ def _log_setup(setup: Setup) -> None:
         log.info("tunnel %s: %s", name, describe_tunnel(tunnel))
     for warning in setup.warnings:
         log.warning(warning)
+
+
+def _warn_of_small_buffers(granted: int) -> None:
+    if granted < BUFFER_BYTES:
+        log.warning(
+            "the kernel cuts socket buffers to %d KiB, so a burst or a pause may overflow them; "
+            "raise net.core.rmem_max and net.core.wmem_max to %d",
+            granted // 1024,
+            BUFFER_BYTES,
+        )
 
 
 def _allow_many_descriptors() -> None:

@@ -7,7 +7,6 @@ import contextlib
 import gc
 import logging
 import os
-import socket
 from collections.abc import Mapping
 from time import perf_counter
 from typing import Self
@@ -16,18 +15,16 @@ from bncd.daemon.endpoints.endpoint import Endpoint
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.table import EndpointTable
 from bncd.daemon.errors import StartError
-from bncd.daemon.io.backlog import Backlog
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
-from bncd.daemon.io.sockets import bind
+from bncd.daemon.io.peer_sockets import PeerSockets
 from bncd.daemon.io.threads import in_thread
-from bncd.daemon.io.udp import UdpSocket
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.failure_log import FailureLog
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
-from bncd.protocol.config import MAX_LATENCY, Route
+from bncd.protocol.config import Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Notice, TunnelStatus
 
@@ -57,9 +54,10 @@ class Shell:
     async def __aenter__(self) -> Self:
         self._body = asyncio.current_task()
         with contextlib.ExitStack() as stack:
-            self.socket = self._open_socket()
-            stack.callback(self.socket.close)
-            outlets = Outlets(self.socket.send, self.endpoints.deliver, _log_notice, self._fail)
+            self._sockets = self._open_sockets()
+            stack.callback(self._sockets.close)
+            self.socket = self._sockets.main
+            outlets = Outlets(self._sockets.senders, self.endpoints.deliver, _log_notice, self._fail)
             self._loop: PacketLoop = PacketLoop(self.node, outlets)
             stack.callback(self._loop.close)
             self.endpoints.switch(await self.endpoints.prepare(self.setup.tunnels))
@@ -72,8 +70,7 @@ class Shell:
 
         gc.freeze()  # or each full collection would walk all that was imported, and hold up the pacer
         gc.set_threshold(YOUNG_OBJECTS_PER_COLLECTION)
-        backlog = Backlog(self.socket.read_backlog, lambda: MAX_LATENCY)  # each block names its own latency
-        self._loop.watch(self.socket.descriptor, self.socket.read, self.socket.read_errors, backlog)
+        self._sockets.start(self._loop)
         self._loop.wake()
         return self
 
@@ -98,6 +95,7 @@ class Shell:
         release = self.endpoints.switch(resources)
         self.setup = setup
         self.node.reconfigure(setup.config, clock())
+        self._sockets.reconfigure(setup.config.callers.dscp)
         self._locators.follow(setup.addresses, setup.config.peers)
         self._loop.wake()
 
@@ -132,15 +130,12 @@ class Shell:
         clients = sum(endpoint.clients for endpoint in self.endpoints if endpoint.port is port)
         return TunnelSnapshot(tunnel, clients, port.drops if port else DropCounter())
 
-    def _open_socket(self) -> UdpSocket:
+    def _open_sockets(self) -> PeerSockets:
+        setup = self.setup
         try:
-            sock = UdpSocket(
-                bind(self.setup.listen, socket.SOCK_DGRAM), self.node.receive, self._socket_drops
-            )
+            return PeerSockets(setup.listen, self.node, setup.config.callers.dscp, self._socket_drops)
         except OSError as error:
-            raise StartError(f"cannot listen for peers on {self.setup.listen}: {error.strerror}") from None
-        sock.forbid_fragments()
-        return sock
+            raise StartError(f"cannot listen for peers on {setup.listen}: {error.strerror}") from None
 
     def _fail(self, error: Exception) -> None:
         if self._body and not self._failure:
@@ -158,10 +153,10 @@ class Shell:
                 await asyncio.sleep(REVIEW_SECONDS)
                 now = self._loop.catch_up()  # or a pause of this process would look like the peers' silence
                 links = self.node.status(now).links
-                self._locators.seek_silent(links)
+                self._locators.seek_silent(links, self.setup.config.peers)
                 for endpoint in self.endpoints:
                     endpoint.tidy(now)
-                self.socket.review()
+                self._sockets.review(now)
                 callers = {link.address for link in links if link.peer not in self.setup.config.peers}
                 failure_log.review(self._socket_drops, self.endpoints.ports.values(), callers, now)
                 if self._loop.stalls > stalls:

@@ -9,6 +9,7 @@ groups:
           summary: "{{ $labels.instance }} does not answer Prometheus"
 
       # Silence is normal on a one-way link, and from a caller such as a finished `bncd send`.
+      # Half a minute and `for` outlast two of the longest keepalives.
       - alert: BncdPeerSilent
         expr: bncd_link_silent_seconds{peer!~"caller-[0-9]+"} > 30 and bncd_link_feedback == 1
         for: 1m

@@ -119,6 +119,11 @@ class Node:
     def log(self):
         return self.log_path.read_text()
 
+    @property
+    def warnings(self):
+        """Without the one that depends on the machine."""
+        return [line for line in self.log.splitlines() if "warning" in line and "socket buffers" not in line]
+
     def logs(self, text):
         eventually(lambda: text in self.log, f"{text!r} in the log")
 

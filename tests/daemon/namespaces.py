@@ -66,6 +66,39 @@ def isolated(needs="true"):
     return decorate
 
 
+class FarHost:
+    """A second namespace. The test reaches it by a link of its own, which no fault touches."""
+
+    NEEDS = "mount -t tmpfs test /run; ip netns add far; ip link add type veth"
+
+    def __init__(self):
+        sh("mount -t tmpfs test /run", "ip netns add far", "ip -n far link set lo up")
+        self.join("test", 99)
+
+    def join(self, name, number):
+        """By a link that is 10.NUMBER.0.1 here and 10.NUMBER.0.2 there."""
+        sh(f"ip link add {name} up type veth peer name {name} netns far", f"ip -n far link set {name} up")
+        sh(f"ip address add 10.{number}.0.1/24 dev {name}")
+        sh(f"ip -n far address add 10.{number}.0.2/24 dev {name}")
+
+    def chain(self, bench, address):
+        """A source here, and a destination there that it calls at `address`. Not started yet."""
+        path, (source, destination) = bench.chain()
+        path.server = bench.app("10.99.0.1")
+        source.flags |= {"listen": ":4256", "next": address}
+        destination.prefix, destination.host = ["ip", "netns", "exec", "far"], "10.99.0.2"
+        destination.flags |= {
+            "listen": ":4256",
+            "metrics": f":{destination.http_port}",
+            "app_target": path.server.address,
+        }
+        return path, (source, destination)
+
+
+def output(command):
+    return subprocess.run(command.split(), check=True, env=ENVIRONMENT, capture_output=True, text=True).stdout
+
+
 def replace_file(bench, path, text):
     """For this mount namespace alone. Returns the file that stands in."""
     stand_in = bench.write(path.replace("/", "_"), text)

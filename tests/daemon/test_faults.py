@@ -39,7 +39,7 @@ def test_a_caller_that_leaves_is_no_cause_for_a_warning(bench):
     source.kill()
     destination.logs("caller-1: link down")
     assert destination.status["send_errors"]["refused"] > 1
-    assert "warning" not in destination.log
+    assert not destination.warnings
 
 
 def test_the_wall_clock_starts_in_1970_and_steps_by_years(bench):
@@ -127,7 +127,7 @@ def test_ends_that_disagree_say_so(bench, setting, reason, word):
     source.flags[setting] = {"key_file": bench.write("other", new_key()), "tunnel": "other"}[setting]
     bench.start(source, destination)
     eventually(lambda: path.probe() and destination.status["dropped"][reason] > 2)
-    warnings = eventually(lambda: [line for line in destination.log.splitlines() if "warning" in line])
+    warnings = eventually(lambda: destination.warnings)
     assert len(warnings) == 1
     assert word in warnings[0]
     assert path.server.receive(0) is None

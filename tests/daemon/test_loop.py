@@ -27,7 +27,7 @@ async def start():
     loops, failures = [], []
 
     def start(node):
-        loops.append(PacketLoop(node, Outlets(print, print, print, failures.append)))
+        loops.append(PacketLoop(node, Outlets({}, print, print, failures.append)))
         loops[-1].wake()
         return loops[-1]
 
@@ -92,7 +92,7 @@ async def test_a_backlog_is_read_at_once_with_a_poll_and_other_tasks_in_between(
 
 
 async def test_a_wake_after_closing_leaves_the_next_owner_of_the_descriptor_alone():
-    closed = PacketLoop(IdleNode(), Outlets(print, print, print, print))
+    closed = PacketLoop(IdleNode(), Outlets({}, print, print, print))
     closed.close()
     heirs = [create_timer(), create_timer()]  # they get the two descriptors that the loop gave back
     closed.wake()

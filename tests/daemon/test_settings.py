@@ -137,6 +137,12 @@ def test_files_as_editors_save_them(load, save):
 @pytest.mark.parametrize(
     ("parse", "text", "expected"),
     [
+        (values.dscp, "EF", 46),
+        (values.dscp, "af41", 34),
+        (values.dscp, "cs1", 8),
+        (values.dscp, "none", 0),
+        (values.dscp, 63, 63),
+        (values.keepalive, "30s", 30),
         (values.rate, "10Mbit", Rate(1_250_000)),
         (values.rate, " 10 mbit ", Rate(1_250_000)),
         (values.rate, "1.5 Mbit/s", Rate(187_500)),
@@ -168,6 +174,8 @@ def test_values_as_people_type_them(parse, text, expected):
         ({"rate": "1,5mbit"}, "1.5mbit"),
         ({"rate": "0mbit"}, "not from 8kbit"),
         ({"latency": "500"}, "--latency: '500' is not a time with a unit"),
+        ({"keepalive": "31s"}, "--keepalive: '31s' is not from 100ms to 30s"),
+        ({"dscp": "184"}, "--dscp: '184' is not from 0 to 63, or a name"),
         ({"mtu": "100"}, "--mtu: '100' is not a whole number from 256 to 9000"),
         ({"batch_size": "65"}, "--batch-size"),
         ({"block_size": "8", "block_packets": "4"}, "--block-packets: 4 packets cannot carry"),

@@ -10,10 +10,10 @@ from bncd.daemon.io.resolver import Resolver
 from bncd.daemon.io.sockets import unmapped
 from bncd.daemon.io.udp import UdpSocket
 from bncd.daemon.settings.values import Address
-from bncd.protocol.config import Route
+from bncd.protocol.config import LinkConfig, Route
 from bncd.protocol.status import LinkStatus
 
-DOUBT_SECONDS = 1.5  # of silence; a live peer answers a keepalive every second
+DOUBT_SECONDS = 0.5  # of silence after a keepalive was due
 
 log = logging.getLogger("bncd")
 
@@ -38,11 +38,11 @@ class Locators:
             if peer not in self._locators:
                 self._locators[peer] = _Locator(address, self._socket, partial(self._found, peer))
 
-    def seek_silent(self, links: Iterable[LinkStatus]) -> None:
+    def seek_silent(self, links: Iterable[LinkStatus], peers: Mapping[str, LinkConfig]) -> None:
         """Call it about once a second, which is then how long each address is tried."""
         for link in links:
             if link.feedback and (locator := self._locators.get(link.peer)):
-                if link.silent_seconds > DOUBT_SECONDS:
+                if link.silent_seconds > peers[link.peer].keepalive + DOUBT_SECONDS:
                     locator.doubt()
                 if not link.up:
                     locator.try_next()

@@ -9,7 +9,7 @@ import asyncio
 import math
 import os
 import select
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from bncd.daemon.io import _native
@@ -26,12 +26,13 @@ STALL_SECONDS = 1.0  # a wake-up this late means that the process was stopped
 
 Reader = Callable[[float], bool]  # given the time, reads a bounded amount and says whether more may wait
 Feeder = Callable[[float], None]
+Sender = Callable[[list[bytes], Route, bool], None]
 
 
 class Outlets(NamedTuple):
     """Where the node's output goes."""
 
-    send: Callable[[list[bytes], Route, bool], None]
+    senders: Mapping[Route, Sender]
     deliver: Callable[[Delivery, float], None]
     notify: Callable[[Notice], None]
     fail: Callable[[Exception], None]
@@ -54,7 +55,7 @@ class PacketLoop:
         self.stalls = 0
         self.stale_packets = 0
         self._node = node
-        self._send, self._deliver, self._notify, self._fail = outlets
+        self._senders, self._deliver, self._notify, self._fail = outlets
         self._sources: dict[int, _Source] = {}
         self._few_readers: list[Reader] = []  # all of them, or none if there are many
         self._feeders: list[Feeder] = []
@@ -132,7 +133,7 @@ class PacketLoop:
 
             bursts, deliveries, notices = node.poll(now)
             for packets, route, together in bursts:
-                self._send(packets, route, together)
+                self._senders[route](packets, route, together)
             if node.ticking != self._ticking:
                 self._set_ticking(node.ticking)
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import fcntl
 import socket
 import struct
+import termios
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Protocol
 
@@ -31,6 +33,7 @@ _IPV6_MTU_DISCOVER, _IPV6_RECVERR = 23, 25
 _PMTUDISC_PROBE = 3  # set don't-fragment, and believe no ICMP message about the path's MTU
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE, _SO_MEMINFO = 32, 33, 55
 _UDP_SEGMENT = 103
+_MSG_PROBE = 0x10
 _SIOCGSTAMPNS = 0x8907
 _TIMESPEC = struct.Struct("ll")
 _MEMINFO_DROPS = struct.Struct("32xI")
@@ -49,7 +52,9 @@ class UdpSocket:
 
     def __init__(self, sock: socket.socket, handler: Handler, drops: DropCounter) -> None:
         self.descriptor = sock.fileno()
-        self._socket, self._handler, self._drops = sock, handler, drops
+        self._socket, self.handler, self._drops = sock, handler, drops
+        # Offered a packet for which the send buffer has no room. It says whether it has taken it.
+        self.spill: Callable[[bytes, Route], bool] | None = None
         self._overflows_seen = self._overflows()
         self._can_coalesce = self._coalescing = self._kernel_segments()
         self._failed_lately = False
@@ -82,6 +87,27 @@ class UdpSocket:
         """A packet that is too large is then lost, as a probe of the MTU must be."""
         self._set_option(_IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
 
+    def mark(self, dscp: int) -> None:
+        self._set_option(socket.IP_TOS, socket.IPV6_TCLASS, dscp << 2)  # the low bits are ECN's
+
+    def confirm(self, route: Route) -> None:
+        """Tell the kernel that the next hop is alive, so that it need not ask by ARP. Nothing is sent."""
+        with contextlib.suppress(OSError):
+            self._socket.sendmsg((), ancillary(route), socket.MSG_CONFIRM | _MSG_PROBE, route.remote)
+
+    @property
+    def buffer_bytes(self) -> int:
+        """The smaller of the two. The kernel reports twice what it has granted."""
+        options = socket.SO_RCVBUF, socket.SO_SNDBUF
+        return min(self._socket.getsockopt(socket.SOL_SOCKET, option) for option in options) // 2
+
+    @property
+    def has_unsent(self) -> bool:
+        """Whether an interface still holds packets of this socket."""
+        with contextlib.suppress(OSError):
+            return any(fcntl.ioctl(self.descriptor, termios.TIOCOUTQ, bytes(4)))
+        return False
+
     @property
     def address(self) -> Address:
         return unmapped(self._socket.getsockname())
@@ -98,7 +124,7 @@ class UdpSocket:
         """Hand what has come to the handler. True if more may wait."""
         runs, more = _native.receive_many(self.descriptor, READ_BOUND)
         for ends, packets in runs.items():
-            self._handler(packets, route_of(ends), now)
+            self.handler(packets, route_of(ends), now)
         if more and sum(map(len, runs.values())) < READ_BOUND:  # so an error ended the read
             return self.read_errors()
         return more
@@ -164,7 +190,7 @@ class UdpSocket:
 
     def _waiting(self, runs: dict[bytes, list[bytes]], arrived: float) -> Iterator[Waiting]:
         for ends, packets in runs.items():
-            yield Waiting(arrived, len(packets), partial(self._handler, packets, route_of(ends)))
+            yield Waiting(arrived, len(packets), partial(self.handler, packets, route_of(ends)))
 
     def _arrival(self, earliest: float) -> float:
         """Of the packet that was read last. The kernel stamps it by the wall clock, which can be stepped."""
@@ -186,7 +212,7 @@ class UdpSocket:
                 self._send_one(packet, route, retry=False)
             elif local and reason_of(error.errno) == "no_route":
                 self._send_one(packet, Route(remote))  # the address that was called may be ours no longer
-            else:
+            elif not (error.errno == errno.EAGAIN and self.spill and self.spill(packet, route)):
                 self._count_failure(error.errno, remote)
 
     def _count_failure(self, number: int | None, remote: SocketAddress) -> None:

@@ -72,6 +72,10 @@ class LinkSettings(Table):
         Channel,
         Setting(kinds.CHANNEL, "The loss to assume until reports come, like 10% or loss=45%,burst=2.5."),
     ] = _LINK.channel
+    keepalive: Annotated[float, Setting(kinds.KEEPALIVE, "How often an idle link speaks.")] = _LINK.keepalive
+    dscp: Annotated[int, Setting(kinds.DSCP, "The mark on the packets sent: 0 to 63, or a name like ef.")] = (
+        _LINK.dscp
+    )
 
 
 @dataclass(frozen=True)

@@ -111,7 +111,15 @@ def _keys(path: Path, origin: str) -> tuple[bytes, ...]:
 
 
 def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
-    return LinkConfig(keys, settings.rate, settings.mtu, settings.feedback, settings.channel)
+    return LinkConfig(
+        keys,
+        settings.rate,
+        settings.mtu,
+        settings.feedback,
+        settings.channel,
+        settings.keepalive,
+        settings.dscp,
+    )
 
 
 def _peer_link(stated: Stated, name: str, peer: PeerSettings, shared: LinkConfig) -> LinkConfig:

@@ -18,6 +18,14 @@ MAX_PORT = 65535
 MIN_BITS, MAX_BITS = 8e3, 10e9  # below, reports alone fill the link; above, no core keeps up
 MIN_PPS, MAX_PPS = 10, 1e6  # at fewer, a link has no room beside its own upkeep
 
+MIN_KEEPALIVE, MAX_KEEPALIVE = 0.1, 30.0  # many NATs forget a mapping that is idle for longer
+MAX_DSCP = 63
+
+# RFC 2474, 2597, 3246, 5865 and 8622
+_DSCPS = {f"cs{level}": 8 * level for level in range(8)}
+_DSCPS |= {f"af{level}{drop}": 8 * level + 2 * drop for level in range(1, 5) for drop in range(1, 4)}
+_DSCPS |= {"none": 0, "be": 0, "le": 1, "va": 44, "ef": 46}
+
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12}
 _PREFIXES |= {"ki": 2.0**10, "mi": 2.0**20, "gi": 2.0**30, "ti": 2.0**40}
 _BITS = {prefix + unit: scale for prefix, scale in _PREFIXES.items() for unit in ("bit", "bit/s", "bits/s")}
@@ -112,12 +120,28 @@ def rate(value: object) -> Rate:
 
 
 def latency(value: object) -> float:
+    return _time(value, MIN_LATENCY, MAX_LATENCY)
+
+
+def keepalive(value: object) -> float:
+    return _time(value, MIN_KEEPALIVE, MAX_KEEPALIVE)
+
+
+def _time(value: object, low: float, high: float) -> float:
     given = text(value)
     if (seconds := _quantity(given, _SECONDS)) is None:
         raise ValueError(f"{given!r} is not a time with a unit; write it like 500ms or 1.5s")
-    if not MIN_LATENCY <= seconds <= MAX_LATENCY:
-        raise ValueError(f"{given!r} is not from {MIN_LATENCY * 1000:g}ms to {MAX_LATENCY:g}s")
+    if not low <= seconds <= high:
+        raise ValueError(f"{given!r} is not from {low * 1000:g}ms to {high:g}s")
     return seconds
+
+
+def dscp(value: object) -> int:
+    given = text(value)
+    try:
+        return whole(_DSCPS.get(given.lower(), given), 0, MAX_DSCP)
+    except ValueError:
+        raise ValueError(f"{given!r} is not from 0 to {MAX_DSCP}, or a name like ef, af41 or cs1") from None
 
 
 def size(value: object) -> int:
