@@ -81,3 +81,21 @@ def test_a_bad_channel_stops_the_chain_at_its_link(channel, complaint):
     assert result.returncode != 0
     assert re.search(complaint, result.stderr)
     assert re.findall(r"link to [\d.]+|started", result.stdout) == ["link to 10.242.1.3"]
+
+
+@needs("ping")
+@pytest.mark.parametrize(("loss", "resolved"), [("0%", True), ("100%", False)])
+def test_a_link_loses_arp_too(loss, resolved):
+    script = f"""
+        mount -t tmpfs test /run
+        ip netns add far
+        ip link add near up type veth peer name far netns far
+        ip address add 10.242.1.2/29 dev near
+        ip -netns far address add 10.242.1.3/29 dev far
+        ip -netns far link set far up
+        {DEPLOY}/lab/shape-link 10.242.1.3 loss {loss}
+        ping -c 1 -W 1 10.242.1.3 || true
+        ip neighbour
+    """
+    shown = run("unshare", "--map-root-user", "--net", "--mount", "sh", "-ec", script)
+    assert ("lladdr" in shown) == resolved
