@@ -109,7 +109,8 @@ services:
       relay1: {condition: service_healthy}
       relay2: {condition: service_healthy}
       destination: {condition: service_healthy}
-    command: [traffic.py, source, "source:5000", --per-second, "${DATAGRAMS_PER_SECOND:-300}"]
+    command: [traffic.py, source, "source:5000", --await-path, "source:4257",
+              --per-second, "${DATAGRAMS_PER_SECOND:-300}"]
     restart: on-failure
     healthcheck: {disable: true}
 

@@ -122,7 +122,7 @@ ln -s "$script" $state/bin/set-link
 PATH=$state/bin:$PATH
 traffic.py sink 10.242.0.254:5001 --interval 1 >$state/sink.log &
 start_nodes
-traffic.py source source:5000 --per-second "${DATAGRAMS_PER_SECOND:-300}" &
+traffic.py source source:5000 --await-path source:4257 --per-second "${DATAGRAMS_PER_SECOND:-300}" &
 
 follow_logs() {
     local log

@@ -52,7 +52,8 @@ TAIL = """
     <<: *lab
     depends_on:  # or what it sends into half a chain would count as missing
 {healthy_nodes}
-    command: [traffic.py, source, "source:5000", --per-second, "${{DATAGRAMS_PER_SECOND:-300}}"]
+    command: [traffic.py, source, "source:5000", --await-path, "source:4257",
+              --per-second, "${{DATAGRAMS_PER_SECOND:-300}}"]
     restart: on-failure
     healthcheck: {{disable: true}}
 

@@ -9,6 +9,7 @@ import signal
 import socket
 import sys
 import time
+import urllib.request
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -18,6 +19,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent.parent))
 from bncd.lab.numbered import NUMBER_BYTES, SMALLEST, TAG_BYTES, Checker, datagram, number_of
 
 LARGEST = 65_507
+PATH_PATIENCE = 60.0  # seconds; then a chain that is broken on purpose gets its traffic too
 
 
 class Sink:
@@ -48,6 +50,17 @@ def datagrams(size: int) -> Iterator[bytes]:
         tag = os.urandom(TAG_BYTES)
         for number in range(1 << 8 * NUMBER_BYTES):
             yield datagram(tag, number, size)
+
+
+def await_path(node: str) -> None:
+    """On a lossy link the first ARP can take seconds, and what is sent meanwhile would count as missing."""
+    direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    deadline = time.monotonic() + PATH_PATIENCE
+    while time.monotonic() < deadline:
+        with contextlib.suppress(OSError), direct.open(f"http://{node}/status", timeout=5) as answer:
+            if any(tunnel["path"] and tunnel["path"]["reported"] for tunnel in json.load(answer)["tunnels"]):
+                return
+        time.sleep(0.2)
 
 
 def send(udp: socket.socket, target: tuple[str, int], per_second: float, size: int) -> None:
@@ -84,6 +97,11 @@ def main() -> None:
     parser.add_argument("--per-second", type=float, default=200, help="datagrams (default: 200)")
     parser.add_argument("--size", type=int, default=1200, help="bytes (default: 1200)")
     parser.add_argument("--interval", type=float, default=5, help="seconds between reports (default: 5)")
+    parser.add_argument(
+        "--await-path",
+        metavar="HOST:PORT",
+        help="a source node's metrics: begin once its destination answers",
+    )
     options = parser.parse_args()
     if not (options.per_second > 0 and options.interval > 0 and SMALLEST <= options.size <= LARGEST):
         parser.error(f"the pace and interval must be positive, and the size {SMALLEST} to {LARGEST}")
@@ -94,6 +112,8 @@ def main() -> None:
         address = host_and_port(options.address)
         with socket.socket(type=socket.SOCK_DGRAM) as udp, contextlib.suppress(KeyboardInterrupt):
             if options.role == "source":
+                if options.await_path:
+                    await_path(options.await_path)
                 send(udp, address, options.per_second, options.size)
             else:
                 receive(udp, address, options.interval)
