@@ -1,3 +1,4 @@
+from itertools import pairwise
 from operator import itemgetter
 
 from hypothesis import given
@@ -6,6 +7,7 @@ from hypothesis import strategies as st
 from bncd.coding.framing import NUMBER_MASK, Packer
 from bncd.coding.ordering import Sequencer
 from bncd.coding.serial import unwrap
+from tests.coding import twins
 
 LIMIT = 70_000
 messages = st.lists(st.binary(min_size=1, max_size=400), min_size=1, max_size=20)
@@ -104,3 +106,51 @@ def test_a_quiet_lane_neither_waits_behind_a_busy_one_nor_is_shed_with_it():
 @given(st.integers(0, 2**40), st.integers(-(2**31), 2**31 - 1))
 def test_unwrap_finds_the_nearest_number(near, distance):
     assert unwrap((near + distance) % 2**32, near) == near + distance
+
+
+def test_a_row_with_room_left_waits_for_a_flush():
+    packer = Packer()
+    packer.push([b"a" * 30], 0)
+    assert [len(row) for row in packer.cut(25, 9, flush=False)] == [25]
+    assert (packer.count, packer.waiting_bytes, packer.fills(25)) == (1, 10, False)
+    assert packer.cut(25, 9, flush=False) == []
+    assert [len(row) for row in packer.cut(25, 9, flush=True)] == [15]
+
+
+def test_a_message_that_is_shed_part_way_is_not_counted_as_lost_too():
+    packer, sequencer = Packer(), Sequencer(LIMIT)
+    packer.push([b"a" * 50], 0)
+    rows = packer.cut(20, 1, flush=True)
+    packer.push([b"b" * 20], 1)
+    assert packer.shed(before=0, split_before=1) == 1
+    sequencer.expect(0)
+    assert sequencer.add(0, rows + packer.cut(20, 9, flush=True), ordered=True) == [b"b" * 20]
+    assert sequencer.take_lost() == 0
+
+
+@given(st.randoms(), row_sizes)
+def test_stretches_in_any_order_and_either_mode_give_just_the_messages_whose_rows_all_came(rng, row_bytes):
+    sent = [bytes([n]) * rng.randint(1, 2 * row_bytes) for n in range(30)]
+    rows = [*rows_of(sent, row_bytes), *rows_of([b"!"], row_bytes, len(sent))]
+    edges = sorted({0, len(rows) - 1, len(rows), *(rng.randrange(len(rows)) for _ in range(12))})
+    stretches = [(start, end) for start, end in pairwise(edges) if end == len(rows) or rng.random() < 0.8]
+    rng.shuffle(stretches)
+    sequencer, received = Sequencer(LIMIT), []
+    sequencer.expect(0)
+    for start, end in stretches:
+        received += sequencer.add(start, rows[start:end], ordered=rng.random() < 0.5)
+    received += sequencer.give_up(len(rows))
+
+    missing = [row for n, row in enumerate(rows) if not any(start <= n < end for start, end in stretches)]
+    spoilt = {chunk[0] for row in missing for _, chunk, _ in twins.chunks(row)}
+    assert sorted(received) == [message for message in [*sent, b"!"] if message[0] not in spoilt]
+    assert (sequencer.take_lost(), sequencer.has_holes) == (len(spoilt), False)
+
+
+def test_withheld_rows_fill_a_hole_but_give_no_message_and_count_as_no_loss():
+    rows = rows_of([b"a" * 5, b"b" * 8, b"c"], 15)  # the second message lies in both rows
+    sequencer = Sequencer(LIMIT)
+    sequencer.expect(0)
+    assert sequencer.add(1, rows[1:], ordered=True) == []
+    assert sequencer.add(0, rows[:1], ordered=True, withhold=True) == [b"b" * 8, b"c"]
+    assert sequencer.take_lost() == 0

@@ -3,7 +3,7 @@ from random import Random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bncd.coding.outer import Decoder, Encoder, Window
+from bncd.coding.outer import MAX_SPAN, Decoder, Encoder, Window
 from bncd.field import Basis, combine
 
 
@@ -69,3 +69,15 @@ def test_a_readable_row_is_released_though_its_neighbours_never_are():
     rows, coded = encode(Random(2), 1, 8, 1, sources=7)
     del coded[0][1][0][:3]
     assert dict(decode(coded, 8, lambda batch: batch)) == {number: rows[number] for number in range(3, 7)}
+
+
+def test_a_decoder_keeps_the_rows_that_repair_may_be_built_on_and_those_still_wanted():
+    decoder = Decoder()
+    for first in range(0, 3000, 50):
+        rows = [bytes(position) + b"\1" + bytes(49 - position) + b"ten bytes." for position in range(50)]
+        decoder.add(Window(first, 0), 0, (50, 1), bytes(50), rows)
+    held = []
+    for before_row, repair_from in (0, 0), (2500, 0), (2500, 2000), (2500, 2900):
+        decoder.forget(before_row, repair_from)
+        held.append(decoder.held_bytes // 10)
+    assert held == [3000, 500 + MAX_SPAN, 1000, 500]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from bncd.field import Solver, combine
 from tests.field import twins
+from tests.leaks import assert_no_leak
 
 COLUMNS = 24
 LAST_ROW = 2**64 - 2
@@ -45,6 +46,45 @@ def test_solver_follows_the_twin(span, base, steps, seed):
             assert solved == unpadded(twin.add(first, coefficients, payload))
             assert solved == unpadded((number, rows[number]) for number, _ in solved)
         assert (solver.floor - base, solver.pending) == (twin.floor, twin.pending)
+
+
+led_rows = st.tuples(st.integers(0, 2), st.lists(st.sampled_from([0, 0, 1, 141]), min_size=3, max_size=3))
+
+
+@settings(max_examples=200)
+@given(
+    st.integers(1, 3),
+    st.lists(st.tuples(st.integers(0, 6), st.lists(led_rows, max_size=8)) | st.integers(0, 8), max_size=12),
+)
+def test_rows_led_by_their_coefficients_and_the_bytes_held_follow_the_twin(stride, steps):
+    sources = [bytes([number + 1]) * 20 for number in range(COLUMNS)]
+    solver, twin = Solver(COLUMNS), twins.Solver(COLUMNS, COLUMNS)
+    for step in [*steps, COLUMNS]:
+        if isinstance(step, int):
+            solver.forget(step)
+            twin.forget(step)
+        else:
+            first, led = step
+            rows = [bytes(each) + combine(bytes(each), sources[first + at :: stride][:3]) for at, each in led]
+            arguments = first, stride, 3, bytes(at for at, _ in led), rows
+            assert solver.add_rows(*arguments) == twin.add_rows(*arguments)
+        pending_bytes = solver.held_bytes - twin.solved_bytes
+        assert 20 * twin.pending <= pending_bytes <= 1000 * twin.pending
+
+
+@pytest.mark.parametrize(
+    ("stride", "width", "rows"),
+    [(0, 1, [b"ab"]), (33, 64, [bytes(70)]), (1, 3, [b"ab"]), (1, 1, []), (1, 1, ["ab"])],
+)
+def test_rows_that_do_not_match_their_shape_are_refused(stride, width, rows):
+    with pytest.raises(ValueError, match="row"):
+        Solver(10).add_rows(0, stride, width, b"\0", rows)
+
+
+def test_adding_rows_leaks_no_reference():
+    rows = [b"\1\1\0left", b"\0\1\0right", b"\0\0\1last"]
+    assert_no_leak(lambda: Solver(99).add_rows(0, 2, 3, bytes(3), rows), *rows)
+    assert_no_leak(lambda: Solver(99).add_rows(0, 2, 3, bytes(4), rows), *rows, raises=[ValueError])
 
 
 @pytest.mark.usefixtures("each_kernel")

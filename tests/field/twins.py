@@ -57,6 +57,17 @@ class Solver:
         self.pivots = reduced_echelon([*self.pivots.values(), equation], self.columns)
         return sorted((number, row) for number, row in self.solved().items() if number not in known)
 
+    def add_rows(self, first, stride, width, offsets, rows):
+        stretches = []
+        for offset, row in zip(offsets, rows, strict=True):
+            spread = b"".join(bytes([coefficient]).ljust(stride, b"\0") for coefficient in row[:width])
+            for number, solved in self.add(first + offset, spread, row[width:]):
+                if stretches and number == stretches[-1][0] + len(stretches[-1][1]):
+                    stretches[-1][1].append(solved)
+                else:
+                    stretches.append((number, [solved]))
+        return stretches
+
     def forget(self, before):
         self.floor = max(self.floor, before)
         self.pivots = {pivot: row for pivot, row in self.pivots.items() if pivot >= self.floor}
@@ -67,6 +78,11 @@ class Solver:
             for pivot, row in self.pivots.items()
             if not any(row[pivot + 1 : self.columns])
         }
+
+    @property
+    def solved_bytes(self):
+        """What `held_bytes` is while no equation is pending."""
+        return sum(map(len, self.solved().values()))
 
     @property
     def pending(self):

@@ -1,0 +1,54 @@
+import pytest
+
+from bncd.protocol.config import Rate
+from bncd.protocol.link.pacer import CATCH_UP_SECONDS, CATCH_UP_SLOTS, Pacer
+from bncd.protocol.status import Timing
+
+MTU = 1000
+
+
+def pacer_at(rate):
+    return Pacer(rate, MTU, Timing(), 0)
+
+
+def test_a_packet_costs_its_bytes_or_under_a_rate_in_packets_a_whole_slot():
+    by_bytes, by_packets = pacer_at(Rate(1e6)), pacer_at(Rate(1000, "packets"))
+    assert (by_bytes.slot, by_bytes.cost(100)) == pytest.approx((0.001, 0.0001))
+    assert (by_packets.slot, by_packets.cost(100)) == pytest.approx((0.001, 0.001))
+
+
+def test_an_early_wake_up_waits_and_idle_time_earns_no_burst():
+    pacer = pacer_at(Rate(1e6))
+    pacer.sleep(1.0, is_backlogged=False)
+    assert (pacer.wake(0.5), pacer.wake(5)) == (1.0, 5)
+
+
+@pytest.mark.parametrize(("rate", "most"), [(1e6, CATCH_UP_SECONDS), (1e8, CATCH_UP_SLOTS * MTU / 1e8)])
+def test_a_late_wake_up_is_made_up_only_so_far(rate, most):
+    pacer = pacer_at(Rate(rate))
+    pacer.sleep(1.0, is_backlogged=True)
+    assert pacer.wake(1 + most / 2) == 1.0
+    assert pacer.wake(2) == pytest.approx(2 - most)
+
+
+def wake_late(pacer, lateness, since, until):
+    for tenth in range(since * 10, until * 10):
+        pacer.sleep(tenth / 10, is_backlogged=True)
+        pacer.wake(tenth / 10 + lateness)
+        pacer.review((tenth + 1) / 10)
+
+
+def test_a_host_that_misses_half_its_slots_says_so_and_recovers():
+    pacer = pacer_at(Rate(1e6))
+    wake_late(pacer, 0.05 + CATCH_UP_SECONDS, 0, 5)
+    assert pacer.punctuality == pytest.approx(0.5, abs=0.01)
+    wake_late(pacer, 0.001, 5, 10)
+    assert pacer.punctuality > 0.99
+
+
+def test_one_long_stall_counts_as_one_bad_interval():
+    pacer = pacer_at(Rate(1e6))
+    pacer.sleep(0, is_backlogged=True)
+    pacer.wake(60)
+    pacer.review(60)
+    assert 0.8 < pacer.punctuality < 1
