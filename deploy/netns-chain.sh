@@ -65,7 +65,7 @@ start_node() {
     touch "$state/node$n.hosts"
     # shellcheck disable=SC2016
     ip netns exec "node$n" sh -c 'mount --bind "$0" /etc/hosts && exec "$@"' "$state/node$n.hosts" \
-        bncd run --key-file $state/key --rate "${RATE:-8mbit}" --metrics 0.0.0.0:4257 "$@" \
+        bncd run --key-file $state/key --rate "${RATE:-auto}" --metrics 0.0.0.0:4257 "$@" \
         >"$state/${names[n]}.log" 2>&1 &
     pids[n]=$!
 }

@@ -34,7 +34,7 @@ x-node: &node
 x-settings: &settings
   BNCD_KEY_FILE: /var/lib/bncd/key
   BNCD_METRICS: 0.0.0.0:4257
-  BNCD_RATE: ${{RATE:-8mbit}}
+  BNCD_RATE: ${{RATE:-auto}}
 
 services:
   key:

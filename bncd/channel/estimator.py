@@ -27,7 +27,7 @@ CHALLENGE_TURNS = 8
 SEARCH_TURNS = CHALLENGE_TURNS * len(STARTING_RATES)
 # A settled fit waits until this share of the window is new, which moves it by half its standard error.
 FRESH_SHARE = 1 / 8
-# Or until the window's loss has moved this far, since `_with_loss` only guesses at the cause.
+# Or until the window's loss has moved this far, since `with_loss` only guesses at the cause.
 LOSS_DRIFT = 0.005
 # Baum-Welch climbs slowly, so a fit that is refined that seldom takes more steps to keep up with its window.
 SETTLED_STEPS = 9
@@ -65,7 +65,7 @@ class LossEstimator:
         held = len(self._window)
         weight = PRIOR_WEIGHT * max(1 - held / PRIOR_FADES_BY, 0)
         self.loss = (self._lost + weight * self._prior_loss) / (held + weight)
-        self.channel = _with_loss(self._shape, self.loss)
+        self.channel = self._shape.with_loss(self.loss)
 
     def refine(self) -> None:
         """Improves the fit by a bounded amount of work, if there is enough that is new to learn from."""
@@ -76,7 +76,7 @@ class LossEstimator:
         if 0 < fit.channel.loss < 1:
             fit = simplest(fit, self._advance_two_state_fit(fit.channel.loss))
         self._shape = fit.channel
-        self.channel = _with_loss(self._shape, self.loss)
+        self.channel = self._shape.with_loss(self.loss)
 
     def _worth_refining(self) -> bool:
         fresh, held = self.packets - self._refined_at, len(self._window)
@@ -104,14 +104,3 @@ class LossEstimator:
         elif best.log_likelihood - improve(self._window, settled, 0).log_likelihood > UNSETTLING_GAIN:
             self._search_turns_left = SEARCH_TURNS
         return best
-
-
-def _with_loss(shape: Channel, loss: float) -> Channel:
-    """The same comings and goings of the bad state, with each state's loss scaled to give this mean."""
-    if shape.is_independent or not 0 < shape.loss < 1:
-        return Channel.independent(loss)
-    if loss <= shape.loss:
-        scale = loss / shape.loss
-        return Channel(shape.p, shape.q, shape.g * scale, shape.b * scale)
-    scale = (1 - loss) / (1 - shape.loss)
-    return Channel(shape.p, shape.q, 1 - (1 - shape.g) * scale, 1 - (1 - shape.b) * scale)

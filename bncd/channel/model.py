@@ -110,6 +110,16 @@ class Channel:
         """The words that follow `tc ... netem loss` to make this link."""
         return "gemodel " + " ".join(_percent(value) for value in (self.p, self.q, self.b, self.g))
 
+    def with_loss(self, loss: float) -> Channel:
+        """The same comings and goings of the bad state, with each state's loss scaled to give this mean."""
+        if self.is_independent or not 0 < self.loss < 1:
+            return Channel.independent(loss)
+        if loss <= self.loss:
+            scale = loss / self.loss
+            return Channel(self.p, self.q, self.g * scale, self.b * scale)
+        scale = (1 - loss) / (1 - self.loss)
+        return Channel(self.p, self.q, 1 - (1 - self.g) * scale, 1 - (1 - self.b) * scale)
+
     def __str__(self) -> str:
         if self == Channel.independent(self.p):
             return _percent(self.loss)

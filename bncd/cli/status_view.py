@@ -13,9 +13,17 @@ from rich.text import Text
 
 from bncd.channel.estimator import PRIOR_FADES_BY
 from bncd.daemon.settings.summary import bit_rate
+from bncd.protocol.config import MAX_RATE
 
 NONE, EARLY = "-", "~"
 STRIP_PACKETS = 48
+_LIMITS = {
+    "cap": "limited by its cap",
+    "queue": "limited by a queue",
+    "policer": "limited by a policer",
+    "cpu": "limited by the CPU",
+    "none": "not limited",
+}
 _BATCH_SIGNS = "123456789abcdefghijklmnopqrstuvwxyz"
 _BATCH_COLOURS = ("blue", "yellow", "green", "magenta", "cyan", "red", "bright_blue", "bright_yellow")
 
@@ -124,14 +132,25 @@ def _notes(status: Report) -> Iterator[Text]:
         if dropped := _counts(tunnel["dropped"]):
             yield _note(tunnel["name"], f"dropped at the application: {dropped}")
     for link in status["links"]:
-        paced, limit = link["rate_bytes_per_second"], link["rate_limit_bytes_per_second"]
-        rate = bit_rate(limit) + (f", backed off to {bit_rate(paced)}" if paced < 0.99 * limit else "")
-        yield _note(link["peer"], f"{link['address'] or 'no address yet'}, MTU {link['mtu_bytes']}, {rate}")
+        yield _note(
+            link["peer"], f"{link['address'] or 'no address yet'}, MTU {link['mtu_bytes']}, {_rate(link)}"
+        )
         if link["last_sequence"]:
             yield Text("  last batches sent: ") + _strip(link["last_sequence"][-STRIP_PACKETS:])
     yield _note("Dropped", _counts(status["dropped"]) or "nothing")
     if errors := _counts(status["send_errors"]):
         yield _note("Send errors", errors)
+
+
+def _rate(link: Report) -> str:
+    """An older node does not say what limits a link."""
+    cap = link["rate_limit_bytes_per_second"]
+    parts = [bit_rate(link["rate_bytes_per_second"])]
+    if limit := link.get("limit"):
+        parts.append(_LIMITS.get(limit, f"limited by {limit}"))
+    if cap < MAX_RATE and limit != "cap":
+        parts.append(f"cap {bit_rate(cap)}")
+    return ", ".join(parts)
 
 
 def _note(subject: str, text: str) -> Text:

@@ -158,7 +158,8 @@ class Shell:
                     endpoint.tidy(now)
                 self._sockets.review(now)
                 callers = {link.address for link in links if link.peer not in self.setup.config.peers}
-                failure_log.review(self._socket_drops, self.endpoints.ports.values(), callers, now)
+                adapting = {link.address for link in links if link.feedback and link.up}
+                failure_log.review(self._socket_drops, self.endpoints.ports.values(), callers, adapting, now)
                 if self._loop.stalls > stalls:
                     stalls = self._loop.stalls
                     log.warning(

@@ -20,6 +20,7 @@ MAX_BLOCK_SIZE = 32
 MAX_BLOCK_PACKETS = 4096
 MAX_MESSAGE_BYTES = 65_600  # the largest UDP datagram or IP packet, and an endpoint's header
 MIN_MTU, MAX_MTU = 256, 9000
+MAX_RATE = 10e9 / 8  # IP bytes a second; no core keeps up with more
 MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
 
 Scheme = Literal["ar-ibi", "br-bi"]
@@ -62,12 +63,16 @@ class Rate:
 @dataclass(frozen=True)
 class LinkConfig:
     keys: tuple[bytes, ...] = field(repr=False)  # the first seals; any of them opens
-    rate: Rate = Rate(10e6 / 8)
+    rate: Rate | None = None  # a cap, under which the real rate is found
     mtu: int = 1400
     feedback: bool = True
     channel: Channel = field(default_factory=lambda: Channel.independent(0.2))
     keepalive: float = 1.0
     dscp: int = 0
+
+    def cap(self, mtu: int) -> float | None:
+        """In IP bytes a second."""
+        return self.rate.bytes_per_second(mtu) if self.rate else None
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,8 @@ class Dispatcher:
             if isinstance(item, bytes):
                 self._on_packet(link, item, waited, now)
                 continue
-            flow, number, description, flags, age_ms, frames = item
+            flow, number, description, flags, mark, frames = item
+            age = wire.age_of_stamp(mark, now) if flags & wire.IS_STAMPED else waited + mark / 1000
             hops = (flags & wire.HOPS_MASK) + 1
             inflow = self._flows.inflows.get(flow)
             if inflow is None or inflow.link is not link or inflow.hops != hops:
@@ -30,7 +31,7 @@ class Dispatcher:
                 inflow = self._flows.inflow(flow, link, hops, len(frames), now, number)
             try:
                 if inflow:
-                    inflow.take(number, description, flags, waited + age_ms / 1000, frames, now)
+                    inflow.take(number, description, flags, age, frames, now)
             except wire.MalformedError:
                 self._context.drop(Drop.MALFORMED, len(frames))
 
@@ -58,13 +59,15 @@ class Dispatcher:
                 epoch, path = wire.Path.unpack(body)
                 if outflow := link.scheduler.flows.get(epoch):
                     outflow.on_path(path, now)
-            case wire.DATA:
+            case wire.DATA | wire.STAMPED_DATA:
                 if len(body) <= wire.ROW_AT - wire.FRAME_HEADER.size:
                     raise wire.MalformedError("a data frame has no row")
                 self.dispatch(link, [wire.frame(kind, body)], waited, now)
             case wire.HELLO:
                 link.on_hello(wire.Hello.unpack(body), now)
                 link.reporter.ask_soon(now)
+            case wire.PING if body.startswith(b"\1"):
+                link.reporter.hasten(now)
             case wire.PING:
                 link.reporter.on_probe(now)
             case _ if kind == wire.BEACON or kind >= wire.END_TO_END:

@@ -6,7 +6,6 @@ from bncd.protocol import wire
 from bncd.protocol.config import NodeConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.link import Link
-from bncd.protocol.link.liveness import DOUBTED_AFTER
 from bncd.protocol.peers import Peers
 from bncd.protocol.session.inbound import Session
 from bncd.protocol.session.table import SessionTable, Stranger
@@ -115,5 +114,5 @@ def _is_wanted(session: Session, link: Link) -> bool:
 def _follow(session: Session, link: Link, route: Route, now: float) -> None:
     """A link turns to its peer's newest packet, unless that is a straggler of an earlier session."""
     current = link.session
-    if current is session or current is None or now - current.highest_at >= DOUBTED_AFTER:
+    if current is session or current is None or now - current.highest_at >= link.liveness.doubted_after:
         link.follow(session, route, now)

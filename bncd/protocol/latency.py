@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 USABLE_SHARE = 0.95  # the rest covers delay that no node can measure
@@ -12,6 +13,7 @@ class LatencyBudget(NamedTuple):
 
     hop: float  # that one hop has to make up for its loss
     source_wait: float  # of a burst, before it is coded
+    overload_wait: float  # once some is being shed: what leaves time enough for repair
     split_wait: float  # of the rest of a datagram that is partly sent
     linger: float  # the most that a row waits to be filled
     block_fill: float  # that a block stays open for more rows
@@ -21,18 +23,23 @@ class LatencyBudget(NamedTuple):
     one_message: float  # that a single message may take up the path
 
 
-def divide_latency(latency: float, delay: float, hops: int, *, open_loop: bool = False) -> LatencyBudget:
-    """`delay` is that of all the links together."""
+def divide_latency(
+    latency: float, delay: float, hops: int, repair: float = math.inf, *, open_loop: bool = False
+) -> LatencyBudget:
+    """`delay` is that of all the links together, and `repair` what their queues and top-ups add at worst."""
     # A path that is too long for its latency still gets some time for repair, or nothing would cross.
     spare = max(latency - delay, latency / 4)
+    # Without top-ups, a large block is what spreads the bursts. With them, a long link needs one as well.
+    topped_up_fill = min(max(latency * 0.025, 2 * delay / hops), latency * 0.06)
+    safe_wait = max(latency * USABLE_SHARE - delay - repair, latency / 5)
     return LatencyBudget(
         hop=spare / hops,
         # One plan a block spends its hops' time in full, while top-ups seldom do.
-        source_wait=latency * (0.25 if open_loop else 0.6),
-        split_wait=latency * 0.9,
+        source_wait=latency / 4 if open_loop else max(safe_wait, latency * 0.6),
+        overload_wait=latency / 4 if open_loop else safe_wait,
+        split_wait=latency * USABLE_SHARE,
         linger=latency * 0.01,
-        # Without top-ups, a large block is what spreads the bursts.
-        block_fill=spare / max(hops, 2) / 2 if open_loop else latency * 0.025,
+        block_fill=spare / max(hops, 2) / 2 if open_loop else topped_up_fill,
         repair_wait=spare * 0.45,
         queue_target=latency / 8,
         pace_credit=latency * 0.05,

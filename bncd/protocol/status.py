@@ -29,6 +29,9 @@ class Drop(StrEnum):
     QUEUE_FULL = "queue_full"
 
 
+Limit = Literal["cap", "queue", "policer", "cpu", "none"]  # what holds a link's rate down
+
+
 class Delivery(NamedTuple):
     tunnel: str
     flow: int  # at the destination, what `Node.reply` takes
@@ -114,7 +117,8 @@ class LinkStatus:
     loss_out: float
     round_trip_seconds: float | None
     rate_limit: float  # bytes a second, as configured
-    rate: float  # as paced: lower when the link has backed off
+    rate: float  # as found
+    limit: Limit
     mtu: int
     queue_packets: int
     last_sequence: tuple[int, ...]  # the batch of each of the latest data packets, renumbered from 0

@@ -14,6 +14,7 @@ from bncd.daemon.settings.loading import load_node, load_sender
 from bncd.daemon.settings.schema import PeerSettings, Settings
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import INSECURE_KEY, Rate
+from tests.daemon.harness import bncd
 
 DOCS = Path(__file__).parents[2] / "docs"
 RELAY = {"insecure": True, "next": "far"}
@@ -51,7 +52,7 @@ def test_defaults():
     link, tunnel = setup.config.peers["far"], setup.config.tunnels["default"]
     assert (setup.listen, setup.metrics) == (Address("", 4256), Address("127.0.0.1", 4257))
     assert setup.addresses == {"far": Address("far", 4256)}
-    assert (link.rate, link.mtu, link.feedback, link.keys) == (Rate(1_250_000), 1400, True, (INSECURE_KEY,))
+    assert (link.rate, link.mtu, link.feedback, link.keys) == (None, 1400, True, (INSECURE_KEY,))
     assert link.channel.loss == pytest.approx(0.2)
     assert (tunnel.latency, tunnel.ordered, tunnel.scheme, tunnel.hops) == (1, True, "ar-ibi", 4)
 
@@ -63,7 +64,7 @@ def test_a_mesh_file(load):
     }
     assert roles == {"camera": (True, "roof", 0.5), "sensors": (False, "roof", 2), "log": (False, None, 0.5)}
     assert setup.config.peers["roof"].rate == Rate(750_000)
-    assert setup.config.callers.rate == Rate(1_250_000)
+    assert setup.config.callers.rate is None
     assert setup.tunnels["log"].app_target == Address("::1", 514)
 
 
@@ -73,6 +74,17 @@ def test_flags_win_over_variables_which_win_over_the_file(load):
     assert setup.config.callers.mtu == 1200
     assert setup.config.tunnels["default"].hops == 2
     assert setup.config.callers.rate == Rate(125_000)
+
+
+def test_auto_lifts_a_cap(load):
+    capped = 'rate = "1mbit"\n' + MESH.replace("6mbit", "auto")
+    assert (load(capped).config.callers.rate, load(capped).config.peers["roof"].rate) == (Rate(125_000), None)
+    assert load(capped, rate="auto").config.callers.rate is None
+
+
+def test_check_says_what_auto_means_without_feedback():
+    assert "10 Mbit/s" not in bncd("check", "--insecure", "--next", "far").stdout
+    assert "auto, which is 10 Mbit/s" in bncd("check", "--insecure", "--next", "far", "--feedback=off").stdout
 
 
 def test_flags_change_the_table_that_they_name(load):
@@ -143,6 +155,7 @@ def test_files_as_editors_save_them(load, save):
         (values.dscp, "none", 0),
         (values.dscp, 63, 63),
         (values.keepalive, "30s", 30),
+        (values.rate, "Auto", None),
         (values.rate, "10Mbit", Rate(1_250_000)),
         (values.rate, " 10 mbit ", Rate(1_250_000)),
         (values.rate, "1.5 Mbit/s", Rate(187_500)),

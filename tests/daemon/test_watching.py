@@ -66,6 +66,29 @@ def test_the_metrics_tell_what_happened(nodes):
     assert value(source, "bncd_path_hops") == 2
 
 
+def test_a_link_says_what_limits_it(bench):
+    path, (source, destination) = bench.chain()
+    source.flags["rate"] = "200kbit"
+    bench.start(source, destination)
+    path.flows()
+    assert value(destination, "bncd_link_rate_limit_bytes_per_second") == 10e9 / 8
+
+    def is_capped():
+        for _ in range(5):
+            path.send(bytes(1000))
+        return value(source, "bncd_link_limit", limit="cap") == 1
+
+    eventually(is_capped, "the cap to limit the link")
+    (limits,) = [family.samples for family in families(source) if family.name == "bncd_link_limit"]
+    assert sorted(sample.value for sample in limits) == [0, 0, 0, 0, 1]
+    eventually(
+        lambda: (
+            is_capped()
+            and "limited by its cap" in bncd("status", "--metrics", source.flags["metrics"]).stdout
+        )
+    )
+
+
 @pytest.mark.skipif(not shutil.which("promtool"), reason="needs promtool")
 def test_promtool_only_mistakes_the_parameter_b_for_a_unit(nodes):
     command = ["promtool", "check", "metrics"]
@@ -153,6 +176,7 @@ def test_the_page_draws_itself_and_keeps_names_as_text(nodes, tmp_path):
     assert "&lt;img src=x id=bad&gt;" in drawn
     assert "<img" not in drawn
     assert "NaN" not in drawn
+    assert "undefined" not in drawn
     assert drawn.count("<article") == 3
     for part in ('class="line" d="M', 'class="bar"', 'title="batch 1"', relay.flags["next"]):
         assert part in drawn

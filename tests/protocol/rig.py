@@ -112,10 +112,10 @@ def change_tunnel(host, name=TUNNEL, **changes):
 
 
 def frames_of(packet, key=KEY):
+    """Data has one type here, whether it is stamped or not."""
     cipher = session_cipher(key, packet[:COUNTER_START])
-    return list(
-        wire.split_frames(cipher.decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None))
-    )
+    frames = wire.split_frames(cipher.decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None))
+    return [(wire.DATA if kind == wire.STAMPED_DATA else kind, body) for kind, body in frames]
 
 
 def without(kind):

@@ -123,7 +123,7 @@ def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real
     link = link_of(relay, "n2")
     assert link.counters.backoffs
     assert link.rate < link.rate_limit
-    assert logged(relay, "n2: a queue is building")
+    assert link.limit == "queue"
 
     narrow.change(rate=1_250_000)
     chain.run(10)

@@ -21,8 +21,8 @@ HELLO = wire.Hello(1, 2, b"node-id.", True, 1400, b"a nonce.", b"an echo.")
 REPORT = wire.Report(b"sess", 1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6))
 CONTROL_FRAMES = [
     (
-        HELLO._replace(features=wire.VISITOR),
-        "03001e 01 02 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e 01",
+        HELLO._replace(features=wire.VISITOR, keepalive=25),
+        "03001f 01 02 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e 01 19",
     ),
     (
         wire.Challenge(b"session.", b"a nonce.", b"node-id."),

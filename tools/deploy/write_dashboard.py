@@ -100,6 +100,30 @@ def links():
     )
 
 
+def limits():
+    yield graph(
+        "Rate found and sent",
+        "A link that was never full has found only a lower bound.",
+        "bps",
+        {
+            f"found {OUT}": "8 * " + now("bncd_link_rate_bytes_per_second", NAMED),
+            f"sent {OUT}": "8 * " + rate("bncd_link_bytes_total", NAMED, 'direction="out"'),
+        },
+    )
+    yield graph(
+        "What limits the rate",
+        "Its cap, a queue, a policer, the CPU, or none: the link has room.",
+        "none",
+        {OUT + ": {{limit}}": now("bncd_link_limit") + " == 1"},
+    )
+    yield graph(
+        "Backoffs a second",
+        "Routine on a full link, which rises until a queue shows and then eases off.",
+        "none",
+        {OUT: rate("bncd_link_backoffs_total")},
+    )
+
+
 def bursts():
     yield graph(
         "Mean run of losses",
@@ -162,9 +186,9 @@ def redundancy():
     sent = rate("bncd_link_bytes_total", 'direction="out"')
     yield graph(
         "Share of the link's rate in use",
-        "All that is sent, against the configured rate.",
+        "All that is sent, against the rate that the link has found.",
         "percentunit",
-        {OUT: f"{sent} / ignoring (direction) {now('bncd_link_rate_limit_bytes_per_second')}"},
+        {OUT: f"{sent} / ignoring (direction) {now('bncd_link_rate_bytes_per_second')}"},
     )
 
 
@@ -191,6 +215,7 @@ def processor():
 QUESTIONS = {
     "Is data getting through?": delivery,
     "Which link is the bad one?": links,
+    "What limits each link?": limits,
     "How bursty is it?": bursts,
     "How much rank survives each hop?": ranks,
     "What does the redundancy cost?": redundancy,

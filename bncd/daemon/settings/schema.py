@@ -60,7 +60,8 @@ class LinkSettings(Table):
         Path | None, Setting(kinds.FILE, "The key that the chain shares, from 'bncd keygen'.")
     ] = None
     rate: Annotated[
-        Rate, Setting(kinds.RATE, "Each link's cap, IP headers included, like 20mbit or 2000pps.")
+        Rate | None,
+        Setting(kinds.RATE, "A cap like 20mbit or 2000pps, under which each link's rate is found. [auto]"),
     ] = _LINK.rate
     mtu: Annotated[
         int, Setting(kinds.whole("BYTES", config.MIN_MTU, config.MAX_MTU), "The largest IP packet sent.")

@@ -34,10 +34,16 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
     return f"{tunnel.role} {way}, latency {tunnel.latency:g} s, {tunnel.scheme}, {tunnel.delivery}"
 
 
+def describe_rate(link: LinkConfig) -> str:
+    if (rate := link.rate) is None:
+        return "rate auto" if link.feedback else "rate auto, which is 10 Mbit/s with feedback off"
+    cap = bit_rate(rate.per_second) if rate.unit == "bytes" else f"{rate.per_second:g} packets/s"
+    return f"{cap} at most" if link.feedback else cap
+
+
 def describe_link(link: LinkConfig) -> str:
-    rate = link.rate
     parts = [
-        bit_rate(rate.per_second) if rate.unit == "bytes" else f"{rate.per_second:g} packets/s",
+        describe_rate(link),
         f"MTU {link.mtu}",
         f"feedback {'on' if link.feedback else 'off'}",
         f"assumed loss {link.channel.loss:.1%}",

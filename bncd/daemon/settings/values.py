@@ -104,8 +104,11 @@ def whole(value: object, low: int, high: int) -> int:
     return int(digits[1])
 
 
-def rate(value: object) -> Rate:
+def rate(value: object) -> Rate | None:
+    """None is no cap."""
     given = text(value)
+    if given.lower() == "auto":
+        return None
     if (packets := _quantity(given, _PACKETS)) is not None:
         if not MIN_PPS <= packets <= MAX_PPS:
             raise ValueError(f"{given!r} is not from 10pps to 1000kpps")
@@ -113,7 +116,9 @@ def rate(value: object) -> Rate:
     if re.search(r"(bps|b/s)$", given.lower()):
         raise ValueError(f"{given!r} may mean bits or, as in tc, bytes; write it in bits, like 20mbit")
     if (bits := _quantity(given, _BITS)) is None:
-        raise ValueError(f"{given!r} is not a rate; write it like 20mbit, 1.5mbit, 500kbit or 2000pps")
+        raise ValueError(
+            f"{given!r} is not a rate; write auto, or a cap like 20mbit, 1.5mbit, 500kbit or 2000pps"
+        )
     if not MIN_BITS <= bits <= MAX_BITS:
         raise ValueError(f"{given!r} is not from 8kbit to 10gbit")
     return Rate(bits / 8)

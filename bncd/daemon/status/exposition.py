@@ -92,6 +92,11 @@ def _numbers(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric
     return family
 
 
+def _choice(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+    flags = [(names, {each: each == chosen for each in figure.choices}) for names, chosen in samples]
+    return _numbers(figure, labels, flags)
+
+
 def _info(name: str, text: str, labels: list[str], subjects: list[Report]) -> Metric:
     family = GaugeMetricFamily(name, text, labels=labels)
     for subject in subjects:
@@ -116,4 +121,4 @@ def _ranks(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
     return family
 
 
-_BUILDERS = {"number": _numbers, "timing": _timing, "ranks": _ranks}
+_BUILDERS = {"number": _numbers, "timing": _timing, "ranks": _ranks, "choice": _choice}

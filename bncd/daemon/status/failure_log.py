@@ -15,7 +15,8 @@ REPEAT_SECONDS = 300.0  # of one warning, while its cause lasts
 _OF_PEERS = {
     "refused": "nothing listens at {}; is the peer running?",
     "no_route": "there is no route to {}",
-    "no_buffer": "this host's queue towards {} is full; is --rate above what the interface carries?",
+    "no_buffer": "this host's queue towards {} is full, and the link is down or one-way: "
+    "is the interface stalled, or --rate above what it carries?",
     "forbidden": "a firewall refuses packets to {}",
     "other": "sending to {} fails",
 }
@@ -38,17 +39,22 @@ class FailureLog:
         self._rising: dict[str, bool] = {}
 
     def review(
-        self, socket_drops: DropCounter, ports: Iterable[Port], callers: Container[str | None], now: float
+        self,
+        socket_drops: DropCounter,
+        ports: Iterable[Port],
+        callers: Container[str | None],
+        adapting: Container[str | None],
+        now: float,
     ) -> None:
-        """`callers` holds the addresses of the peers that called in, which are free to leave."""
+        """By address: `callers` are free to leave, and `adapting` links fill a queue to find their rate."""
         for reason, text in _OF_PEERS.items():
             remote = socket_drops.last_towards(reason)
             address = str(unmapped(remote)) if remote else "a peer"
             rising = self._rose((None, reason), socket_drops)
             # Failures that end within a review are routine: some node has to start first.
             lasting, self._rising[reason] = rising and self._rising.get(reason), rising
-            has_left = reason == "refused" and address in callers
-            if lasting and not has_left and self._is_due((None, reason), now):
+            is_routine = address in {"refused": callers, "no_buffer": adapting}.get(reason, ())
+            if lasting and not is_routine and self._is_due((None, reason), now):
                 log.warning(text.format(address))
         for port in ports:
             for reason, text in _OF_ENDPOINTS.items():

@@ -8,13 +8,13 @@ import socket
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from importlib.metadata import version
-from typing import Any, Generic, Literal, NamedTuple, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, TypeVar, get_args
 
 from bncd import field
 from bncd.channel import Channel
 from bncd.daemon.io.drops import ERROR_REASONS, DropCounter
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
-from bncd.protocol.status import Drop, LinkStatus, PathStatus, Timing
+from bncd.protocol.status import Drop, Limit, LinkStatus, PathStatus, Timing
 
 FORMAT = 1  # later releases add keys; a change to one that exists raises this
 ENDPOINT_REASONS = (*ERROR_REASONS, "no_endpoint", "no_client", "unresolved", "malformed", "socket_overflow")
@@ -32,7 +32,8 @@ class Figure(Generic[Subject]):
     metric: str = ""  # if it has one: a counter where the name ends in _total
     help: str = ""
     label: str = ""  # where `read` gives a number for each of this label's values
-    shape: Literal["number", "timing", "ranks"] = "number"
+    shape: Literal["number", "timing", "ranks", "choice"] = "number"
+    choices: tuple[str, ...] = ()  # what `read` may give; the metric is 1 where the label has that value
 
 
 class Direction(NamedTuple):
@@ -268,10 +269,19 @@ LINK: list[Figure[LinkStatus]] = [
         "rate_limit_bytes_per_second",
         lambda link: link.rate_limit,
         "bncd_link_rate_limit_bytes_per_second",
-        "The configured rate.",
+        "The cap; 10 Gbit/s if there is none.",
     ),
     Figure(
-        "rate_bytes_per_second", lambda link: link.rate, "bncd_link_rate_bytes_per_second", "The paced rate."
+        "rate_bytes_per_second", lambda link: link.rate, "bncd_link_rate_bytes_per_second", "The rate found."
+    ),
+    Figure(
+        "limit",
+        lambda link: link.limit,
+        "bncd_link_limit",
+        "1 for what holds the link's rate down.",
+        label="limit",
+        shape="choice",
+        choices=get_args(Limit),
     ),
     Figure(
         "backoffs",

@@ -62,7 +62,7 @@ class OnePlan:
         if self._tunnel.scheme == "br-bi":
             lacking = [max(lacking)] * len(batches)
         rank, pending = sum(lacking), sum(batch.pending for batch in batches)
-        worthwhile = sum(policy.packets(each)[1] for each in lacking)
+        worthwhile = sum(policy.worthwhile(each) for each in lacking)
         self._cadence.note(batches[0].block.born, rank, worthwhile * packet_seconds)
 
         # Blocks come unevenly, and one that is starved loses more than one that is spoilt gains.

@@ -20,8 +20,9 @@ from bncd.protocol.link.link import Link
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import RANKED_BLOCK_MASK
 
-BEACON_INTERVAL, BEACON_RETRY = 1.0, 0.2  # the second while the first has brought no path report
+BEACON_RETRY = 0.2  # of a keepalive, while the last beacon has brought no path report
 MAX_QUEUE = 32_768  # packets
+FEWEST_PROBE_PACKETS, MOST_PROBE_PACKETS = 2, 4  # it may be only the report that was lost
 MAX_RUN = 128  # packets in one turn on the link
 MIN_HORIZON_SLOTS = 2  # so that a slow link, too, has room for a packet that is not strictly needed
 ROW_FADING = 0.95  # a combination is as long as the longest of its rows, so one short row says little
@@ -57,6 +58,18 @@ class Outflow:
     @property
     def has_work(self) -> bool:
         return bool(self._queue or self._top_up_queue or self._top_ups.urgent or self._top_ups.optional)
+
+    @property
+    def is_bulk(self) -> bool:
+        return self._tunnel.bulk
+
+    @property
+    def hop_seconds(self) -> float:
+        return self.estimate.hop_seconds
+
+    @property
+    def patience(self) -> float:
+        return self.estimate.budget.source_wait
 
     @property
     def drained(self) -> bool:
@@ -95,7 +108,7 @@ class Outflow:
     def announce(self, now: float) -> None:
         """Keep the flow known along the path, so that replies and path reports find their way back."""
         is_unanswered = self._link.is_answering and self.estimate.reported_at <= self._announced_at
-        if now - self._announced_at >= (BEACON_RETRY if is_unanswered else BEACON_INTERVAL):
+        if now - self._announced_at >= self._link.keepalive * (BEACON_RETRY if is_unanswered else 1):
             self._announced_at = now
             self.link.send_once(wire.pack_routed(wire.BEACON, self.flow, self.hops))
 
@@ -128,13 +141,13 @@ class Outflow:
         progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
         if progress is None or progress.block is not block:
             return
-        progress.mark_ready(now)
+        progress.mark_ready(now + max(self.backlog, 0.0))
         estimate = self.estimate
         if not estimate.tops_up:
             spare = self._spare_packets(0.0)
             plan = self._one_plan.plan(progress.batches, estimate.policy, spare, self.packet_seconds)
             self._enqueue(self._queue, *plan)
-        elif estimate.policy.packets(block.batch_size)[1] > block.batch_size:
+        elif self._top_ups.worthwhile(progress.batches[0], estimate.policy, now) > 0 or block.block_size > 1:
             self._top_ups.review_later(progress.batches)
             self.link.scheduler.activate(self)
 
@@ -150,7 +163,8 @@ class Outflow:
         self._link, self._share, self._stores_blocks = link, share, self._tunnel.stores_blocks
         estimate.refresh(self._tunnel, link, share, self.hops, now)
         flags = self.hops | wire.TOPS_UP if estimate.is_closed_loop else self.hops
-        self._terms = self.flow, flags, link.frame_bytes, link.packet_time, link.byte_time
+        stamping = link.clock_offset is not None, link.clock_offset or 0.0
+        self._terms = self.flow, flags, link.frame_bytes, link.packet_time, link.byte_time, *stamping
         if topped_up and not estimate.tops_up:  # what waited for a report gets one plan instead
             self._top_ups.clear()
             for progress in list(self._blocks.values()):
@@ -177,14 +191,17 @@ class Outflow:
             self._top_ups.review_now(lacking)
             self.link.scheduler.activate(self)
 
-    def probe(self) -> bool:
+    def probe(self, now: float) -> bool:
         policy = self.estimate.policy
         batches = [batch for each in self._blocks.values() for batch in each.batches if batch.lacking]
         batches = [batch for batch in batches if is_worth_sending(batch, policy)]
         if not batches or not self.estimate.tops_up:
             return False
         neediest = min(batches, key=lambda batch: batch.pending - batch.lacking)
-        self._enqueue(self._top_up_queue, [neediest], bytes(1))
+        packets = self._top_ups.worthwhile(neediest, policy, now)
+        self._enqueue(
+            self._top_up_queue, [neediest], bytes(min(max(packets, FEWEST_PROBE_PACKETS), MOST_PROBE_PACKETS))
+        )
         return True
 
     def next_run(self, seconds: float, now: float) -> Run:
@@ -198,7 +215,7 @@ class Outflow:
             self._terms,
             seconds,
             MAX_RUN,
-            now + self._link.delay,
+            now + self._link.delay + self._link.queue,
             now + self.estimate.least_delay,
             self._context.rng.getrandbits(64),
         )

@@ -1,6 +1,8 @@
 /* Turns the front of a queue of batches into data frames. */
 #include "flow.h"
 
+#include <math.h>
+
 /* The caller's terms for one run. */
 struct terms {
     struct span flow;
@@ -11,6 +13,8 @@ struct terms {
     double arrival;                /* when a frame sent now will reach the next hop */
     double too_late;               /* a block with an earlier deadline is not sent */
     unsigned long long seed;
+    int is_stamped;      /* frames then give their block's birth by the next hop's clock, and no age */
+    double clock_offset; /* of that clock */
 };
 
 struct run {
@@ -48,6 +52,12 @@ static uint32_t age_ms(const Batches *block, double arrival)
     return age > 0 ? (uint32_t)age : 0;
 }
 
+static uint32_t stamp(const Batches *block, double clock_offset)
+{
+    double ticks = floor((block->born + clock_offset) * 1e6 / STAMP_MICROSECONDS);
+    return fabs(ticks) < 0x1p62 ? (uint32_t)(long long)ticks : 0;
+}
+
 static PyObject *data_frame(const Progress *progress, const struct terms *terms, uint8_t flags, PyObject *row)
 {
     Py_ssize_t size = ROW_AT + PyBytes_Size(row);
@@ -55,14 +65,16 @@ static PyObject *data_frame(const Progress *progress, const struct terms *terms,
     PyObject *frame = blank_bytes(size, &bytes);
     if (!frame)
         return NULL;
-    bytes[0] = DATA;
+    bytes[0] = terms->is_stamped ? STAMPED_DATA : DATA;
     write_big_endian(bytes + LENGTH_AT, 2, (uint32_t)(size - FLOW_AT));
     memcpy(bytes + FLOW_AT, terms->flow.bytes, FLOW_BYTES);
     write_big_endian(bytes + BLOCK_AT, 4, progress->block->number);
     memcpy(bytes + DESCRIPTION_AT, progress->block->description, DESCRIPTION_BYTES);
     bytes[BATCH_AT] = (uint8_t)progress->index;
     bytes[FLAGS_AT] = flags;
-    write_big_endian(bytes + AGE_AT, 2, age_ms(progress->block, terms->arrival));
+    uint32_t age = terms->is_stamped ? stamp(progress->block, terms->clock_offset)
+                                     : age_ms(progress->block, terms->arrival);
+    write_big_endian(bytes + AGE_AT, 2, age);
     memcpy(bytes + ROW_AT, PyBytes_AsString(row), size - ROW_AT);
     return frame;
 }
@@ -127,9 +139,10 @@ PyObject *pack_run(PyObject *module, PyObject *arguments)
     PyObject *queue;
     struct terms terms;
     Py_ssize_t most_frames;
-    if (!PyArg_ParseTuple(arguments, "O!(y#bndd)dnddK", &PyList_Type, &queue, &terms.flow.bytes, &terms.flow.size,
-                          &terms.flags, &terms.longest, &terms.packet_time, &terms.byte_time, &terms.seconds,
-                          &most_frames, &terms.arrival, &terms.too_late, &terms.seed))
+    if (!PyArg_ParseTuple(arguments, "O!(y#bnddpd)dnddK", &PyList_Type, &queue, &terms.flow.bytes, &terms.flow.size,
+                          &terms.flags, &terms.longest, &terms.packet_time, &terms.byte_time, &terms.is_stamped,
+                          &terms.clock_offset, &terms.seconds, &most_frames, &terms.arrival, &terms.too_late,
+                          &terms.seed))
         return NULL;
     if (terms.flow.size != FLOW_BYTES)
         return PyErr_Format(PyExc_ValueError, "a flow is %d bytes", FLOW_BYTES);

@@ -6,11 +6,13 @@ import math
 
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.redundancy import choose_policy
-from bncd.protocol.latency import divide_latency
+from bncd.protocol.latency import USABLE_SHARE, divide_latency
 from bncd.protocol.link.interfaces import MAX_LOSS, LinkEstimate
 from bncd.protocol.wire import Description, Path
 
-LEAST_ROUNDS = 2.0  # in a hop's time; with fewer, top-ups come too late and the outer code must cover the hop
+# A hop's time must hold one round, and this many more for each unit of loss: two in all at 45%. With fewer,
+# top-ups come too late and the outer code must cover the hop.
+LOSS_ROUNDS = 2.2
 STALE_REPORT = 1.0  # seconds after which a reported queue or delay says little of the present
 LASTING_SILENCE = 1.0  # a shorter one is not worth reshaping the source's blocks for
 STORED_HORIZON = 1.35  # a stored block is queued whole, not only its redundancy
@@ -43,17 +45,27 @@ class PathEstimate:
         hops = hops_behind + hops_ahead
         self.delay = link.delay + beyond.delay
         # An old report must not keep packets from leaving, since only they would bring a new one.
-        self.least_delay = self.delay if now - self.reported_at < STALE_REPORT else link.delay
+        self.least_delay = link.queue + (self.delay if now - self.reported_at < STALE_REPORT else link.delay)
         lifetime = block.lifetime if block else tunnel.latency
-        self.hop_seconds = divide_latency(lifetime, self.delay * hops / hops_ahead, hops).hop
+        self.budget = divide_latency(lifetime, self.delay * hops / hops_ahead, hops)
+        self.hop_seconds = self.budget.hop
 
         self.may_top_up = link.has_feedback and not tunnel.stores_blocks
         self.tops_up = self.may_top_up and link.is_answering
-        self._has_rounds = self.hop_seconds >= LEAST_ROUNDS * link.round_seconds
+        self._has_rounds = self.hop_seconds >= (1 + LOSS_ROUNDS * link.loss) * link.round_seconds
         self.is_closed_loop = self.tops_up and self._has_rounds
         round_seconds = link.round_seconds if self.tops_up else math.inf
         depth = max(block.block_size if block else 1, TOP_UP_DEPTH if self.tops_up else 1)
-        self.policy = choose_policy(link.channel, self.hop_seconds, round_seconds, depth)
+        reserve = self.least_delay + (1 - USABLE_SHARE) * lifetime
+        self.policy = choose_policy(
+            link.channel,
+            depth,
+            round_seconds,
+            self.hop_seconds,
+            hops_ahead,
+            reserve,
+            is_closed_loop=self.is_closed_loop,
+        )
         if tunnel.stores_blocks:
             self.policy = self.policy._replace(horizon=STORED_HORIZON * self.policy.horizon)
 

@@ -18,10 +18,14 @@ from bncd.schedule import worthwhile_packets
 
 RISK = 1e-4  # that a batch is still short when its rounds are used up
 SURE = 0.94  # a packet this likely to add rank is required, and sent however busy the link is
-MOST_THRIFTY, MOST_LAVISH = 0.7, 0.004  # the thresholds that 26 rounds, and under two, come to by that risk
+# So are those down to a lower threshold, if plain repeats would leave more than this share of a batch
+# lost, and down to the second if it is overdue. Lower ones cost a full link more than they save.
+RESIDUE, OVERDUE = 0.08, 0.125
+MOST_THRIFTY, MOST_LAVISH = 0.7, 0.004  # the range of thresholds for a link with time to spare
 # The threshold falls by this factor with each round that a batch waits. Few batches wait long, so this
 # costs little, and they are the ones that hold up delivery.
-ROUND_FACTOR, MOST_ROUNDS = 0.35, 5
+ROUND_FACTOR = 0.35
+SMALL_BATCH_ROUNDS = 2  # a round can be lavish with a lone row at little cost, so it counts this many more
 QUEUE_SHARE = 0.4  # of a hop's time, for a plan that has no second round
 
 Table = tuple[int, ...]  # packets, by the rank that the next hop lacks
@@ -32,27 +36,53 @@ class Policy(NamedTuple):
 
     channel: Channel
     depth: int  # the usual interleaving
-    required: Table
-    threshold: float  # for the first plan
     round_seconds: float  # infinite where there are no top-ups
+    is_closed_loop: bool  # or else the source counts on the first plan alone
+    hops: int  # that have yet to share a block's time, with this one
+    reserve: float  # of that time, what their delay takes
     horizon: float  # packets that are not required go only while the queue is shorter than this
 
-    def packets(self, lacking: int, waited: float = 0.0) -> tuple[int, int]:
-        """How many packets in all are required for this much rank, and how many are worthwhile.
+    def required(self, lacking: int, time_left: float, waited: float) -> int:
+        """How many packets in all must be sent for this much rank, however busy the link is.
 
-        The second grows with each round that the batch has `waited` since its block was ready.
+        Sending just what was lost leaves a part lost again in each round. A batch gets more if it has too few
+        rounds left for that, or has `waited` for more rounds than that should take and holds up delivery.
         """
-        rounds = min(int(waited / self.round_seconds), MOST_ROUNDS)
-        threshold = max(self.threshold * ROUND_FACTOR**rounds, MOST_LAVISH)
-        return self.required[lacking], packets_by_rank(self.channel, self.depth, threshold)[lacking]
+        loss = self.channel.loss
+        rounds_left = max(time_left - self.reserve, 0.0) / self.hops / self.round_seconds
+        threshold = RESIDUE / max(loss**rounds_left, RESIDUE) if self.is_closed_loop else 1.0
+        if waited > 0 and loss ** (waited / self.round_seconds) < RISK:
+            threshold = min(threshold, OVERDUE)
+        threshold = min(_nearest_half_octave(threshold), SURE)
+        return packets_by_rank(self.channel, self.depth, threshold)[lacking]
+
+    def worthwhile(self, lacking: int, rank: int = 1, time_left: float = 0.0, waited: float = 0.0) -> int:
+        """How many packets in all are worth sending for this much rank.
+
+        They are more the fewer rounds this hop has left, and the more the batch has `waited` in vain.
+        """
+        rounds_left = max(time_left - self.reserve, 0.0) / self.hops / self.round_seconds
+        # A report is lost as often as a packet, and then its round is too.
+        plans = 1 + rounds_left * (1 - self.channel.loss) * (1 + SMALL_BATCH_ROUNDS / rank)
+        by_time = RISK ** (1 / plans) if self.is_closed_loop else 0.0
+        by_waiting = MOST_THRIFTY * ROUND_FACTOR ** int(waited / self.round_seconds)
+        threshold = _nearest_half_octave(max(min(by_time, by_waiting), MOST_LAVISH))
+        return packets_by_rank(self.channel, self.depth, threshold)[lacking]
 
 
-def choose_policy(channel: Channel, hop_seconds: float, round_seconds: float, depth: int) -> Policy:
-    rounds = max(1.0, hop_seconds / round_seconds)
-    threshold = _nearest_half_octave(min(max(RISK ** (1 / rounds), MOST_LAVISH), MOST_THRIFTY))
-    channel = rounded(channel)
-    required = packets_by_rank(channel, depth, SURE)
-    return Policy(channel, depth, required, threshold, round_seconds, QUEUE_SHARE * hop_seconds / rounds**2)
+def choose_policy(
+    channel: Channel,
+    depth: int,
+    round_seconds: float,
+    hop_seconds: float,
+    hops: int,
+    reserve: float,
+    *,
+    is_closed_loop: bool,
+) -> Policy:
+    channel, rounds = rounded(channel), max(1.0, hop_seconds / round_seconds)
+    horizon = QUEUE_SHARE * hop_seconds / rounds**2
+    return Policy(channel, depth, round_seconds, is_closed_loop, hops, reserve, horizon)
 
 
 @lru_cache(maxsize=256)

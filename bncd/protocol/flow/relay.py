@@ -16,7 +16,9 @@ from bncd.protocol.link.link import Link
 
 # Shares of this hop's time with no packet, after which a block is planned as it is.
 QUIET_WHEN_ENDED, QUIET_OTHERWISE = 0.25, 0.6
-ANNOUNCE_FOR = 15.0  # seconds after the previous hop last spoke of the flow, which outlasts its restart
+ANNOUNCE_FOR = (
+    13.0  # and two keepalives after the previous hop last spoke of the flow, which outlasts its restart
+)
 
 
 class Relay(Inflow):
@@ -46,7 +48,10 @@ class Relay(Inflow):
 
     def review(self, now: float) -> None:
         super().review(now)
-        if not wire.is_reply(self.flow) and now - self.heard_at < ANNOUNCE_FOR:
+        if (
+            not wire.is_reply(self.flow)
+            and now - self.heard_at < ANNOUNCE_FOR + 2 * self.link.liveness.keepalive
+        ):
             self.outflow.announce(now)
 
     def close(self) -> None:

@@ -10,8 +10,10 @@ from bncd.channel import Channel
 from bncd.coding.outer import USUAL_SPAN
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_MTU, TunnelConfig
-from bncd.protocol.flow.redundancy import most_packets, rounded
+from bncd.protocol.flow.redundancy import RISK, most_packets, rounded
 from bncd.protocol.latency import LatencyBudget, divide_latency
+from bncd.protocol.link.interfaces import MAX_LOSS, NEGLIGIBLE_LOSS
+from bncd.protocol.link.reporter import LONGEST_WAIT
 from bncd.schedule import rank_moments
 
 ROW_OVERHEAD = 28 + wire.PACKET_OVERHEAD + wire.DATA_HEADER.size  # with IPv4 and UDP, but no coefficients
@@ -19,8 +21,9 @@ MIN_ROW_BYTES = 32
 MIN_CAPACITY = 1000  # bytes a second: the lowest rate that can be set
 
 # Top-ups repair a small batch as well as a large one, and sooner. Twice the size costs about 1% more in
-# coefficients and halves the CPU that goes to blocks. Each size is for traffic from so many rows a second.
-BATCH_SIZES = {0: 16, 1000: 32, 5000: 64}
+# coefficients, needs less redundancy for each row, and halves the CPU that goes to blocks. Each size is for
+# traffic that makes so many rows while a block fills.
+BATCH_SIZES = {0: 16, 20: 32, 120: 64}
 OPEN_LOOP_BATCHES = (32, 24, 16, 12)  # a smaller one loses more to bursts than it gains in time
 DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
 
@@ -53,7 +56,10 @@ class Forecast(NamedTuple):
 
 
 def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) -> Shape:
-    budget = divide_latency(tunnel.latency, path.delay, max(path.hops, 1), open_loop=path.open_loop_hops > 0)
+    hops = max(path.hops, 1)
+    budget = divide_latency(
+        tunnel.latency, path.delay, hops, _repair_seconds(path), open_loop=path.open_loop_hops > 0
+    )
     queue = max(path.queue, 0.0) / budget.queue_target
     headroom = BULK_HEADROOM if tunnel.bulk else HEADROOM
     gain = max(1 + headroom * (1 - queue * max(1.0, queue)), SLOWEST_PACE)
@@ -62,7 +68,7 @@ def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) 
         capacity *= gain / (1 + headroom)
         return _open_loop_shape(tunnel, path, budget, rows_per_second, capacity, queue > 0.5)
     batch_size = tunnel.batch_size or max(
-        size for rows, size in BATCH_SIZES.items() if rows <= rows_per_second
+        size for rows, size in BATCH_SIZES.items() if rows <= rows_per_second * budget.block_fill
     )
     return Shape(
         batch_size=batch_size,
@@ -72,6 +78,13 @@ def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) 
         pace=capacity * gain,
         crowded=queue > 0.5,
     )
+
+
+def _repair_seconds(path: wire.Path) -> float:
+    """How long a row may take beyond the links' delay, if each hop needs as many rounds as the worst."""
+    loss = min(max(path.worst.loss, NEGLIGIBLE_LOSS), MAX_LOSS)
+    rounds = math.log(RISK) / math.log(loss)
+    return max(path.queue, 0.0) + rounds * (2 * path.delay + path.hops * LONGEST_WAIT)
 
 
 def _open_loop_shape(

@@ -17,7 +17,9 @@ from bncd.protocol.status import Drop, PathStatus
 
 RESHAPE_INTERVAL = 0.05  # as often as path reports come
 MAX_QUEUE_BYTES, MAX_QUEUE_MESSAGES = 16 << 20, 65_536
-OVERLOAD_WAIT = 1 / 6  # of a burst's: a queue that never empties only adds delay
+# Once shedding has gone on for some latencies, the queue will not empty and only adds delay. It then shrinks
+# to this share of a burst's.
+OVERLOAD_WAIT, OVERLOAD_LATENCIES = 1 / 6, 2
 LINK_BACKLOG, LINK_BACKLOG_SLOTS = 0.006, 2  # enough that a late wake-up finds work, and no more
 LINGER, LINGER_SLOTS = 0.002, 4  # after a row, before one that is not full
 BULK_QUEUE_SECONDS, MIN_BULK_QUEUE = 0.05, 32_768  # what a file keeps waiting, to cover a read from its disk
@@ -38,7 +40,8 @@ class Source:
         self._packer = Packer(context.first.message)
         self._path = outflow.path(now)
         self._maker = BlockMaker(context, tunnel, outflow, choose_shape(tunnel.config, self._path, 0.0))
-        self._shaped_at = self._next_row_at = self._calm_at = now
+        self._shaped_at = self._next_row_at = self._calm_at = self._reviewed_at = now
+        self._shed_at, self._overload = -math.inf, 0.0  # the second is the share of the time spent shedding
         self._last_row_at = -math.inf
         self._rows_per_second = 0.0
         self._rows_since_shaping = 0
@@ -82,7 +85,7 @@ class Source:
         ):
             self._count_shed(Drop.QUEUE_FULL, len(messages))
         elif messages:
-            if not packer.count:
+            if not packer.count or arrived < self._calm_at:
                 self._calm_at = arrived
             packer.push(messages, arrived, lane)
             self.deadline = arrived
@@ -105,6 +108,13 @@ class Source:
     def review(self, now: float) -> None:
         """Called about ten times a second."""
         self._maker.retire_expired(now)
+        # A link that has stalled says nothing of whether the path can carry the traffic.
+        is_overloaded = (
+            now - self._shed_at < self.tunnel.config.latency / 2 and self._last_row_at >= self._reviewed_at
+        )
+        gain = min((now - self._reviewed_at) / (OVERLOAD_LATENCIES * self.tunnel.config.latency), 1.0)
+        self._overload += gain * (is_overloaded - self._overload)
+        self._reviewed_at = now
         self._memory.set(self.queue_bytes + self._maker.held_bytes)
         if not self._memory.has_room:
             text = f"tunnel {self.tunnel.name} has used its share of this node's memory; shedding datagrams"
@@ -152,11 +162,13 @@ class Source:
         config, budget = self.tunnel.config, self._maker.shape.budget
         if config.bulk or not self._packer.count:
             return
-        wait = budget.source_wait * max(1 / (1 + (now - self._calm_at) / config.latency), OVERLOAD_WAIT)
+        wait = budget.overload_wait if now - self._shed_at < config.latency / 2 else budget.source_wait
+        wait = min(wait, budget.source_wait * (1 - (1 - OVERLOAD_WAIT) * max(0.0, 2 * self._overload - 1)))
         if self._packer.oldest < now - wait and (
             shed := self._packer.shed(now - wait, now - budget.split_wait)
         ):
             self._count_shed(Drop.QUEUE_FULL, shed)
+            self._shed_at = now
             text = f"tunnel {self.tunnel.name}: more is offered than the path carries; shedding datagrams"
             self._context.notice(("shed", self.tunnel.name), now, text)
 

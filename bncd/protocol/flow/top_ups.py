@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable
 
 from bncd.protocol.context import Context
@@ -29,6 +30,16 @@ class TopUps:
     def clear(self) -> None:
         self.urgent, self.optional = {}, {}
 
+    def worthwhile(self, batch: Progress, policy: Policy, now: float) -> int:
+        """Packets beyond those pending. A batch that awaits rows gets none, since they would miss those."""
+        waited = now - self._ready_at(batch)
+        if waited == -math.inf:
+            return 0
+        return (
+            policy.worthwhile(batch.lacking, batch.rank or 1, batch.block.deadline - now, max(waited, 0.0))
+            - batch.pending
+        )
+
     def plan(self, policy: Policy, spare: int, now: float) -> Plan:
         """Oldest block first. `spare` is how many packets fit before the queue reaches the horizon."""
         candidates, self.urgent = self.urgent, {}
@@ -38,9 +49,8 @@ class TopUps:
         required = worthwhile = 0
         for batch in sorted([each for each in candidates if each.lacking], key=_oldest_first):
             waited = now - self._ready_at(batch)
-            least, most = policy.packets(batch.lacking, max(waited, 0.0))
-            least = max(0, least - batch.pending)
-            most = least if waited < 0 else max(least, most - batch.pending)  # more rows are still to come
+            least = max(0, policy.required(batch.lacking, batch.block.deadline - now, waited) - batch.pending)
+            most = max(least, self.worthwhile(batch, policy, now))
             if not most or not is_worth_sending(batch, policy):
                 continue
             if len(batches) == MAX_BATCHES or required >= MAX_PACKETS:

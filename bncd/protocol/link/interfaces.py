@@ -25,11 +25,14 @@ class LinkEstimate(NamedTuple):
     slot: float  # the time of a full packet
     frame_bytes: int  # the largest frame that fits
     delay: float  # one way
+    queue: float  # on top of that
     round_seconds: float  # from sending a packet until a report shows its loss
+    clock_offset: float | None  # of the peer's clock, if data can be stamped by it
     channel: Channel
     loss: float
+    keepalive: float
     has_feedback: bool
-    silence: float  # for which a report has been awaited
+    silence: float  # for which a report has been awaited, if the peer is not answering
     is_answering: bool
 
 
@@ -45,13 +48,28 @@ class Outbound(Protocol):
     @property
     def has_work(self) -> bool: ...
 
+    @property
+    def backlog(self) -> float:
+        """Seconds that its queue holds beyond what it means to."""
+
+    @property
+    def is_bulk(self) -> bool: ...
+
+    @property
+    def hop_seconds(self) -> float:
+        """The time that a hop has to make up for its loss."""
+
+    @property
+    def patience(self) -> float:
+        """How long its data can wait for a link that has stalled."""
+
     def next_run(self, seconds: float, now: float) -> Run:
         """The packets that would start to leave within this time; perhaps none."""
 
     def settle(self, batches: list[Hashable]) -> None:
         """These packets are no longer in flight: each has arrived, or never will."""
 
-    def probe(self) -> bool:
+    def probe(self, now: float) -> bool:
         """Reports are overdue, so the last packets may be lost. True if the flow has queued another."""
 
     def on_ranks(self, ranks: Iterable[tuple[int, int, int]]) -> None: ...

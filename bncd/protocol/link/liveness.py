@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from bncd.protocol.context import Context
 
-DOUBTED_AFTER = 1.5  # seconds of silence; a live peer speaks or answers every second
-DOWN_AFTER = 5.0
+# Seconds of silence beyond the keepalives that were due: one, and two.
+DOUBT_MARGIN, DOWN_MARGIN = 0.5, 3.0
 
 
 class Liveness:
@@ -14,6 +14,12 @@ class Liveness:
         self.packets = self.bytes = 0  # the sizes are those of IP packets
         self._context = context
         self._was_up = False
+        self.expect(1.0)
+
+    def expect(self, keepalive: float) -> None:
+        """An idle link speaks this often."""
+        self.keepalive = keepalive
+        self.doubted_after, self._down_after = keepalive + DOUBT_MARGIN, 2 * keepalive + DOWN_MARGIN
 
     def hear(self, packets: int, size: int, now: float) -> None:
         self.heard_at = now
@@ -21,10 +27,10 @@ class Liveness:
         self.bytes += size
 
     def is_up(self, now: float) -> bool:
-        return self.packets > 0 and now - self.heard_at < DOWN_AFTER
+        return self.packets > 0 and now - self.heard_at < self._down_after
 
     def is_fresh(self, now: float) -> bool:
-        return self.packets > 0 and now - self.heard_at < DOUBTED_AFTER
+        return self.packets > 0 and now - self.heard_at < self.doubted_after
 
     def announce(self, name: str, now: float, *, is_caller: bool) -> None:
         notice, is_up, was_up = self._context.notice, self.is_up(now), self._was_up
@@ -35,6 +41,6 @@ class Liveness:
             notice(("down", name), now, f"{name}: link down: gone or silent", "info")
         elif was_up and not is_up:
             notice(("down", name), now, f"{name}: link down: the peer is silent")
-        elif not self.packets and now - self.heard_at > DOWN_AFTER:
+        elif not self.packets and now - self.heard_at > 2 + DOWN_MARGIN:
             text = f"{name}: no answer; is it running, with the same key, and is there a way back?"
             notice(("unanswered", name), now, text)

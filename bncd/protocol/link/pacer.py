@@ -13,18 +13,19 @@ MOST_LATENESS, FADING = 0.2, 0.95  # seconds, and what is left of it after each 
 
 
 class Pacer:
-    def __init__(self, rate: Rate, mtu: int, lateness: Timing, now: float) -> None:
+    def __init__(self, now: float) -> None:
         self.free_at = now
         self.punctuality = 1.0  # the share of its slots that a host short of CPU still uses
         self.worst_lateness = 0.0  # the most that it has lately woken late, in seconds
-        self._lateness = lateness
+        self.lateness = Timing()  # of its wake-ups
         self._forfeit, self._reviewed_at = 0.0, now
         self._is_backlogged = False
-        self.set_rate(rate, mtu)
+        self.packet_time = self.byte_time = self.slot = self._catch_up = 0.0
 
-    def set_rate(self, rate: Rate, mtu: int, share: float = 1.0) -> None:
-        unit_time = 1 / (rate.per_second * share)
-        self.byte_time, self.packet_time = (unit_time, 0.0) if rate.unit == "bytes" else (0.0, unit_time)
+    def set_rate(self, rate: float, cap: Rate | None, mtu: int) -> None:
+        """`rate` is in IP bytes a second. A cap in packets holds for small packets too."""
+        self.packet_time = 1 / cap.per_second if cap and cap.unit == "packets" else 0.0
+        self.byte_time = max(0.0, 1 / rate - self.packet_time / mtu)
         self.slot = self.cost(mtu)
         self._catch_up = min(CATCH_UP_SECONDS, CATCH_UP_SLOTS * self.slot)
 
@@ -38,7 +39,7 @@ class Pacer:
             return self.free_at
         if not self._is_backlogged:
             return now
-        self._lateness.add(late)
+        self.lateness.add(late)
         self.worst_lateness = max(self.worst_lateness, min(late, MOST_LATENESS))
         forfeit = max(0.0, late - self._catch_up)
         self._forfeit += forfeit

@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import math
+
+from bncd.channel import Channel
 from bncd.protocol import wire
 from bncd.protocol.config import LinkConfig, Route
 from bncd.protocol.link.interfaces import NEGLIGIBLE_LOSS
 from bncd.protocol.link.mtu import MtuSearch
+from bncd.protocol.link.one_way_delay import OneWayDelay
+from bncd.protocol.link.rate import RateController
 from bncd.protocol.link.reporter import LONGEST_WAIT
 from bncd.protocol.link.round_trip import RoundTrip
+from bncd.protocol.link.rounds import Round, RoundMeter, Sample
 from bncd.protocol.link.sent import Departure
-from bncd.protocol.link.throttle import Throttle
 
 # The first release does not say how long it puts a report off. It waits this many slots on a lossy link,
 # and this long on a clean one.
 FIRST_RELEASE_SLOTS, FIRST_RELEASE_CLEAN_WAIT = 5, 0.15
+# The window spans a round trip, a report's wait, and this: all that a link which stalls has to queue. A lossy
+# link loses reports in bursts too, and gets up to three times as much.
+WINDOW_SECONDS, WINDOW_LOSS, MOST_WINDOWS = 0.1, 5, 3
+LOST_REPORTS = 16  # in a row, that the window outlasts where a thin way back makes them seldom
+PASSING_QUEUE = 0.1  # a longer one is soon drained, and is not worth planning for
 
 
 class PathState:
@@ -21,52 +31,104 @@ class PathState:
         self.route = route
         self.round_trip = RoundTrip()
         self.mtu_search = MtuSearch(config.mtu)
-        self.throttle = Throttle()
-        self.channel, self.loss = config.channel, config.channel.loss
         self.report_wait = 0.0
+        self._says_wait = False
+        self._reordering_wait = 0.0
+        self.forget_clock()
+        self.controller = RateController(config.cap(config.mtu), self._rebase)
+        self._reported_channel, self._reported_loss = config.channel, config.channel.loss
         self._made_at = now
         self._estimate: bytes | None = None
 
     @property
+    def loss(self) -> float:
+        """The link's own, without what a policer drops."""
+        surviving = self.controller.policer.surviving
+        return self._reported_loss if surviving is None else min(self._reported_loss, 1 - surviving)
+
+    @property
+    def channel(self) -> Channel:
+        channel, loss = self._reported_channel, self.loss
+        return channel if loss == self._reported_loss else channel.with_loss(loss)
+
+    @property
+    def is_clean(self) -> bool:
+        return self._estimate is not None and self._reported_loss < NEGLIGIBLE_LOSS
+
+    @property
     def round_seconds(self) -> float:
         """From sending a packet until a report shows its loss. Each report that is lost adds a wait."""
-        wait = min(self.report_wait, LONGEST_WAIT) if self.loss < NEGLIGIBLE_LOSS else self.report_wait
-        return self.round_trip.smoothed + wait * (1 + 2 * self.loss)
+        wait = min(self.report_wait, LONGEST_WAIT) if self.is_clean else self.report_wait
+        round_trip = min(self.round_trip.smoothed, self.round_trip.least + PASSING_QUEUE)
+        return round_trip + self._reordering_wait + wait * (1 + 2 * self._reported_loss)
 
     @property
     def answer_seconds(self) -> float:
         """From sending a packet until a report shows that it has arrived."""
-        return self.round_trip.smoothed + self.report_wait * (1 + 2 * self.loss)
+        round_trip = min(self.round_trip.smoothed, self.round_trip.least + 3 * PASSING_QUEUE)
+        return round_trip + self.report_wait * (1 + 2 * self._reported_loss)
 
     @property
-    def is_clean(self) -> bool:
-        return self._estimate is not None and self.loss < NEGLIGIBLE_LOSS
+    def clock_offset(self) -> float | None:
+        """What to add to a time here to give the same moment by the peer's clock."""
+        base = self._delay.base.value
+        return base - self.round_trip.least / 2 if base < math.inf else None
+
+    @property
+    def wants_prompt_reports(self) -> bool:
+        return self.controller.is_searching and self._says_wait and self.report_wait > 1.1 * LONGEST_WAIT
+
+    def window(self) -> float:
+        margin = WINDOW_SECONDS * min(1 + WINDOW_LOSS * self._reported_loss, MOST_WINDOWS)
+        if not self.is_clean:
+            margin += LOST_REPORTS * max(0.0, self.report_wait - LONGEST_WAIT)
+        return self.controller.window(self.round_trip.least + self.report_wait + margin, self.mtu_search.mtu)
 
     def follow(self, route: Route) -> None:
         """The same way, spelt in full."""
         self.route = route
 
-    def configure(self, config: LinkConfig, mtu_ceiling: int, *, has_feedback: bool) -> None:
+    def forget_clock(self) -> None:
+        """The peer may have rebooted."""
+        self._delay, self._meter = OneWayDelay(), RoundMeter()
+
+    def restart_rounds(self) -> None:
+        self._meter = RoundMeter()
+
+    def configure(self, config: LinkConfig, mtu_ceiling: int, has_feedback: bool) -> None:
         if self._estimate is None:
-            self.channel, self.loss = config.channel, config.channel.loss
+            self._reported_channel, self._reported_loss = config.channel, config.channel.loss
         if mtu_ceiling != self.mtu_search.ceiling or not has_feedback:
             self.mtu_search = MtuSearch(mtu_ceiling)
-        if not has_feedback:  # nothing could lift a cut
-            self.throttle = Throttle()
+        if has_feedback:
+            self.controller.set_cap(config.cap(mtu_ceiling))
+        else:  # nothing could lift a cut
+            self.controller = RateController(config.cap(mtu_ceiling), self._rebase)
+            self.forget_clock()
 
     def on_report(
-        self, report: wire.Report, departure: Departure | None, pacer_slot: float, now: float
-    ) -> None:
+        self, report: wire.Report, departure: Departure | None, slot: float, now: float
+    ) -> Round | None:
+        """Returns the round that the report completes."""
         if report.estimate != self._estimate:
             self._estimate = report.estimate
-            self.channel, self.loss = wire.unpack_estimate(report.estimate)
-        self.report_wait = report.wait_ms / 1000 or self._first_release_wait(pacer_slot)
-        if departure and departure.at >= self._made_at:
-            self.round_trip.add(max(0.0, now - departure.at - report.held_ms / 1000))
-            self.mtu_search.on_report(report.largest, now)
-            self.throttle.sample(report, departure.at, departure.total_bytes)
+            self._reported_channel, self._reported_loss = wire.unpack_estimate(report.estimate)
+        self.report_wait = report.wait_ms / 1000 or self._first_release_wait(slot)
+        self._says_wait = report.wait_ms > 0
+        self._reordering_wait = min(report.reordering * slot, self.round_trip.reordering_window)
+        if departure is None or departure.at < self._made_at:
+            return None
+        self.round_trip.add(max(0.0, now - departure.at - report.held_ms / 1000), now)
+        self.mtu_search.on_report(report.largest, now)
+        queue = self._delay.queue(report.read_at_us, departure.at, now - departure.at)
+        sample = Sample(
+            departure.at, report.read, departure.total_bytes, report.read_at_us, report.received_bytes, queue
+        )
+        return self._meter.add(sample, self.round_trip.least)
+
+    def _rebase(self, seconds: float) -> None:
+        self._delay.base.raise_by(seconds)
+        self.round_trip.lengthen(seconds)
 
     def _first_release_wait(self, slot: float) -> float:
-        if self.loss < NEGLIGIBLE_LOSS:
-            return FIRST_RELEASE_CLEAN_WAIT
-        return min(FIRST_RELEASE_SLOTS * slot, LONGEST_WAIT)
+        return FIRST_RELEASE_CLEAN_WAIT if self.is_clean else min(FIRST_RELEASE_SLOTS * slot, LONGEST_WAIT)

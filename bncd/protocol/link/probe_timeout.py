@@ -10,11 +10,12 @@ import math
 
 from bncd.protocol.link.sent import SentPackets
 
-KEEPALIVE = 1.0  # holds a NAT's mapping open, and shows a dead link before data needs it
+BEACON_MARGIN = 0.15  # a flow's beacon comes about as often as a keepalive, and then serves as one
 OVERDUE = 1.25  # times the usual wait for an answer
 GRANULARITY = 0.005  # what two busy hosts add to that, and the least time between probes
 BACKOFF = 1 / 12  # of the silence so far, so a dead link gets few probes and a burst of loss gets many
-SLOWEST_WITH_DATA, SLOWEST = 0.1, 0.5  # bounds on how long a link that has come back goes unnoticed
+SLOWEST_WITH_DATA = 0.1  # bounds how long a link that has come back goes unnoticed
+DATA_SECONDS = 1.0  # after the last data; from then on, half a keepalive is soon enough
 PROBES_PER_PING = 4  # the others carry data, which a link with a small MTU would swallow
 
 
@@ -24,17 +25,17 @@ class ProbeTimeout:
         self._not_before = -math.inf
         self._probes = 0
 
-    def due(self, answer_seconds: float, *, keeps_alive: bool) -> float:
+    def due(self, answer_seconds: float, keepalive: float) -> float:
         sent = self._sent
         if sent.unanswered_since < math.inf:
             return max(sent.unanswered_since + OVERDUE * answer_seconds + GRANULARITY, self._not_before)
         self._probes = 0
-        return sent.asked_at + KEEPALIVE if keeps_alive else math.inf
+        return sent.asked_at + keepalive + BEACON_MARGIN
 
-    def expire(self, slot: float, data_sent_at: float, now: float) -> bool:
+    def expire(self, slot: float, data_sent_at: float, keepalive: float, now: float) -> bool:
         """Note a probe. True if it may be data, which may also be just what the peer lacks."""
         silence = self._sent.silence(now)
-        slowest = SLOWEST_WITH_DATA if now - data_sent_at < KEEPALIVE else SLOWEST
+        slowest = SLOWEST_WITH_DATA if now - data_sent_at < DATA_SECONDS else keepalive / 2
         self._not_before = now + max(min(BACKOFF * silence, slowest), GRANULARITY, 2 * slot)
         self._probes += 1
         return silence > 0 and self._probes % PROBES_PER_PING > 0

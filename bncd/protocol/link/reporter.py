@@ -18,11 +18,17 @@ CLEAN_WAITS = 4  # with nothing to repair, a report only costs CPU; a gap is sti
 RESIDUAL_LOSS, WAITS_PER_ROUND = 1e-4, 6
 FEWEST_PACKETS = 4  # for each report, on a link that is busy
 BUSY_PACKETS = 2  # in the longest wait; with fewer, waiting saves no reports
-REPORT_BYTES, RETURN_SHARE = 128, 1 / 8  # a usual report, and how much of the way back reports may take
+PROMPT_SECONDS = 2.0  # for which a sender that is finding its rate gets frequent reports on a clean link
+REPORT_BYTES = 64  # of a usual one, until some have been sent
+# Of the way back, that reports may take alone, and beside data. Under half leaves its rate where it is.
+RETURN_SHARE, SHARED_RETURN_SHARE = 0.45, 1 / 8
+# When a busy link falls silent, the sender must learn that it has stalled, and that the way back works.
+STALL_INTERVAL, LONGEST_STALL = 0.2, 8.0
 
-REPEATS = 2  # of the last report on a lossy way back, since nothing else would bring another
+REPEATS = 2  # of the last report, where the sender's probe would otherwise have to fetch another
+REPEATING_LOSS = 0.25  # on the way back; with less, the probes are cheaper than the repeats
 UNHEARD_RISK = 0.003  # that every report is lost which names a batch, so that it is sent again in vain
-FEWEST_MENTIONS, MOST_MENTIONS = 2, 20
+FEWEST_MENTIONS, MOST_MENTIONS, MOST_EXTRA_MENTIONS = 2, 20, 40
 UNASKED_PACKETS = 24  # the peer's own reports get an answer only this often, or the two would never stop
 CLEAN_LESSON = 2000  # packets; more good news changes little, so a clean link learns it in bulk
 LARGEST_MEMORY = 4  # reviews
@@ -34,7 +40,7 @@ class Reporter:
         self.serial = 0  # of the next report
         self.wait = self._shortest_wait = SHORTEST_WAIT
         self._timers = timers
-        self._is_owed = self._is_probed = False
+        self._is_owed = self._is_probed = self._has_new_ranks = False
         self._flows: dict[Inbound, None] = {}  # that have something to say
         self._new_bytes, self._room = 0, math.inf  # that they must say in the next report, and what fits
         self.largest = 0  # IP bytes, since the last review
@@ -42,9 +48,11 @@ class Reporter:
         self._estimate = wire.pack_estimate(assumed, assumed.loss)
         self._reported = -1  # the highest counter in the last report
         self._unlearnt = b""
-        self._repeats = self._repeats_left = REPEATS
-        self._mentions = MOST_MENTIONS
-        self._reviewed_at = now
+        self._repeats = self._repeats_left = 0
+        self._report_bytes = REPORT_BYTES
+        self._mentions, self._extra_mentions = MOST_MENTIONS, 0
+        self._reviewed_at = self._reported_at = now
+        self._prompt_until = self._flowing_at = self._busy_at = -math.inf
 
     @property
     def has_flows(self) -> bool:
@@ -58,23 +66,32 @@ class Reporter:
 
     def ask(self, now: float) -> None:
         """A packet calls for a report."""
-        self._repeats_left = self._repeats
         if not self._is_owed:
             self._owe(now + self.wait)
 
     def ask_soon(self, now: float) -> None:
-        self._repeats_left = self._repeats
         self._owe(now + self._shortest_wait)
+
+    def hasten(self, now: float) -> None:
+        self._prompt_until = now + PROMPT_SECONDS
+        self.wait = max(min(self.wait, LONGEST_WAIT), self._shortest_wait)
+        self.ask_soon(now)
 
     def on_probe(self, now: float) -> None:
         """Amid data, a probe means that reports are being lost. Several at once outlast a burst sooner."""
-        self.ask_soon(now)
-        self._is_probed = self.wait > self._shortest_wait
+        self._is_probed = now - self._busy_at < 1 and self._mentions > FEWEST_MENTIONS
+        self._repeats_left = (
+            REPEATS if self._is_probed and self._shortest_wait == SHORTEST_WAIT else self._repeats
+        )
+        self._owe(now + (SHORTEST_WAIT if self._is_probed else self._shortest_wait))
 
     def mention(self, flow: Inbound, new_ranks: int, now: float) -> None:
         """The flow has news. A rank left out would be taken for a loss, so a full report leaves early."""
         self._flows[flow] = None
         self.ask(now)
+        self._has_new_ranks |= new_ranks > 0
+        if new_ranks and not self._is_probed:
+            self._repeats_left = self._repeats
         self._new_bytes += wire.RANKS_OVERHEAD + new_ranks * wire.RANK_BYTES
         if self._new_bytes >= self._room:
             self._owe(now)
@@ -82,18 +99,22 @@ class Reporter:
     def forget(self, flow: Inbound) -> None:
         self._flows.pop(flow, None)
 
-    def review(self, session: Session, back: LinkEstimate, now: float) -> None:
+    def review(self, session: Session, back: LinkEstimate, now: float, *, is_shared: bool) -> None:
         """One bounded step of learning, and of fitting the reports to the traffic and the way back."""
         self._earlier_largest.append(self.largest)
         self.largest = 0
         outcomes = session.review(now)
         self._learn(outcomes)
-        self._choose_wait(len(outcomes) / max(now - self._reviewed_at, 1e-3), back)
+        cost = back.packet_time + self._report_bytes * back.byte_time
+        self._shortest_wait = max(SHORTEST_WAIT, cost / (SHARED_RETURN_SHARE if is_shared else RETURN_SHARE))
+        self._choose_wait(len(outcomes) / max(now - self._reviewed_at, 1e-3), back, now)
         self._reviewed_at = now
         self._room = back.frame_bytes // 2
-        self._repeats = REPEATS if back.loss >= NEGLIGIBLE_LOSS else 0
+        self._repeats = REPEATS if back.loss >= REPEATING_LOSS else 0
         self._mentions = _mentions_needed(back.channel)
-        if not self._is_owed and session.highest - self._reported >= UNASKED_PACKETS:
+        has_stalled = now - self._flowing_at < LONGEST_STALL
+        is_awaited = has_stalled and now - self._reported_at >= STALL_INTERVAL
+        if not self._is_owed and (is_awaited or session.highest - self._reported >= UNASKED_PACKETS):
             self._owe(now)
 
     def cancel(self) -> None:
@@ -107,8 +128,12 @@ class Reporter:
         if self._repeats_left:
             self._repeats_left -= 1
             self._owe(now if self._is_probed else now + self.wait)
+        # Reports that are known to be lost must not use up a batch's mentions.
+        self._extra_mentions = min(
+            max(self._extra_mentions + (1 if self._is_probed else -2), 0), MOST_EXTRA_MENTIONS
+        )
         self._is_probed &= self._repeats_left > 0
-        self._reported = session.highest
+        self._reported, self._reported_at = session.highest, now
         frames = wire.Report(
             session=session.id[:4],
             read=session.highest,
@@ -120,15 +145,19 @@ class Reporter:
             estimate=self._estimate,
             wait_ms=min(math.ceil(self.wait * 1000), 0xFF),
         ).pack()
-        self.serial += 1
+        self.serial += self._has_new_ranks  # so that a batch is named until later ones take its place
+        self._has_new_ranks = False
         self._new_bytes = 0
         for flow in list(self._flows):
             if room - len(frames) < wire.LEAST_RANKS:
                 break
             del self._flows[flow]
-            frames += flow.report(self.serial - self._mentions, room - len(frames), now)
+            frames += flow.report(
+                self.serial - self._mentions - self._extra_mentions, room - len(frames), now
+            )
             if flow.has_news:
                 self._flows[flow] = None  # at the back, so that each gets its turn in a full packet
+        self._report_bytes = len(frames)
         return frames
 
     def _owe(self, due: float) -> None:
@@ -144,18 +173,21 @@ class Reporter:
             self._estimate = wire.pack_estimate(estimator.channel, estimator.loss)
             self._unlearnt = b""
 
-    def _choose_wait(self, packets_per_second: float, back: LinkEstimate) -> None:
-        cost = back.packet_time + REPORT_BYTES * back.byte_time
-        self._shortest_wait = max(SHORTEST_WAIT, cost / RETURN_SHARE)
+    def _choose_wait(self, packets_per_second: float, back: LinkEstimate, now: float) -> None:
         hop_seconds = min([flow.hop_seconds for flow in self._flows], default=math.inf)
         loss = min(max(self.estimator.loss, NEGLIGIBLE_LOSS), MAX_LOSS)
         rounds = math.log(RESIDUAL_LOSS) / math.log(loss)
         wait = hop_seconds / rounds / WAITS_PER_ROUND * (1 - back.loss)
-        wait = min(max(wait, FEWEST_PACKETS / max(packets_per_second, 1)), LONGEST_WAIT)
+        wait = min(
+            max(wait, min(FEWEST_PACKETS / max(packets_per_second, 1), hop_seconds / 16)), LONGEST_WAIT
+        )
         if packets_per_second * LONGEST_WAIT < BUSY_PACKETS:
             wait = 0.0
-        elif self.estimator.loss < NEGLIGIBLE_LOSS:
+        elif self.estimator.loss < NEGLIGIBLE_LOSS and now > self._prompt_until:
             wait *= CLEAN_WAITS
+        if self._flows and packets_per_second * STALL_INTERVAL >= FEWEST_PACKETS:
+            self._flowing_at = now
+            self._busy_at = now if wait > SHORTEST_WAIT else self._busy_at
         self.wait = max(wait, self._shortest_wait)
 
 

@@ -18,6 +18,11 @@ class Scheduler:
         self._usage: dict[Outbound, float] = {}  # the share of the link's time
         self._reviewed_at = now
 
+    @property
+    def usage(self) -> float:
+        """The share of the link's time that the flows use."""
+        return sum(self._usage.values())
+
     def add(self, flow: Outbound) -> None:
         self.flows[flow.epoch] = flow
         self._served[flow] = self._usage[flow] = 0.0

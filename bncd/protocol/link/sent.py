@@ -15,9 +15,9 @@ from bncd.protocol.wire import Report
 
 MAX_RUNS = 4096  # several seconds' worth; past that the oldest count as settled
 
-# Packets that left together: their first and last counter, when, the link's IP bytes up to their end,
-# and, if they were data, their flow and batches.
-_Run = tuple[int, int, float, int, Outbound | None, list[Hashable]]
+# Packets that left together: their first and last counter, when, the link's IP bytes up to their end, their
+# mean size, and, if they were data, their flow and batches.
+_Run = tuple[int, int, float, int, int, Outbound | None, list[Hashable]]
 
 
 class Departure(NamedTuple):
@@ -48,7 +48,7 @@ class SentPackets:
         if len(self._runs) > MAX_RUNS:
             self._settle_oldest()
         if asks:
-            _, self._asked, self.asked_at, _, _, _ = run
+            self._asked, self.asked_at = run[1], run[2]
             if self.unanswered_since > self.asked_at:
                 self.unanswered_since = self.asked_at
 
@@ -63,9 +63,10 @@ class SentPackets:
             return None
         self.read, self.unanswered_since = report.read, now
         departure = None
-        for first, last, sent_at, total_bytes, flow, _ in self._runs:
+        for first, last, sent_at, total_bytes, size, flow, _ in self._runs:
             if first <= report.read <= last:
-                departure, self._read_sent_at = Departure(sent_at, total_bytes), sent_at
+                departure = Departure(sent_at, total_bytes - size * (last - report.read))
+                self._read_sent_at = sent_at
             elif first > report.read and flow:
                 self.unanswered_since = sent_at
                 break
@@ -76,15 +77,15 @@ class SentPackets:
         runs = self._runs
         too_early = self._read_sent_at + report.held_ms / 1000 - reordering_window
         while runs:
-            first, last, sent_at, total_bytes, flow, batches = runs[0]
+            first, last, sent_at, _, _, flow, batches = runs[0]
             settled = report.read if sent_at <= too_early else report.read - report.reordering
             if last > settled:
                 if flow and first <= settled:
-                    runs[0] = settled + 1, last, sent_at, total_bytes, flow, batches[settled + 1 - first :]
+                    runs[0] = settled + 1, *runs[0][1:-1], batches[settled + 1 - first :]
                     flow.settle(batches[: settled + 1 - first])
                 break
             self._settle_oldest()
-        awaits_data = any(run[4] for run in runs) if self.read >= self._asked else True
+        awaits_data = any(run[-1] for run in runs) if self.read >= self._asked else True
         if not awaits_data:
             self.unanswered_since = math.inf
 
@@ -95,6 +96,6 @@ class SentPackets:
         self.unanswered_since = math.inf
 
     def _settle_oldest(self) -> None:
-        _, _, _, _, flow, batches = self._runs.popleft()
+        flow, batches = self._runs.popleft()[-2:]
         if flow:
             flow.settle(batches)

@@ -48,7 +48,10 @@ class Transmitter:
         self.data_sent_at = now
         self._sequence += batches
         if self._has_feedback:
-            self._sent.record((first, first + count - 1, now, self.bytes, flow, batches), True)
+            self._sent.record(
+                (first, first + count - 1, now, self.bytes, size // count + self.overhead, flow, batches),
+                True,
+            )
 
     def send_control(self, frames: bytes, route: Route, now: float, *, asks: bool) -> None:
         """`asks` says whether the frames call for a report."""
@@ -58,4 +61,4 @@ class Transmitter:
         self.packets += 1
         self.bytes += len(frames) + self.overhead
         if self._has_feedback:
-            self._sent.record((counter, counter, now, self.bytes, None, []), asks)
+            self._sent.record((counter, counter, now, self.bytes, 0, None, []), asks)

@@ -14,14 +14,15 @@ from __future__ import annotations
 import math
 from enum import Enum, auto
 
+from bncd.protocol.config import LinkConfig
 from bncd.protocol.context import Context
 from bncd.protocol.session.sealing import Sealer
 from bncd.protocol.wire import VERSION, Challenge, Hello
 
 NONCE_BYTES = 8
 # Three packets must cross in turn. Where 45% are lost in bursts, retries that start fast and slow down
-# gently make that take well under a second, and cost a dead link two packets a second.
-FIRST_RETRY, SLOWEST_RETRY, BACKOFF = 0.02, 0.5, 1.15
+# gently make that take well under a second, and cost a dead link two packets for each keepalive.
+FIRST_RETRY, BACKOFF = 0.02, 1.15
 
 
 class State(Enum):
@@ -68,11 +69,11 @@ class Handshake:
     def retire(self) -> None:
         self._enter(State.RETIRED, math.inf)
 
-    def hello(self, feedback: bool, mtu: int, features: int, now: float) -> bytes:
+    def hello(self, link: LinkConfig, features: int, now: float) -> bytes:
         self.due = now + self._retry
-        self._retry = min(self._retry * BACKOFF, SLOWEST_RETRY)
-        node = self._context.node_id
-        return Hello(VERSION, VERSION, node, feedback, mtu, self.nonce, self._echo, features).pack()
+        self._retry = min(self._retry * BACKOFF, link.keepalive / 2)
+        terms = link.feedback, link.mtu, self.nonce, self._echo, features, math.ceil(link.keepalive)
+        return Hello(VERSION, VERSION, self._context.node_id, *terms).pack()
 
     def _enter(self, state: State, hello_due: float) -> None:
         self.state, self.due, self._retry = state, hello_due, FIRST_RETRY

@@ -1,16 +1,27 @@
 """Packets, frames and ids as they travel; docs/wire.md is the specification."""
 
 from bncd.protocol.wire._native import group_data
-from bncd.protocol.wire.control import VISITOR, Challenge, Hello, pack_routed, ping, unpack_routed
+from bncd.protocol.wire.control import (
+    PROMPTING_PING,
+    STAMPS,
+    VISITOR,
+    Challenge,
+    Hello,
+    pack_routed,
+    ping,
+    unpack_routed,
+)
 from bncd.protocol.wire.data import (
     BATCH_AT,
     BLOCK_MASK,
     DATA_HEADER,
     HOPS_MASK,
+    IS_STAMPED,
     LAST_OF_PLAN,
     ROW_AT,
     TOPS_UP,
     Description,
+    age_of_stamp,
     pack_data,
 )
 from bncd.protocol.wire.frames import (
@@ -24,6 +35,7 @@ from bncd.protocol.wire.frames import (
     PING,
     RANKS,
     REPORT,
+    STAMPED_DATA,
     MalformedError,
     frame,
     split_frames,
@@ -74,6 +86,7 @@ __all__ = [
     "HEADER_BYTES",
     "HELLO",
     "HOPS_MASK",
+    "IS_STAMPED",
     "LAST_COUNTER",
     "LAST_OF_PLAN",
     "LEAST_RANKS",
@@ -82,6 +95,7 @@ __all__ = [
     "PATH",
     "PATH_BYTES",
     "PING",
+    "PROMPTING_PING",
     "RANKED_BLOCK_MASK",
     "RANKS",
     "RANKS_OVERHEAD",
@@ -89,6 +103,8 @@ __all__ = [
     "REPORT",
     "ROW_AT",
     "SESSION_BYTES",
+    "STAMPED_DATA",
+    "STAMPS",
     "TOPS_UP",
     "VERSION",
     "VISITOR",
@@ -98,6 +114,7 @@ __all__ = [
     "MalformedError",
     "Path",
     "Report",
+    "age_of_stamp",
     "epoch_of",
     "frame",
     "group_data",

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 from bncd.protocol.wire.frames import CHALLENGE, HELLO, PING, frame, unpack_fields
 
-VISITOR = 0x01  # a hello's feature: the process only sends, and leaves soon
+# A hello's features.
+VISITOR = 0x01  # the process only sends, and leaves soon
+STAMPS = 0x02  # it reads stamped data frames
 
 _HELLO = struct.Struct("!BB8s?H8s8s")
 _CHALLENGE = struct.Struct("!8s8s8s")
@@ -23,14 +25,15 @@ class Hello(NamedTuple):
     nonce: bytes  # for the peer's next session to echo
     echo: bytes
     features: int = 0
+    keepalive: int = 0  # seconds, rounded up; 0 if it does not say
 
     def pack(self) -> bytes:
-        return frame(HELLO, _HELLO.pack(*self[:-1]) + bytes([self.features]))
+        return frame(HELLO, _HELLO.pack(*self[:-2]) + bytes(self[-2:]))
 
     @classmethod
     def unpack(cls, body: bytes) -> Hello:
-        features = int.from_bytes(body[_HELLO.size : _HELLO.size + 1])  # which the first release left out
-        return cls._make((*unpack_fields(_HELLO, body), features))
+        later_fields = body[_HELLO.size : _HELLO.size + 2]  # which the first release left out
+        return cls(*unpack_fields(_HELLO, body), *later_fields)
 
 
 class Challenge(NamedTuple):
@@ -49,6 +52,9 @@ class Challenge(NamedTuple):
 def ping(padding: int = _CHALLENGE.size) -> bytes:
     """Asks for a report. By default it is as long as a challenge, so that it may provoke one."""
     return frame(PING, bytes(padding))
+
+
+PROMPTING_PING = frame(PING, b"\1")  # asks for frequent reports for a while, even if nothing is lost
 
 
 def pack_routed(kind: int, flow: bytes, hops: int, content: bytes = b"") -> bytes:

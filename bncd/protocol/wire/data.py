@@ -12,8 +12,10 @@ from bncd.protocol.wire.frames import DATA, FRAME_HEADER, MalformedError, unpack
 DATA_HEADER = struct.Struct("!BH8sI16sBBH")
 BATCH_AT, ROW_AT = DATA_HEADER.size - 4, DATA_HEADER.size
 LAST_OF_PLAN, TOPS_UP, HOPS_MASK = 0x80, 0x40, 0x3F
+IS_STAMPED = 0x100  # beside the flags of a parsed frame: it has a stamp in place of the age
 BLOCK_MASK = 0xFFFF_FFFF
 
+_STAMP_SHIFT, _OLDEST_STAMP = 10, 0xF000  # it counts in 1,024 µs, and wraps
 _DESCRIPTION = struct.Struct("!BBHH10s")
 
 
@@ -23,6 +25,12 @@ def pack_data(
     """One frame, for whoever has no `Outflow` to pack a run of them."""
     length = DATA_HEADER.size - FRAME_HEADER.size + len(row)
     return DATA_HEADER.pack(DATA, length, flow, block, description, batch, flags, int(age * 1000)) + row
+
+
+def age_of_stamp(stamp: int, now: float) -> float:
+    """A stamp is a block's birth by its receiver's clock. One that lies a little ahead has erred."""
+    ticks = ((int(now * 1e6) >> _STAMP_SHIFT) - stamp) & 0xFFFF
+    return 0.0 if ticks > _OLDEST_STAMP else (ticks << _STAMP_SHIFT) / 1e6
 
 
 class Description(NamedTuple):

@@ -10,7 +10,7 @@ import struct
 from collections.abc import Iterator
 from typing import Any
 
-DATA, PING, HELLO, CHALLENGE, REPORT, RANKS, PATH, BEACON = range(1, 9)
+DATA, PING, HELLO, CHALLENGE, REPORT, RANKS, PATH, BEACON, STAMPED_DATA = range(1, 10)
 END_TO_END = 0x80  # types from here on start with a flow and a hop count; relays pass them on unread
 
 FRAME_HEADER = struct.Struct("!BH")

@@ -3,7 +3,7 @@
 
 static bool is_lone_data_frame(struct span packet)
 {
-    return packet.size > ROW_AT && packet.bytes[0] == DATA &&
+    return packet.size > ROW_AT && (packet.bytes[0] == DATA || packet.bytes[0] == STAMPED_DATA) &&
            FLOW_AT + (Py_ssize_t)read_big_endian(packet.bytes + LENGTH_AT, 2) == packet.size;
 }
 
@@ -14,8 +14,9 @@ static bool describe_one_block(struct span one, struct span other)
 
 static PyObject *data_run(PyObject *packets, Py_ssize_t start, Py_ssize_t end, const uint8_t *last)
 {
+    unsigned flags = last[FLAGS_AT] | (last[0] == STAMPED_DATA ? IS_STAMPED : 0);
     return Py_BuildValue("NINIIN", bytes_of(last + FLOW_AT, FLOW_BYTES), read_big_endian(last + BLOCK_AT, 4),
-                         bytes_of(last + DESCRIPTION_AT, DESCRIPTION_BYTES), (unsigned)last[FLAGS_AT],
+                         bytes_of(last + DESCRIPTION_AT, DESCRIPTION_BYTES), flags,
                          read_big_endian(last + AGE_AT, 2), PyList_GetSlice(packets, start, end));
 }
 

@@ -25,12 +25,12 @@ refused journalctl --unit bncd --grep 'socket buffers' --quiet
 
 echo "== a file reaches the inbox"
 head -c 200000 /dev/urandom >/root/photo
-bncd send /root/photo --next 127.0.0.1 --key-file /etc/bncd/key --rate 1mbit
+bncd send /root/photo --next 127.0.0.1 --key-file /etc/bncd/key
 cmp /root/photo /var/lib/bncd/inbox/photo
 
 echo "== reload takes good settings and refuses bad ones, in the same process"
 pid=$(property MainPID)
-sed -i 's/4mbit/3mbit/' /etc/bncd/bncd.toml
+sed -i '1i rate = "3mbit"' /etc/bncd/bncd.toml
 systemctl reload bncd
 eventually metric_is 'bncd_reloads_total{result="ok"} 1'
 sed -i 's/3mbit/fast/' /etc/bncd/bncd.toml

@@ -118,6 +118,14 @@ class TunnelCard extends Card {
   }
 }
 
+const LIMITS = {
+  cap: "limited by its cap",
+  queue: "limited by a queue",
+  policer: "limited by a policer",
+  cpu: "limited by the CPU",
+  none: "not limited",
+};
+
 class LinkCard extends Card {
   constructor() {
     super("link");
@@ -138,12 +146,10 @@ class LinkCard extends Card {
     this.name.textContent = link.peer;
     this.state.textContent = oneWay ? "one way" : link.up ? "up" : `silent for ${duration(link.silent_seconds)}`;
     this.state.className = `pill ${oneWay ? "" : link.up ? "good" : "bad"}`;
-    this.aside.textContent = `${link.address ?? "no address yet"} · MTU ${link.mtu_bytes}`;
+    this.aside.textContent = `${link.address ?? "no address yet"} · MTU ${link.mtu_bytes} · ${LIMITS[link.limit]}`;
 
-    const paced = link.rate_bytes_per_second;
-    const backedOff = paced < 0.99 * link.rate_limit_bytes_per_second;
     this.showFigures([
-      ["Out", bitRate(sent), `${backedOff ? "backed off to" : "of"} ${bitRate(paced * 8)}`, backedOff],
+      ["Out", bitRate(sent), `of ${bitRate(link.rate_bytes_per_second * 8)}`, link.limit === "cpu"],
       ["In", bitRate(received), `${count(link.in.packets)} packets`],
       ["Redundancy", percent(recoded + forwarded ? recoded / (recoded + forwarded) : null), "of data sent"],
       ["Round trip", millis(link.round_trip_seconds), `${count(link.queue_packets)} in the queue`],

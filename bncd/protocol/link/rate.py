@@ -1,0 +1,299 @@
+"""Finds a link's rate. It takes rounds of reports, and gives a rate and a window.
+
+Loss cannot tell a full queue from a bad link, but delay can. While no queue shows, the rate rises ever
+faster. While one does, the link serves packets as fast as it can, so the rate follows that: a little over
+it or under it, to bring the queue to a small target.
+
+    FOLLOWING  --the queue is over its target, or has not been empty for long-->  DRAINING
+    DRAINING   --it is down-->                    FOLLOWING
+    DRAINING   --it stays, unmoving-->            FOLLOWING  the route has grown longer
+    DRAINING   --it stays, and moves-->           COMPETING  it is another sender's, as in Copa
+    COMPETING  --it is down-->                    FOLLOWING
+    COMPETING  --after a while-->                 DRAINING   to see whether the other is still there
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+from bncd.protocol.config import MAX_RATE
+from bncd.protocol.link.policer import PolicerDetector
+from bncd.protocol.link.rounds import SHORTEST_ROUND, RecentRounds, Round
+from bncd.protocol.status import Limit
+
+FIRST_RATE = 10e6 / 8  # with no cap; the first window keeps it from flooding a slower link
+LEAST_RATE = 1000.0  # the lowest cap that can be set
+FIRST_WINDOW, LEAST_WINDOW = 32, 4  # packets
+WINDOW_GROWTH, SERVED_FADING = 1.5, 0.98  # over the most that the link has lately served, and at each round
+
+# The queue's target is over the usual jitter, and at most twice the aim of Wi-Fi's own queue in Linux.
+LEAST_TARGET, MOST_TARGET, TARGET_SHARE = 0.01, 0.04, 1 / 8  # the last is of a hop's time
+DEVIATIONS, SWING_GAIN = 4, 1 / 16  # as in TCP's timeout, and in RTP's jitter
+DRAIN_SECONDS = 0.6  # in which the queue is to reach its target; half of it costs 3% on a mobile link
+EMPTYING_INTERVAL = 10.0  # as in BBR; or the base delay would creep up
+
+# Each is a share of the rate, for one round. A steady link then overshoots by about one target.
+FIRST_RISE, RISE_GROWTH, MOST_RISE = 0.02, 1.5, 0.5
+SWING_RISE = 0.3  # of the link's own swing, where that is more than the first rise
+LEAST_CUT, CUT_GROWTH, DEEPEST_CUT = 0.03, 1.5, 0.5
+EVENING_PACKETS = 0.1  # more in each round, which evens out the shares of two senders
+FORGETTING = 0.05  # each second, while the rate is under its start and is not in use
+
+IN_USE = 0.5  # of the rate; a sender that uses less learns nothing of what more would do
+BUSY = 0.8  # one that uses more is held back by it
+OWN_PACKETS = 3  # that a sender with little to send must have in a queue, for it to be its own
+STALLED = 0.2  # one round in which the link serves less is a stall, which is the window's business
+TRACKING = 0.85  # a link that serves this much of what is sent is keeping up
+# A queue is not this sender's if it outlasts this many cuts that the link keeps up with, and this many round
+# trips, and the link then serves under this share of what it did.
+FUTILE_CUTS, FUTILE_ROUND_TRIPS, FUTILE = 3, 2, 0.75
+COMPETING_SECONDS, COMPETING_CUT = 8.0, 0.7  # the cut is CUBIC's
+CALM_SECONDS = 1.0  # of no queue, which is longer than TCP takes to refill one after its own cut
+
+
+class State(Enum):
+    FOLLOWING = auto()
+    DRAINING = auto()
+    COMPETING = auto()
+
+
+class Conditions(NamedTuple):
+    """What the controller is told besides the rounds."""
+
+    mtu: int
+    round_trip: float  # as it is now, with the queue
+    least_round_trip: float
+    in_flight: int  # bytes
+    hop_seconds: float  # the least that any flow has for this link
+    lateness: float  # of this host's own wake-ups
+    loss: float  # that the link has by itself
+    is_backlogged: bool  # more waits than is sent merely to use idle time
+    is_bulk: bool  # it carries only files, and yields to others
+
+
+@dataclass
+class _Drain:
+    began: float
+    rate: float  # before it
+    goal: float  # of the target
+    least_queue: float
+    most_queue: float
+    is_test: bool = False  # of whether a rival is still there
+    cut: float = 0.0
+    futile_cuts: int = 0
+
+
+class RateController:
+    def __init__(self, cap: float | None, rebase: Callable[[float], None]) -> None:
+        """`rebase` is told how much of the queue has turned out to be a longer route."""
+        self.state = State.FOLLOWING
+        self.policer = PolicerDetector()
+        self.queue = 0.0
+        self._cap = cap or math.inf
+        self._rate = self._first_rate = cap or FIRST_RATE
+        self._rebase = rebase
+        self._recent = RecentRounds()
+        self._capacity = 0.0  # as the link served packets under a queue
+        self._swing = 0.0  # how far the link's own unevenness moves the queue in a round
+        self._most_served = 0.0
+        self._rise = MOST_RISE
+        self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0)
+        self._changed_at = self._competes_until = self._queued_at = -math.inf
+        self._empty_at = math.inf
+        self._competing_window = 0.0  # bytes
+        self._is_stalled = self._queue_is_fresh = False
+
+    @property
+    def rate(self) -> float:
+        """What the link can be counted on to carry."""
+        return min(self._capacity if self.state is State.DRAINING else self._rate, self.policer.limit)
+
+    @property
+    def limit(self) -> Limit:
+        if self._recent.sent < BUSY * self.rate:
+            return "none"
+        if self.policer.surviving is not None and self.policer.limit == self.rate:
+            return "policer"
+        if self._rate == self._cap:
+            return "cap"
+        return "queue" if self._queue_is_fresh else "none"
+
+    @property
+    def is_searching(self) -> bool:
+        """The rate is in use and may move, so fresh reports matter."""
+        return self._recent.sent >= IN_USE * self.rate and self._rate < self._cap
+
+    def pace(self, now: float) -> float:
+        return min(self._rate, self.policer.ceiling(now))
+
+    def window(self, answer_seconds: float, mtu: int) -> float:
+        """The bytes that may be in flight. Until the link shows what it serves, it grows as TCP's does."""
+        seconds = answer_seconds + (self.queue if self.state is State.COMPETING else 0.0)
+        proven = max(WINDOW_GROWTH * self._most_served * seconds, FIRST_WINDOW * mtu)
+        return max(min(self.rate * seconds, proven), LEAST_WINDOW * mtu)
+
+    def set_cap(self, cap: float | None) -> None:
+        """A link that was held by its cap starts again from the new one."""
+        was_capped, self._cap, self._first_rate = self._rate == self._cap, cap or math.inf, cap or FIRST_RATE
+        self._set(cap if cap and was_capped else self._rate)
+
+    def on_round(self, latest: Round, link: Conditions, now: float) -> bool:
+        """True if the round has begun a cut."""
+        was_stalled = self._is_stalled
+        self._is_stalled = latest.served < STALLED * min(latest.sent, self.rate)
+        if self._is_stalled and not was_stalled:
+            return False
+        earlier_state, earlier_queue, self.queue = self.state, self.queue, latest.queue
+        self._recent.add(latest)
+        self._most_served = max(self._most_served * SERVED_FADING, min(latest.served, latest.sent))
+        target = self._target(latest, link)
+        if min(earlier_queue, latest.queue) > LEAST_TARGET and self._capacity:
+            swing = min(abs(latest.served / self._capacity - 1), 1.0) * SHORTEST_ROUND
+            self._swing += SWING_GAIN * (swing - self._swing)
+        if latest.queue < LEAST_TARGET / 2 or self._empty_at > now:
+            self._empty_at = now
+
+        if self.state is State.FOLLOWING:
+            self._follow(latest, earlier_queue, target, link, now)
+        elif self.state is State.COMPETING:
+            self._compete(latest, target, link, now)
+        if self.state is State.DRAINING:
+            self._go_on_draining(latest, earlier_queue, target, link, now)
+        self._queue_is_fresh = now - self._queued_at < EMPTYING_INTERVAL
+        is_capped = self._rate == self._cap and link.is_backlogged
+        self.policer.on_round(latest, self._rate, now, is_capped=is_capped)
+        return self.state is State.DRAINING and earlier_state is not State.DRAINING
+
+    def _target(self, latest: Round, link: Conditions) -> float:
+        """A link that serves packets unevenly needs a longer queue to stay busy."""
+        swinging = min(
+            DEVIATIONS * max(self._swing, latest.jitter), MOST_TARGET, TARGET_SHARE * link.hop_seconds
+        )
+        packet_seconds = latest.bytes / latest.packets / max(latest.served, self.rate)
+        target = max(LEAST_TARGET + packet_seconds, swinging, 2 * latest.jitter)
+        return (target / 2 if link.is_bulk else target) + link.lateness
+
+    def _served(self, target: float) -> float:
+        """A short queue may be jitter, and then the rounds that found none count too."""
+        queued = self._recent.served(LEAST_TARGET)
+        return queued if self.queue > 2 * target else max(queued, self._recent.served())
+
+    def _follow(
+        self, latest: Round, earlier_queue: float, target: float, link: Conditions, now: float
+    ) -> None:
+        sent = min(latest.sent, self._recent.sent)  # a lone burst makes a round that is short and fast
+        is_busy = sent >= BUSY * self.rate or sent * BUSY > latest.served > STALLED * self.rate
+        # With little to send, a queue counts only if it lasts and holds several of this sender's packets.
+        queued_packets = latest.queue * latest.packets / latest.seconds
+        is_lasting = min(earlier_queue, latest.queue) > target + DEVIATIONS * latest.jitter
+        is_own = is_busy or (is_lasting and queued_packets > OWN_PACKETS)
+        if latest.queue > target and is_own:
+            self._begin_draining(1.0, target, now)
+        elif is_busy and now - self._empty_at > EMPTYING_INTERVAL:
+            self._empty_at = now
+            self._begin_draining(0.5, target, now)
+        elif latest.queue > max(target / 2, LEAST_TARGET) and queued_packets > 1:
+            if is_busy and earlier_queue > LEAST_TARGET / 2:
+                self._capacity, self._rise, self._queued_at = self._served(target), self._first_rise(), now
+                # A delay that does not grow may be no queue at all, and only a higher rate can tell.
+                least_rate = self._rate * (1 + FIRST_RISE) if latest.queue <= earlier_queue else 0.0
+                self._set(max(self._capacity * (1 + (target - latest.queue) / DRAIN_SECONDS), least_rate))
+        elif min(sent, latest.served) >= IN_USE * self._rate:
+            self._raise(latest, link)
+        elif self._rate < self._first_rate:  # what was learnt long ago fades
+            self._set(self._rate * (1 + FORGETTING * min(latest.seconds, 1.0)))
+
+    def _raise(self, latest: Round, link: Conditions) -> None:
+        evening = EVENING_PACKETS * link.mtu / max(latest.seconds, link.round_trip)
+        self._set(min(self._rate * (1 + self._rise) + evening, 2 * self.policer.limit))
+        self._rise = min(self._rise * RISE_GROWTH, MOST_RISE)
+
+    def _begin_draining(self, goal: float, target: float, now: float, *, is_test: bool = False) -> None:
+        rate = min(self._served(target), self._rate)
+        self.state, self._drain = State.DRAINING, _Drain(now, rate, goal, self.queue, self.queue, is_test)
+
+    def _go_on_draining(
+        self, latest: Round, earlier_queue: float, target: float, link: Conditions, now: float
+    ) -> None:
+        drain, served = self._drain, self._served(target)
+        if latest.queue < drain.goal * target and drain.cut:
+            self._resume(State.FOLLOWING, self._capacity)
+            return
+        drain.least_queue = min(drain.least_queue, latest.queue)
+        drain.most_queue = max(drain.most_queue, latest.queue)
+        # What is measured is a round trip old. What is in flight shows if the queue has gone meanwhile.
+        queue = min(latest.queue, link.in_flight / served - link.least_round_trip)
+        cut = max((queue - drain.goal * target) / DRAIN_SECONDS, LEAST_CUT)
+        is_falling = latest.queue < earlier_queue - drain.cut * latest.seconds / 4
+        if not drain.cut:
+            cut, self._changed_at = DEEPEST_CUT if drain.is_test else cut, now
+        elif is_falling or latest.began < self._changed_at:  # the last cut works, or has yet to show
+            cut = max(cut, drain.cut) if drain.is_test or not is_falling else cut
+        elif latest.served > TRACKING * latest.sent:
+            drain.futile_cuts += 1
+            if self._is_futile(latest, link, now) and self._give_up_draining(latest, target, link, now):
+                return
+            # A queue that overflows hides the link's rate, since a dropped packet takes no time.
+            cut, self._changed_at = max(cut, CUT_GROWTH * drain.cut), now
+        else:  # the link has slowed
+            drain.futile_cuts = 0
+        self._capacity, self._most_served = served, min(self._most_served, served)
+        drain.cut, self._queued_at = min(cut, DEEPEST_CUT), now
+        self._set(served * (1 - drain.cut))
+
+    def _is_futile(self, latest: Round, link: Conditions, now: float) -> bool:
+        drain = self._drain
+        has_lasted = now - drain.began > FUTILE_ROUND_TRIPS * (link.least_round_trip + drain.most_queue)
+        # Loss beyond the usual may be the overflow of this sender's own queue.
+        is_overflowing = latest.arriving < TRACKING * (1 - link.loss)
+        has_cut = drain.is_test or (drain.futile_cuts >= FUTILE_CUTS and latest.sent < FUTILE * drain.rate)
+        return has_lasted and has_cut and not is_overflowing
+
+    def _give_up_draining(self, latest: Round, target: float, link: Conditions, now: float) -> bool:
+        drain = self._drain
+        is_step = drain.least_queue > 2 * target and drain.most_queue - drain.least_queue < LEAST_TARGET
+        if is_step and not drain.is_test:
+            self._rebase(drain.least_queue)
+            self._resume(State.FOLLOWING, drain.rate)
+        elif not link.is_bulk and latest.queue < link.hop_seconds:
+            if not drain.is_test:
+                self._competing_window = drain.rate * (link.least_round_trip + latest.queue)
+            self._competes_until = now + COMPETING_SECONDS
+            self._resume(State.COMPETING, self._competing_window / (link.least_round_trip + latest.queue))
+        return self.state is not State.DRAINING
+
+    def _compete(self, latest: Round, target: float, link: Conditions, now: float) -> None:
+        """As in TCP, a window gains a packet in each round trip, and is cut when the queue overflows."""
+        losses, usual_losses = (1 - latest.arriving) * latest.packets, link.loss * latest.packets
+        has_overflowed = losses > usual_losses + DEVIATIONS * math.sqrt(usual_losses) + 0.5
+        round_trip = max(link.least_round_trip + latest.queue, LEAST_TARGET)
+        if has_overflowed and latest.began >= self._changed_at:
+            self._competing_window = max(COMPETING_CUT * self._competing_window, LEAST_WINDOW * link.mtu)
+            self._changed_at = now
+        elif latest.sent >= IN_USE * self._rate:
+            self._competing_window += link.mtu * latest.seconds / round_trip
+        self._set(self._competing_window / round_trip)
+
+        if latest.queue > target:
+            self._queued_at = now
+        if now - self._queued_at > CALM_SECONDS:
+            self._resume(State.FOLLOWING, self._rate)
+        elif latest.queue > link.hop_seconds:  # data would expire in it, whoever's it is
+            self._begin_draining(1.0, target, now)
+        elif now >= self._competes_until:
+            self._begin_draining(1.0, target, now, is_test=True)
+
+    def _first_rise(self) -> float:
+        return max(FIRST_RISE, SWING_RISE * self._swing / SHORTEST_ROUND)
+
+    def _resume(self, state: State, rate: float) -> None:
+        self.state, self._rise, self._capacity = state, self._first_rise(), rate
+        self._set(rate)
+
+    def _set(self, rate: float) -> None:
+        self._rate = min(max(rate, LEAST_RATE), self._cap, MAX_RATE)
+        self._capacity = min(self._capacity, self._cap)
