@@ -166,6 +166,7 @@ class BlockMaker:
 
     def _send_repair_alone(self, now: float) -> None:
         """Blocks for the repair that found no room beside source rows."""
+        self.retire_expired(now)  # or `begin` would, and might leave no row to combine
         if self._repair_owed >= 1:
             # More equations than this could never be used.
             self._repair_owed = min(self._repair_owed, self._recent_rows(now) / self.shape.code_rate)

@@ -1,0 +1,26 @@
+import math
+from dataclasses import replace
+
+import pytest
+
+from bncd.protocol.config import TunnelConfig
+from bncd.protocol.flow.block_maker import BlockMaker
+from bncd.protocol.flow.outflow import Outflow
+from bncd.protocol.flow.shaping import choose_shape
+from bncd.protocol.flow.tunnel import Tunnel
+from tests.protocol.parts import new_context, new_link
+from tests.protocol.rig import LINK
+
+
+@pytest.mark.parametrize(("waited", "is_repaired"), [(0, True), (0.99, False)])
+def test_repair_follows_the_last_rows_unless_they_have_expired(waited, is_repaired):
+    context, tunnel = new_context(), Tunnel("t", TunnelConfig("peer", starts=True), 0)
+    link = new_link(context, replace(LINK, feedback=False))
+    outflow = Outflow(context, b"tag.\x80abc", 0, tunnel.config, link, 0)
+    maker = BlockMaker(context, tunnel, outflow, choose_shape(tunnel.config, outflow.path(0), 100))
+    maker.begin(-waited, 0)
+    maker.add([b"row"] * 4, 0, last=True)
+    with_the_rows = tunnel.counters.repair_rows
+    while maker.due < math.inf:
+        maker.step(maker.due, more_waits=False)
+    assert (tunnel.counters.repair_rows > with_the_rows) == is_repaired
