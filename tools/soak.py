@@ -16,7 +16,7 @@ from dataclasses import replace
 import click
 
 from bncd.channel import Channel
-from bncd.lab.chain import Chain, Traffic
+from bncd.lab.chain import TUNNEL, Chain, Traffic
 from bncd.lab.network import Way
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Route, TunnelConfig
@@ -99,6 +99,15 @@ def replace_key(chain: Chain, seconds: float) -> None:
             chain.run(seconds / 3 / len(chain.line))
 
 
+def reload(chain: Chain, seconds: float) -> None:
+    host = chain.rng.choice(chain.line)
+    usual = host.config
+    change = chain.rng.choice([{"latency": 0.5}, {"latency": 20}, {"hops": 9}, {"scheme": "br-bi"}])
+    host.reconfigure(replace(usual, tunnels={TUNNEL: replace(usual.tunnels[TUNNEL], **change)}))
+    chain.run(seconds)
+    host.reconfigure(usual)
+
+
 FAULTS: list[Fault] = [
     restart,
     restart,
@@ -111,6 +120,7 @@ FAULTS: list[Fault] = [
     replay,
     rebind,
     replace_key,
+    reload,
 ]
 
 

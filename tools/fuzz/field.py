@@ -82,6 +82,27 @@ def solver(data):
             seen.add(solved)
 
 
+def led_rows(data):
+    """`add_rows` must do what `add` does with each row, and a solver that has forgotten all holds nothing."""
+    together, apart = field.Solver(4096), field.Solver(4096)
+    for _ in range(data.ConsumeIntInRange(1, 6)):
+        first = data.PickValueInList([0, 0, 3, 250, 4000, LAST_NUMBER - 255])
+        stride, width = data.PickValueInList([(1, 1), (1, 4), (2, 3), (32, 64), (255, 8), (8, 255)])
+        offsets = bytes(data.PickValueInList([0, 0, 1, 255]) for _ in range(data.ConsumeIntInRange(0, 6)))
+        rows = [some_coefficients(data).ljust(width, b"\0") + some_bytes(data, 40) for _ in offsets]
+        stretches = together.add_rows(first, stride, width, offsets, rows)
+        expected = []
+        for offset, row in zip(offsets, rows, strict=True):
+            spread = bytearray(stride * width)
+            spread[::stride] = row[:width]
+            expected += apart.add(first + offset, bytes(spread), row[width:])
+        assert [each for number, solved in stretches for each in enumerate(solved, number)] == expected
+        assert together.held_bytes == apart.held_bytes
+    together.forget(data.ConsumeIntInRange(0, 4096))
+    together.forget(4096)
+    assert together.held_bytes == 0
+
+
 def solver_at_its_bounds(data):
     """Equations that contradict each other, so many or so large that the oldest are dropped."""
     window = field.Solver(65536)
@@ -94,4 +115,4 @@ def solver_at_its_bounds(data):
 
 
 def run(data):
-    data.PickValueInList([products, buffers, basis, solver, solver, solver, solver_at_its_bounds])(data)
+    data.PickValueInList([products, buffers, basis, solver, solver, led_rows, solver_at_its_bounds])(data)

@@ -2,7 +2,8 @@
 
 import contextlib
 
-from bncd.protocol import sealing, wire
+from bncd.protocol import wire
+from bncd.protocol.session.sealing import session_cipher
 from tools.fuzz.network import KEY, Network, damage
 
 KINDS = [*range(10), wire.END_TO_END, 0xFF]
@@ -47,14 +48,14 @@ def run(data):
         action = data.PickValueInList(ACTIONS)
         if action in ("pass", "drop"):
             return [(packet, sender)] if action == "pass" else []
-        header, sealed = packet[: sealing.HEADER_BYTES], packet[sealing.HEADER_BYTES :]
-        prefix = header[: sealing.COUNTER_START]
-        cipher = sealing.session_cipher(KEY, prefix)
-        frames = cipher.decrypt(header[sealing.NONCE_START :], sealed, None)
+        header, sealed = packet[: wire.HEADER_BYTES], packet[wire.HEADER_BYTES :]
+        prefix = header[: wire.COUNTER_START]
+        cipher = session_cipher(KEY, prefix)
+        frames = cipher.decrypt(header[wire.NONCE_START :], sealed, None)
         if action == "renumber":
             header = prefix + data.ConsumeUInt(data.ConsumeIntInRange(1, 4)).to_bytes(4)
         else:
             frames = rewrite(data, frames, seen)
-        return [(header + cipher.encrypt(header[sealing.NONCE_START :], frames, None), sender)]
+        return [(header + cipher.encrypt(header[wire.NONCE_START :], frames, None), sender)]
 
     Network(data).run(meddle)

@@ -9,13 +9,22 @@ from bncd.protocol.node import Node
 KEY = bytes(range(32))
 TUNNEL = "fuzzed"
 SOURCE, RELAY, DESTINATION = ROUTES = [Route((f"192.0.2.{number}", 4256)) for number in (1, 2, 3)]
+ONWARD = {SOURCE: RELAY, RELAY: DESTINATION}
 # Slow links keep the packets of one input few, even when a forged report asks for all that a link can carry.
 RATE = Rate(250_000)
 # Long pauses and restarts are rare, since each throws away the state that an input has built up.
 PAUSES = [0.005] * 40 + [0.02] * 20 + [0.3, 0.3, 3.0, 100.0]
-ACTIONS = ["send"] * 20 + ["reply"] * 8 + ["wait"] * 35 + ["restart"]
+ACTIONS = ["send"] * 20 + ["reply"] * 8 + ["wait"] * 32 + ["reload"] * 3 + ["restart"]
 CLOSING_PAUSES = [0.02] * 6 + [0.3, 3.0, 100.0]  # these let timers find whatever state was left behind
 MESSAGE_SIZES = [4, 60, 1200, 4000]
+SETTINGS = [
+    {},
+    {},
+    {"ordered": False},
+    {"latency": 0.1},
+    {"scheme": "br-bi"},
+    {"batch_size": 2, "block_size": 2, "block_packets": 6},
+]
 HANDSHAKE_STEPS, MOST_STEPS = 6, 40
 
 
@@ -27,15 +36,7 @@ class Network:
         self._data = data
         self._rng = random.Random(0)
         self.link = LinkConfig((KEY,), RATE, data.PickValueInList([1400, 256]), feedback=not rarely(data))
-        self._settings = data.PickValueInList(
-            [
-                {},
-                {},
-                {"ordered": False},
-                {"scheme": "br-bi"},
-                {"batch_size": 2, "block_size": 2, "block_packets": 6},
-            ]
-        )
+        self._settings = data.PickValueInList(SETTINGS)
         self._nodes = {route: self._start(route) for route in ROUTES}
 
     def run(self, meddle):
@@ -52,12 +53,14 @@ class Network:
         for node in self._nodes.values():
             node.status(self.now)
 
-    def _start(self, route):
-        onward = {SOURCE: RELAY, RELAY: DESTINATION}.get(route)
+    def _config(self, route):
+        onward = ONWARD.get(route)
         tunnel = TunnelConfig(next="next" if onward else None, starts=route == SOURCE, **self._settings)
-        config = NodeConfig(self.link, {"next": self.link} if onward else {}, {TUNNEL: tunnel})
-        node = Node(config, self.now, self._rng.randbytes)
-        if onward:
+        return NodeConfig(self.link, {"next": self.link} if onward else {}, {TUNNEL: tunnel})
+
+    def _start(self, route):
+        node = Node(self._config(route), self.now, self._rng.randbytes)
+        if onward := ONWARD.get(route):
             node.locate("next", onward, self.now)
         return node
 
@@ -68,6 +71,12 @@ class Network:
             case "reply":
                 for flow in self._nodes[DESTINATION].flows(TUNNEL)[:1]:
                     self._nodes[DESTINATION].reply(flow, [self._message()], self.now)
+            case "reload":
+                route, self._settings = (
+                    self._data.PickValueInList(ROUTES),
+                    self._data.PickValueInList(SETTINGS),
+                )
+                self._nodes[route].reconfigure(self._config(route), self.now)
             case "restart":
                 route = self._data.PickValueInList(ROUTES)
                 self._nodes[route] = self._start(route)
@@ -80,10 +89,10 @@ class Network:
     def _step(self, pause, meddle):
         self.now += pause
         for sender, node in self._nodes.items():
-            output = node.poll(self.now)
+            bursts, deliveries, _ = node.poll(self.now)
             assert math.isfinite(node.deadline)
-            self.delivered += [message for each in output.deliveries for message in each.messages]
-            for packet, route in [(packet, route) for run, route in output.packets for packet in run]:
+            self.delivered += [message for each in deliveries for message in each.messages]
+            for packet, route in [(packet, route) for run, route, _ in bursts for packet in run]:
                 assert len(packet) + route.header_bytes <= self.link.mtu
                 if receiver := self._nodes.get(route):
                     for arriving, claimed_sender in meddle(packet, sender):

@@ -1,16 +1,15 @@
-"""The C loops of a busy node, over a run of packets."""
+"""The C loops that seal, open and group runs of packets must agree with their twins."""
 
-import contextlib
-
-from cryptography.exceptions import InvalidTag
-
-from bncd.protocol import _native as runs
-from bncd.protocol import sealing, wire
+from bncd.protocol import wire
+from bncd.protocol.session import _native
+from bncd.protocol.session.sealing import session_cipher
+from tests.protocol.session import twins
+from tests.protocol.wire import twins as wire_twins
 from tools.fuzz.network import KEY, damage, rarely
 
 PREFIX, FLOW = b"vksession.", b"tag.epoc"
-CIPHER = sealing.session_cipher(KEY, PREFIX)
-COUNTERS = [0, 1, sealing.LAST_COUNTER - 2, -1, 2**63 - 1]
+CIPHER = session_cipher(KEY, PREFIX)
+COUNTERS = [0, 1, twins.WINDOW - 2, 2 * twins.WINDOW, wire.LAST_COUNTER - 2]
 
 
 def some_bytes(data, usual):
@@ -19,30 +18,48 @@ def some_bytes(data, usual):
 
 def some_frames(data):
     def frame():
-        row = data.ConsumeBytes(data.ConsumeIntInRange(0, 20))
-        return some_bytes(data, wire.pack_data(FLOW, 0, bytes(16), 0, 1, data.ConsumeUInt(2) / 1000, row))
+        block, age, row = data.ConsumeBool(), data.ConsumeUInt(2) / 1000, bytes(data.ConsumeIntInRange(0, 20))
+        return some_bytes(data, wire.pack_data(FLOW, block, bytes(16), 0, 1, age, row))
 
     return [frame() for _ in range(data.ConsumeIntInRange(0, 8))]
 
 
+def seal(module, counter, frames):
+    try:
+        return module.seal_run(CIPHER.encrypt, PREFIX, counter, frames)
+    except OverflowError:
+        return []
+
+
 def seal_and_open(data):
-    prefix, counter, frames = some_bytes(data, PREFIX), data.PickValueInList(COUNTERS), some_frames(data)
-    with contextlib.suppress(ValueError, OverflowError, InvalidTag):
-        packets = runs.seal_run(CIPHER.encrypt, prefix, counter, frames)
-        arriving = [some_bytes(data, packet) for packet in packets]
-        opened = runs.open_run(CIPHER.decrypt, prefix, counter, arriving)
-        assert opened == frames[: len(opened)]
+    first = data.PickValueInList(COUNTERS)
+    window, twin = _native.ReplayWindow(first), twins.ReplayWindow(first)
+    for _ in range(data.ConsumeIntInRange(1, 4)):
+        counter, frames = data.PickValueInList([*COUNTERS, -1, 2**63 - 1]), some_frames(data)
+        packets = seal(_native, counter, frames)
+        assert packets == seal(twins, counter, frames)
+        arriving = [some_bytes(data, data.PickValueInList(packets)) for _ in packets], data.ConsumeBool()
+        opened = _native.open_run(CIPHER.decrypt, PREFIX, window, *arriving)
+        assert opened == twins.open_run(CIPHER.decrypt, PREFIX, twin, *arriving)
 
 
-def restamp(data):
-    frames, hops = some_frames(data), data.PickValueInList([2, 2, data.ConsumeInt(4)])
-    with contextlib.suppress(ValueError):
-        onward = runs.restamp_run(
-            frames, some_bytes(data, FLOW), hops, data.ConsumeInt(2), data.ConsumeInt(2)
-        )
-        for before, after in zip(frames, onward, strict=False):
-            assert after[wire.ROW_AT :] == before[wire.ROW_AT :]
+def replay_window(data):
+    def near():
+        return max(0, data.PickValueInList(COUNTERS) + data.ConsumeIntInRange(-4, 2))
+
+    first = near()
+    window, twin = _native.ReplayWindow(first), twins.ReplayWindow(first)
+    for _ in range(data.ConsumeIntInRange(0, 30)):
+        method, counter = "refuse_below" if rarely(data) else "accept", near()
+        assert getattr(window, method)(counter) == getattr(twin, method)(counter)
+    start, end = (data.PickValueInList([near(), -(2**63), 2**63 - 1]) for _ in range(2))
+    assert window.outcomes(start, end) == twin.outcomes(start, end)
+
+
+def group(data):
+    frames = some_frames(data)
+    assert wire.group_data(frames) == wire_twins.group_data(frames)
 
 
 def run(data):
-    data.PickValueInList([seal_and_open, restamp])(data)
+    data.PickValueInList([seal_and_open, replay_window, group])(data)

@@ -6,9 +6,7 @@ from bncd.protocol.flow import _native
 from bncd.protocol.flow._native import Batches, Progress
 from tests.leaks import assert_no_leak
 from tests.protocol.flow import twins
-from tests.protocol.flow.script import BATCHES, DESCRIPTION, FLOW, Player, frame
-
-TERMS = FLOW, 0, 1000, 0.0, 0.0
+from tests.protocol.flow.script import BATCHES, DESCRIPTION, TERMS, Player, frame
 
 batches, blocks = st.integers(0, BATCHES - 1), st.integers(0, 1)
 rows = st.lists(st.sampled_from([0, 0, 1, 141]), min_size=3, max_size=10).map(bytes)
