@@ -32,16 +32,19 @@ def divide_latency(
     # Without top-ups, a large block is what spreads the bursts. With them, a long link needs one as well.
     topped_up_fill = min(max(latency * 0.025, 2 * delay / hops), latency * 0.06)
     safe_wait = max(latency * USABLE_SHARE - delay - repair, latency / 5)
+    queue_target = latency / 8
+    # Under overload a relay's queue swings around its target, so there must be time for that too.
+    overload_wait = max(safe_wait - queue_target, latency / 5) if hops > 1 else safe_wait
     return LatencyBudget(
         hop=spare / hops,
         # One plan a block spends its hops' time in full, while top-ups seldom do.
         source_wait=latency / 4 if open_loop else max(safe_wait, latency * 0.6),
-        overload_wait=latency / 4 if open_loop else safe_wait,
+        overload_wait=latency / 4 if open_loop else overload_wait,
         split_wait=latency * USABLE_SHARE,
         linger=latency * 0.01,
         block_fill=spare / max(hops, 2) / 2 if open_loop else topped_up_fill,
         repair_wait=spare * 0.45,
-        queue_target=latency / 8,
+        queue_target=queue_target,
         pace_credit=latency * 0.05,
         one_message=latency * 0.03,
     )

@@ -52,6 +52,7 @@ class PolicerDetector:
         self._capped_seconds = 0.0
         self._fresh_packets = 0
         self._doubts = 0
+        self._is_blind = False  # nothing has spoken for the limit under test, so it needs more evidence
         self._innocent_loss = 0.0  # that a test has shown to be the link's own
 
     def ceiling(self, now: float) -> float:
@@ -79,18 +80,21 @@ class PolicerDetector:
         is_racing = len(self._rounds) > 2 and latest.sent > STEP**2 * self._rounds[-3].sent
         if latest.arriving == 1 or (now - self._judged_at < FITTING_INTERVAL and not is_racing):
             return
+        # A few lucky packets from before the traffic began would look like a very low limit.
+        if sum(each.packets for each in self._rounds) < FEWEST_PACKETS:
+            return
         self._judged_at = now
         fit = fit_limit(self._rounds)
         # Loss draws repair, so light traffic too is faster where it loses more, but only in spurts.
         sustained = mean_rate(list(self._rounds)[-SUSTAINED_ROUNDS:])
         is_pressing = sustained > fit.limit and (latest.sent > rate / 2 or sustained > FAR_BEYOND * fit.limit)
         if fit.evidence > SUSPECT and is_pressing:
-            self._begin_test(fit.limit * STEP, now)
+            self._begin_test(fit.limit * STEP, now, is_blind=False)
         elif self._capped_seconds > CAPPED_SECONDS and _loss(self._rounds) > self._innocent_loss:
-            self._begin_test(rate / STEP, now)
+            self._begin_test(rate / STEP, now, is_blind=True)
 
-    def _begin_test(self, limit: float, now: float) -> None:
-        self.limit, self._doubts = limit, 0
+    def _begin_test(self, limit: float, now: float, *, is_blind: bool) -> None:
+        self.limit, self._doubts, self._is_blind = limit, 0, is_blind
         self._rounds.clear()
         self._judged_at, self._fresh_packets = now, 0
 
@@ -98,7 +102,10 @@ class PolicerDetector:
         use = mean_rate([each for each in self._rounds if each.began >= self._judged_at]) / self.limit
         self._judged_at, self._fresh_packets = now, 0
         fit = fit_limit(self._rounds)
-        if fit.evidence > BELIEVE and use > 1 / STEP:
+        if self._is_blind and BELIEVE < fit.evidence <= SUSPECT and self._doubts < MOST_DOUBTS:
+            self._doubts += 1  # another swing will tell
+            return
+        if fit.evidence > (SUSPECT if self._is_blind else BELIEVE) and use > 1 / STEP:
             self._believe(fit)
         elif use > BINDING:
             self._doubts += 1
@@ -110,7 +117,8 @@ class PolicerDetector:
             self.limit, self.surviving = math.inf, None
 
     def _believe(self, fit: Fit) -> None:
-        self.limit, self.surviving, self._doubts = fit.limit, fit.surviving, 0
+        self.limit, self.surviving = fit.limit, fit.surviving
+        self._doubts, self._is_blind = 0, False
         if fit.limit < SWING_FLOOR * min(each.sent for each in self._rounds):  # it may lie far lower
             self.limit = min(fit.limit, fit.limit * fit.surviving / USUAL_SURVIVING)
 

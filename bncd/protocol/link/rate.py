@@ -99,8 +99,9 @@ class RateController:
         self._recent = RecentRounds()
         self._capacity = 0.0  # as the link served packets under a queue
         self._swing = 0.0  # how far the link's own unevenness moves the queue in a round
-        self._most_served = 0.0
+        self._most_served = cap or 0.0  # a cap is believed until the link shows otherwise
         self._rise = MOST_RISE
+        self._mtu = 0
         self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0)
         self._changed_at = self._competes_until = self._queued_at = -math.inf
         self._empty_at = math.inf
@@ -143,6 +144,8 @@ class RateController:
 
     def on_round(self, latest: Round, link: Conditions, now: float) -> bool:
         """True if the round has begun a cut."""
+        if link.mtu != self._mtu:  # what was lost for its size says nothing of a rate
+            self._mtu, self.policer = link.mtu, PolicerDetector()
         was_stalled = self._is_stalled
         self._is_stalled = latest.served < STALLED * min(latest.sent, self.rate)
         if self._is_stalled and not was_stalled:
