@@ -32,7 +32,8 @@ def some_step(data):
             return name, several(data, 12, batch)
         case "pack":
             seconds, now = data.PickValueInList([1, 0.003, 0, -1]), data.PickValueInList([1, 2.5, 69, 71])
-            return name, seconds, data.ConsumeIntInRange(-1, 20), now, data.ConsumeUInt(8)
+            clock_offset = data.ConsumeInt(4) / 1000 if data.ConsumeBool() else None
+            return name, seconds, data.ConsumeIntInRange(-1, 20), now, data.ConsumeUInt(8), clock_offset
         case "tell":
             rank = data.ConsumeIntInRange(0, 4)
             calls = [("confirm", rank), ("assume", rank), ("mark_planned",), ("abandon",)]
@@ -63,7 +64,8 @@ def at_any_shape(data):
                 units = [bytes(n // block_size) + b"\1" + bytes(batch_size) for n in range(count)]
                 block.absorb([frame(n % block_size, row) for n, row in enumerate(units)], 0)
             _native.enqueue(queue, batches, bytes([data.ConsumeIntInRange(0, block_size - 1)]) * 66)
-            _native.pack_run(queue, TERMS, data.ConsumeFloat(), 128, data.ConsumeFloat(), 0, 1)
+            terms = *TERMS[:-2], data.ConsumeBool(), data.ConsumeFloat()
+            _native.pack_run(queue, terms, data.ConsumeFloat(), 128, data.ConsumeFloat(), 0, 1)
             assert sum(block.ranks()) == block.rank == sum(block.rank_entries()[3::4])
 
 

@@ -6,7 +6,7 @@ from bncd.protocol import wire
 from bncd.protocol.session.sealing import session_cipher
 from tools.fuzz.network import KEY, Network, damage
 
-KINDS = [*range(10), wire.END_TO_END, 0xFF]
+KINDS = [*range(wire.STAMPED_DATA + 2), wire.END_TO_END, 0xFF]
 # Most packets pass, so that data flows and the forged ones meet nodes that are busy.
 ACTIONS = ["pass"] * 44 + ["drop"] * 8 + ["rewrite"] * 11 + ["renumber"]
 

@@ -19,7 +19,8 @@ def some_bytes(data, usual):
 def some_frames(data):
     def frame():
         block, age, row = data.ConsumeBool(), data.ConsumeUInt(2) / 1000, bytes(data.ConsumeIntInRange(0, 20))
-        return some_bytes(data, wire.pack_data(FLOW, block, bytes(16), 0, 1, age, row))
+        kind = data.PickValueInList([wire.DATA, wire.STAMPED_DATA])
+        return some_bytes(data, bytes([kind]) + wire.pack_data(FLOW, block, bytes(16), 0, 1, age, row)[1:])
 
     return [frame() for _ in range(data.ConsumeIntInRange(0, 8))]
 

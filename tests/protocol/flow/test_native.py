@@ -2,6 +2,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bncd.protocol import wire
 from bncd.protocol.flow import _native
 from bncd.protocol.flow._native import Batches, Progress
 from tests.leaks import assert_no_leak
@@ -20,6 +21,7 @@ packing = st.tuples(
     st.sampled_from([128, 2, 0]),
     st.sampled_from([1, 2.5, 69, 71]),
     st.integers(0, 2**64 - 1),
+    st.none() | st.floats(-5000, 5000),
 )
 others = st.one_of(
     st.tuples(st.just("tell"), batches, st.just("mark_planned")),
@@ -53,6 +55,15 @@ def test_a_batch_sends_what_it_holds_before_any_combination_and_wastes_no_row_in
     assert all(0 not in row[:2] for row in sent[2:])
 
 
+@pytest.mark.parametrize("clock_offset", [0, -0.1, 67.0, 4294.9, 1e7])
+def test_a_stamped_frame_gives_its_age_by_the_clock_of_the_next_hop(clock_offset):
+    terms = *TERMS[:-2], True, clock_offset
+    (frames, *_), _, _ = _native.pack_run([Progress(block_with([b"row"]), 0)], terms, 1, 1, 0, 0, 1)
+    [(*_, flags, stamp, grouped)] = wire.group_data(frames)
+    assert (frames[0][0], flags, grouped) == (wire.STAMPED_DATA, wire.IS_STAMPED, frames)
+    assert wire.age_of_stamp(stamp, clock_offset + 0.3) == pytest.approx(0.3, abs=0.002)
+
+
 @pytest.mark.parametrize(
     "call",
     [
@@ -82,7 +93,8 @@ def test_no_reference_leaks():
         ("place", [b"row"] * 5),
         ("absorb", frames, 1),
         ("enqueue", [0, 1, 2, 3] * 6),
-        ("pack", 1, 14, 1, 1),
+        ("pack", 1, 7, 1, 1),
+        ("pack", 1, 7, 1, 1, -3.5),
     ]
     script += [("settle", [0, 1]), ("tell", 0, "assume", 3), ("drop_rows", 0), ("pack", 1, 4, 71, 1)]
     assert_no_leak(lambda: Player(_native).play(script), Batches, Progress, *frames)

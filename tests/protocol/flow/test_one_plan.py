@@ -1,3 +1,4 @@
+import math
 from collections import Counter
 from itertools import pairwise
 
@@ -25,7 +26,7 @@ def planner(channel=HARSH, **settings):
     one_plan = OnePlan(new_context(), TunnelConfig(**settings))
 
     def plan(progress, spare=1000):
-        policy = choose_policy(channel, 0.25, float("inf"), len(progress.batches))
+        policy = choose_policy(channel, len(progress.batches), math.inf, 0.25, 1, 0.0, is_closed_loop=False)
         batches, order = one_plan.plan(progress.batches, policy, spare, PACKET_SECONDS)
         return [batches[index].index for index in order]
 

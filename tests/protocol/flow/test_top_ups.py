@@ -12,7 +12,7 @@ ROUND, PLENTY = 0.02, 1000
 
 
 def policy(channel):
-    return choose_policy(channel, 0.25, ROUND, 2)
+    return choose_policy(channel, 2, ROUND, 0.25, 4, 0.0, is_closed_loop=True)
 
 
 def lacking(rank, number=0, in_flight=0):
@@ -52,6 +52,14 @@ def test_a_batch_gets_more_the_longer_it_has_waited_and_least_while_rows_are_sti
     unready = packets(reviewing(lacking(4), ready_at=math.inf), HARSH, PLENTY)
     fresh, old = (packets(reviewing(lacking(4)), HARSH, PLENTY, now) for now in (0, 4 * ROUND))
     assert len(unready) < len(fresh) < len(old)
+
+
+def test_a_batch_that_is_short_of_time_or_overdue_gets_more_however_busy_the_link():
+    def required(now, ready_at):
+        return len(packets(reviewing(lacking(6), ready_at=ready_at), HARSH, 0, now))
+
+    assert required(0, ready_at=0) < required(0.99, ready_at=0.99)
+    assert required(0, ready_at=0) < required(0, ready_at=-20 * ROUND)
 
 
 def test_the_oldest_blocks_go_first_and_the_others_are_not_forgotten():

@@ -1,5 +1,7 @@
 """Plain Python readings of what the C code does, written for clarity alone."""
 
+import math
+
 from bncd.protocol import wire
 from tests.field import twins as field
 
@@ -110,8 +112,13 @@ def data_frame(batch, row, flow, flags, arrival):
     return wire.pack_data(flow, block.number, block.description, batch.index, flags, age, row)
 
 
+def stamped(frame, born):
+    ticks = math.floor(born * 1e6 / 1024) % 65536
+    return bytes([wire.STAMPED_DATA]) + frame[1 : wire.ROW_AT - 2] + ticks.to_bytes(2) + frame[wire.ROW_AT :]
+
+
 def pack_run(queue, terms, seconds, most_frames, arrival, too_late, seed):
-    flow, flags, longest, packet_time, byte_time = terms
+    flow, flags, longest, packet_time, byte_time, is_stamped, clock_offset = terms
     frames, batches, used, random = [], [], 0.0, coefficients(seed)
     recoded = expired = too_big = 0
     while queue and used <= seconds and len(frames) < most_frames:
@@ -127,6 +134,8 @@ def pack_run(queue, terms, seconds, most_frames, arrival, too_late, seed):
         row = rows[batch.emitted] if is_new else field.combine([next(random) for _ in rows], rows)
         is_last = batch.is_planned and (not queue or queue[0].block is not batch.block)
         frame = data_frame(batch, row, flow, flags | wire.LAST_OF_PLAN * is_last, arrival)
+        if is_stamped:
+            frame = stamped(frame, batch.block.born + clock_offset)
         if len(frame) > longest:
             batch.abandon()
             too_big += 1

@@ -2,19 +2,26 @@ import pytest
 
 from bncd.protocol.config import Rate
 from bncd.protocol.link.pacer import CATCH_UP_SECONDS, CATCH_UP_SLOTS, Pacer
-from bncd.protocol.status import Timing
 
 MTU = 1000
 
 
-def pacer_at(rate):
-    return Pacer(rate, MTU, Timing(), 0)
+def pacer_at(cap, share=1.0):
+    pacer = Pacer(0)
+    pacer.set_rate(share * cap.bytes_per_second(MTU), cap, MTU)
+    return pacer
 
 
 def test_a_packet_costs_its_bytes_or_under_a_rate_in_packets_a_whole_slot():
     by_bytes, by_packets = pacer_at(Rate(1e6)), pacer_at(Rate(1000, "packets"))
     assert (by_bytes.slot, by_bytes.cost(100)) == pytest.approx((0.001, 0.0001))
     assert (by_packets.slot, by_packets.cost(100)) == pytest.approx((0.001, 0.001))
+
+
+def test_under_its_cap_a_link_keeps_to_the_rate_and_small_packets_still_to_a_cap_in_packets():
+    by_bytes, by_packets = pacer_at(Rate(1e6), 0.5), pacer_at(Rate(1000, "packets"), 0.5)
+    assert (by_bytes.slot, by_bytes.cost(100)) == pytest.approx((0.002, 0.0002))
+    assert (by_packets.slot, by_packets.cost(100)) == pytest.approx((0.002, 0.0011))
 
 
 def test_an_early_wake_up_waits_and_idle_time_earns_no_burst():

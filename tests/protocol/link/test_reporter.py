@@ -25,7 +25,7 @@ class Flow:
 class Receiver:
     """One that has heard a steady second of traffic, and owes no report. Every `lost`th packet is lost."""
 
-    def __init__(self, per_second=1000, lost=math.inf, back=CLEAN, flow=None, **way_back):
+    def __init__(self, per_second=1000, lost=math.inf, back=CLEAN, flow=None, is_shared=False, **way_back):
         self.timers, self.now = Timers(), 0
         self.reporter = Reporter(CLEAN, self.timers, 0)
         self.session, packets = session_with_packets(new_context(), per_second)
@@ -34,7 +34,7 @@ class Receiver:
             self.now = (tenth + 1) / 10
             counters = range(per_second * tenth // 10, per_second * (tenth + 1) // 10)
             self.session.open([packets[each] for each in counters if (each + 2) % lost], 0, self.now)
-            self.reporter.review(self.session, link_estimate(back, **way_back), self.now)
+            self.reporter.review(self.session, link_estimate(back, **way_back), self.now, is_shared=is_shared)
         self.reports()
 
     @property
@@ -84,21 +84,33 @@ def test_a_gap_on_a_clean_link_is_reported_at_once():
     assert receiver.due_in < 2 * SHORTEST_WAIT
 
 
-def test_reports_leave_most_of_a_thin_way_back_free():
-    receiver = Receiver(lost=4, byte_time=1 / 2000)
+@pytest.mark.parametrize(("is_shared", "least", "most"), [(True, 0.1, 0.15), (False, 0.35, 0.5)])
+def test_reports_take_under_half_of_a_thin_way_back_and_less_beside_data(is_shared, least, most):
+    receiver = Receiver(lost=4, is_shared=is_shared, byte_time=1 / 2000)
+    back = link_estimate(byte_time=1 / 2000)
+    receiver.reporter.ask(receiver.now)
+    size = sum(wire.FRAME_HEADER.size + len(body) for _, body in receiver.report())
+    receiver.reporter.review(receiver.session, back, receiver.now, is_shared=is_shared)
     receiver.reporter.ask_soon(receiver.now)
-    assert receiver.due_in > 4 * 100 / 2000
+    assert least < (back.packet_time + size * back.byte_time) / receiver.due_in < most
 
 
 def test_over_a_lossy_way_back_the_last_report_is_repeated_and_ranks_are_named_more_often():
     sent, mentions = [], []
     for back in CLEAN, HARSH:
         receiver = Receiver(back=back, flow=(flow := Flow()))
-        receiver.reporter.ask(receiver.now)
+        receiver.reporter.mention(flow, 1, receiver.now)
         sent.append(receiver.reports())
         mentions.append(receiver.reporter.serial - flow.oldest_serial)
     assert sent[0] == 1 < sent[1]
     assert 2 * mentions[0] < mentions[1]
+
+
+def test_a_report_with_no_new_rank_is_not_repeated_and_uses_up_no_mention():
+    receiver = Receiver(back=HARSH)
+    serial = receiver.reporter.serial
+    receiver.reporter.ask(receiver.now)
+    assert (receiver.reports(), receiver.reporter.serial) == (1, serial)
 
 
 def test_a_report_leaves_early_rather_than_leave_ranks_out():

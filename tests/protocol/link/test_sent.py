@@ -21,10 +21,10 @@ class Sender:
     def data(self, count, now):
         counters = list(range(self.counter, self.counter + count))
         self.counter += count
-        self.sent.record((counters[0], counters[-1], now, 100 * self.counter, self, counters), True)
+        self.sent.record((counters[0], counters[-1], now, 100 * self.counter, 100, self, counters), True)
 
     def control(self, now, asks):
-        self.sent.record((self.counter, self.counter, now, 0, None, []), asks)
+        self.sent.record((self.counter, self.counter, now, 0, 0, None, []), asks)
         self.counter += 1
 
     def hear(self, read, now, **fields):
@@ -37,7 +37,7 @@ def test_a_report_settles_all_up_to_the_packet_that_it_names():
     sender = Sender()
     sender.data(4, 1)
     sender.data(4, 2)
-    assert sender.hear(5, 3).at == 2
+    assert sender.hear(5, 3) == (2, 600)  # the bytes up to that packet, though its run went on
     assert sender.settled == [0, 1, 2, 3, 4, 5]
     assert sender.hear(5, 4) is None  # no second sample of the round trip
 

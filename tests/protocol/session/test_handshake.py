@@ -4,7 +4,8 @@ from itertools import pairwise
 import pytest
 
 from bncd.protocol import wire
-from bncd.protocol.session.handshake import FIRST_RETRY, SLOWEST_RETRY, Handshake, State
+from bncd.protocol.config import LinkConfig
+from bncd.protocol.session.handshake import FIRST_RETRY, Handshake, State
 from tests.protocol.parts import new_context
 from tests.protocol.rig import KEY
 
@@ -16,17 +17,24 @@ def handshake():
     return Handshake(new_context(), KEY, 0)
 
 
-def next_hello(handshake):
-    return wire.Hello.unpack(handshake.hello(True, 1400, 0, handshake.due)[wire.FRAME_HEADER.size :])
+def next_hello(handshake, features=0, **settings):
+    link = LinkConfig((KEY,), **settings)
+    return wire.Hello.unpack(handshake.hello(link, features, handshake.due)[wire.FRAME_HEADER.size :])
 
 
-def test_hellos_start_at_once_and_slow_down_to_a_limit(handshake):
+def test_a_hello_gives_the_terms_of_the_link(handshake):
+    hello = next_hello(handshake, wire.STAMPS, feedback=False, mtu=600, keepalive=2.5)
+    assert (hello.feedback, hello.mtu, hello.features, hello.keepalive) == (False, 600, wire.STAMPS, 3)
+
+
+@pytest.mark.parametrize("keepalive", [1, 25])
+def test_hellos_start_at_once_and_slow_down_to_two_in_a_keepalive(handshake, keepalive):
     moments = []
-    for _ in range(40):
+    for _ in range(60):
         moments.append(handshake.due)
-        next_hello(handshake)
+        next_hello(handshake, keepalive=keepalive)
     gaps = [round(late - early, 9) for early, late in pairwise(moments)]
-    assert (moments[0], gaps[0], gaps[-1]) == (0, FIRST_RETRY, SLOWEST_RETRY)
+    assert (moments[0], gaps[0], gaps[-1]) == (0, FIRST_RETRY, keepalive / 2)
     assert gaps == sorted(gaps)
 
 

@@ -10,12 +10,18 @@ def block_of(packet):
     if len(packet) <= wire.ROW_AT:
         return None
     kind, length, *block, _, _, _ = wire.DATA_HEADER.unpack_from(packet)
-    return block if kind == wire.DATA and wire.FRAME_HEADER.size + length == len(packet) else None
+    is_data = kind in (wire.DATA, wire.STAMPED_DATA)
+    return block if is_data and wire.FRAME_HEADER.size + length == len(packet) else None
+
+
+def flags_and_age(packet):
+    kind, *_, flags, age = wire.DATA_HEADER.unpack_from(packet)
+    return flags | wire.IS_STAMPED * (kind == wire.STAMPED_DATA), age
 
 
 def group_data(packets):
     items = []
     for block, group in groupby(packets, block_of):
         run = list(group)
-        items += [(*block, *wire.DATA_HEADER.unpack_from(run[-1])[-2:], run)] if block else run
+        items += [(*block, *flags_and_age(run[-1]), run)] if block else run
     return items
