@@ -1,0 +1,80 @@
+import math
+from collections import deque
+from random import Random
+
+import pytest
+
+from bncd.protocol.link.policer import BELIEVE, SUSPECT, PolicerDetector, fit_limit
+from bncd.protocol.link.rounds import SHORTEST_ROUND, Round
+
+LIMIT, SIZE = 1e6, 1000
+
+
+class PolicedLink:
+    """It drops what is over its limit, and then loses a share of the rest."""
+
+    def __init__(self, limit, loss):
+        self.limit, self.loss, self.now = limit, loss, 0.0
+        self.detector, self._rng = PolicerDetector(), Random(1)
+
+    def carry(self, sent):
+        packets, chance = round(sent * SHORTEST_ROUND / SIZE), (1 - self.loss) * min(1, self.limit / sent)
+        arriving = sum(self._rng.random() < chance for _ in range(packets)) / packets
+        self.now += SHORTEST_ROUND
+        return Round(self.now - SHORTEST_ROUND, SHORTEST_ROUND, packets, sent, sent, arriving, 0, 0)
+
+    def run_at_cap(self, cap, seconds):
+        """The limit after each round."""
+        limits = []
+        for _ in range(round(seconds / SHORTEST_ROUND)):
+            latest = self.carry(min(cap, self.detector.ceiling(self.now)))
+            self.detector.on_round(latest, cap, self.now, is_capped=True)
+            limits.append(self.detector.limit)
+        return limits
+
+    def ramp(self):
+        return deque(self.carry(LIMIT / 2 * 1.03**step) for step in range(60))
+
+
+@pytest.mark.parametrize("loss", [0, 0.3])
+def test_a_fit_tells_the_limit_from_the_loss_of_the_link_itself(loss):
+    fit = fit_limit(PolicedLink(LIMIT, loss).ramp())
+    assert fit.evidence > SUSPECT
+    assert (fit.limit, fit.surviving) == pytest.approx((LIMIT, 1 - loss), rel=0.15)
+
+
+@pytest.mark.parametrize("loss", [0, 0.45])
+def test_loss_that_is_the_same_at_every_rate_is_no_evidence(loss):
+    assert fit_limit(PolicedLink(math.inf, loss).ramp()).evidence < BELIEVE
+
+
+def test_one_steady_rate_is_no_evidence():
+    link = PolicedLink(LIMIT, 0)
+    assert fit_limit(deque(link.carry(2 * LIMIT) for _ in range(60))).limit == math.inf
+
+
+def test_a_rising_rate_meets_the_limit_and_is_held_near_it():
+    link = PolicedLink(LIMIT, 0)
+    for latest in link.ramp():
+        link.detector.on_round(latest, latest.sent, latest.began, is_capped=False)
+        if link.detector.limit < math.inf:
+            break
+    assert LIMIT < latest.sent < 2 * LIMIT
+    assert link.detector.limit == pytest.approx(LIMIT, rel=0.35)
+
+
+@pytest.mark.parametrize("loss", [0, 0.2])
+def test_a_limit_under_the_cap_is_found_and_is_forgotten_once_it_is_lifted(loss):
+    link = PolicedLink(LIMIT, loss)
+    link.run_at_cap(2 * LIMIT, 15)
+    assert (link.detector.limit, link.detector.surviving) == pytest.approx((LIMIT, 1 - loss), rel=0.15)
+    link.limit = math.inf
+    link.run_at_cap(2 * LIMIT, 15)
+    assert (link.detector.limit, link.detector.surviving) == (math.inf, None)
+
+
+def test_a_clean_link_is_never_tested_and_a_lossy_one_only_once():
+    assert min(PolicedLink(math.inf, 0).run_at_cap(LIMIT, 10)) == math.inf
+    lossy = PolicedLink(math.inf, 0.3)
+    assert LIMIT / 2 < min(lossy.run_at_cap(LIMIT, 5)) < LIMIT
+    assert min(lossy.run_at_cap(LIMIT, 30)) == math.inf

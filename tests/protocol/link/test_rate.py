@@ -1,0 +1,122 @@
+import math
+from random import Random
+from statistics import mean
+
+import pytest
+
+from bncd.protocol.link.rate import FIRST_RATE, MOST_TARGET, Conditions, RateController, State
+from bncd.protocol.link.rounds import SHORTEST_ROUND, Round
+
+MTU, ROUND_TRIP, HOP_SECONDS = 1400, 0.02, 0.25
+
+
+class FluidLink:
+    """One queue without a bound, which is fed at the controller's pace and within its window."""
+
+    def __init__(self, capacity, cap=None, loss=0.0):
+        self.capacity, self.loss, self.offered = capacity, loss, math.inf
+        self.detour = self.rebased = 0.0  # by how much the route has grown, and is thought to have
+        self.now = self.queued_bytes = 0.0
+        self.controller = RateController(cap, self._rebase)
+        self._rng = Random(1)
+
+    def run(self, seconds):
+        return [self._round() for _ in range(round(seconds / SHORTEST_ROUND))]
+
+    def use(self, seconds):
+        return mean(each.sent for each in self.run(seconds)) / self.capacity
+
+    def _rebase(self, seconds):
+        self.rebased += seconds
+
+    def _round(self):
+        controller, seconds, before = self.controller, SHORTEST_ROUND, self.queued_bytes
+        room = controller.window(ROUND_TRIP + self.rebased + 0.1, MTU) - before + self.capacity * seconds
+        sent = min(controller.pace(self.now), self.offered, max(room, MTU) / seconds)
+        self.queued_bytes = max(0.0, before + (sent - self.capacity) * seconds)
+        served = sent * seconds / (seconds + (self.queued_bytes - before) / self.capacity)
+        wait = min(before, self.queued_bytes) / self.capacity + self.detour + self._rng.uniform(0, 0.001)
+        packets = math.ceil(sent * seconds / MTU)
+        latest = Round(self.now, seconds, packets, sent, served, 1 - self.loss, wait - self.rebased, 0.0005)
+        self.now += seconds
+        conditions = Conditions(
+            mtu=MTU,
+            round_trip=ROUND_TRIP + wait,
+            least_round_trip=ROUND_TRIP + self.rebased,
+            in_flight=int(self.queued_bytes + served * (ROUND_TRIP + self.detour)),
+            hop_seconds=HOP_SECONDS,
+            lateness=0.0,
+            loss=self.loss,
+            is_backlogged=sent < self.offered,
+            is_bulk=False,
+        )
+        controller.on_round(latest, conditions, self.now)
+        return latest
+
+
+def settled(*arguments, **settings):
+    link = FluidLink(*arguments, **settings)
+    link.run(5)
+    return link
+
+
+@pytest.mark.parametrize("loss", [0, 0.45])
+@pytest.mark.parametrize("capacity", [FIRST_RATE / 10, FIRST_RATE, FIRST_RATE * 40])
+def test_it_finds_the_rate_and_keeps_the_queue_short_whatever_the_loss(capacity, loss):
+    link = settled(capacity, loss=loss)
+    rounds = link.run(25)
+    assert mean(each.sent for each in rounds) == pytest.approx(capacity, rel=0.05)
+    assert max(each.queue for each in rounds) < MOST_TARGET
+    assert (link.controller.limit, link.rebased) == ("queue", 0)
+
+
+@pytest.mark.parametrize("factor", [0.1, 0.5, 2, 10])
+def test_it_follows_a_fall_and_a_rise(factor):
+    link = settled(1e6)
+    link.capacity *= factor
+    link.run(4)
+    assert link.use(3) == pytest.approx(1, abs=0.05)
+    assert link.queued_bytes / link.capacity < MOST_TARGET
+
+
+def test_it_keeps_to_a_cap_and_moves_with_it_at_once():
+    link = FluidLink(1e6, cap=2e5)
+    assert {each.sent for each in link.run(5)} == {2e5}
+    assert (link.controller.limit, link.controller.is_searching) == ("cap", False)
+    for cap in 5e5, 1e5:
+        link.controller.set_cap(cap)
+        assert link.controller.rate == cap
+    link.controller.set_cap(None)
+    link.run(3)
+    assert link.use(3) == pytest.approx(1, abs=0.05)
+
+
+def test_a_cap_above_what_the_link_carries_does_not_flood_it():
+    link = settled(1e6, cap=5e6)
+    assert link.use(3) == pytest.approx(1, abs=0.05)
+    assert link.queued_bytes / link.capacity < MOST_TARGET
+
+
+def test_a_rate_that_is_not_in_use_does_not_rise():
+    link = FluidLink(100 * FIRST_RATE)
+    link.offered = FIRST_RATE / 4
+    link.run(20)
+    controller = link.controller
+    assert (controller.rate, controller.limit, controller.is_searching) == (FIRST_RATE, "none", False)
+
+
+def test_a_longer_route_is_taken_for_a_queue_only_briefly():
+    link = settled(1e6)
+    link.detour = 0.06
+    link.run(4)
+    assert link.rebased == pytest.approx(link.detour, abs=0.005)
+    assert link.use(5) == pytest.approx(1, abs=0.05)
+
+
+def test_one_stalled_round_does_not_cut_the_rate_but_a_second_does():
+    controller = RateController(1e6, pytest.fail)
+    stalled = Round(0, SHORTEST_ROUND, 36, 1e6, 1e5, 1, 0.2, 0)
+    link = Conditions(MTU, 0.2, ROUND_TRIP, 100_000, HOP_SECONDS, 0, 0, is_backlogged=True, is_bulk=False)
+    assert (controller.on_round(stalled, link, 1), controller.rate) == (False, 1e6)
+    assert (controller.on_round(stalled, link, 2), controller.state) == (True, State.DRAINING)
+    assert controller.pace(2) < controller.rate == pytest.approx(1e5)
