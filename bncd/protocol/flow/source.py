@@ -117,8 +117,7 @@ class Source:
         self._reviewed_at = now
         self._memory.set(self.queue_bytes + self._maker.held_bytes)
         if not self._memory.has_room:
-            text = f"tunnel {self.tunnel.name} has used its share of this node's memory; shedding datagrams"
-            self._context.notice(("memory", self.tunnel.name), now, text)
+            self._give_back_memory(now)
         if not wire.is_reply(self.flow):
             self.outflow.announce(now)
         self.deadline = now
@@ -171,6 +170,15 @@ class Source:
             self._shed_at = now
             text = f"tunnel {self.tunnel.name}: more is offered than the path carries; shedding datagrams"
             self._context.notice(("shed", self.tunnel.name), now, text)
+
+    def _give_back_memory(self, now: float) -> None:
+        """Refusing new data is not enough, since what waits grows by its repair rows as it is coded."""
+        if self._packer.count and not self.tunnel.config.bulk:
+            halfway = (self._packer.oldest + now) / 2
+            self._count_shed(Drop.QUEUE_FULL, self._packer.shed(halfway, -math.inf))
+            self._memory.set(self.queue_bytes + self._maker.held_bytes)
+        text = f"tunnel {self.tunnel.name} has used its share of this node's memory; shedding datagrams"
+        self._context.notice(("memory", self.tunnel.name), now, text)
 
     def _count_shed(self, reason: Drop, count: int) -> None:
         self.tunnel.counters.shed += count
