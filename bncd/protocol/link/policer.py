@@ -86,10 +86,13 @@ class PolicerDetector:
         self._judged_at = now
         fit = fit_limit(self._rounds)
         # Loss draws repair, so light traffic too is faster where it loses more, but only in spurts.
-        sustained = mean_rate(list(self._rounds)[-SUSTAINED_ROUNDS:])
+        recent = deque(self._rounds, maxlen=SUSTAINED_ROUNDS)
+        sustained = mean_rate(list(recent))
         is_pressing = sustained > fit.limit and (latest.sent > rate / 2 or sustained > FAR_BEYOND * fit.limit)
         if fit.evidence > SUSPECT and is_pressing:
-            self._begin_test(fit.limit * STEP, now, is_blind=False)
+            # A long burst of loss looks like a low limit too, and a test down there would starve the link.
+            harmless = min(sustained * (1 - _loss(recent)) / USUAL_SURVIVING, sustained / STEP)
+            self._begin_test(max(fit.limit * STEP, harmless), now, is_blind=False)
         elif self._capped_seconds > CAPPED_SECONDS and _loss(self._rounds) > self._innocent_loss:
             self._begin_test(rate / STEP, now, is_blind=True)
 
