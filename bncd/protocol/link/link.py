@@ -76,7 +76,7 @@ class Link:
         earlier = self.config
         self.name, self.config, self.is_caller = name, config, is_caller
         self._configure(now)
-        if (earlier.keys[0], earlier.mtu, earlier.feedback) != (config.keys[0], config.mtu, config.feedback):
+        if _announced(earlier) != _announced(config):
             self._sender.start_session(now)  # the peer trusts it only by its hello, so cannot miss the news
 
     def dial(self, route: Route | None, now: float) -> None:
@@ -228,3 +228,8 @@ class Link:
             last_sequence=transmitter.last_sequence,
             counters=counters,
         )
+
+
+def _announced(config: LinkConfig) -> tuple[object, ...]:
+    """The settings that a peer learns only from a hello."""
+    return config.keys[0], config.mtu, config.feedback, config.keepalive

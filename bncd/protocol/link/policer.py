@@ -11,7 +11,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from bncd.protocol.link.rounds import Round, mean_rate
+from bncd.protocol.link.rounds import Round, arriving_share, mean_rate
 
 MEMORY, MAX_ROUNDS = 6.0, 128  # seconds of rounds, and their bound
 FITTING_INTERVAL = 0.5
@@ -53,7 +53,7 @@ class PolicerDetector:
         self._fresh_packets = 0
         self._doubts = 0
         self._is_blind = False  # nothing has spoken for the limit under test, so it needs more evidence
-        self._innocent_loss = 0.0  # that a test has shown to be the link's own
+        self._innocent_share = 1.0  # of packets arriving, that a test has shown to be no policer's doing
 
     def ceiling(self, now: float) -> float:
         return self.limit * SWING[int(now / SWING_SECONDS) % len(SWING)]
@@ -86,14 +86,14 @@ class PolicerDetector:
         self._judged_at = now
         fit = fit_limit(self._rounds)
         # Loss draws repair, so light traffic too is faster where it loses more, but only in spurts.
-        recent = deque(self._rounds, maxlen=SUSTAINED_ROUNDS)
-        sustained = mean_rate(list(recent))
+        recent = list(self._rounds)[-SUSTAINED_ROUNDS:]
+        sustained = mean_rate(recent)
         is_pressing = sustained > fit.limit and (latest.sent > rate / 2 or sustained > FAR_BEYOND * fit.limit)
         if fit.evidence > SUSPECT and is_pressing:
             # A long burst of loss looks like a low limit too, and a test down there would starve the link.
-            harmless = min(sustained * (1 - _loss(recent)) / USUAL_SURVIVING, sustained / STEP)
+            harmless = min(sustained * arriving_share(recent) / USUAL_SURVIVING, sustained / STEP)
             self._begin_test(max(fit.limit * STEP, harmless), now, is_blind=False)
-        elif self._capped_seconds > CAPPED_SECONDS and _loss(self._rounds) > self._innocent_loss:
+        elif self._capped_seconds > CAPPED_SECONDS and arriving_share(self._rounds) < self._innocent_share:
             self._begin_test(rate / STEP, now, is_blind=True)
 
     def _begin_test(self, limit: float, now: float, *, is_blind: bool) -> None:
@@ -116,7 +116,7 @@ class PolicerDetector:
         else:  # the rate has not swung, so the limit is neither shown nor refuted
             self.limit *= 1 + FADING
         if self.surviving is None or self._doubts > MOST_DOUBTS or self.limit > STEP * rate:
-            self._innocent_loss = 1 - (1 - _loss(self._rounds)) / STEP
+            self._innocent_share = arriving_share(self._rounds) / STEP
             self.limit, self.surviving = math.inf, None
 
     def _believe(self, fit: Fit) -> None:
@@ -158,7 +158,3 @@ def _likelihood(rounds: deque[Round], limit: float) -> tuple[float, float, float
         )
         squares += each.packets * (each.arriving - expected) ** 2 / (expected * (1 - expected))
     return likelihood, min(surviving, 1.0), squares / max(len(rounds) - 2, 1)
-
-
-def _loss(rounds: deque[Round]) -> float:
-    return 1 - sum(each.packets * each.arriving for each in rounds) / sum(each.packets for each in rounds)

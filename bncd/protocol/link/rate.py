@@ -79,6 +79,7 @@ class Conditions(NamedTuple):
 class _Drain:
     began: float
     rate: float  # before it
+    arriving: float  # the share of that which arrived
     goal: float  # of the target
     least_queue: float
     most_queue: float
@@ -102,7 +103,7 @@ class RateController:
         self._most_served = cap or 0.0  # a cap is believed until the link shows otherwise
         self._rise = MOST_RISE
         self._mtu = 0
-        self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0)
+        self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
         self._changed_at = self._competes_until = self._queued_at = -math.inf
         self._empty_at = math.inf
         self._competing_window = 0.0  # bytes
@@ -155,7 +156,9 @@ class RateController:
         self._most_served = max(self._most_served * SERVED_FADING, min(latest.served, latest.sent))
         target = self._target(latest, link)
         if min(earlier_queue, latest.queue) > LEAST_TARGET and self._capacity:
-            swing = min(abs(latest.served / self._capacity - 1), 1.0) * SHORTEST_ROUND
+            # A queue that overflows seems to serve whatever is sent, which is no swing of the link's.
+            surprise = min(abs(latest.served - self._capacity), abs(latest.served - latest.sent))
+            swing = min(surprise / self._capacity, 1.0) * SHORTEST_ROUND
             self._swing += SWING_GAIN * (swing - self._swing)
         if latest.queue < LEAST_TARGET / 2 or self._empty_at > now:
             self._empty_at = now
@@ -217,7 +220,8 @@ class RateController:
 
     def _begin_draining(self, goal: float, target: float, now: float, *, is_test: bool = False) -> None:
         rate = min(self._served(target), self._rate)
-        self.state, self._drain = State.DRAINING, _Drain(now, rate, goal, self.queue, self.queue, is_test)
+        self.state = State.DRAINING
+        self._drain = _Drain(now, rate, self._recent.arriving, goal, self.queue, self.queue, is_test)
 
     def _go_on_draining(
         self, latest: Round, earlier_queue: float, target: float, link: Conditions, now: float
@@ -253,7 +257,9 @@ class RateController:
         has_lasted = now - drain.began > FUTILE_ROUND_TRIPS * (link.least_round_trip + drain.most_queue)
         # Loss beyond the usual may be the overflow of this sender's own queue.
         is_overflowing = latest.arriving < TRACKING * (1 - link.loss)
-        has_cut = drain.is_test or (drain.futile_cuts >= FUTILE_CUTS and latest.sent < FUTILE * drain.rate)
+        # So may the usual loss. Cuts that only lessen that overflow leave as much arriving as before.
+        has_yielded = latest.sent * self._recent.arriving < FUTILE * drain.rate * drain.arriving
+        has_cut = drain.is_test or (drain.futile_cuts >= FUTILE_CUTS and has_yielded)
         return has_lasted and has_cut and not is_overflowing
 
     def _give_up_draining(self, latest: Round, target: float, link: Conditions, now: float) -> bool:

@@ -90,6 +90,10 @@ class RecentRounds:
     def sent(self) -> float:
         return mean_rate(self._rounds)
 
+    @property
+    def arriving(self) -> float:
+        return arriving_share(self._rounds)
+
     def served(self, least_queue: float = -math.inf) -> float:
         """Over the last round, and those before it for as long as they found this much of a queue."""
         latest, *earlier = reversed(self._rounds)
@@ -99,6 +103,10 @@ class RecentRounds:
 
 def mean_rate(rounds: Collection[Round]) -> float:
     return sum([each.bytes for each in rounds]) / sum([each.seconds for each in rounds]) if rounds else 0.0
+
+
+def arriving_share(rounds: Collection[Round]) -> float:
+    return sum([each.packets * each.arriving for each in rounds]) / sum([each.packets for each in rounds])
 
 
 def _serving_seconds(rounds: Collection[Round]) -> float:
