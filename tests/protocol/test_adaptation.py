@@ -12,6 +12,7 @@ from tests.protocol.rig import (
     HARSH,
     MILD,
     RATE,
+    SIZE,
     assert_intact,
     carried,
     change_links,
@@ -106,9 +107,9 @@ def test_the_source_slows_to_a_slower_middle_link():
     change_links(chain.line[1], rate=Rate(RATE / 2))
     traffic = offer(chain, 0.8, 15)
     chain.run(5)
+    before = len(traffic.arrived)
     assert use(chain, chain.forward, 10)[0] < 0.65
-    chain.run(2)
-    assert 0.8 * (1 - traffic.loss(since=5)) > 0.38
+    assert (len(traffic.arrived) - before) * SIZE / 10 > 0.38 * RATE
 
 
 @pytest.mark.parametrize("channel", [CLEAN, HARSH])

@@ -231,7 +231,7 @@ def test_replies_return_after_a_spell_of_delay_beyond_the_latency():
 def test_the_smallest_blocks_can_carry_a_long_tail_of_repair():
     shape = {"batch_size": 1, "block_size": 1, "block_packets": 1}
     link = {"feedback": False, "channel": HARSH}
-    chain = started(HARSH, 5, rate=2_500_000, link=link, latency=2, **shape)
+    chain = started(HARSH, 4, rate=2_500_000, link=link, latency=2, **shape)
     traffic = carried(chain, 0.5, 0.5)
     counters = chain.line[0].status().tunnels[0].counters
     assert counters.repair_rows > 500

@@ -53,7 +53,7 @@ class PolicerDetector:
         self._fresh_packets = 0
         self._doubts = 0
         self._is_blind = False  # nothing has spoken for the limit under test, so it needs more evidence
-        self._innocent_share = 1.0  # of packets arriving, that a test has shown to be no policer's doing
+        self._innocent_share = 1 / STEP  # while more arrives, a test would cost more than it could find
 
     def ceiling(self, now: float) -> float:
         return self.limit * SWING[int(now / SWING_SECONDS) % len(SWING)]
