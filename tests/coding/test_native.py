@@ -32,7 +32,7 @@ def test_cutting_follows_the_twin(messages, offset, number, row_bytes, most_rows
     assert cut_rows(*arguments) == twins.cut_rows(*arguments)
 
 
-@given(st.lists(rows(), max_size=6), st.sampled_from([5, 15, 1000]))
+@given(st.lists(rows(), max_size=6), st.integers(1, 4) | st.sampled_from([15, 1000]))
 def test_unpacking_follows_the_twin(rows, limit):
     assert unpack_rows(rows, limit) == twins.unpack_rows(rows, limit)
 

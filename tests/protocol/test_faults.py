@@ -57,7 +57,7 @@ def test_nodes_may_start_in_any_order(order):
     assert traffic.loss(since=up_at + 2) == 0
 
 
-@pytest.mark.parametrize(("seconds", "load"), [(1, 0.4), (70, 0.4), (600, 0.002)])
+@pytest.mark.parametrize(("seconds", "load"), [(1, 0.4), (60, 0.4), (600, 0.002)])
 def test_a_dead_link_costs_no_memory_and_fresh_traffic_follows_its_return(seconds, load):
     chain = started(HARSH, 3)
     traffic = offer(chain, load, seconds + 10)
@@ -72,6 +72,20 @@ def test_a_dead_link_costs_no_memory_and_fresh_traffic_follows_its_return(second
     assert_intact(traffic)
     assert traffic.loss(since=back_at + 2) < 0.01
     assert all(host.status().memory_bytes == 0 for host in chain.line)
+    assert_accounted(chain, traffic)
+
+
+@pytest.mark.parametrize("link", [0, 1])
+def test_the_losses_of_an_outage_that_outlasts_the_memory_of_a_flow_are_counted(link):
+    chain = started(MILD)
+    traffic = offer(chain, 0.01, 75)
+    chain.run(2)
+    chain.forward[link].down = chain.back[link].down = True
+    chain.run(70)
+    assert chain.line[link + 1].status().tunnels[0].flows == 0
+    chain.forward[link].down = chain.back[link].down = False
+    chain.run(4)
+    assert traffic.loss() > 0.9
     assert_accounted(chain, traffic)
 
 
