@@ -14,7 +14,7 @@ from bncd.protocol.flow.block import Block
 from bncd.protocol.flow.one_plan import OnePlan
 from bncd.protocol.flow.path_estimate import PathEstimate
 from bncd.protocol.flow.progress import BlockProgress
-from bncd.protocol.flow.top_ups import TopUps, is_worth_sending
+from bncd.protocol.flow.top_ups import TopUps, is_worth_probing
 from bncd.protocol.link.interfaces import LinkEstimate, Run
 from bncd.protocol.link.link import Link
 from bncd.protocol.status import Drop
@@ -194,7 +194,7 @@ class Outflow:
     def probe(self, now: float) -> bool:
         policy = self.estimate.policy
         batches = [batch for each in self._blocks.values() for batch in each.batches if batch.lacking]
-        batches = [batch for batch in batches if is_worth_sending(batch, policy)]
+        batches = [batch for batch in batches if is_worth_probing(batch, policy)]
         if not batches or not self.estimate.tops_up:
             return False
         neediest = min(batches, key=lambda batch: batch.pending - batch.lacking)

@@ -72,5 +72,10 @@ def is_worth_sending(batch: Progress, policy: Policy) -> bool:
     return batch.lacking > 0 and batch.sent < PATIENCE * most_packets(policy.channel, batch.rank)
 
 
+def is_worth_probing(batch: Progress, policy: Policy) -> bool:
+    """Probes into a link that is down must leave some patience for when it is back."""
+    return batch.sent < most_packets(policy.channel, batch.rank)
+
+
 def _oldest_first(batch: Progress) -> tuple[float, int, int]:
     return batch.block.born, batch.block.number, batch.index

@@ -40,6 +40,7 @@ EMPTYING_INTERVAL = 10.0  # as in BBR; or the base delay would creep up
 FIRST_RISE, RISE_GROWTH, MOST_RISE = 0.02, 1.5, 0.5
 SWING_RISE = 0.3  # of the link's own swing, where that is more than the first rise
 LEAST_CUT, CUT_GROWTH, DEEPEST_CUT = 0.03, 1.5, 0.5
+DEEPEST_DRAIN = 1 / 4  # for all the cuts of one drain together, while the link keeps up with them
 EVENING_PACKETS = 0.1  # more in each round, which evens out the shares of two senders
 FORGETTING = 0.05  # each second, while the rate is under its start and is not in use
 
@@ -79,7 +80,7 @@ class Conditions(NamedTuple):
 class _Drain:
     began: float
     rate: float  # before it
-    arriving: float  # the share of that which arrived
+    delivered: float  # of that, or less if the link has since been seen to slow
     goal: float  # of the target
     least_queue: float
     most_queue: float
@@ -221,15 +222,20 @@ class RateController:
     def _begin_draining(self, goal: float, target: float, now: float, *, is_test: bool = False) -> None:
         rate = min(self._served(target), self._rate)
         self.state = State.DRAINING
-        self._drain = _Drain(now, rate, self._recent.arriving, goal, self.queue, self.queue, is_test)
+        delivered = rate * self._recent.arriving
+        self._drain = _Drain(now, rate, delivered, goal, self.queue, self.queue, is_test)
 
     def _go_on_draining(
         self, latest: Round, earlier_queue: float, target: float, link: Conditions, now: float
     ) -> None:
         drain, served = self._drain, self._served(target)
         if latest.queue < drain.goal * target and drain.cut:
-            self._resume(State.FOLLOWING, self._capacity)
+            # A link that has kept up with every cut has shown only what was sent, and not what it can serve.
+            proven = drain.delivered if drain.futile_cuts >= FUTILE_CUTS else 0.0
+            self._resume(State.FOLLOWING, max(self._capacity, proven))
             return
+        if latest.served <= TRACKING * latest.sent:
+            drain.delivered = min(drain.delivered, served * self._recent.arriving)
         drain.least_queue = min(drain.least_queue, latest.queue)
         drain.most_queue = max(drain.most_queue, latest.queue)
         # What is measured is a round trip old. What is in flight shows if the queue has gone meanwhile.
@@ -250,7 +256,7 @@ class RateController:
             drain.futile_cuts = 0
         self._capacity, self._most_served = served, min(self._most_served, served)
         drain.cut, self._queued_at = min(cut, DEEPEST_CUT), now
-        self._set(served * (1 - drain.cut))
+        self._set(max(served * (1 - drain.cut), DEEPEST_DRAIN * drain.delivered))
 
     def _is_futile(self, latest: Round, link: Conditions, now: float) -> bool:
         drain = self._drain
@@ -258,7 +264,7 @@ class RateController:
         # Loss beyond the usual may be the overflow of this sender's own queue.
         is_overflowing = latest.arriving < TRACKING * (1 - link.loss)
         # So may the usual loss. Cuts that only lessen that overflow leave as much arriving as before.
-        has_yielded = latest.sent * self._recent.arriving < FUTILE * drain.rate * drain.arriving
+        has_yielded = latest.sent * self._recent.arriving < FUTILE * drain.delivered
         has_cut = drain.is_test or (drain.futile_cuts >= FUTILE_CUTS and has_yielded)
         return has_lasted and has_cut and not is_overflowing
 
