@@ -17,7 +17,10 @@ from prometheus_client.core import (
     SummaryMetricFamily,
 )
 
-from bncd.daemon.status.report import DIRECTION, LINK, NODE, PATH, TUNNEL, Figure, Report
+from bncd.daemon.status.figures.figure import Figure, Report
+from bncd.daemon.status.figures.link import DIRECTION, LINK
+from bncd.daemon.status.figures.node import NODE
+from bncd.daemon.status.figures.tunnel import PATH, TUNNEL
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 RANK_BUCKETS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)

@@ -27,15 +27,15 @@ def routes(snapshot: Callable[[], Snapshot], is_stopping: Callable[[], bool]) ->
         return plain(HTTPStatus.OK, "ok")
 
     async def serve_status() -> Response:
-        await _load("bncd.daemon.status.report")
-        from bncd.daemon.status.report import report
+        await _load("bncd.daemon.status.figures.node")
+        from bncd.daemon.status.figures.node import report
 
         return Response(json.dumps(report(snapshot())).encode(), "application/json")
 
     async def serve_metrics() -> Response:
         await _load("bncd.daemon.status.exposition")
         from bncd.daemon.status.exposition import CONTENT_TYPE, render
-        from bncd.daemon.status.report import report
+        from bncd.daemon.status.figures.node import report
 
         return Response(await render(report(snapshot())), CONTENT_TYPE)
 

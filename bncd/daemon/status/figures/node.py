@@ -1,0 +1,69 @@
+"""The figures of a whole node, which hold those of its tunnels and links."""
+
+from __future__ import annotations
+
+import platform
+import socket
+from importlib.metadata import version
+
+from bncd import field
+from bncd.daemon.io.drops import ERROR_REASONS
+from bncd.daemon.status.figures.figure import Figure, Report, by_reason, read_all
+from bncd.daemon.status.figures.link import LINK
+from bncd.daemon.status.figures.tunnel import TUNNEL
+from bncd.daemon.status.snapshot import Snapshot
+from bncd.protocol.status import Drop
+
+FORMAT = 1  # later releases add keys; a change to one that exists raises this
+
+_VERSION = version("bncd")
+
+
+def report(node: Snapshot) -> Report:
+    return read_all(NODE, node)
+
+
+def _dropped_packets(node: Snapshot) -> dict[str, int]:
+    drops = {reason.value: node.status.drops.get(reason, 0) for reason in Drop}
+    return drops | {"socket_overflow": node.socket_drops["socket_overflow"], "stale": node.stale_packets}
+
+
+NODE: list[Figure[Snapshot]] = [
+    Figure("format", lambda _: FORMAT),
+    Figure("version", lambda _: _VERSION),
+    Figure("python", lambda _: platform.python_version()),
+    Figure("kernel", lambda _: field.kernel()),
+    Figure("host", lambda _: socket.gethostname()),
+    Figure("listen", lambda node: str(node.listen)),
+    Figure("uptime_seconds", lambda node: node.uptime_seconds),
+    Figure("tunnels", lambda node: [read_all(TUNNEL, tunnel) for tunnel in node.tunnels]),
+    Figure("links", lambda node: [read_all(LINK, link) for link in node.status.links]),
+    Figure("dropped", _dropped_packets, "bncd_packets_dropped_total", "Packets thrown away.", label="reason"),
+    Figure(
+        "send_errors",
+        lambda node: by_reason(node.socket_drops, ERROR_REASONS),
+        "bncd_send_errors_total",
+        "Packets for peers that failed to go.",
+        label="reason",
+    ),
+    Figure(
+        "planning",
+        lambda node: node.status.planning,
+        "bncd_planning_seconds",
+        "Time spent planning blocks.",
+        shape="timing",
+    ),
+    Figure(
+        "stalls",
+        lambda node: node.stalls,
+        "bncd_stalls_total",
+        "Times that the process woke over a second late.",
+    ),
+    Figure(
+        "reloads",
+        lambda node: {result: node.reloads.get(result, 0) for result in ("ok", "failed")},
+        "bncd_reloads_total",
+        "Reloads of the settings.",
+        label="result",
+    ),
+]
