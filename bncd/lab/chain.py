@@ -38,7 +38,7 @@ class Chain(Network):
         tunnel = tunnel or TunnelConfig()
         names = [f"n{index}" for index in range(hops + 1)]
         for name, following in pairwise(names):
-            onward = replace(tunnel, next=following, starts=name == names[0])
+            onward = replace(tunnel, next=(following,), starts=name == names[0])
             self.add_host(name, NodeConfig(link, {following: link}, {TUNNEL: onward}), first)
             self.connect(name, following, model, back)
         self.add_host(names[-1], NodeConfig(link, {}, {TUNNEL: tunnel}), first)

@@ -69,6 +69,7 @@ class LinkConfig:
     channel: Channel = field(default_factory=lambda: Channel.independent(0.2))
     keepalive: float = 1.0
     dscp: int = 0
+    metered: bool = False  # it carries data only while no other path can
 
     def cap(self, mtu: int) -> float | None:
         """In IP bytes a second."""
@@ -79,7 +80,7 @@ class LinkConfig:
 class TunnelConfig:
     """With `next` a tunnel passes through, or `starts` here; without, it ends here."""
 
-    next: str | None = None  # a peer's name
+    next: tuple[str, ...] = ()  # peers that all lead to the same destination
     starts: bool = False
     latency: float = 1.0
     ordered: bool = True

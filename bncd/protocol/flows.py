@@ -124,7 +124,7 @@ class Flows:
         return TunnelStatus(
             name=tunnel.name,
             role="source" if config.starts else "relay" if config.next else "destination",
-            next=config.next,
+            next=",".join(config.next) or None,
             flows=len(inflows) + len(sources),
             blocks=sum(len(inflow.blocks) for inflow in inflows) + sum(source.blocks for source in sources),
             queue_bytes=sum(source.queue_bytes for source in sources),
@@ -137,7 +137,7 @@ class Flows:
         config = tunnel.config
         if not is_reply(flow):
             return (
-                (config, self._peers.link_to(config.next))
+                (config, self._peers.link_to(config.next[0]))
                 if config.next and (hops or config.starts)
                 else None
             )

@@ -62,7 +62,11 @@ def test_a_mesh_file(load):
     roles = {
         name: (tunnel.starts, tunnel.next, tunnel.latency) for name, tunnel in setup.config.tunnels.items()
     }
-    assert roles == {"camera": (True, "roof", 0.5), "sensors": (False, "roof", 2), "log": (False, None, 0.5)}
+    assert roles == {
+        "camera": (True, ("roof",), 0.5),
+        "sensors": (False, ("roof",), 2),
+        "log": (False, (), 0.5),
+    }
     assert setup.config.peers["roof"].rate == Rate(750_000)
     assert setup.config.callers.rate is None
     assert setup.tunnels["log"].app_target == Address("::1", 514)
@@ -89,7 +93,7 @@ def test_check_says_what_auto_means_without_feedback():
 
 def test_flags_change_the_table_that_they_name(load):
     tunnels = load(MESH, tunnel="sensors", latency="3s").config.tunnels
-    assert (tunnels["sensors"].latency, tunnels["sensors"].next) == (3, "roof")
+    assert (tunnels["sensors"].latency, tunnels["sensors"].next) == (3, ("roof",))
     assert "default" not in tunnels
 
 

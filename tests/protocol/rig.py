@@ -39,7 +39,7 @@ def mesh(channel, **tunnels_by_host):
     for name, tunnels in tunnels_by_host.items():
         for other in network.hosts:
             network.connect(name, other, WireModel(channel, RATE, 0.005))
-        peers = {tunnel.next: LINK for tunnel in tunnels.values() if tunnel.next}
+        peers = {peer: LINK for tunnel in tunnels.values() for peer in tunnel.next}
         network.add_host(name, NodeConfig(LINK, peers, tunnels))
     for host in network.hosts.values():
         host.start()
@@ -48,7 +48,7 @@ def mesh(channel, **tunnels_by_host):
 
 
 def starts(peer):
-    return TunnelConfig(peer, starts=True)
+    return TunnelConfig((peer,), starts=True)
 
 
 def offer(chain, load, seconds, *, size=SIZE, echo=False):

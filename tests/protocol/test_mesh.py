@@ -30,7 +30,7 @@ def test_tunnels_in_both_directions_share_one_link():
     network, a, b, c = mesh(
         MILD,
         a={"east": starts("b"), "west": TunnelConfig()},
-        b={"east": TunnelConfig("c"), "west": TunnelConfig("a")},
+        b={"east": TunnelConfig(("c",)), "west": TunnelConfig(("a",))},
         c={"east": TunnelConfig(), "west": starts("b")},
     )
     traffics = [Traffic(network, a, c, "east"), Traffic(network, c, a, "west")]
@@ -67,7 +67,7 @@ def test_a_name_that_resolves_to_another_node_is_followed():
 
 def test_bulk_flows_share_a_link_evenly_and_do_not_starve_a_control_flow():
     passing, ending = (
-        dict.fromkeys(("one", "two", "control"), config) for config in (TunnelConfig("d"), TunnelConfig())
+        dict.fromkeys(("one", "two", "control"), config) for config in (TunnelConfig(("d",)), TunnelConfig())
     )
     network, a, b, _, d = mesh(
         MILD, a={"one": starts("c"), "control": starts("c")}, b={"two": starts("c")}, c=passing, d=ending
@@ -140,7 +140,7 @@ def test_changing_one_tunnel_does_not_disturb_another():
 
 def test_a_routing_loop_dies_out():
     network, a, b, _ = mesh(
-        CLEAN, a={TUNNEL: starts("b")}, b={TUNNEL: TunnelConfig("c")}, c={TUNNEL: TunnelConfig("b")}
+        CLEAN, a={TUNNEL: starts("b")}, b={TUNNEL: TunnelConfig(("c",))}, c={TUNNEL: TunnelConfig(("b",))}
     )
     Traffic(network, a, b).offer(20, 1200, 1)
     network.run(3)

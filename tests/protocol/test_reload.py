@@ -105,7 +105,9 @@ def test_what_is_lost_as_feedback_goes_off_is_little_and_counted(role):
 def turn(host, peer):
     host.reconfigure(
         replace(
-            host.config, peers={peer: LINK}, tunnels={TUNNEL: replace(host.config.tunnels[TUNNEL], next=peer)}
+            host.config,
+            peers={peer: LINK},
+            tunnels={TUNNEL: replace(host.config.tunnels[TUNNEL], next=(peer,))},
         )
     )
 
@@ -124,7 +126,10 @@ def turn(host, peer):
     ids=["source", "relay", "meeting at a relay", "one more relay", "longer", "shorter"],
 )
 def test_a_flow_takes_a_new_next_hop_with_all_its_data(channel, ways, turning):
-    tunnels = {name: {TUNNEL: TunnelConfig(onward, starts=name == "a")} for name, onward in ways.items()}
+    tunnels = {
+        name: {TUNNEL: TunnelConfig((onward,) if onward else (), starts=name == "a")}
+        for name, onward in ways.items()
+    }
     network, source, *_, destination = mesh(channel, **tunnels, z={TUNNEL: TunnelConfig()})
     traffic = Traffic(network, source, destination, echo=True)
     traffic.offer(100, 1200, 5)
@@ -162,7 +167,7 @@ def test_a_relay_that_becomes_the_destination_delivers_nothing_that_it_passed_on
     traffic = Traffic(chain, source, source)
     traffic.offer(100, 1200, 4)
     chain.run(2)
-    change_tunnel(relay, next=None)
+    change_tunnel(relay, next=())
     chain.run(4)
     assert 0.9 * len(traffic.sent) < len(numbers) == len(set(numbers))
 

@@ -32,7 +32,7 @@ def test_a_tunnel_towards_a_dead_hop_does_not_starve_another(monkeypatch, neighb
     network, a, _, relay, dead, end = mesh(
         MILD,
         **sources,
-        relay={"stuck": TunnelConfig("dead"), "live": TunnelConfig("end")},
+        relay={"stuck": TunnelConfig(("dead",)), "live": TunnelConfig(("end",))},
         dead={"stuck": TunnelConfig()},
         end={"live": TunnelConfig()},
     )

@@ -55,7 +55,7 @@ class Network:
 
     def _config(self, route):
         onward = ONWARD.get(route)
-        tunnel = TunnelConfig(next="next" if onward else None, starts=route == SOURCE, **self._settings)
+        tunnel = TunnelConfig(next=("next",) if onward else (), starts=route == SOURCE, **self._settings)
         return NodeConfig(self.link, {"next": self.link} if onward else {}, {TUNNEL: tunnel})
 
     def _start(self, route):

@@ -89,9 +89,9 @@ class RoleSettings(Table):
     """What makes a node a tunnel's source, relay or destination."""
 
     next: Annotated[
-        str | None,
+        tuple[str, ...],
         Setting(kinds.NEXT_HOP, "The next hop: a name, an IPv4 or IPv6 address, or a peer of the file."),
-    ] = None
+    ] = ()
     app_listen: Annotated[
         Address | None,
         Setting(kinds.LOCAL_ADDRESS, "At the source: where the UDP application sends.", for_send=False),
@@ -158,7 +158,7 @@ class TunnelOptions(Table):
 class TunnelSettings(RoleSettings, TunnelOptions):
     @property
     def role(self) -> Literal["source", "relay", "destination"]:
-        if self.next is None:
+        if not self.next:
             return "destination"
         return "source" if self.app_listen or self.tun else "relay"
 

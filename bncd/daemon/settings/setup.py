@@ -72,23 +72,23 @@ def sender_setup(stated: Stated) -> Setup:
     callers = _link(settings, _shared_keys(stated, settings))
     name = settings.tunnel
     tunnel = _tunnels(stated, settings).get(name)
-    if tunnel is None or tunnel.next is None:
+    if tunnel is None or not tunnel.next:
         raise SettingsError("--next is required: it names the first hop")
     _check_block(stated, name, tunnel)
 
-    peer = _peers(stated, {name: tunnel})[tunnel.next]
-    if peer.address is None:
-        raise SettingsError(f"{stated.spell(name, 'next')}: peer '{tunnel.next}' has no address")
+    known = _peers(stated, {name: tunnel})
+    peers = {hop: known[hop] for hop in tunnel.next}
+    addresses = {hop: peer.address for hop, peer in peers.items() if peer.address}
+    if unknown := [hop for hop in peers if hop not in addresses]:
+        raise SettingsError(f"{stated.spell(name, 'next')}: peer '{unknown[0]}' has no address")
     config = NodeConfig(
         callers=callers,
-        peers={tunnel.next: _peer_link(stated, tunnel.next, peer, callers)},
+        peers={hop: _peer_link(stated, hop, peer, callers) for hop, peer in peers.items()},
         tunnels={name: replace(_tunnel_config(tunnel), starts=True, bulk=True)},
     )
     options = {key: getattr(tunnel, key) for key in TunnelOptions.declared()}
     bare = TunnelSettings(next=tunnel.next, **options)
-    return Setup(
-        config, Address("", 0), {tunnel.next: peer.address}, {name: bare}, warnings=(*stated.warnings,)
-    )
+    return Setup(config, Address("", 0), addresses, {name: bare}, warnings=(*stated.warnings,))
 
 
 def _shared_keys(stated: Stated, settings: Settings) -> tuple[bytes, ...]:
@@ -165,7 +165,7 @@ def _check_role(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
         raise SettingsError(f"{stated.file}: tunnels.{name}: needs next, app_target, tun or receive_dir")
 
     # Accepted, so that one set of flags serves a whole chain; but it may be a mistake.
-    for key in ("app_listen",) if tunnel.next is None else ("app_target", "receive_dir"):
+    for key in ("app_target", "receive_dir") if tunnel.next else ("app_listen",):
         if getattr(tunnel, key):
             stated.warn(f"{stated.spell(name, key)} is ignored at a tunnel's {tunnel.role}")
 
@@ -195,12 +195,10 @@ def _peers(stated: Stated, tunnels: dict[str, TunnelSettings]) -> dict[str, Peer
     shared = stated.among(LinkSettings.declared().keys() - {"key_file"})  # so a peer's key_file is its own
     peers = {name: PeerSettings(**shared | table) for name, table in tables.items()}
     for name, tunnel in tunnels.items():
-        if tunnel.next is None:
-            continue
-        origin = stated.spell(name, "next")
-        if tunnel.next not in peers:
-            address = _next_address(tunnel.next, origin, tables)
-            peers[tunnel.next] = PeerSettings(**shared, address=address)
+        for hop in tunnel.next:
+            if hop not in peers:
+                address = _next_address(hop, stated.spell(name, "next"), tables)
+                peers[hop] = PeerSettings(**shared, address=address)
     if len(peers) > MAX_PEERS:
         raise SettingsError(f"there are {len(peers)} peers, and the limit is {MAX_PEERS}")
 

@@ -26,9 +26,10 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
     if tunnel.inbox:
         ends.append(f"folder {tunnel.inbox}")
 
+    onward = ", ".join(tunnel.next)
     way = {
-        "source": f"from {' and '.join(ends)} to {tunnel.next}",
-        "relay": f"to {tunnel.next}",
+        "source": f"from {' and '.join(ends)} to {onward}",
+        "relay": f"to {onward}",
         "destination": f"to {' and '.join(ends)}",
     }[tunnel.role]
     return f"{tunnel.role} {way}, latency {tunnel.latency:g} s, {tunnel.scheme}, {tunnel.delivery}"

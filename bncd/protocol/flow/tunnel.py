@@ -14,6 +14,6 @@ class Tunnel:
         self.ends_here_since = now  # what is older may have been delivered already, before a restart
 
     def reconfigure(self, config: TunnelConfig, now: float) -> None:
-        if self.config.next is not None and config.next is None:
+        if self.config.next and not config.next:
             self.ends_here_since = now
         self.config = config

@@ -14,7 +14,7 @@ from tests.protocol.rig import LINK
 
 @pytest.mark.parametrize(("waited", "is_repaired"), [(0, True), (0.99, False)])
 def test_repair_follows_the_last_rows_unless_they_have_expired(waited, is_repaired):
-    context, tunnel = new_context(), Tunnel("t", TunnelConfig("peer", starts=True), 0)
+    context, tunnel = new_context(), Tunnel("t", TunnelConfig(("peer",), starts=True), 0)
     link = new_link(context, replace(LINK, feedback=False))
     outflow = Outflow(context, b"tag.\x80abc", 0, tunnel.config, link, 0)
     maker = BlockMaker(context, tunnel, outflow, choose_shape(tunnel.config, outflow.path(0), 100))

@@ -11,7 +11,7 @@ from bncd.protocol.flow.outflow import Outflow
 from tests.protocol.parts import drops_in, full_block, new_context, new_link
 from tests.protocol.rig import CLEAN, LINK
 
-TUNNEL = TunnelConfig("peer")
+TUNNEL = TunnelConfig(("peer",))
 CLEAN_LINK = replace(LINK, channel=CLEAN)
 
 
