@@ -10,7 +10,6 @@ from itertools import takewhile
 from types import SimpleNamespace
 
 import pytest
-from bncd.daemon.status.report import report
 from prometheus_client import generate_latest
 
 from bncd.daemon.endpoints.udp_clients import IDLE_SECONDS
@@ -19,6 +18,7 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.settings.loading import load_node
 from bncd.daemon.shell import Shell
 from bncd.daemon.status import exposition
+from bncd.daemon.status.figures.node import report
 from bncd.protocol.status import Delivery
 from tests.daemon.harness import HOST, PATIENCE, free_port
 
