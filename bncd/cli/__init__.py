@@ -11,6 +11,8 @@ from typing import NoReturn
 
 import click
 
+from bncd.cli.repeats import warn_of_repeats
+
 # The summaries stand here so that `bncd --help` need not import every command.
 COMMANDS = {
     "run": "Run a node: a source, a relay or a destination.",
@@ -42,7 +44,9 @@ class LazyGroup(click.Group):
     def resolve_command(
         self, ctx: click.Context, args: list[str]
     ) -> tuple[str | None, click.Command | None, list[str]]:
-        return args[0], self.get_command(ctx, args[0]), args[1:]
+        command = self.get_command(ctx, args[0])
+        warn_of_repeats(command, ctx, args[1:])
+        return args[0], command, args[1:]
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

@@ -31,7 +31,7 @@ class Observer(Protocol):
 
 async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, observer: Observer) -> None:
     ((name, tunnel),) = setup.config.tunnels.items()
-    (link,) = setup.config.peers.values()
+    link = setup.config.peers[tunnel.next[0]]  # if there are several, all have feedback
     async with Shell(setup) as shell:
         sender = Sender(clock(), latency=tunnel.latency, feedback=link.feedback)
         outbox = Outbox(shell.port(name), sender, files)
@@ -45,7 +45,7 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
                 raise SendError(f"no answer for {timeout:g} s: {_explain_silence(sender, status)}")
             if sender.stalled_for(now) > timeout + 2 * tunnel.latency:
                 raise SendError("the destination answers, but no data reaches it; try a longer --latency")
-            if not status.links[0].address and now - sender.started > timeout:
+            if not any(each.address for each in status.links) and now - sender.started > timeout:
                 raise SendError("the name in --next does not resolve")
             with suppress(TimeoutError):
                 await asyncio.wait_for(outbox.has_results.wait(), PROGRESS_SECONDS)
@@ -57,7 +57,7 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
 
 
 def _explain_silence(sender: Sender, status: NodeStatus) -> str:
-    (link,) = status.links
+    link = max(status.links, key=lambda each: (each.up, each.address is not None))  # the furthest along
     if sender.answered:
         return "the path or the destination went away; run the same command to resume"
     if link.address is None:

@@ -19,8 +19,8 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
-from bncd.daemon.io.peer_sockets import PeerSockets
 from bncd.daemon.io.threads import in_thread
+from bncd.daemon.io.uplinks import Uplinks
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.failure_log import FailureLog
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
@@ -130,10 +130,10 @@ class Shell:
         clients = sum(endpoint.clients for endpoint in self.endpoints if endpoint.port is port)
         return TunnelSnapshot(tunnel, clients, port.drops if port else DropCounter())
 
-    def _open_sockets(self) -> PeerSockets:
+    def _open_sockets(self) -> Uplinks:
         setup = self.setup
         try:
-            return PeerSockets(setup.listen, self.node, setup.config.callers.dscp, self._socket_drops)
+            return Uplinks(setup.listen, self.node, setup.config.callers.dscp, self._socket_drops)
         except OSError as error:
             raise StartError(f"cannot listen for peers on {setup.listen}: {error.strerror}") from None
 

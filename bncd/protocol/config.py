@@ -12,6 +12,7 @@ INSECURE_KEY = bytes(KEY_BYTES)  # known to all, so it guards against damage alo
 
 MAX_PEERS = 64  # configured ones; as many more may call in
 MAX_TUNNELS = 64
+MAX_PATHS = 8  # next hops of one tunnel
 MAX_KEYS = 4  # of one peer
 MAX_NAME_BYTES = 64
 MAX_HOPS = 32
@@ -31,6 +32,7 @@ class Route(NamedTuple):
 
     remote: tuple[str, int] | tuple[str, int, int, int]  # as the socket module spells an address
     local: bytes = b""  # whatever the shell needs to answer from the address that was called
+    interface: str = ""  # the only one that may be used; none leaves it to the host's routes
 
     def __str__(self) -> str:
         host, port = self.remote[0].removeprefix("::ffff:"), self.remote[1]
@@ -38,9 +40,8 @@ class Route(NamedTuple):
 
     def is_same_way(self, other: Route) -> bool:
         """A local address that is not known may be any."""
-        return self.remote == other.remote and (
-            self.local == other.local or not self.local or not other.local
-        )
+        is_same_local = self.local == other.local or not self.local or not other.local
+        return self.remote == other.remote and self.interface == other.interface and is_same_local
 
     @property
     def header_bytes(self) -> int:
@@ -69,6 +70,7 @@ class LinkConfig:
     channel: Channel = field(default_factory=lambda: Channel.independent(0.2))
     keepalive: float = 1.0
     dscp: int = 0
+    interface: str = ""
     metered: bool = False  # it carries data only while no other path can
 
     def cap(self, mtu: int) -> float | None:

@@ -147,9 +147,8 @@ class Peers:
         """Two links to one address would be taken for one at the far end, and would each fill the rate."""
         by_address: dict[object, _Peer] = {}
         for peer in sorted(self._named.values(), key=lambda each: each.own_link.session is None):
-            first = by_address.setdefault(
-                (peer.address.remote, peer.config.keys) if peer.address else peer, peer
-            )
+            way = (peer.address.remote, peer.config.interface, peer.config.keys) if peer.address else peer
+            first = by_address.setdefault(way, peer)
             was_alias, peer.alias_of = peer.alias_of, None if first is peer else first
             if peer.alias_of and not was_alias:
                 peer.own_link.close()

@@ -10,7 +10,8 @@ import pytest
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import Outlets, PacketLoop
-from bncd.daemon.io.peer_sockets import APART_SECONDS, PeerSockets
+from bncd.daemon.io.peer_sockets import APART_SECONDS
+from bncd.daemon.io.uplinks import Uplinks
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import LinkConfig, Route
 from bncd.protocol.status import Way
@@ -100,7 +101,7 @@ def test_a_stalled_interface_takes_no_other_link_down(bench):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("bncd.daemon.io.udp.BUFFER_BYTES", STOCK_BUFFER)
             sockets = bench.enter_context(
-                contextlib.closing(PeerSockets(Address("0.0.0.0", 4256), node, 0, drops))
+                contextlib.closing(Uplinks(Address("0.0.0.0", 4256), node, 0, drops))
             )
             sockets.start(PacketLoop(node, Outlets(sockets.senders, print, print, print)))
             sockets.senders[stalled]([bytes(1300)] * 1000, stalled, False)

@@ -34,7 +34,14 @@ def reason_of(number: int | None) -> str:
 class DropCounter:
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
-        self._towards: dict[str, SocketAddress] = {}
+        self._towards: dict[str, tuple[SocketAddress, str]] = {}  # each with its interface, if it is bound
+        self._interface = ""
+
+    def through(self, interface: str) -> DropCounter:
+        """The same counts, for the sockets that are bound to that interface."""
+        view = DropCounter()
+        view._counts, view._towards, view._interface = self._counts, self._towards, interface
+        return view
 
     def __getitem__(self, reason: str) -> int:
         return self._counts[reason]
@@ -42,8 +49,12 @@ class DropCounter:
     def add(self, reason: str, count: int = 1, towards: SocketAddress = None) -> None:
         self._counts[reason] += count
         if towards:
-            self._towards[reason] = towards
+            self._towards[reason] = towards, self._interface
 
     def last_towards(self, reason: str) -> SocketAddress | None:
         """Where the latest packet that was dropped for this reason should have gone."""
-        return self._towards.get(reason)
+        return self._towards.get(reason, (None, ""))[0]
+
+    def last_through(self, reason: str) -> str:
+        """The interface that it was bound to, if any."""
+        return self._towards.get(reason, (None, ""))[1]

@@ -1,5 +1,7 @@
 """The sockets through which a node reaches its peers, and which of them each route takes.
 
+There is one such set for the peers that the host's routes lead to, and one for each interface that is named.
+
 One serves all, as a rule. A route gets a twin of it, on the same port, if it needs another mark, or if the
 send buffer fills: packets are charged to that until they leave, so one stalled interface would stop every
 link. The kernel gives what arrives to any of the twins, so all are read.
@@ -19,9 +21,8 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.io.detour import PATIENCE, Detour
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Sender
-from bncd.daemon.io.sockets import SocketAddress, bind, bind_beside
+from bncd.daemon.io.sockets import SocketAddress, bind_beside
 from bncd.daemon.io.udp import Handler, UdpSocket
-from bncd.daemon.settings.values import Address
 from bncd.protocol.config import MAX_LATENCY, MAX_PEERS, Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Way
@@ -44,7 +45,7 @@ class _Need(NamedTuple):
     owner: Hashable = None  # a remote address, if the buffer is for that alone
 
 
-class _Senders(dict[Route, Sender]):
+class Senders(dict[Route, Sender]):
     """So that the packet loop reaches a route's socket with no call in between."""
 
     def __init__(self, choose: Callable[[Route], Sender]) -> None:
@@ -57,18 +58,39 @@ class _Senders(dict[Route, Sender]):
         return sender
 
 
+class Shared(NamedTuple):
+    """What all of a node's sets of sockets have in common."""
+
+    node: Node
+    senders: Senders
+    sockets: set[socket.socket]  # each must allow it when another is bound to its port
+
+
+class Binding(NamedTuple):
+    interface: str
+    unbound: UdpSocket  # the kernel gives a bound socket all that comes in there, also what is for this one
+
+
 class PeerSockets:
-    def __init__(self, listen: Address, node: Node, dscp: int, drops: DropCounter) -> None:
+    def __init__(
+        self,
+        main: socket.socket,
+        shared: Shared,
+        dscp: int,
+        drops: DropCounter,
+        binding: Binding | None = None,
+    ) -> None:
         """`dscp` is the mark for peers that have no settings of their own. Raises OSError."""
-        self.senders = _Senders(self._choose)
-        self._node, self._drops = node, drops
+        self._node, self._senders, self._all_sockets = shared
+        self._drops, self._interface = drops, binding.interface if binding else ""
+        self._receive: Handler = partial(self._sort, binding.unbound) if binding else self._node.receive
         self._raw: dict[UdpSocket, socket.socket] = {}
         self._twins: dict[_Need, UdpSocket] = {}
         self._apart: dict[Hashable, float] = {}  # since when, by owner
         self._detours: dict[SocketAddress, Detour] = {}
         self._ways: dict[SocketAddress, Way] = {}
         self._reviewed_at = self._quiet_until = clock()
-        self.main = self._adopt(bind(listen, socket.SOCK_DGRAM), node.receive)
+        self.main = self._adopt(main, self._receive)
         self.main.spill = self._spill
         self.reconfigure(dscp)
 
@@ -80,7 +102,7 @@ class PeerSockets:
         self._dscp = dscp
         self.main.mark(dscp)
         self._learn_ways(clock())
-        self.senders.clear()
+        self._senders.clear()
 
     def review(self, now: float) -> None:
         """Call it about once a second."""
@@ -99,7 +121,12 @@ class PeerSockets:
         self._review_detours(now)
         for sock in (self.main, *self._twins.values()):
             sock.handler = self._usual_handler
-        self.senders.clear()
+        self._senders.clear()
+
+    def retire(self) -> None:
+        """Close them while the packet loop goes on."""
+        for sock in list(self._raw):
+            self._retire(sock, clock())
 
     def close(self) -> None:
         for sock in self._raw:
@@ -107,14 +134,15 @@ class PeerSockets:
 
     # Choosing
 
-    def _learn_ways(self, now: float) -> None:
-        self._ways = {way.route.remote: way for way in self._node.ways(now)}
-
-    def _choose(self, route: Route) -> Sender:
+    def sender_for(self, route: Route) -> Sender:
         if route.remote not in self._ways:
             self._learn_ways(clock())
         send, detour = self._socket_for(route.remote).send, self._detours.get(route.remote)
         return partial(detour.send, send) if detour else send
+
+    def _learn_ways(self, now: float) -> None:
+        ways = (way for way in self._node.ways(now) if way.route.interface == self._interface)
+        self._ways = {way.route.remote: way for way in ways}
 
     def _owner(self, remote: SocketAddress) -> Hashable:
         return remote if remote in self._ways else _STRANGERS
@@ -139,7 +167,7 @@ class PeerSockets:
             return False
         if (owner := self._owner(route.remote)) not in self._apart:
             self._apart[owner] = clock()
-            self.senders.clear()
+            self._senders.clear()
             self._socket_for(route.remote)
         twin = self._twins.get(self._need(route.remote))
         if twin:
@@ -172,33 +200,44 @@ class PeerSockets:
                 log.info(text, calls[remote].peer, self.main.address.port, detour.socket.address.port)
         for remote in unanswered - self._detours.keys():
             with contextlib.suppress(OSError):
-                self._detours[remote] = Detour(remote, partial(self._open, 0), self._node.receive, now)
+                self._detours[remote] = Detour(remote, partial(self._open, 0), self._receive, now)
         for remote, detour in self._detours.items():
             detour.socket.mark(calls[remote].config.dscp)
 
     @property
     def _usual_handler(self) -> Handler:
-        return self._hear_beside_detours if self._detours else self._node.receive
+        return self._hear_beside_detours if self._detours else self._receive
 
     def _hear_beside_detours(
         self, packets: list[bytes], route: Route, now: float, waited: float = 0.0
     ) -> None:
         if detour := self._detours.get(route.remote):
             detour.on_usual_port()
-        self._node.receive(packets, route, now, waited)
+        self._receive(packets, route, now, waited)
+
+    def _sort(
+        self, unbound: UdpSocket, packets: list[bytes], route: Route, now: float, waited: float = 0.0
+    ) -> None:
+        if route.remote in self._ways:
+            self._node.receive(packets, Route(route.remote, route.local, self._interface), now, waited)
+        else:
+            unbound.handler(packets, route, now, waited)
 
     def _open(self, port: int, handler: Handler) -> UdpSocket:
         """On the main socket's address. Raises OSError."""
         main = self._raw[self.main]
         host, _, *scope = main.getsockname()
-        sock = self._adopt(bind_beside([(main.family, (host, port, *scope))], [*self._raw.values()]), handler)
+        sock = self._adopt(bind_beside([(main.family, (host, port, *scope))], [*self._all_sockets]), handler)
         self._watch(sock)
         return sock
 
     def _adopt(self, raw: socket.socket, handler: Handler) -> UdpSocket:
+        if self._interface:
+            _bind_to_interface(raw, self._interface)
         sock = UdpSocket(raw, handler, self._drops)
         sock.forbid_fragments()
         self._raw[sock] = raw
+        self._all_sockets.add(raw)
         return sock
 
     def _watch(self, sock: UdpSocket) -> None:
@@ -209,5 +248,14 @@ class PeerSockets:
         self._loop.unwatch(sock.descriptor)
         sock.read(now)
         sock.close()
-        del self._raw[sock]
+        self._all_sockets.remove(self._raw.pop(sock))
         self._loop.wake()
+
+
+def _bind_to_interface(sock: socket.socket, name: str) -> None:
+    """Since Linux 5.7 it takes no privilege, once for each socket."""
+    try:
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, name.encode())
+    except OSError:
+        sock.close()
+        raise

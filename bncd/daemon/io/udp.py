@@ -203,7 +203,7 @@ class UdpSocket:
         return max(clock() - age, earliest) if age >= 0 else earliest
 
     def _send_one(self, packet: bytes, route: Route, retry: bool = True) -> None:
-        remote, local = route
+        remote, local = route.remote, route.local
         try:
             self._socket.sendmsg((packet,), ancillary(route), 0, remote)
         except OSError as error:

@@ -46,8 +46,8 @@ RATE = Kind("RATE|auto", values.rate)
 CHANNEL = Kind("SPEC", lambda value: Channel.parse(values.text(value)), lambda channel: f"{channel.loss:.0%}")
 INTERFACE_NAME = Kind("NAME", values.interface_name)
 INTERFACE_ADDRESSES = Kind("CIDR", values.interfaces, repeats=True)
-# It may name a peer, so it is read once the peers are known.
-NEXT_HOP = Kind("HOST[:PORT]", lambda value: (values.text(value),))
+# An entry may name a peer, even with a comma, so it is read once the peers are known.
+NEXT_HOP = Kind("HOST[:PORT],...", values.entries)
 LOCAL_ADDRESS = Kind("HOST:PORT", values.local_address)
 REMOTE_ADDRESS = Kind("HOST:PORT", values.remote_address)
 PEER_ADDRESS = Kind("HOST[:PORT]", partial(values.remote_address, default_port=PEER_PORT))

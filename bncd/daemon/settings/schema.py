@@ -82,6 +82,9 @@ class LinkSettings(Table):
 @dataclass(frozen=True)
 class PeerSettings(LinkSettings):
     address: Annotated[Address | None, Setting(kinds.PEER_ADDRESS, "Where the peer listens.")] = None
+    interface: Annotated[
+        str | None, Setting(kinds.INTERFACE_NAME, "Reach the peer through this interface only.")
+    ] = None
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,11 @@ class RoleSettings(Table):
 
     next: Annotated[
         tuple[str, ...],
-        Setting(kinds.NEXT_HOP, "The next hop: a name, an IPv4 or IPv6 address, or a peer of the file."),
+        Setting(
+            kinds.NEXT_HOP,
+            "The next hop: a name, an IPv4 or IPv6 address, or a peer of the file. "
+            "Several, with commas, are ways to the same destination.",
+        ),
     ] = ()
     app_listen: Annotated[
         Address | None,

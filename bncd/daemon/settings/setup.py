@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bncd.daemon.errors import SettingsError
-from bncd.daemon.settings import values
+from bncd.daemon.settings import values, ways
 from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE, read_keys
 from bncd.daemon.settings.schema import (
     LinkSettings,
@@ -124,7 +124,7 @@ def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
 
 def _peer_link(stated: Stated, name: str, peer: PeerSettings, shared: LinkConfig) -> LinkConfig:
     keys = _keys(peer.key_file, f"{stated.file}: peers.{name}.key_file") if peer.key_file else shared.keys
-    return _link(peer, keys)
+    return replace(_link(peer, keys), interface=peer.interface or "")
 
 
 def _tunnels(stated: Stated, settings: Settings) -> dict[str, TunnelSettings]:
@@ -136,6 +136,10 @@ def _tunnels(stated: Stated, settings: Settings) -> dict[str, TunnelSettings]:
         tables[settings.tunnel] = role | tables.get(settings.tunnel, {}) | overrides
     if len(tables) > MAX_TUNNELS:
         raise SettingsError(f"there are {len(tables)} tunnels, and the limit is {MAX_TUNNELS}")
+    for name, table in tables.items():
+        if "next" in table:
+            hops = ways.next_hops(table["next"], stated.section("peers"), stated.spell(name, "next"))
+            tables[name] = table | {"next": hops}
     defaults = stated.among(TunnelOptions.declared())
     return {name: TunnelSettings(**defaults | table) for name, table in tables.items()}
 
@@ -199,16 +203,10 @@ def _peers(stated: Stated, tunnels: dict[str, TunnelSettings]) -> dict[str, Peer
             if hop not in peers:
                 address = _next_address(hop, stated.spell(name, "next"), tables)
                 peers[hop] = PeerSettings(**shared, address=address)
+        ways.check_list(tunnel.next, peers, stated.spell(name, "next"))
     if len(peers) > MAX_PEERS:
         raise SettingsError(f"there are {len(peers)} peers, and the limit is {MAX_PEERS}")
-
-    # Two links to one node would each fill the whole rate.
-    named: dict[Address, str] = {}
-    for name, peer in peers.items():
-        if peer.address and named.setdefault(peer.address, name) != name:
-            raise SettingsError(
-                f"peers '{named[peer.address]}' and '{name}' are both {peer.address}; use one"
-            )
+    ways.check_addresses(stated, peers)
     return peers
 
 

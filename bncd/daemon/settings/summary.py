@@ -26,7 +26,7 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
     if tunnel.inbox:
         ends.append(f"folder {tunnel.inbox}")
 
-    onward = ", ".join(tunnel.next)
+    onward = (" or " if tunnel.role == "relay" else " and ").join(tunnel.next)  # a relay only fails over
     way = {
         "source": f"from {' and '.join(ends)} to {onward}",
         "relay": f"to {onward}",
@@ -44,6 +44,8 @@ def describe_rate(link: LinkConfig) -> str:
 
 def describe_link(link: LinkConfig) -> str:
     parts = [
+        *([f"through {link.interface}"] if link.interface else []),
+        *(["metered"] if link.metered else []),
         describe_rate(link),
         f"MTU {link.mtu}",
         f"feedback {'on' if link.feedback else 'off'}",

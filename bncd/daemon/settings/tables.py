@@ -71,7 +71,7 @@ def _explain_unknown(table: type[Table], where: Where) -> str:
         other = next((name for name, section in SECTIONS.items() if key in section.table.declared()), None)
         also = f", or under [{other}.NAME]" if other else ""
         return f"belongs at the top of the file, above the first table{also}"
-    if key == "address":
+    if key in SECTIONS["peers"].table.declared():
         return "belongs under [peers.NAME]"
     known = at_top if table is Settings else table.declared()
     if close := closest(key.lower().replace("-", "_"), known, cutoff=0.6):

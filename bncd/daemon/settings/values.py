@@ -20,6 +20,7 @@ MIN_PPS, MAX_PPS = 10, 1e6  # at fewer, a link has no room beside its own upkeep
 
 MIN_KEEPALIVE, MAX_KEEPALIVE = 0.1, 30.0  # many NATs forget a mapping that is idle for longer
 MAX_DSCP = 63
+MAX_QUOTED = 200  # characters of a list that an error repeats
 
 # RFC 2474, 2597, 3246, 5865 and 8622
 _DSCPS = {f"cs{level}": 8 * level for level in range(8)}
@@ -60,6 +61,27 @@ def text(value: object) -> str:
     if isinstance(value, list | tuple | dict):
         raise ValueError("takes a single value, not a list or a table")
     return str(value).strip()
+
+
+def entries(value: object) -> tuple[str, ...]:
+    """Those of an array or a repeated flag, or else the one value. Commas are left alone."""
+    given = value if isinstance(value, list | tuple) else [value]
+    if not given:
+        raise ValueError("the list is empty")
+    if any(isinstance(entry, list | tuple | dict) for entry in given):
+        raise ValueError('takes a plain list, like ["a", "b"], with no table or list inside')
+    return tuple(map(text, given))
+
+
+def items(value: object) -> tuple[str, ...]:
+    """A list, as an array, a repeated flag or a text with commas."""
+    found: list[str] = []
+    for entry in entries(value):
+        parts = [part.strip() for part in entry.split(",")]
+        if len(parts) > 1 and not all(parts):
+            raise ValueError(f"{entry[:MAX_QUOTED]!r} has an empty entry; remove the spare comma")
+        found += parts
+    return tuple(found)
 
 
 def name(value: object) -> str:

@@ -55,7 +55,8 @@ class FailureLog:
             lasting, self._rising[reason] = rising and self._rising.get(reason), rising
             is_routine = address in {"refused": callers, "no_buffer": adapting}.get(reason, ())
             if lasting and not is_routine and self._is_due((None, reason), now):
-                log.warning(text.format(address))
+                interface = socket_drops.last_through(reason)
+                log.warning(text.format(f"{address} through {interface}" if interface else address))
         for port in ports:
             for reason, text in _OF_ENDPOINTS.items():
                 if self._rose((port.tunnel, reason), port.drops) and self._is_due((port.tunnel, reason), now):

@@ -75,6 +75,9 @@ class Link:
     def assign(self, name: str, config: LinkConfig, now: float, *, is_caller: bool) -> None:
         earlier = self.config
         self.name, self.config, self.is_caller = name, config, is_caller
+        if self.route and self.route.interface != config.interface:
+            route = Route(self.route.remote, interface=config.interface)
+            self._path, self._former_path = PathState(route, config, now), None
         self._configure(now)
         if _announced(earlier) != _announced(config):
             self._sender.start_session(now)  # the peer trusts it only by its hello, so cannot miss the news
@@ -85,11 +88,13 @@ class Link:
             self.session = None
             self.handshake.forget_peer()
             self._sender.start_session(now)
+        route = route._replace(interface=self.config.interface) if route else None
         self._path, self._former_path = PathState(route, self.config, now), None
         self._configure(now)
 
     def follow(self, session: Session, route: Route, now: float) -> None:
         """The peer has spoken in this session, from this address."""
+        route = route._replace(interface=self.config.interface)
         path, former = self._path, self._former_path
         if path.route and not path.route.is_same_way(route):
             # A copy of a packet can draw the link aside, and must not cost it what it has learnt.

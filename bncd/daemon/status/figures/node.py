@@ -41,7 +41,7 @@ NODE: list[Figure[Snapshot]] = [
     Figure("dropped", _dropped_packets, "bncd_packets_dropped_total", "Packets thrown away.", label="reason"),
     Figure(
         "send_errors",
-        lambda node: by_reason(node.socket_drops, ERROR_REASONS),
+        lambda node: by_reason(node.socket_drops, (*ERROR_REASONS, "no_interface")),
         "bncd_send_errors_total",
         "Packets for peers that failed to go.",
         label="reason",
