@@ -27,29 +27,44 @@ ENOUGH_EVENTS = 30
 @click.command("fit")
 @click.argument("source", metavar="[TRACE]", type=click.File("rb"), default="-")
 @click.option("--column", metavar="NAME|N", help="A table's column of sequence numbers, by name or from 1.")
+@click.option("--outcome", metavar="NAME|N", help="The column that says whether each row's packet arrived.")
+@click.option("--lost", metavar="VALUE", multiple=True, help="What marks a loss there. It may be repeated.")
+@click.option("--arrivals", is_flag=True, help="Take every row as a packet that arrived, however it looks.")
 @json_option
-def command(source: BinaryIO, column: str | None, as_json: bool) -> None:
+def command(
+    source: BinaryIO,
+    column: str | None,
+    outcome: str | None,
+    lost: tuple[str, ...],
+    arrivals: bool,
+    as_json: bool,
+) -> None:
     """Fit a Gilbert-Elliott channel to a trace, from a file or standard input.
 
-    A trace is the output of ping, or the sequence numbers that were received: one a line, or a CSV column.
+    A trace is the output of ping, the sequence numbers that were received, or a row for each packet sent
+    that says whether it arrived. The last two may be a list or a table.
 
     \b
     ping -c 3000 -i 0.01 relay.local | bncd fit
     bncd fit received.csv --column seq
+    bncd fit zeros-and-ones.txt --lost 0
     """
     if source.isatty():
         raise click.UsageError("name a trace file, or pipe one in")
     try:
-        trace = read_trace(source, column)
+        trace = read_trace(source, column, outcome=outcome, lost=lost, arrivals=arrivals)
     except TraceError as error:
         raise click.UsageError(str(error)) from None
+    for doubt in trace.doubts:
+        click.echo(f"bncd: warning: {doubt}", err=True)
     channel, log_likelihood = fit(trace.outcomes)
     values, ranges = estimates(trace.outcomes, channel), intervals(trace.outcomes, channel)
     repairs = {name: getattr(trace, name) for name in REPAIRS}
     if as_json:
         model = {"log_likelihood": log_likelihood, "independent": channel.is_independent, "intervals": ranges}
         spellings = {"channel": str(channel), "netem": channel.netem}
-        print_json({"packets": len(trace.outcomes), **values, **model, **spellings, **repairs})
+        reading = {"read_as": trace.reading, "warnings": trace.doubts}
+        print_json({"packets": len(trace.outcomes), **values, **model, **spellings, **repairs, **reading})
         return
 
     table = number_table("", "Estimate", "90% interval")
@@ -59,7 +74,8 @@ def command(source: BinaryIO, column: str | None, as_json: bool) -> None:
     repaired = ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in repairs.items() if count)
     console = Console(highlight=False, markup=False, emoji=False)
     counts = f"{len(trace.outcomes):,} packets, {trace.outcomes.count(0):,} lost"
-    console.print(f"{counts} ({repaired})" if repaired else counts, table)
+    console.print(f"{counts} ({repaired})" if repaired else counts, trace.reading, sep="\n", soft_wrap=True)
+    console.print(table)
     console.print(f"{_verdict(trace, channel)} Log-likelihood {log_likelihood:.2f}.")
     console.print(f"\n  --channel {channel}", soft_wrap=True)
     console.print(f"  tc qdisc add dev eth0 root netem loss {channel.netem}", soft_wrap=True)

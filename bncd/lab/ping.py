@@ -3,15 +3,17 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from bncd.lab.sequence import Line, Trace
+from bncd.lab.sequence import RECEIVED, Line, Trace, TraceError
 
 HEADER = re.compile(r"PING6?[ (]|Pinging ")
 # Only a reply has a time to live or a round-trip time. An error from a router has neither.
 REPLY = re.compile(r"\b(?:icmp_[sr]eq|seq)=(\d{1,10})\b.*\b(?:ttl|hlim|time)=")
 FAILURE = re.compile(r"\bicmp_[sr]eq[= ](\d{1,10})\b")
-SUMMARY = re.compile(r"(\d{1,10}) packets transmitted")
+SUMMARY = re.compile(r"(\d{1,10}) packets transmitted(?:, (\d{1,10}) (?:packets )?received)?")
 # Windows numbers nothing, but prints a line for every packet.
-WINDOWS_OUTCOME = re.compile(r"Reply from |Request timed out|General failure|PING: transmit failed")
+WINDOWS_OUTCOME = re.compile(
+    r"Reply from |Request timed out|General failure|PING: transmit failed|^Destination \w+ unreachable"
+)
 WINDOWS_REPLY = re.compile(r"time[=<]")
 
 
@@ -20,15 +22,18 @@ def is_ping(sample: list[Line]) -> bool:
     return any(matches(line) for _, line in sample for matches in patterns)
 
 
-def read_ping(lines: Iterator[Line], trace: Trace) -> None:
-    """Adds each run of `ping` to the trace."""
+def read_ping(lines: Iterator[Line]) -> Trace:
+    """Joins the runs of `ping` into one trace."""
+    trace = Trace()
+    trace.reading = "Read as the output of ping, in which a request without a reply is a loss."
     run = _Run(from_start=False)
     while True:
         start = len(trace.outcomes)
         trace.add(run.replies(lines))
+        run.check_whole(trace.outcomes.count(RECEIVED, start))
         trace.pad(start, *run.lost_at_ends(len(trace.outcomes) - start))
         if not run.followed:
-            return
+            return trace
         run = _Run(from_start=True)
 
 
@@ -42,7 +47,7 @@ class _Run:
         self._last_reply = -1
         self._failed_before: set[int] = set()
         self._failed_after = 0
-        self._transmitted = 0
+        self._transmitted = self._answered = self._summary_line = 0
         self._unnumbered = 0
 
     def replies(self, lines: Iterable[Line]) -> Iterator[tuple[int, int]]:
@@ -59,10 +64,19 @@ class _Run:
                 else:
                     self._failed(self._unnumbered)
             elif summary := SUMMARY.search(line):
-                self._transmitted = int(summary[1])
+                self._transmitted, self._answered = int(summary[1]), int(summary[2] or 0)
+                self._summary_line = line_number
             elif HEADER.match(line):
                 self.followed = True
                 return
+
+    def check_whole(self, replies: int) -> None:
+        """Replies that were cut out of the output, or that `ping -q` never printed, would count as losses."""
+        if (self._from_start or not replies) and replies < self._answered:
+            raise TraceError(
+                f"line {self._summary_line}: ping counted {self._answered:,} replies, "
+                f"but {replies:,} are here; save all of its output, without -q or -f"
+            )
 
     def lost_at_ends(self, between: int) -> tuple[int, int]:
         if self._first_reply is None:

@@ -35,6 +35,8 @@ class Trace:
     def __init__(self) -> None:
         self.outcomes = bytearray()
         self.duplicates = self.reordered = self.wraps = self.restarts = self.strays = self.skipped_lines = 0
+        self.reading = ""  # what was read as what
+        self.doubts: list[str] = []  # why that may be wrong
         self._lines = self._line_number = 0
         # The current run of the sender's counter: where it starts in `outcomes`, and its range of numbers.
         self._start = self._lowest = self._highest = 0

@@ -93,6 +93,16 @@ def test_fit_prints_a_channel_that_reproduces_the_link(bncd, tmp_path):
         assert parameters(Channel.parse(spec)) == pytest.approx([result[name] for name in "pqgb"], abs=1e-5)
 
 
+def test_fit_says_how_it_read_a_table_or_which_flag_it_needs(bncd, tmp_path):
+    trace = tmp_path / "trace.txt"
+    trace.write_text("1\n0\n1\n1\n" * 20)
+    assert "--lost 0 or --lost 1" in bncd("fit", trace, status=2)
+    assert "20 lost\nRead each row as a packet sent, and '0' in column 1 as a loss" in bncd(
+        "fit --lost 0", trace
+    )
+    assert bncd("fit --json --lost 1", trace)["loss"] == 0.75
+
+
 def test_fit_reads_a_pipe():
     trace = trace_of(Channel.independent(0.1), 5000)
     output = subprocess.check_output([sys.executable, "-m", "bncd", "fit"], input=trace, text=True)
