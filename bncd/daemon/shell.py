@@ -22,8 +22,8 @@ from bncd.daemon.io.loop import Outlets, PacketLoop
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.uplinks import Uplinks
 from bncd.daemon.settings.setup import Setup
-from bncd.daemon.status.failure_log import FailureLog
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
+from bncd.daemon.status.watcher import Watcher
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Notice, TunnelStatus
@@ -48,6 +48,7 @@ class Shell:
         self._started = clock()
         self.node = Node(setup.config, self._started, os.urandom, perf_counter)
         self.endpoints = EndpointTable(lambda tunnel: Port(tunnel, self.node, self._loop))
+        self.watcher = Watcher()
         self._socket_drops = DropCounter()
         self._failure: Exception | None = None
 
@@ -147,19 +148,17 @@ class Shell:
         self._loop.wake()
 
     async def _review_regularly(self) -> None:
-        failure_log, stalls = FailureLog(), 0
+        stalls = 0
         try:
             while True:
                 await asyncio.sleep(REVIEW_SECONDS)
                 now = self._loop.catch_up()  # or a pause of this process would look like the peers' silence
-                links = self.node.status(now).links
-                self._locators.seek_silent(links, self.setup.config.peers)
+                snapshot = self.snapshot({})
+                self._locators.seek_silent(snapshot.status.links, self.setup.config.peers)
                 for endpoint in self.endpoints:
                     endpoint.tidy(now)
                 self._sockets.review(now)
-                callers = {link.address for link in links if link.peer not in self.setup.config.peers}
-                adapting = {link.address for link in links if link.feedback and link.up}
-                failure_log.review(self._socket_drops, self.endpoints.ports.values(), callers, adapting, now)
+                self.watcher.review(snapshot, self.setup, now)
                 if self._loop.stalls > stalls:
                     stalls = self._loop.stalls
                     log.warning(

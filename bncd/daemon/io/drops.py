@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import errno
 from collections import Counter
+from typing import NamedTuple
 
 from bncd.daemon.io.sockets import SocketAddress
 
+MAX_FRESH_FAILURES = 256
 ERROR_REASONS = ("refused", "no_route", "no_buffer", "too_big", "forbidden", "other")
 _REASON_OF = {
     errno.ECONNREFUSED: "refused",
@@ -26,6 +28,12 @@ _REASON_OF = {
 }
 
 
+class Failure(NamedTuple):
+    cause: str
+    towards: SocketAddress | None
+    interface: str  # to which its socket is bound, if any
+
+
 def reason_of(number: int | None) -> str:
     """The reason under which an errno is counted."""
     return _REASON_OF.get(number or 0, "other")
@@ -34,13 +42,13 @@ def reason_of(number: int | None) -> str:
 class DropCounter:
     def __init__(self) -> None:
         self._counts: Counter[str] = Counter()
-        self._towards: dict[str, tuple[SocketAddress, str]] = {}  # each with its interface, if it is bound
+        self._fresh: Counter[Failure] = Counter()
         self._interface = ""
 
     def through(self, interface: str) -> DropCounter:
-        """The same counts, for the sockets that are bound to that interface."""
+        """The same counts, for a socket that is bound to this interface."""
         view = DropCounter()
-        view._counts, view._towards, view._interface = self._counts, self._towards, interface
+        view._counts, view._fresh, view._interface = self._counts, self._fresh, interface
         return view
 
     def __getitem__(self, reason: str) -> int:
@@ -48,13 +56,21 @@ class DropCounter:
 
     def add(self, reason: str, count: int = 1, towards: SocketAddress = None) -> None:
         self._counts[reason] += count
-        if towards:
-            self._towards[reason] = towards, self._interface
+        self._remember(reason, towards, count)
 
-    def last_towards(self, reason: str) -> SocketAddress | None:
-        """Where the latest packet that was dropped for this reason should have gone."""
-        return self._towards.get(reason, (None, ""))[0]
+    def add_error(self, number: int | None, towards: SocketAddress) -> None:
+        """A neighbour that does not answer counts as no route, but has other remedies."""
+        reason = reason_of(number)
+        self._counts[reason] += 1
+        self._remember("no_neighbour" if number == errno.EHOSTUNREACH else reason, towards, 1)
 
-    def last_through(self, reason: str) -> str:
-        """The interface that it was bound to, if any."""
-        return self._towards.get(reason, (None, ""))[1]
+    def take_fresh(self) -> Counter[Failure]:
+        """What has been dropped since the last call."""
+        fresh = self._fresh.copy()
+        self._fresh.clear()
+        return fresh
+
+    def _remember(self, cause: str, towards: SocketAddress, count: int) -> None:
+        failure = Failure(cause, towards, self._interface)
+        if count and (failure in self._fresh or len(self._fresh) < MAX_FRESH_FAILURES):
+            self._fresh[failure] += count

@@ -216,7 +216,7 @@ class UdpSocket:
                 self._count_failure(error.errno, remote)
 
     def _count_failure(self, number: int | None, remote: SocketAddress) -> None:
-        self._drops.add(reason_of(number), towards=remote)
+        self._drops.add_error(number, remote)
         self._coalescing, self._failed_lately = False, True  # coalesced packets would draw one error in all
 
     def _kernel_segments(self) -> bool:

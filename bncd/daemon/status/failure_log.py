@@ -1,73 +1,102 @@
-"""Turns counters of failures into a few log lines that say what to look at."""
+"""Finds the causes of drops that last, and explains each once."""
 
 from __future__ import annotations
 
 import logging
 from collections import Counter
-from collections.abc import Container, Iterable
+from collections.abc import Container, Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
-from bncd.daemon.endpoints.port import Port
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.sockets import unmapped
+from bncd.daemon.status import causes
 
-REPEAT_SECONDS = 300.0  # of one warning, while its cause lasts
+LONGEST_GAP = 60.0  # between the drops of one cause; it outlasts two of the longest keepalives
+LEAST_PAUSE = 5.0  # after which a cause has ended; the kernel gives up on ARP every three seconds
+FORGET_AFTER = 300.0  # a cause that returns sooner is not explained again
+MAX_CAUSES = 512
 
-_OF_PEERS = {
-    "refused": "nothing listens at {}; is the peer running?",
-    "no_route": "there is no route to {}",
-    "no_buffer": "this host's queue towards {} is full, and the link is down or one-way: "
-    "is the interface stalled, or --rate above what it carries?",
-    "forbidden": "a firewall refuses packets to {}",
-    "other": "sending to {} fails",
-}
-_OF_ENDPOINTS = {
-    "refused": "the application's port is closed",
-    "no_route": "there is no route to the application",
-    "no_endpoint": "the far end sends a kind of traffic (UDP, IP or files) that this end is not set up for",
-    "socket_overflow": "the application sends faster than this node reads; is the node short of CPU?",
-}
+Place = Literal["sending", "endpoint", "packets"]
+
+# The reviews in which a cause must show. Some node has to start first, so a failed send or two are routine.
+_LASTING: dict[Place, int] = {"sending": 2, "endpoint": 1, "packets": 5}
+_TEXTS = {"sending": causes.OF_SENDING, "endpoint": causes.OF_ENDPOINTS, "packets": causes.OF_PACKETS}
+# A working link drops a few of these: a top-up that came too late, or the first packets after a restart.
+_ROUTINE, ROUTINE_SHARE = ("expired", "replay", "unproven"), 0.05
+_LOGGED_WITH_THEIR_SENDER = ("version", "unknown_key", "unknown_tunnel", "unproven", "loop")  # by the node
 
 log = logging.getLogger("bncd")
 
-Subject = tuple[str | None, str]  # a tunnel, or None for the peers' socket, and a reason
+
+class Cause(NamedTuple):
+    place: Place
+    subject: str  # an address, a tunnel, or nothing
+    reason: str
+    interface: str = ""
+
+    def __str__(self) -> str:
+        where = f"{self.subject} through {self.interface}" if self.interface else self.subject
+        text = _TEXTS[self.place].get(self.reason, causes.UNEXPLAINED).format(where, reason=self.reason)
+        return f"tunnel {self.subject}: {text}" if self.place == "endpoint" else text
+
+
+@dataclass
+class _Spell:
+    last_at: float
+    gap: float = 0.0
+    reviews: int = 0
+    is_explained: bool = False
 
 
 class FailureLog:
+    """Give it each kind of counter about once a second."""
+
     def __init__(self) -> None:
-        self._counts: Counter[Subject] = Counter()
-        self._said: dict[Subject, float] = {}
-        self._rising: dict[str, bool] = {}
+        self._spells: dict[Cause, _Spell] = {}
+        self._dropped: Counter[str] = Counter()
+        self._packets = 0
 
-    def review(
-        self,
-        socket_drops: DropCounter,
-        ports: Iterable[Port],
-        callers: Container[str | None],
-        adapting: Container[str | None],
-        now: float,
+    def current(self, now: float) -> list[Cause]:
+        """The causes that have lasted, and still show as often as they did."""
+        return [
+            cause
+            for cause, spell in self._spells.items()
+            if spell.reviews >= _LASTING[cause.place]
+            and now - spell.last_at <= max(LEAST_PAUSE, 2 * spell.gap)
+        ]
+
+    def review_sending(
+        self, drops: DropCounter, routine: Mapping[str, Container[str | None]], now: float
     ) -> None:
-        """By address: `callers` are free to leave, and `adapting` links fill a queue to find their rate."""
-        for reason, text in _OF_PEERS.items():
-            remote = socket_drops.last_towards(reason)
-            address = str(unmapped(remote)) if remote else "a peer"
-            rising = self._rose((None, reason), socket_drops)
-            # Failures that end within a review are routine: some node has to start first.
-            lasting, self._rising[reason] = rising and self._rising.get(reason), rising
-            is_routine = address in {"refused": callers, "no_buffer": adapting}.get(reason, ())
-            if lasting and not is_routine and self._is_due((None, reason), now):
-                interface = socket_drops.last_through(reason)
-                log.warning(text.format(f"{address} through {interface}" if interface else address))
-        for port in ports:
-            for reason, text in _OF_ENDPOINTS.items():
-                if self._rose((port.tunnel, reason), port.drops) and self._is_due((port.tunnel, reason), now):
-                    log.warning("tunnel %s: %s", port.tunnel, text)
+        """`routine` has, for a reason, the addresses towards which it is no cause for concern."""
+        for reason, towards, interface in drops.take_fresh():
+            if towards and (address := str(unmapped(towards))) not in routine.get(reason, ()):
+                self._note(Cause("sending", address, reason, interface), now)
 
-    def _rose(self, subject: Subject, counts: DropCounter) -> bool:
-        before, self._counts[subject] = self._counts[subject], counts[subject[1]]
-        return self._counts[subject] > before
+    def review_endpoint(self, tunnel: str, dropped: Mapping[str, int], now: float) -> None:
+        """`dropped` counts since the last review."""
+        for reason in dropped:
+            self._note(Cause("endpoint", tunnel, reason), now)
 
-    def _is_due(self, subject: Subject, now: float) -> bool:
-        if subject in self._said and now - self._said[subject] < REPEAT_SECONDS:
-            return False
-        self._said[subject] = now
-        return True
+    def review_packets(self, totals: Mapping[str, int], packets: int, now: float) -> None:
+        """`packets` is the total that the node's links have sent and received."""
+        fresh, handled = Counter(totals) - self._dropped, packets - self._packets
+        self._dropped, self._packets = Counter(totals), packets
+        for reason, count in fresh.items():
+            if reason not in _ROUTINE or count > ROUTINE_SHARE * handled:
+                self._note(Cause("packets", "", reason), now)
+        self._spells = {
+            cause: each for cause, each in self._spells.items() if now - each.last_at < FORGET_AFTER
+        }
+
+    def _note(self, cause: Cause, now: float) -> None:
+        if cause not in self._spells and len(self._spells) >= MAX_CAUSES:
+            return
+        spell = self._spells.setdefault(cause, _Spell(now))
+        gap, spell.last_at = now - spell.last_at, now
+        spell.gap, spell.reviews = (gap, spell.reviews + 1) if gap < LONGEST_GAP else (0.0, 1)
+        if spell.reviews >= _LASTING[cause.place] and not spell.is_explained:
+            spell.is_explained = True
+            if cause.place != "packets" or cause.reason not in _LOGGED_WITH_THEIR_SENDER:
+                log.warning("%s", cause)

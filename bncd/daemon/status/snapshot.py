@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.settings.values import Address
-from bncd.protocol.status import NodeStatus, TunnelStatus
+from bncd.protocol.status import Drop, NodeStatus, TunnelStatus
 
 
 class TunnelSnapshot(NamedTuple):
@@ -25,3 +25,8 @@ class Snapshot(NamedTuple):
     stalls: int
     stale_packets: int
     reloads: Mapping[str, int]  # by result
+
+    @property
+    def dropped_packets(self) -> dict[str, int]:
+        drops = {reason.value: self.status.drops.get(reason, 0) for reason in Drop}
+        return drops | {"socket_overflow": self.socket_drops["socket_overflow"], "stale": self.stale_packets}

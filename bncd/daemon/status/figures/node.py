@@ -12,7 +12,6 @@ from bncd.daemon.status.figures.figure import Figure, Report, by_reason, read_al
 from bncd.daemon.status.figures.link import LINK
 from bncd.daemon.status.figures.tunnel import TUNNEL
 from bncd.daemon.status.snapshot import Snapshot
-from bncd.protocol.status import Drop
 
 FORMAT = 1  # later releases add keys; a change to one that exists raises this
 
@@ -21,11 +20,6 @@ _VERSION = version("bncd")
 
 def report(node: Snapshot) -> Report:
     return read_all(NODE, node)
-
-
-def _dropped_packets(node: Snapshot) -> dict[str, int]:
-    drops = {reason.value: node.status.drops.get(reason, 0) for reason in Drop}
-    return drops | {"socket_overflow": node.socket_drops["socket_overflow"], "stale": node.stale_packets}
 
 
 NODE: list[Figure[Snapshot]] = [
@@ -38,7 +32,13 @@ NODE: list[Figure[Snapshot]] = [
     Figure("uptime_seconds", lambda node: node.uptime_seconds),
     Figure("tunnels", lambda node: [read_all(TUNNEL, tunnel) for tunnel in node.tunnels]),
     Figure("links", lambda node: [read_all(LINK, link) for link in node.status.links]),
-    Figure("dropped", _dropped_packets, "bncd_packets_dropped_total", "Packets thrown away.", label="reason"),
+    Figure(
+        "dropped",
+        lambda node: node.dropped_packets,
+        "bncd_packets_dropped_total",
+        "Packets thrown away.",
+        label="reason",
+    ),
     Figure(
         "send_errors",
         lambda node: by_reason(node.socket_drops, (*ERROR_REASONS, "no_interface")),

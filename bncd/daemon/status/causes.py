@@ -1,0 +1,62 @@
+"""What each reason for a drop means, and what to do about it. `{}` stands for the address."""
+
+from __future__ import annotations
+
+UNEXPLAINED = "data is dropped as '{reason}'; docs/metrics.md says what that means"
+
+OF_SENDING = {
+    "refused": "nothing listens at {}; is the peer running?",
+    "no_route": "there is no route to {}; is the interface up, and can the address in --listen reach it?",
+    "no_neighbour": "{} does not answer ARP, or a router cannot reach it; is it on? If the link works "
+    "one way only, add a permanent entry: ip neighbour replace ADDRESS lladdr MAC dev INTERFACE",
+    "no_interface": "packets to {} cannot leave, since that interface is missing or has no address",
+    "no_buffer": "this host's queue towards {} is full, and the link is down or one-way: "
+    "is the interface stalled, or --rate above what it carries?",
+    "too_big": "packets to {} are larger than the way there allows; lower --mtu",
+    "forbidden": "a firewall refuses packets to {}; allow UDP to that port",
+    "unresolved": "the name {} has not resolved; check it, or give an address",
+    "other": "sending to {} fails; look at the kernel's log",
+}
+
+OF_ENDPOINTS = {
+    "refused": "the application's port is closed; is the application running?",
+    "no_route": "there is no route to the application; check --app-target, or that the tun interface is up",
+    "no_neighbour": "the application's host does not answer; is it on?",
+    "no_buffer": "data comes faster than the application's interface or the disk takes it; send less",
+    "too_big": "datagrams are too large for the way to the application; send smaller ones",
+    "forbidden": "a firewall refuses datagrams to the application; allow UDP to its port",
+    "other": "sending to the application fails; look at the kernel's log and the limit on open files",
+    "no_endpoint": "the far end sends a kind of traffic (UDP, IP or files) that this end is not set up for; "
+    "give it --app-target, --tun or --receive-dir",
+    "no_client": "replies have nowhere to go; is the far end running, and has its client spoken lately?",
+    "unresolved": "the name in --app-target has not resolved; check it, or give an address",
+    "malformed": "the far end sends messages that make no sense here; check the release at both ends",
+    "socket_overflow": "the application sends faster than this node reads; is the node short of CPU?",
+}
+
+OF_PACKETS = {
+    "malformed": "packets keep coming that cannot be parsed; does another program send to this port?",
+    "version": "packets keep coming in another wire version; upgrade the older node, or find the program "
+    "that sends to this port",
+    "unknown_key": "packets keep coming under a key that this node lacks; compare the key files",
+    "authentication": "packets keep failing authentication; compare the key files, "
+    "or look for a link that damages packets",
+    "replay": "many packets come twice; look for a bridge or a link that repeats them",
+    "unproven": "a peer keeps sending without answering a challenge; a one-way link needs --feedback off",
+    "unknown_frame": "a peer keeps sending frames that this release does not know; upgrade this node",
+    "unknown_tunnel": "a peer keeps sending a tunnel that is not set up here; "
+    "give it the same name on every node",
+    "unknown_flow": "replies keep coming that have no way back; is the previous hop running?",
+    "loop": "packets keep going round in a loop; follow the tunnel's next hops from node to node",
+    "expired": "many packets outlive the latency on their way; "
+    "raise --latency at the source, or mend the hop that 'bncd path' marks",
+    "too_big": "packets keep being too large for the next link; "
+    "with no way back, set that link's --mtu at the source too",
+    "table_full": "this node keeps running out of room for flows or their data; "
+    "carry fewer tunnels through it, or lower their --latency",
+    "queue_full": "more keeps coming than the next link carries; "
+    "send less, or mend the hop that 'bncd path' marks",
+    "socket_overflow": "packets come faster than this node reads them; "
+    "give it more CPU, or raise net.core.rmem_max",
+    "stale": "datagrams keep outliving the latency while this process is held up; give it memory and a core",
+}
