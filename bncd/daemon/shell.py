@@ -128,8 +128,10 @@ class Shell:
 
     def _tunnel_snapshot(self, tunnel: TunnelStatus) -> TunnelSnapshot:
         port = self.endpoints.ports.get(tunnel.name)
+        if port is None:
+            return TunnelSnapshot(tunnel, 0, DropCounter())
         clients = sum(endpoint.clients for endpoint in self.endpoints if endpoint.port is port)
-        return TunnelSnapshot(tunnel, clients, port.drops if port else DropCounter())
+        return TunnelSnapshot(tunnel, clients, port.drops, port.evictions)
 
     def _open_sockets(self) -> Uplinks:
         setup = self.setup

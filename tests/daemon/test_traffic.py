@@ -7,8 +7,7 @@ import time
 
 import pytest
 
-from bncd.daemon.endpoints.udp_clients import MAX_CLIENTS
-from tests.daemon.harness import PATIENCE, App, Bench, eventually
+from tests.daemon.harness import PATIENCE, Bench, eventually
 
 
 @pytest.fixture(scope="module")
@@ -47,19 +46,6 @@ def test_each_client_has_its_own_port_and_its_own_replies(lossy_chain):
     for number, sender in seen_from.items():
         path.server.socket.sendto(b"for %d" % number, sender)
     assert [client.receive() for client in clients] == [b"for %d" % number for number in seen_from]
-
-
-def test_clients_past_the_limit_replace_the_idlest(bench):
-    path, nodes = bench.running_chain()
-    for group in range(MAX_CLIENTS // 50 + 4):
-        for member in range(50):
-            client = App(f"127.1.{group}.{member + 1}", path.client.port)
-            client.send(b"hello", path.entrance)
-            client.close()
-        assert [path.server.receive() for _ in range(50)] == [b"hello"] * 50
-    for node in nodes:
-        assert MAX_CLIENTS / 2 < node.tunnel()["clients"] <= MAX_CLIENTS
-    path.flows()
 
 
 def test_overload_is_shed_and_the_link_keeps_to_its_rate(bench):

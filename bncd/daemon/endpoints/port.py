@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable, Iterator
 
 from bncd.daemon.io.backlog import Backlog, Waiting
@@ -9,6 +10,10 @@ from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Reader
 from bncd.protocol.config import MAX_LATENCY
 from bncd.protocol.node import Node
+
+REPEAT_SECONDS = 300.0  # of one warning, while its cause lasts
+
+log = logging.getLogger("bncd")
 
 
 class Port:
@@ -19,7 +24,15 @@ class Port:
         self.loop = loop  # wake it after a submit or a reply that it did not itself call for
         self.drops = DropCounter()
         self.latency = MAX_LATENCY  # the table of endpoints keeps it up to date
+        self.evictions = 0  # of UDP clients
         self._node = node
+        self._quiet_until: dict[str, float] = {}
+
+    def warn(self, subject: str, text: str, now: float) -> None:
+        """Log it, unless a line on the same subject is recent."""
+        if now >= self._quiet_until.get(subject, now):
+            self._quiet_until[subject] = now + REPEAT_SECONDS
+            log.warning("tunnel %s: %s", self.tunnel, text)
 
     def watch(
         self,

@@ -14,7 +14,7 @@ from pathlib import Path
 from bncd.daemon.endpoints.files.folder import Folder
 from bncd.daemon.endpoints.ip import MTUS
 from bncd.daemon.errors import StartError
-from bncd.daemon.io.sockets import Found, bind_beside, local_choices
+from bncd.daemon.io.sockets import Found, bind_beside, bind_shared, is_for_many, local_choices
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.tun import TunDevice
 from bncd.daemon.settings.schema import TunnelSettings
@@ -38,15 +38,17 @@ class Resources:
         """The resources of other tunnels. Raises StartError, and then leaves these as they were."""
         new = Resources(tunnels)
         async with AsyncExitStack() as undo:
-            addresses = [tunnel.entrance for tunnel in tunnels.values() if tunnel.entrance]
+            addresses = [
+                each for tunnel in tunnels.values() for each in (tunnel.entrance, tunnel.origin) if each
+            ]
             choices = {each: await _look_up(each) for each in addresses if each not in self.sockets}
             await self._open_folders(new, undo)
             await self._open_devices(new, undo)
-            self._bind_sockets(new, addresses, choices, undo)
-            # Last, since only this step touches something that is in use.
+            # Late, since only this step touches something that is in use. A socket may need the address.
             for tunnel in tunnels.values():
                 if tunnel.tun in self.devices:
                     await _add_addresses(self.devices[tunnel.tun], tunnel, undo)
+            self._bind_sockets(new, addresses, choices, undo)
             undo.pop_all()
         return new
 
@@ -101,7 +103,12 @@ class Resources:
                 new.sockets[address] = self.sockets[address]
             else:
                 with _listening_on(address):
-                    new.sockets[address] = undo.enter_context(bind_beside(choices[address], leaving))
+                    new.sockets[address] = undo.enter_context(_bind(address, choices[address], leaving))
+
+
+def _bind(address: Address, choices: list[Found], leaving: list[socket.socket]) -> socket.socket:
+    is_shared = address.is_group or is_for_many(choices[0])
+    return bind_shared(choices) if is_shared else bind_beside(choices, leaving)
 
 
 async def _look_up(address: Address) -> list[Found]:

@@ -9,10 +9,12 @@ from bncd.daemon.endpoints.files.inbox import Inbox
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.resources import Resources, Tunnels
 from bncd.daemon.endpoints.tun import TunEndpoint
+from bncd.daemon.endpoints.udp_clients import Resting
 from bncd.daemon.endpoints.udp_entrance import UdpEntrance
-from bncd.daemon.endpoints.udp_exit import UdpExit
+from bncd.daemon.endpoints.udp_exit import FixedUdpExit, UdpExit
 from bncd.daemon.io import _native
 from bncd.daemon.settings.schema import TunnelSettings
+from bncd.daemon.settings.values import Address
 from bncd.protocol.status import Delivery
 
 _Endpoints = dict[tuple[str, bytes], Endpoint]  # by tunnel and kind
@@ -26,6 +28,7 @@ class EndpointTable:
         self._make_port = make_port
         self._endpoints: _Endpoints = {}
         self._resources = Resources()
+        self._resting_ports = Resting()  # of all tunnels, since two may have one target
 
     def __iter__(self) -> Iterator[Endpoint]:
         return iter(self._endpoints.values())
@@ -48,12 +51,12 @@ class EndpointTable:
     def switch(self, new: Resources) -> Callable[[], None]:
         """Call it while the node still has the old tunnels. It returns the part of the job that blocks."""
         old, previous = self._resources, self._endpoints
-        for (name, _), endpoint in previous.items():
-            if isinstance(endpoint, UdpEntrance) and self._entrance_moves(name, new):
+        # These borrow a descriptor, which another endpoint may be about to watch.
+        closed = {each for (name, _), each in previous.items() if self._gives_back(name, each, new)}
+        for endpoint in closed:
+            if isinstance(endpoint, UdpEntrance):
                 endpoint.stop_accepting()  # what waits in its socket was sent to this tunnel
-                endpoint.close()
-            elif isinstance(endpoint, TunEndpoint):
-                endpoint.close()  # it keeps nothing that its device does not
+            endpoint.close()
 
         self.ports = {name: self.ports.get(name) or self._make_port(name) for name in new.tunnels}
         self._endpoints = {}
@@ -66,7 +69,7 @@ class EndpointTable:
         kept = set(self)
         retired = [each for each in previous.values() if each not in kept]
         for endpoint in retired:
-            if not isinstance(endpoint, UdpEntrance | TunEndpoint):
+            if endpoint not in closed:
                 endpoint.close()
         old.close_sockets(new)
 
@@ -81,8 +84,13 @@ class EndpointTable:
         """Blocks."""
         self.switch(Resources())()
 
-    def _entrance_moves(self, name: str, new: Resources) -> bool:
-        return name not in new.tunnels or new.tunnels[name].entrance != self._resources.tunnels[name].entrance
+    def _gives_back(self, name: str, endpoint: Endpoint, new: Resources) -> bool:
+        before, after = self._resources.tunnels[name], new.tunnels.get(name, TunnelSettings())
+        if isinstance(endpoint, UdpEntrance):
+            return after.entrance != before.entrance
+        if isinstance(endpoint, FixedUdpExit):
+            return after.origin != before.origin
+        return isinstance(endpoint, TunEndpoint)  # it keeps nothing that its device does not
 
     def _endpoints_of(
         self, name: str, tunnel: TunnelSettings, new: Resources, previous: _Endpoints
@@ -92,17 +100,9 @@ class EndpointTable:
         udp, inbox = previous.get((name, Kind.UDP.value)), previous.get((name, Kind.FILE.value))
 
         if tunnel.entrance:
-            if not isinstance(udp, UdpEntrance):
-                udp = UdpEntrance(port, new.sockets[tunnel.entrance])
-            elif self._entrance_moves(name, new):
-                udp.move_to(new.sockets[tunnel.entrance])
-            yield udp
+            yield _entrance(port, tunnel.entrance, new, udp)
         elif tunnel.target:
-            if isinstance(udp, UdpExit):
-                udp.retarget(tunnel.target)
-            else:
-                udp = UdpExit(port, tunnel.target)
-            yield udp
+            yield self._exit(port, tunnel.target, new, udp)
 
         if tunnel.tun:
             yield TunEndpoint(port, new.devices[tunnel.tun], starts=tunnel.role == "source")
@@ -112,3 +112,23 @@ class EndpointTable:
         elif tunnel.inbox and isinstance(inbox, Inbox):
             inbox.set_limit(tunnel.receive_limit)
             yield inbox
+
+    def _exit(self, port: Port, target: Address, new: Resources, present: Endpoint | None) -> Endpoint:
+        origin = new.tunnels[port.tunnel].origin
+        if (
+            isinstance(present, UdpExit | FixedUdpExit)
+            and origin == self._resources.tunnels[port.tunnel].origin
+        ):
+            present.target.change(target)
+            return present
+        if origin:
+            return FixedUdpExit(port, target, new.sockets[origin])
+        return UdpExit(port, target, self._resting_ports)
+
+
+def _entrance(port: Port, address: Address, new: Resources, present: Endpoint | None) -> Endpoint:
+    if not isinstance(present, UdpEntrance):
+        return UdpEntrance(port, new.sockets[address], address)
+    if present.address != address:
+        present.move_to(new.sockets[address], address)
+    return present

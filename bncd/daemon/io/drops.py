@@ -44,6 +44,7 @@ class DropCounter:
         self._counts: Counter[str] = Counter()
         self._fresh: Counter[Failure] = Counter()
         self._interface = ""
+        self.last_error_towards: SocketAddress = None
 
     def through(self, interface: str) -> DropCounter:
         """The same counts, for a socket that is bound to this interface."""
@@ -58,10 +59,15 @@ class DropCounter:
         self._counts[reason] += count
         self._remember(reason, towards, count)
 
+    def add_routine(self, reason: str, count: int = 1) -> None:
+        """For what is dropped by design, and so is no failure to explain."""
+        self._counts[reason] += count
+
     def add_error(self, number: int | None, towards: SocketAddress) -> None:
         """A neighbour that does not answer counts as no route, but has other remedies."""
         reason = reason_of(number)
         self._counts[reason] += 1
+        self.last_error_towards = towards
         self._remember("no_neighbour" if number == errno.EHOSTUNREACH else reason, towards, 1)
 
     def take_fresh(self) -> Counter[Failure]:

@@ -104,7 +104,8 @@ class PacketLoop:
         now = clock()
         if now - self._alarm > LATE_SECONDS:
             self.stalls += now - self._alarm > STALL_SECONDS
-            backlogs = [source.backlog for source in self._sources.values() if source.backlog]
+            ready = self._epoll.poll(0, len(self._sources) + 1)  # of thousands of clients, few have any
+            backlogs = [backlog for descriptor, _ in ready if (backlog := self._sources[descriptor].backlog)]
             self.stale_packets += hand_over(backlogs, self._read_at, now)
             self._read_at = self._alarm = now  # the timer has rung, and stays readable
         return clock()

@@ -13,6 +13,8 @@ SocketAddress = Any  # a tuple of two or four, by family
 Found = tuple[socket.AddressFamily, SocketAddress]
 
 _MAPPED = "::ffff:"  # how an IPv6 socket spells an IPv4 address
+_EVERYBODY = "255.255.255.255"
+_LINK_SCOPE = 2  # of an IPv6 group, in the low bits of its second byte
 
 
 def look_up(address: Address) -> list[Found]:
@@ -31,6 +33,11 @@ def preferred(found: Sequence[Found]) -> Found:
 
 def local_choices(address: Address) -> list[Found]:
     """What to bind, the best first. With no host, every address of both families. Blocks on a name."""
+    if address.is_group:
+        family, where = look_up(address.without_interface)[0]
+        # A socket on a link's group would be tied to one interface, and deaf once that is made anew.
+        is_of_link = family == socket.AF_INET6 and socket.inet_pton(family, where[0])[1] & 0xF <= _LINK_SCOPE
+        return [(family, ("::", address.port) if is_of_link else where)]
     if address.host:
         return [preferred(look_up(address))]
     return [(socket.AF_INET6, ("::", address.port)), (socket.AF_INET, ("0.0.0.0", address.port))]
@@ -39,6 +46,11 @@ def local_choices(address: Address) -> list[Found]:
 def bind(address: Address, kind: socket.SocketKind) -> socket.socket:
     # Without reuse, a restart would wait for old connections to time out.
     return _bind_first(local_choices(address), kind, reuse=kind == socket.SOCK_STREAM)
+
+
+def bind_shared(choices: Sequence[Found]) -> socket.socket:
+    """A UDP socket on an address for many, which other programs of this host may listen to as well."""
+    return _bind_first(choices, socket.SOCK_DGRAM, reuse=True)
 
 
 def bind_beside(choices: Sequence[Found], leaving: Sequence[socket.socket]) -> socket.socket:
@@ -87,16 +99,23 @@ def _allow_reuse(sock: socket.socket, allowed: bool) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, allowed)
 
 
-def connect(family: socket.AddressFamily, where: SocketAddress) -> socket.socket:
-    """A UDP socket on a port of its own, which hears from `where` alone."""
-    sock = socket.socket(family, socket.SOCK_DGRAM)
+def is_broadcast(found: Found) -> bool:
+    """Only the kernel knows which addresses are, and it refuses them to a socket that has not asked."""
+    family, where = found
     try:
-        sock.setblocking(False)
-        sock.connect(where)
+        with socket.socket(family, socket.SOCK_DGRAM) as probe:
+            if probe.connect_ex(where) != errno.EACCES:
+                return False
+            probe.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, True)
+            return probe.connect_ex(where) == 0  # a route of the kind `prohibit` still refuses
     except OSError:
-        sock.close()
-        raise
-    return sock
+        return False
+
+
+def is_for_many(found: Found) -> bool:
+    """Whether it is a multicast group or a broadcast address."""
+    address = unmapped(found[1])
+    return address.is_group or address.host == _EVERYBODY or is_broadcast(found)
 
 
 def without_mapping(where: SocketAddress) -> Found:

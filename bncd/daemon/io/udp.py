@@ -58,6 +58,7 @@ class UdpSocket:
         self._overflows_seen = self._overflows()
         self._can_coalesce = self._coalescing = self._kernel_segments()
         self._failed_lately = False
+        self._route_of: Callable[[bytes], Route] = route_of
 
         self._arrival(0.0)  # the first such question makes the kernel stamp all that comes
         self._set_option(_IP_RECVERR, _IPV6_RECVERR, 1)  # or ICMP errors and full queues go unreported
@@ -124,7 +125,7 @@ class UdpSocket:
         """Hand what has come to the handler. True if more may wait."""
         runs, more = _native.receive_many(self.descriptor, READ_BOUND)
         for ends, packets in runs.items():
-            self.handler(packets, route_of(ends), now)
+            self.handler(packets, self._route_of(ends), now)
         if more and sum(map(len, runs.values())) < READ_BOUND:  # so an error ended the read
             return self.read_errors()
         return more
@@ -190,7 +191,7 @@ class UdpSocket:
 
     def _waiting(self, runs: dict[bytes, list[bytes]], arrived: float) -> Iterator[Waiting]:
         for ends, packets in runs.items():
-            yield Waiting(arrived, len(packets), partial(self.handler, packets, route_of(ends)))
+            yield Waiting(arrived, len(packets), partial(self.handler, packets, self._route_of(ends)))
 
     def _arrival(self, earliest: float) -> float:
         """Of the packet that was read last. The kernel stamps it by the wall clock, which can be stepped."""

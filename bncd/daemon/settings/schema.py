@@ -107,6 +107,14 @@ class RoleSettings(Table):
         Address | None,
         Setting(kinds.REMOTE_ADDRESS, "At the destination: where its datagrams go.", for_send=False),
     ] = None
+    app_from: Annotated[
+        Address | None,
+        Setting(
+            kinds.LOCAL_ADDRESS,
+            "At the destination: where they come from; the latest client gets replies. [a port for each]",
+            for_send=False,
+        ),
+    ] = None
     tun: Annotated[
         str | None,
         Setting(
@@ -171,12 +179,16 @@ class TunnelSettings(RoleSettings, TunnelOptions):
 
     @property
     def entrance(self) -> Address | None:
-        """`app_listen`, where the role uses it. The next two are alike."""
+        """`app_listen`, where the role uses it. The next three are alike."""
         return self.app_listen if self.next else None
 
     @property
     def target(self) -> Address | None:
         return None if self.next else self.app_target
+
+    @property
+    def origin(self) -> Address | None:
+        return self.app_from if self.target else None
 
     @property
     def inbox(self) -> Path | None:

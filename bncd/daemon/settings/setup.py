@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bncd.daemon.errors import SettingsError
-from bncd.daemon.settings import values, ways
+from bncd.daemon.settings import applications, values, ways
 from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE, read_keys
 from bncd.daemon.settings.schema import (
     LinkSettings,
@@ -172,6 +172,7 @@ def _check_role(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
     for key in ("app_target", "receive_dir") if tunnel.next else ("app_listen",):
         if getattr(tunnel, key):
             stated.warn(f"{stated.spell(name, key)} is ignored at a tunnel's {tunnel.role}")
+    applications.check_origin(stated, name, tunnel)
 
 
 def _check_block(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
@@ -185,7 +186,7 @@ def _check_block(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
 def _check_shared_endpoints(stated: Stated, tunnels: dict[str, TunnelSettings]) -> None:
     owners: dict[object, str] = {}
     for name, tunnel in tunnels.items():
-        claims = {"tun": tunnel.tun, "app_listen": tunnel.entrance}
+        claims = {"tun": tunnel.tun, "app_listen": tunnel.entrance, "app_from": tunnel.origin}
         for key, claim in claims.items():
             if claim and owners.setdefault(claim, name) != name:
                 raise SettingsError(

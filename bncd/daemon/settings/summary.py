@@ -20,7 +20,7 @@ def bit_rate(bytes_per_second: float) -> str:
 def describe_tunnel(tunnel: TunnelSettings) -> str:
     ends = []
     if udp := tunnel.entrance or tunnel.target:
-        ends.append(f"UDP {udp}")
+        ends.append(f"UDP {udp} from {tunnel.origin}" if tunnel.origin else f"UDP {udp}")
     if tunnel.tun:
         ends.append(" ".join(["interface", tunnel.tun, *map(str, tunnel.tun_address)]))
     if tunnel.inbox:

@@ -55,6 +55,21 @@ class Address(NamedTuple):
         except ValueError:
             return None
 
+    @property
+    def is_group(self) -> bool:
+        """Whether it is a multicast group. Its interface may follow a %, in IPv4 too."""
+        literal = Address(self.host.partition("%")[0], self.port).literal
+        return literal is not None and literal.is_multicast
+
+    @property
+    def interface(self) -> str:
+        """The one that a group names, if any."""
+        return self.host.partition("%")[2] if self.is_group else ""
+
+    @property
+    def without_interface(self) -> Address:
+        return Address(self.host.partition("%")[0], self.port) if self.is_group else self
+
 
 def text(value: object) -> str:
     """A value as it would be typed in a flag, whichever type TOML gave it."""
@@ -234,7 +249,9 @@ def _address(given: str, default_port: int | None) -> Address:
         raise ValueError(f"{given!r} has no port; write HOST:PORT, or [IPv6]:PORT")
     if host in ("", "*"):
         return address._replace(host="")
-    if not host.isprintable() or (address.literal is None and not _is_host_name(host)):
+    if address.is_group and "%" in host:
+        interface_name(address.interface)
+    elif not host.isprintable() or (address.literal is None and not _is_host_name(host)):
         raise ValueError(f"{host!r} is not a host name or an IP address")
     return address
 

@@ -32,6 +32,10 @@ OF_ENDPOINTS = {
     "unresolved": "the name in --app-target has not resolved; check it, or give an address",
     "malformed": "the far end sends messages that make no sense here; check the release at both ends",
     "socket_overflow": "the application sends faster than this node reads; is the node short of CPU?",
+    "stranger": "answers come from another host than that of --app-target; the log has the address",
+    "echo": "what a node has sent to a group or a broadcast address comes back, and is ignored",
+    "too_many_clients": "new clients come faster than the ports and numbers of old ones fall free; "
+    "have the application keep its sockets, or widen net.ipv4.ip_local_port_range at the destination",
 }
 
 OF_PACKETS = {

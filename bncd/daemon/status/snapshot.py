@@ -14,6 +14,7 @@ class TunnelSnapshot(NamedTuple):
     status: TunnelStatus
     clients: int
     drops: DropCounter  # at its endpoints
+    evictions: int = 0  # of UDP clients
 
 
 class Snapshot(NamedTuple):

@@ -7,7 +7,17 @@ from bncd.daemon.status.figures.figure import Figure, by_reason, read_all
 from bncd.daemon.status.snapshot import TunnelSnapshot
 from bncd.protocol.status import PathStatus
 
-ENDPOINT_REASONS = (*ERROR_REASONS, "no_endpoint", "no_client", "unresolved", "malformed", "socket_overflow")
+ENDPOINT_REASONS = (
+    *ERROR_REASONS,
+    "no_endpoint",
+    "no_client",
+    "unresolved",
+    "malformed",
+    "socket_overflow",
+    "stranger",
+    "echo",
+    "too_many_clients",
+)
 
 TUNNEL: list[Figure[TunnelSnapshot]] = [
     Figure("name", lambda tunnel: tunnel.status.name),
@@ -22,6 +32,12 @@ TUNNEL: list[Figure[TunnelSnapshot]] = [
         "Bytes that wait to be coded.",
     ),
     Figure("clients", lambda tunnel: tunnel.clients, "bncd_tunnel_clients", "UDP clients remembered."),
+    Figure(
+        "evicted",
+        lambda tunnel: tunnel.evictions,
+        "bncd_tunnel_clients_evicted_total",
+        "UDP clients forgotten early, to make room for new ones.",
+    ),
     Figure(
         "accepted",
         lambda tunnel: tunnel.status.counters.accepted,
