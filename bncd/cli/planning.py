@@ -7,7 +7,10 @@ import click
 from rich import box
 from rich.table import Column, Table
 
-from bncd.channel import Channel, MarkovChannel
+from bncd.channel import MarkovChannel
+from bncd.lab import specs
+from bncd.lab.replay import LossTrace
+from bncd.lab.specs import AnyChannel
 
 SPEC_HELP = "10%, loss=45%,burst=2.5, p=0.1,q=0.1,g=0.1,b=0.8 or 'gemodel 10% 10% 80% 10%'"
 # What a node assumes until reports say otherwise.
@@ -16,16 +19,17 @@ DEFAULT_CHANNEL = "20%"
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
 
-def parse_channel(spec: str) -> Channel | MarkovChannel:
+def parse_channel(spec: str) -> AnyChannel:
     try:
-        return (
-            MarkovChannel.parse(spec) if spec.lstrip().lower().startswith("markov") else Channel.parse(spec)
-        )
+        return specs.parse_channel(spec)
     except ValueError as error:
         raise click.UsageError(f"--channel: {error}") from None
 
 
-def describe(channel: Channel | MarkovChannel) -> str:
+def describe(channel: AnyChannel) -> str:
+    if isinstance(channel, LossTrace):
+        loss, packets = percent(channel.loss), len(channel.outcomes)
+        return f"{loss} loss in bursts of {channel.burst:.3g} ({packets:,} packets of {channel.name})"
     if isinstance(channel, MarkovChannel):
         return f"{percent(channel.loss)} loss from a chain of {len(channel.losses)} states"
     if channel.is_independent:

@@ -140,7 +140,7 @@ def _read_numbers(words: tuple[str, ...]) -> list[int]:
 def _read_channel(spec: str) -> Channel:
     channel = parse_channel(spec)
     if not isinstance(channel, Channel):
-        raise click.UsageError("--channel: a plan takes a model of two states; only 'simulate' takes more")
+        raise click.UsageError("--channel: a plan takes a model of two states; 'simulate' takes others too")
     return channel
 
 

@@ -23,7 +23,8 @@ from bncd.cli.planning import (
     print_json,
 )
 from bncd.lab import simulator
-from bncd.lab.simulator import SCHEMES, AnyChannel, Simulation, check_schemes, simulate
+from bncd.lab.simulator import SCHEMES, Simulation, check_schemes, simulate
+from bncd.lab.specs import AnyChannel
 
 DEFAULT_HOPS = 4
 # Far beyond any real chain; it only keeps a slip of the finger from filling memory.
@@ -37,7 +38,7 @@ MAX_HOPS = 1000
     multiple=True,
     default=[DEFAULT_CHANNEL],
     metavar="SPEC",
-    help=f"{SPEC_HELP}, or '{EXAMPLE}'. Give it once, or once for each link.",
+    help=f"{SPEC_HELP}; also trace:FILE, or '{EXAMPLE}'. Give it once, or once for each link.",
 )
 @click.option(
     "--hops",
@@ -173,7 +174,7 @@ def _print_tables(title: str, channels: list[AnyChannel], results: Mapping[str, 
     needs.add_row("Buffer (batches)", *(str(run.buffer) for run in runs))
     needs.add_row("Delay (slots)", *(str(run.delay) for run in runs))
 
-    console = Console(highlight=False)
+    console = Console(highlight=False, markup=False, emoji=False)
     console.print(f"{title}\n", soft_wrap=True)
     console.print("Throughput, as mean rank per slot", means)
     console.print("Its variance from block to block", variances)

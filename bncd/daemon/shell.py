@@ -19,6 +19,7 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
+from bncd.daemon.io.recorder import Recording
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.uplinks import Uplinks
 from bncd.daemon.settings.setup import Setup
@@ -50,6 +51,7 @@ class Shell:
         self.endpoints = EndpointTable(lambda tunnel: Port(tunnel, self.node, self._loop))
         self.watcher = Watcher()
         self._socket_drops = DropCounter()
+        self._recording = Recording(self.node.record_losses)
         self._failure: Exception | None = None
 
     async def __aenter__(self) -> Self:
@@ -66,6 +68,8 @@ class Shell:
             self._locators = Locators(self.socket, self._locate)
             self._locators.follow(self.setup.addresses, self.setup.config.peers)
             stack.callback(self._locators.close)
+            self._recording.switch(await self._recording.prepare(*self.setup.recording))
+            stack.callback(self._recording.switch, None)
             stack.callback(asyncio.create_task(self._review_regularly()).cancel)
             self._cleanup = stack.pop_all()
 
@@ -90,10 +94,12 @@ class Shell:
 
     async def reconfigure(self, setup: Setup) -> None:
         """Raises StartError, and changes nothing, if something new cannot be opened."""
+        recorder = await self._recording.prepare(*setup.recording)
         resources = await self.endpoints.prepare(setup.tunnels)
 
         # Nothing is awaited here, so no packet meets a mixture of the two setups.
         release = self.endpoints.switch(resources)
+        self._recording.switch(recorder)
         self.setup = setup
         self.node.reconfigure(setup.config, clock())
         self._sockets.reconfigure(setup.config.callers.dscp)

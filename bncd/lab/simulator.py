@@ -1,18 +1,19 @@
 """Simulates a line network at the level of ranks: which packets arrive, but not what they hold."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bncd.channel import Channel, LossProcess, MarkovChannel, fit
+from bncd.channel import Channel, LossProcess, fit
+from bncd.lab.replay import LossTrace, Replay
 from bncd.lab.senders import BlockSender, Integers, PlanMemo, StreamSender
+from bncd.lab.specs import AnyChannel
 from bncd.schedule import allocate, plan_ar_ibi, plan_br_bi
 from bncd.schedule.rank import FIELD_SIZE
 
-AnyChannel = Channel | MarkovChannel
 Sender = BlockSender | StreamSender
 
 SCHEMES = ("ar-ibi", "br-bi", "ar-si", "forward")
@@ -61,6 +62,7 @@ def simulate(
     combinations over GF(256) and may add no rank. `tune`, `measure` and `utility` are `interleave`'s.
     `progress` is called with the number of blocks done since it was last called.
     """
+    _check_channels(channels)
     schemes = [scheme] * len(channels) if isinstance(scheme, str) else list(scheme)
     packets = batch_size * block_size if block_packets is None else block_packets
     check_schemes(schemes, len(channels))
@@ -91,7 +93,7 @@ def simulate(
 
     line = _Line(
         [sender(name, channel) for name, channel in zip(schemes, channels, strict=True)],
-        [_Link(LossProcess(*pair)) for pair in zip(channels, link_randoms, strict=True)],
+        [_Link(*pair) for pair in zip(channels, link_randoms, strict=True)],
         round_robin,
         random if exact else None,
     )
@@ -122,6 +124,17 @@ def check_schemes(schemes: Sequence[str], hops: int) -> None:
         raise ValueError(f"{len(schemes)} schemes for {hops} hops; give one, or one for each sending node")
 
 
+def _check_channels(channels: Sequence[AnyChannel]) -> None:
+    if isinstance(channels, str) or not isinstance(channels, Collection):
+        raise ValueError("channels must be a list with one channel for each link, like [channel] * 4")
+    for channel in channels:
+        if not isinstance(channel, AnyChannel):
+            raise ValueError(
+                f"{channel!r} is not a Channel, a MarkovChannel or a LossTrace; "
+                "make one like Channel.parse('10%')"
+            )
+
+
 def _check_sizes(batch_size: int, block_size: int, packets: int, blocks: int) -> None:
     for name, value, most in (
         ("batch_size", batch_size, MAX_BATCH_SIZE),
@@ -138,14 +151,26 @@ def _two_state_model(channel: AnyChannel, seed: int) -> Channel:
     """What a node plans with. Like the daemon, it sees any link as having two states."""
     if isinstance(channel, Channel):
         return channel
+    if isinstance(channel, LossTrace):
+        return fitted(channel)
     return fit(LossProcess(channel, np.random.default_rng(seed)).draw(LEARNING_PACKETS)).channel
+
+
+@lru_cache(maxsize=8)
+def fitted(trace: LossTrace) -> Channel:
+    """Kept, since a long trace takes longer to fit than to replay."""
+    return fit(trace.outcomes).channel
 
 
 class _Link:
     """Gives each slot a fate, whether or not it is used, so that one seed tries all schemes alike."""
 
-    def __init__(self, process: LossProcess) -> None:
-        self._process = process
+    def __init__(self, channel: AnyChannel, random: np.random.Generator) -> None:
+        self._process = (
+            Replay(channel, random.random())
+            if isinstance(channel, LossTrace)
+            else LossProcess(channel, random)
+        )
         self._outcomes = b""
 
     def receive(self, slots: Integers) -> NDArray[np.bool_]:

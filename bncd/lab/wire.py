@@ -12,6 +12,7 @@ from functools import partial
 from bncd.channel import Channel
 from bncd.lab.air import Station
 from bncd.lab.capacity import Capacity
+from bncd.lab.replay import LossTrace, Replay
 
 Arrive = Callable[[float], None]  # is told when a packet will reach the far end
 
@@ -26,13 +27,14 @@ class Policer:
 
 @dataclass(frozen=True)
 class WireModel:
-    channel: Channel
+    channel: Channel | LossTrace
     rate: float  # IP bytes a second
     delay: float
     mtu: int = 1500
     queue_seconds: float = 0.15
     timed: bool = False  # the state moves with each full packet's time, as on a radio, not with each packet
     capacity: Capacity | None = None  # the real rate; `rate` is then only the nominal one
+    starts_anywhere: bool = False  # a capacity that repeats begins at a random point, which differs by wire
     queue_packets: int | None = None  # that may wait behind the one being sent, in place of `queue_seconds`
     policer: Policer | None = None
     jitter: float = 0.0  # each packet's delay is up to this much shorter or longer, which reorders them
@@ -51,7 +53,10 @@ class Wire:
     def change(self, model: WireModel) -> None:
         """Starts afresh, with an empty queue. Packets already on their way still arrive."""
         self.model = model
-        self._bad = self._rng.random() < model.channel.bad_share
+        self._is_lost = _fates(model.channel, self._rng)
+        self._capacity = capacity = model.capacity
+        if capacity and model.starts_anywhere and math.isfinite(capacity.period):
+            self._capacity = capacity.starting_at(capacity.start - self._rng.random() * capacity.period)
         self._last_fate_at = self._idle_from = 0.0
         self._departures: deque[float] = deque()
         self._bucket_full_at = -math.inf
@@ -114,7 +119,7 @@ class Wire:
     def _departure(self, size: int, start: float) -> float:
         model = self.model
         start += model.access
-        return model.capacity.finish(start, size) if model.capacity else start + size / model.rate
+        return self._capacity.finish(start, size) if self._capacity else start + size / model.rate
 
     def _cross(self, departure: float) -> float | None:
         model = self.model
@@ -126,9 +131,23 @@ class Wire:
         return math.ceil(arrival / model.gather) * model.gather if model.gather else arrival
 
     def _loses(self, moment: float) -> bool:
-        model, channel = self.model, self.model.channel
+        model = self.model
         steps = max(round((moment - self._last_fate_at) * model.rate / model.mtu), 1) if model.timed else 1
         self._last_fate_at = moment
+        return self._is_lost(steps)
+
+
+def _fates(channel: Channel | LossTrace, rng: random.Random) -> Callable[[int], bool]:
+    """A function that moves the link on by some packets, and tells whether the last of them is lost."""
+    if isinstance(channel, LossTrace):
+        replay = Replay(channel, rng.random())
+        return lambda steps: not replay.draw(steps)[-1]
+    is_bad = rng.random() < channel.bad_share
+
+    def is_lost(steps: int) -> bool:
+        nonlocal is_bad
         memory = (1 - channel.p - channel.q) ** steps
-        self._bad = self._rng.random() < memory * self._bad + (1 - memory) * channel.bad_share
-        return self._rng.random() < (channel.b if self._bad else channel.g)
+        is_bad = rng.random() < memory * is_bad + (1 - memory) * channel.bad_share
+        return rng.random() < (channel.b if is_bad else channel.g)
+
+    return is_lost

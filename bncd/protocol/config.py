@@ -87,6 +87,7 @@ class TunnelConfig:
     latency: float = 1.0
     ordered: bool = True
     scheme: Scheme = "ar-ibi"
+    top_ups: bool = True
     batch_size: int | None = None
     block_size: int | None = None
     block_packets: int | None = None
@@ -94,9 +95,14 @@ class TunnelConfig:
     bulk: bool = False  # a file: with no way back, spend more on the outer code to lose nothing
 
     @property
+    def planning(self) -> tuple[object, ...]:
+        """The settings under which a plan was made, and without which it no longer holds."""
+        return self.scheme, self.block_packets, self.stores_blocks
+
+    @property
     def stores_blocks(self) -> bool:
         """Each block is sent whole by one plan, as in the paper, and never topped up."""
-        return self.scheme == "br-bi" or self.block_packets is not None
+        return not self.top_ups or self.scheme == "br-bi" or self.block_packets is not None
 
 
 @dataclass(frozen=True)

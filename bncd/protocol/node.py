@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 
 from bncd.protocol.config import NodeConfig, Route
-from bncd.protocol.context import Context, Entropy, FirstNumbers
+from bncd.protocol.context import Context, Entropy, FirstNumbers, OutcomeListener
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flow.source import Source
@@ -42,6 +42,7 @@ class Node:
         self._flows = Flows(self._context, self._peers)
         self._dispatcher = Dispatcher(self._context, self._flows)
         self._ticker = Ticker(now)
+        self._on_outcomes: OutcomeListener | None = None
         self._arrivals = 0  # packets and messages
         self._review_at = self._prune_at = now
         self.reconfigure(config, now)
@@ -51,6 +52,10 @@ class Node:
         self._peers.reconfigure(config, now)
         self._flows.reconfigure(config.tunnels, now)
         self._gate.reconfigure(config, now)
+
+    def record_losses(self, listener: OutcomeListener | None) -> None:
+        """From now on, tell the listener the fate of each packet that a peer sends here."""
+        self._on_outcomes = listener
 
     def locate(self, peer: str, route: Route | None, now: float) -> None:
         """A peer's name has resolved, or its address is gone."""
@@ -129,6 +134,8 @@ class Node:
         self._review_at = now + REVIEW_INTERVAL
         for link in self._peers.links:
             link.review(now)
+            if self._on_outcomes and link.session and link.session.outcomes:
+                self._on_outcomes(link.full_name, link.session.outcomes)
         self._flows.review(now)
         if now >= self._prune_at:
             self._peers.review(now)

@@ -58,6 +58,7 @@ def test_a_backlog_that_a_shorter_latency_has_no_time_for_is_counted():
         {"hops": 7},
         {"ordered": False},
         {"scheme": "br-bi"},
+        {"top_ups": False},
         {"batch_size": 8, "block_size": 4},
         {"batch_size": 8, "block_size": 2, "block_packets": 32},
     ],

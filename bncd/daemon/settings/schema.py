@@ -51,6 +51,14 @@ class NodeSettings(Table):
         Setting(kinds.HTTP_ADDRESS, "HTTP: /metrics, /healthz, /status and a live page.", for_send=False),
     ] = _METRICS
     tunnel: Annotated[str, Setting(kinds.NAME, "The tunnel that these flags describe.")] = "default"
+    record_losses: Annotated[
+        Path | None,
+        Setting(kinds.FOLDER, "Record each link's losses in this folder, for 'bncd fit'.", for_send=False),
+    ] = None
+    record_limit: Annotated[
+        int,
+        Setting(kinds.MEGABYTES, "The most that the recordings in that folder may take.", for_send=False),
+    ] = 20_000_000
     insecure: Annotated[bool, Setting(kinds.FLAG, "Run with no key.")] = False
 
 
@@ -146,6 +154,9 @@ class TunnelOptions(Table):
     scheme: Annotated[Scheme, Setting(kinds.one_of(Scheme), "This node's recoding and interleaving.")] = (
         _TUNNEL.scheme
     )
+    top_ups: Annotated[
+        bool, Setting(kinds.SWITCH, "Off stores each block and plans it once, as br-bi always does.")
+    ] = _TUNNEL.top_ups
     batch_size: Annotated[
         int | None,
         Setting(kinds.whole("M", 1, config.MAX_BATCH_SIZE), "Rows in a batch. [chosen by the source]"),

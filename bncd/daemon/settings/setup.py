@@ -38,6 +38,7 @@ class Setup:
     metrics: Address | None = None
     metrics_named: bool = False  # then it is an error, not a warning, if the port is taken
     warnings: tuple[str, ...] = ()
+    recording: tuple[Path | None, int] = None, 0  # the folder for the links' losses, and its limit
 
 
 def node_setup(stated: Stated) -> Setup:
@@ -61,9 +62,10 @@ def node_setup(stated: Stated) -> Setup:
     )
     _check_recognisable(stated, config, addresses)
     metrics_named = "metrics" in stated.values
-    return Setup(
+    setup = Setup(
         config, settings.listen, addresses, tunnels, settings.metrics, metrics_named, (*stated.warnings,)
     )
+    return replace(setup, recording=(settings.record_losses, settings.record_limit))
 
 
 def sender_setup(stated: Stated) -> Setup:
@@ -151,6 +153,7 @@ def _tunnel_config(tunnel: TunnelSettings) -> TunnelConfig:
         latency=tunnel.latency,
         ordered=tunnel.delivery == "ordered",
         scheme=tunnel.scheme,
+        top_ups=tunnel.top_ups,
         batch_size=tunnel.batch_size,
         block_size=tunnel.block_size,
         block_packets=tunnel.block_packets,

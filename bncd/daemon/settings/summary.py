@@ -32,7 +32,8 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
         "relay": f"to {onward}",
         "destination": f"to {' and '.join(ends)}",
     }[tunnel.role]
-    return f"{tunnel.role} {way}, latency {tunnel.latency:g} s, {tunnel.scheme}, {tunnel.delivery}"
+    scheme = tunnel.scheme if tunnel.top_ups else f"{tunnel.scheme} without top-ups"
+    return f"{tunnel.role} {way}, latency {tunnel.latency:g} s, {scheme}, {tunnel.delivery}"
 
 
 def describe_rate(link: LinkConfig) -> str:

@@ -102,7 +102,7 @@ class Outflow:
             self.estimate = PathEstimate(tunnel, link.estimate, hops, now)
             link.scheduler.add(self)
         self.on_estimate(link.estimate, self._share, now)
-        if has_moved or (earlier.scheme, earlier.block_packets) != (tunnel.scheme, tunnel.block_packets):
+        if has_moved or earlier.planning != tunnel.planning:
             self._start_over(now)
 
     def announce(self, now: float) -> None:

@@ -52,6 +52,11 @@ class Link:
         return self._sender.estimate
 
     @property
+    def full_name(self) -> str:
+        """With the address, since a peer may have several links."""
+        return self.name if str(self.route) in self.name else f"{self.name} {self.route}"
+
+    @property
     def packets_out(self) -> int:
         return self._sender.transmitter.packets
 

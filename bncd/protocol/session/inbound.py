@@ -34,6 +34,7 @@ class Session:
         self.highest = first_counter - 1
         self.highest_at = now
         self.reordering = 0.0  # how far behind the highest a packet has lately come
+        self.outcomes = b""  # that the latest review judged, with any outage
         self._context = context
         self._decrypt = decrypt
         self._window = _native.ReplayWindow(first_counter)
@@ -64,7 +65,7 @@ class Session:
 
     def review(self, now: float) -> bytes:
         """The outcomes that were open at the last review, so that reordered packets have had time to come."""
-        outcomes = self._window.outcomes(self._judged, self._awaited)
+        outcomes = self.outcomes = self._window.outcomes(self._judged, self._awaited)
         outage = _OUTAGE_AFTER_SILENCE if self._judged <= self._silence_ended else _OUTAGE
         self._judged, self._awaited = self._awaited, self.highest + 1
 
