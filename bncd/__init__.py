@@ -8,15 +8,19 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bncd.channel import Channel, Fit, MarkovChannel, fit
+    from bncd.lab.replay import LossTrace
     from bncd.lab.simulator import Simulation, simulate
+    from bncd.lab.sweeps.sweep import Sweep, sweep
     from bncd.schedule import Plan, efficiency, expected_rank, interleave, plan_ar_ibi, plan_br_bi
 
 __all__ = [
     "Channel",
     "Fit",
+    "LossTrace",
     "MarkovChannel",
     "Plan",
     "Simulation",
+    "Sweep",
     "efficiency",
     "expected_rank",
     "fit",
@@ -24,9 +28,10 @@ __all__ = [
     "plan_ar_ibi",
     "plan_br_bi",
     "simulate",
+    "sweep",
 ]
 
-_HOMES = ("bncd.channel", "bncd.schedule", "bncd.lab.simulator")
+_HOMES = ("bncd.channel", "bncd.schedule", "bncd.lab.replay", "bncd.lab.simulator", "bncd.lab.sweeps.sweep")
 
 
 def __getattr__(name: str) -> object:

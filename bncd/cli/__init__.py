@@ -24,6 +24,7 @@ COMMANDS = {
     "selftest": "Check this machine and measure what it can carry.",
     "schedule": "Interleave one block of batches.",
     "simulate": "Simulate throughput, hop by hop.",
+    "sweep": "Run a grid of settings over several seeds.",
     "fit": "Fit a Gilbert-Elliott channel to a trace.",
 }
 FOR_SCRIPTS = ("chances",)

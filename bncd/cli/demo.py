@@ -1,10 +1,12 @@
-"""`bncd demo`: plain forwarding, BR-BI and AR-IBI on the same emulated chain."""
+"""`bncd demo`: what recoding, AR-IBI and top-ups each gain, on the same emulated chain."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import click
 from rich import box
@@ -13,27 +15,34 @@ from rich.progress import BarColumn, Progress, TextColumn
 from rich.table import Table
 
 from bncd.channel import Channel
+from bncd.cli.planning import json_option, print_json
 from bncd.daemon.settings import values
 from bncd.daemon.settings.summary import bit_rate
-from bncd.lab.live.carriers import Bncd, Carrier
+from bncd.lab.live.carriers import Bncd
+from bncd.lab.live.limits import MAX_LIVE_HOPS, MAX_LIVE_RATE, patience, usual_load
 from bncd.lab.live.processes import ChainError
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic
 from bncd.lab.live.trial import Outcome, Trial, run_trial
-from bncd.lab.wire import WireModel
-from bncd.protocol.config import LinkConfig, Rate
+from bncd.lab.replay import LossTrace
+from bncd.lab.specs import LinkRate, emulable, link_models, parse_channel, parse_rate
 
-FORWARDING = "plain forwarding"
-SCHEMES: dict[str, Carrier | None] = {
-    FORWARDING: None,
-    "BR-BI": Bncd("--scheme=br-bi"),
-    "AR-IBI": Bncd("--scheme=ar-ibi"),
+
+class Stage(NamedTuple):
+    """One column. It differs from the one before only by what it `adds`."""
+
+    key: str  # in JSON
+    flags: tuple[str, ...] | None  # None runs no nodes
+    adds: str = ""
+
+
+FORWARDING, DEFAULT = "plain forwarding", "+ top-ups"
+STAGES = {
+    FORWARDING: Stage("forward", None),
+    "BR-BI": Stage("br-bi", ("--scheme=br-bi",), "recoding at every hop"),
+    "AR-IBI": Stage("ar-ibi", ("--top-ups=off",), "adaptive recoding and intrablock interleaving"),
+    DEFAULT: Stage("ar-ibi+top-ups", (), "top-ups and early forwarding"),
 }
 LINK_DELAY = 0.005
-# Of what one link lets through. With headers this nearly fills it, which is where the schemes differ.
-DEFAULT_FILL = 0.8
-LEAST_LOAD = 0.01
-MAX_HOPS = 16  # each hop is another Python process
-MAX_RATE = 200e6 / 8  # past this the emulator is the limit
 
 
 def _parsed_by(parse: Callable[[str], object]) -> Callable[[click.Context, click.Parameter, str], object]:
@@ -48,23 +57,31 @@ def _parsed_by(parse: Callable[[str], object]) -> Callable[[click.Context, click
 
 @click.command()
 @click.option(
-    "--hops", type=click.IntRange(1, MAX_HOPS), default=4, show_default=True, help="Links in the chain."
+    "--hops", type=click.IntRange(1, MAX_LIVE_HOPS), default=4, show_default=True, help="Links in the chain."
 )
 @click.option(
     "--channel",
     metavar="SPEC",
     default="p=0.1,q=0.1,g=0.1,b=0.8",
     show_default=True,
-    callback=_parsed_by(Channel.parse),
-    help="Each link's loss, in both directions: 10%, loss=45%,burst=2.5, or the four parameters.",
+    callback=_parsed_by(lambda spec: emulable(parse_channel(spec))),
+    help="Each link's loss, in both directions: 10%, loss=45%,burst=2.5, the four parameters, or trace:FILE.",
 )
 @click.option(
     "--rate",
     metavar="RATE",
     default="10mbit",
     show_default=True,
-    callback=_parsed_by(values.rate),
-    help="Each link's rate.",
+    callback=_parsed_by(parse_rate),
+    help="Each link's rate, or trace:FILE in Mahimahi's format.",
+)
+@click.option(
+    "--latency",
+    metavar="TIME",
+    default="1s",
+    show_default=True,
+    callback=_parsed_by(values.latency),
+    help="The longest that a datagram may take.",
 )
 @click.option(
     "--load",
@@ -76,38 +93,64 @@ def _parsed_by(parse: Callable[[str], object]) -> Callable[[click.Context, click
     "--seconds", type=click.IntRange(1, 600), default=6, show_default=True, help="Measured, for each scheme."
 )
 @click.option("--seed", type=int, default=1, show_default=True, help="Of the losses and the data.")
-def command(hops: int, channel: Channel, rate: Rate, load: int | None, seconds: int, seed: int) -> None:
+@json_option
+def command(
+    hops: int,
+    channel: Channel | LossTrace,
+    rate: LinkRate,
+    latency: float,
+    load: int | None,
+    seconds: int,
+    seed: int,
+    as_json: bool,
+) -> None:
     """Run real nodes on loopback behind emulated lossy links, and compare the schemes."""
-    link = WireModel(channel=channel, rate=rate.bytes_per_second(LinkConfig.mtu), delay=LINK_DELAY)
-    if link.rate > MAX_RATE:
-        raise click.UsageError(f"the emulator cannot keep up with a --rate above {bit_rate(MAX_RATE)}")
-    share = load / 100 if load else max(DEFAULT_FILL * (1 - channel.loss), LEAST_LOAD)
-    if share * link.rate * seconds < 2 * DATAGRAM_BYTES:
+    if rate.mean > MAX_LIVE_RATE:
+        raise click.UsageError(f"the emulator cannot keep up with a --rate above {bit_rate(MAX_LIVE_RATE)}")
+    share = load / 100 if load else usual_load(channel.loss)
+    if share * rate.mean * seconds < 2 * DATAGRAM_BYTES:
         raise click.UsageError("too few datagrams would be sent: raise --rate, --load or --seconds")
-    trials = {
-        name: Trial(carrier, link, hops, share, seconds, seed=seed) for name, carrier in SCHEMES.items()
-    }
-    trials[FORWARDING] = replace(trials[FORWARDING], warmup=0)  # it has nothing to learn
+    link, back = link_models(channel, rate, LINK_DELAY)
+    wait = patience(latency, hops * LINK_DELAY)
+    trial = Trial(None, link, hops, share, seconds, patience=wait, seed=seed, back=back)
 
-    console = Console(highlight=False)
-    console.print(_describe(trials["AR-IBI"]), soft_wrap=True)
+    console = Console(highlight=False, quiet=as_json)
+    console.print(_describe(trial, latency), soft_wrap=True)
     try:
-        outcomes = _run_all(trials)
+        outcomes = _run_all({name: _staged(trial, stage, latency) for name, stage in STAGES.items()})
     except ChainError as error:
         raise click.ClickException(str(error)) from None
     console.print(_table(outcomes, link.rate))
     _check(outcomes)
-    console.print(f"All {sum(o.delivered for o in outcomes.values()):,} datagrams that arrived were intact.")
+    for name, gain in _gains(outcomes).items():
+        console.print(f"{gain * 100:+6.1f} points delivered from {STAGES[name].adds}", soft_wrap=True)
+    console.print(
+        f"\nAll {sum(o.delivered for o in outcomes.values()):,} datagrams that arrived were intact."
+    )
+    if as_json:
+        links = {"hops": hops, "channel": str(channel), "rate": rate.mean * 8, "delay": LINK_DELAY}
+        traffic = {"load": share, "latency": latency, "seconds": seconds, "seed": seed}
+        print_json({"settings": links | traffic, "schemes": _figures(outcomes)})
 
 
-def _describe(trial: Trial) -> str:
+def _staged(trial: Trial, stage: Stage, latency: float) -> Trial:
+    if stage.flags is None:
+        return replace(trial, warmup=0)  # it has nothing to learn
+    is_steady = trial.link.capacity is None
+    return replace(trial, carrier=Bncd(*stage.flags, f"--latency={latency:f}s", told_rate=is_steady))
+
+
+def _describe(trial: Trial, latency: float) -> str:
     channel = trial.link.channel
     bursts = f" in bursts of {channel.burst:.2g}" if channel.loss and math.isfinite(channel.burst) else ""
     links = "1 link" if trial.hops == 1 else f"{trial.hops} links"
+    rate = bit_rate(trial.link.rate) + (" on average" if trial.link.capacity else "")
     return (
-        f"{links} of {bit_rate(trial.link.rate)}, each losing {channel.loss:.0%} of its packets{bursts}.\n"
-        f"The application offers {bit_rate(trial.load * trial.link.rate)} for {trial.seconds:g} s.\n"
-        "AR-IBI is bncd's default. BR-BI is the paper's baseline, which never repairs on request."
+        f"{links} of {rate}, each losing {channel.loss:.0%} of its packets{bursts}.\n"
+        f"The application offers {bit_rate(trial.load * trial.link.rate)} for {trial.seconds:g} s, "
+        f"and a datagram may take {latency:g} s.\n"
+        "BR-BI and AR-IBI store each block and plan it once, as in the paper.\n"
+        "The last column is bncd's default, which forwards at once and repairs on request."
     )
 
 
@@ -151,6 +194,28 @@ def _table(outcomes: dict[str, Outcome], rate: float) -> Table:
     return table
 
 
+def _gains(outcomes: dict[str, Outcome]) -> dict[str, float]:
+    """By stage, the share of the datagrams that it delivered beyond the stage before."""
+    return {later: outcomes[earlier].loss - outcomes[later].loss for earlier, later in pairwise(outcomes)}
+
+
+def _figures(outcomes: dict[str, Outcome]) -> dict[str, object]:
+    gains = _gains(outcomes)
+    return {
+        STAGES[name].key: {
+            "offered": outcome.offered,
+            "delivered": outcome.delivered,
+            "loss": outcome.loss,
+            "goodput": outcome.goodput,
+            "p50_seconds": outcome.median_delay,
+            "p99_seconds": outcome.p99_delay,
+            "adds": STAGES[name].adds or None,
+            "gain": gains.get(name),
+        }
+        for name, outcome in outcomes.items()
+    }
+
+
 def _milliseconds(seconds: float | None) -> str:
     return "-" if seconds is None else f"{seconds * 1000:.0f} ms"
 
@@ -161,5 +226,5 @@ def _check(outcomes: dict[str, Outcome]) -> None:
             raise click.ClickException(
                 f"{name} delivered {outcome.damaged} damaged datagrams and {outcome.duplicates} duplicates"
             )
-    if not outcomes["AR-IBI"].delivered:
+    if not outcomes[DEFAULT].delivered:
         raise click.ClickException("nothing crossed the chain with AR-IBI")

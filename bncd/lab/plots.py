@@ -24,14 +24,15 @@ def plot_throughput(throughput: Mapping[str, Sequence[float]], title: str, path:
         colour, marker = STYLES.get(scheme, (MIXED_COLOURS[index % len(MIXED_COLOURS)], "D"))
         axes.plot(range(1, len(values) + 1), values, color=colour, marker=marker, label=scheme)
     axes.set(xlabel="Hop", ylabel="Throughput (rank per slot)", ylim=(0, None))
-    axes.set_title(title, fontsize="medium", wrap=True)
+    axes.set_title(title, fontsize="medium", wrap=True, parse_math=False)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     axes.grid(alpha=0.3)
     axes.legend()
     save(figure, path)
 
 
-def save(figure: Figure, path: Path) -> None:
-    """Writes PNG or SVG, by the path's suffix. The same figure always gives the same file."""
+def save(figure: Figure, path: Path, dots_an_inch: int = 130) -> None:
+    """Writes PNG, SVG or PDF, by the path's suffix. The same figure always gives the same file."""
+    date = "CreationDate" if path.suffix.lower() == ".pdf" else "Date"
     with mpl.rc_context({"svg.hashsalt": "bncd"}):
-        figure.savefig(path, dpi=130, metadata={"Date": None})
+        figure.savefig(path, dpi=dots_an_inch, metadata={date: None})

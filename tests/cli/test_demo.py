@@ -1,9 +1,11 @@
+import json
 import re
 
 import pytest
 from click.testing import CliRunner
 
 from bncd.cli import demo
+from bncd.lab.live.carriers import Place
 from bncd.lab.live.trial import Outcome
 
 
@@ -15,10 +17,50 @@ def test_the_demo_shows_coding_ahead_of_forwarding(monkeypatch):
     monkeypatch.setenv("BNCD_LATENCY", "a setting that is not meant for the demo")
     result = run("--hops=2", "--rate=1mbit", "--load=20", "--seconds=2")
     assert result.exit_code == 0, result.output
-    assert re.search("plain forwarding +BR-BI +AR-IBI", result.stdout)
-    forwarding, _, ar_ibi = map(float, re.findall(r"(\d+\.\d)%", result.stdout))
-    assert ar_ibi > forwarding > 0
+    assert re.search(r"plain forwarding +BR-BI +AR-IBI +\+ top-ups", result.stdout)
+    forwarding, _, _, default = map(float, re.findall(r"(\d+\.\d)%", result.stdout))
+    assert default > forwarding > 0
     assert "intact" in result.stdout
+
+
+@pytest.fixture
+def trials(monkeypatch):
+    """Each delivers more of 100 datagrams than the one before."""
+    seen = []
+
+    def run_trial(trial, watcher):
+        seen.append(trial)
+        return Outcome(100, [10, 60, 64, 100][len(seen) - 1], 0, 0, 0.1, 0.2, 0.3, [], [], 0.0)
+
+    monkeypatch.setattr(demo, "run_trial", run_trial)
+    return seen
+
+
+def flags_of(trial, folder):
+    (folder / "key").touch()
+    return trial.carrier.commands(Place(1, 2, 3, 4, is_source=True), trial.link.rate, folder)[0]
+
+
+def test_each_gain_has_its_own_name(trials, tmp_path):
+    output = run("--latency=3s").stdout
+    assert "+50.0 points delivered from recoding" in output
+    assert "+4.0 points delivered from adaptive recoding and intrablock interleaving" in output
+    assert "+36.0 points delivered from top-ups and early forwarding" in output
+    assert [flags_of(trial, tmp_path)[-2] for trial in trials[1:3]] == ["--scheme=br-bi", "--top-ups=off"]
+    assert all("--latency=3.000000s" in flags_of(trial, tmp_path) for trial in trials[1:])
+    assert all(trial.patience > 3 for trial in trials)
+
+
+def test_json_and_traces(trials, tmp_path):
+    (tmp_path / "roof").write_text("".join(f"{number}\n" for number in range(101) if number % 4 != 1))
+    (tmp_path / "lte").write_text("2\n")
+    result = run("--json", f"--channel=trace:{tmp_path}/roof", f"--rate=trace:{tmp_path}/lte")
+    figures = json.loads(result.stdout)
+    assert figures["settings"]["rate"] == pytest.approx(6e6)
+    assert list(figures["schemes"]) == ["forward", "br-bi", "ar-ibi", "ar-ibi+top-ups"]
+    assert figures["schemes"]["ar-ibi"]["gain"] == pytest.approx(0.04)
+    assert trials[-1].link.channel.loss == 25 / 101
+    assert not any(flag.startswith("--rate") for flag in flags_of(trials[-1], tmp_path))
 
 
 @pytest.mark.parametrize(
@@ -35,7 +77,18 @@ def test_a_bad_outcome_fails_the_demo(monkeypatch, delivered, damaged, duplicate
 
 
 @pytest.mark.parametrize(
-    "option", ["--hops=0", "--channel=fog", "--rate=fast", "--rate=1gbit", "--rate=8kbit"]
+    "option",
+    [
+        "--hops=0",
+        "--channel=fog",
+        "--rate=fast",
+        "--rate=1gbit",
+        "--rate=8kbit",
+        "--rate=auto",
+        "--latency=5",
+        "--channel=trace:nowhere",
+        "--channel=markov 0%: 1",
+    ],
 )
 def test_a_bad_option_is_named(option):
     result = run(option, "--seconds=1")

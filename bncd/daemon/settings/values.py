@@ -169,6 +169,10 @@ def keepalive(value: object) -> float:
     return _time(value, MIN_KEEPALIVE, MAX_KEEPALIVE)
 
 
+def delay(value: object) -> float:
+    return _time(value, 0.0, MAX_LATENCY)
+
+
 def _time(value: object, low: float, high: float) -> float:
     given = text(value)
     if (seconds := _quantity(given, _SECONDS)) is None:

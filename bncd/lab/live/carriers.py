@@ -10,10 +10,14 @@ from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
+from prometheus_client.parser import text_string_to_metric_families
+
 from bncd.lab.live.emulator import LOOPBACK
+from bncd.lab.live.processes import ChainError
 
 BNCD = [sys.executable, "-m", "bncd"]
 HEALTH_TIMEOUT = 0.2  # the emulator stands still while we wait for an answer
+METRICS_TIMEOUT = 10.0  # they are read when the traffic is over
 
 
 @dataclass(frozen=True)
@@ -60,13 +64,30 @@ class Bncd(Carrier):
         return [[*BNCD, "run", *(f"{flag}={value}" for flag, value in flags.items()), *self._flags]]
 
     def is_ready(self, place: Place) -> bool:
-        with closing(http.client.HTTPConnection(LOOPBACK, place.spare, timeout=HEALTH_TIMEOUT)) as connection:
-            try:
-                connection.request("GET", "/healthz")
-                connection.getresponse().read()
-            except (OSError, http.client.HTTPException):
-                return False
-        return True
+        return _fetch(place, "/healthz", HEALTH_TIMEOUT) is not None
+
+
+def rank_a_packet(source: Place, destination: Place) -> float:
+    """Of a chain of bncd: the rank that has arrived, for each data packet that the source has sent."""
+    packets = _total(source, "bncd_link_data_packets_total")
+    return _total(destination, "bncd_batch_rank_sum") / max(packets, 1)
+
+
+def _total(place: Place, metric: str) -> float:
+    text = _fetch(place, "/metrics", METRICS_TIMEOUT)
+    if text is None:
+        raise ChainError("a node did not give its metrics")
+    samples = (sample for family in text_string_to_metric_families(text) for sample in family.samples)
+    return sum(sample.value for sample in samples if sample.name == metric)
+
+
+def _fetch(place: Place, route: str, timeout: float) -> str | None:
+    with closing(http.client.HTTPConnection(LOOPBACK, place.spare, timeout=timeout)) as connection:
+        try:
+            connection.request("GET", route)
+            return connection.getresponse().read().decode()
+        except (OSError, http.client.HTTPException):
+            return None
 
 
 def _key_file(folder: Path) -> str:

@@ -19,7 +19,7 @@ PR_SET_PDEATHSIG = 1
 PORTS = range(12000, 32000)
 
 
-class ChainError(Exception):
+class ChainError(RuntimeError):
     """A node did not start, or did not last."""
 
 
@@ -43,7 +43,7 @@ class NodeProcesses(ExitStack):
                 stdout=log,
                 stderr=log,
                 env=environment,
-                preexec_fn=_die_with_parent,
+                preexec_fn=die_with_parent,
             )
             self.enter_context(process)
             self.callback(process.kill)
@@ -75,7 +75,7 @@ class NodeProcesses(ExitStack):
         return [Path(f"/proc/{process.pid}/{name}").read_text() for process in self._processes]
 
 
-def _die_with_parent() -> None:
+def die_with_parent() -> None:
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bncd.lab.air import Air, Station
-from bncd.lab.live.carriers import Carrier, Place
+from bncd.lab.live.carriers import Carrier, Place, rank_a_packet
 from bncd.lab.live.emulator import EmulatedLink, Emulator
 from bncd.lab.live.processes import ChainError, NodeProcesses, unused_ports
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic
@@ -37,6 +37,7 @@ class Trial:
     relay_core: int | None = None  # a core for the first relay alone
     back: WireModel | None = None  # the way back, where it differs from `link`
     shared_air: bool = False  # all the nodes take turns on one half-duplex channel
+    counts_rank: bool = False  # for bncd's throughput, which is final only after all the patience
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Outcome:
     memory: list[int]  # each node's peak, in bytes
     emulator_cpu: float  # near 1, this process was the limit and the other figures mean little
     overflow: float = 0.0  # the share of the packets sent forward that a queue or a policer refused
+    throughput: float = 0.0  # with `counts_rank`, the rank that arrived for each packet of the source's
 
     @property
     def loss(self) -> float:
@@ -79,6 +81,7 @@ class _Chain:
         self._stations = [Station(air) if trial.shared_air else None for _ in range(trial.hops + 1)]
         self._wires: list[tuple[Wire, WireModel]] = []
         self._nodes: list[NodeProcesses] = []
+        self._places: list[Place] = []
         self._entry = self._traffic.port
         self._traffic_start: float | None = None
 
@@ -88,7 +91,7 @@ class _Chain:
             for hop in reversed(range(self._trial.hops)):
                 self._entry = self._lay_link(hop, self._entry)
             return
-        places = self._lay_places()
+        places = self._places = self._lay_places()
         self._entry = places[0].application
         self._launch(carrier, places)
         self._await_ready(carrier, places)
@@ -110,7 +113,7 @@ class _Chain:
             (after - before) / trial.seconds
             for before, after in zip(cpu_before, self._cpu_seconds(), strict=True)
         ]
-        self._run(trial.patience, until=lambda: traffic.all_arrived)
+        self._run(trial.patience, until=lambda: traffic.all_arrived and not trial.counts_rank)
 
         delays = sorted(delay for number, delay in traffic.delays.items() if number >= first)
         return Outcome(
@@ -125,6 +128,7 @@ class _Chain:
             memory=[node.peak_memory_bytes() for node in self._nodes],
             emulator_cpu=cpu[-1],
             overflow=(overflows - overflows_before) / max(packets - packets_before, 1),
+            throughput=rank_a_packet(self._places[0], self._places[-1]) if trial.counts_rank else 0.0,
         )
 
     def _lay_link(self, hop: int, far_port: int) -> int:

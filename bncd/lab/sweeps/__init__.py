@@ -1,0 +1,1 @@
+"""Runs a grid of settings over several seeds, and keeps and draws the results."""

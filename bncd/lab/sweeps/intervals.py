@@ -1,0 +1,40 @@
+"""A figure's mean over seeds, and how far the true mean may lie from it.
+
+Blocks of one run share their bursts, so their variance says too little. Runs share nothing.
+"""
+
+from __future__ import annotations
+
+import math
+import statistics
+from collections.abc import Sequence
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+CONFIDENCE = 0.95
+INTEGRATION_STEPS = 20_000
+
+
+class Estimate(NamedTuple):
+    mean: float | None = None
+    low: float | None = None
+    high: float | None = None
+
+
+def estimate(samples: Sequence[float], most: float = math.inf) -> Estimate:
+    """Student's interval, kept from 0 to `most`. One sample gives none."""
+    if len(samples) < 2:
+        return Estimate(*samples)
+    mean = statistics.fmean(samples)
+    radius = student_quantile(len(samples) - 1) * statistics.stdev(samples) / math.sqrt(len(samples))
+    return Estimate(mean, max(mean - radius, 0.0), min(mean + radius, most))
+
+
+@cache
+def student_quantile(degrees: int) -> float:
+    """With t = sqrt(degrees) tan(angle), the angle's density is cos(angle) ** (degrees - 1)."""
+    edges = np.linspace(0, math.pi / 2, INTEGRATION_STEPS + 1)
+    mass = (np.cos((edges[:-1] + edges[1:]) / 2) ** (degrees - 1)).cumsum()
+    return math.sqrt(degrees) * math.tan(np.interp(CONFIDENCE * mass[-1], mass, edges[1:]))

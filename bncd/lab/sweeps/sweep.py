@@ -1,0 +1,118 @@
+"""Joins the parts: finds which runs of a grid are still to do, does them, and draws the results."""
+
+from __future__ import annotations
+
+import importlib.util
+import os
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from bncd.daemon.settings import values
+from bncd.lab.sweeps.grid import Grid, SettingError
+from bncd.lab.sweeps.results import Results, summarise, typed
+from bncd.lab.sweeps.workers import Run, run_all
+
+FORMATS = ("png", "svg", "pdf")
+DEFAULT_SEEDS = 10
+MAX_SEED, MAX_JOBS = 2**53, 1024
+NO_MATPLOTLIB = "For plots, run 'pip install matplotlib' where bncd is installed, and then this sweep again."
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """The grid's rows of `runs.csv` and `summary.csv`, the plots, and what the user should know of them."""
+
+    runs: list[dict[str, Any]]
+    summary: list[dict[str, Any]]
+    plots: list[Path]
+    varied: list[str]  # the settings that were given several values
+    notes: list[str]
+
+
+def sweep(
+    out: str | os.PathLike[str],
+    *,
+    seeds: int = DEFAULT_SEEDS,
+    first_seed: int = 1,
+    jobs: int | None = None,
+    dask: str | None = None,
+    formats: Sequence[str] = ("png",),
+    progress: Callable[[int, int], object] | None = None,
+    **settings: object,
+) -> Sweep:
+    """Runs every combination of `settings` with each seed, unless the folder `out` has that run already.
+
+    Each setting is a value or a list of them. `progress` is called with the runs done and the runs in all.
+    Raises ValueError for a bad argument, and RuntimeError if a run fails.
+    """
+    seeds, first_seed = _whole("seeds", seeds, 1, MAX_SEED), _whole("first_seed", first_seed, 0, MAX_SEED)
+    jobs = None if jobs is None else _whole("jobs", jobs, 1, MAX_JOBS)
+    formats = _formats(formats)
+    grid = Grid(settings, seeds)
+    # Seed by seed, so that an unfinished sweep has something of every point.
+    runs = [Run(point, seed) for seed in range(first_seed, first_seed + seeds) for point in grid.points]
+
+    with Results(Path(out)) as results:
+        results.open()
+        _complete(results, runs, jobs, dask, progress or (lambda done, total: None))
+        in_order = (run for index in range(len(grid.points)) for run in runs[index :: len(grid.points)])
+        rows = [row for run in in_order if (row := results.find(*run))]
+        results.finish(rows)
+        others = len(results) - len(rows)
+
+    summary = [typed(row) for row in summarise(rows)]
+    plots, notes = _plot(summary, grid.varied, Path(out), formats)
+    if others:
+        notes.append(f"The CSV files also hold {others:,} runs of earlier sweeps, which the plots leave out.")
+    return Sweep([typed(row) for row in rows], summary, plots, grid.varied, notes)
+
+
+def _complete(
+    results: Results,
+    runs: list[Run],
+    jobs: int | None,
+    dask: str | None,
+    progress: Callable[[int, int], object],
+) -> None:
+    missing = [run for run in runs if not results.find(*run)]
+    done = len(runs) - len(missing)
+    progress(done, len(runs))
+    with closing(run_all(missing, jobs, dask)) as finished:
+        for run, figures in finished:
+            results.add(*run, figures)
+            done += 1
+            progress(done, len(runs))
+
+
+def _plot(
+    summary: list[dict[str, Any]], varied: list[str], folder: Path, formats: Sequence[str]
+) -> tuple[list[Path], list[str]]:
+    if not formats:
+        return [], []
+    if importlib.util.find_spec("matplotlib") is None:
+        return [], [NO_MATPLOTLIB]
+    from bncd.lab.sweeps.plots import TooManyCurvesError, draw_all
+
+    try:
+        return draw_all(summary, varied, folder, formats), []
+    except TooManyCurvesError as error:
+        return [], [f"There are no plots: {error}. Sweep fewer values into the same folder to draw those."]
+
+
+def _whole(key: str, value: object, low: int, high: int) -> int:
+    try:
+        return values.whole(value, low, high)
+    except ValueError as error:
+        raise SettingError(key, str(error)) from None
+
+
+def _formats(given: Sequence[str]) -> list[str]:
+    try:
+        return list(
+            {values.choice(name, FORMATS): None for name in ([given] if isinstance(given, str) else given)}
+        )
+    except ValueError as error:
+        raise SettingError("formats", str(error)) from None
