@@ -22,6 +22,8 @@ def command(**flags: object) -> None:
 
     click.echo(f"listen: {setup.listen}")
     click.echo(f"metrics: {setup.metrics or 'off'}")
+    if setup.config.name:
+        click.echo(f"mesh: a member named {setup.config.name}")
     for name, tunnel in setup.tunnels.items():
         click.echo(f"tunnel {name}: {describe_tunnel(tunnel)}")
     for name, link in setup.config.peers.items():

@@ -23,6 +23,7 @@ from bncd.daemon.settings.summary import describe_rate, describe_tunnel
 from bncd.daemon.shell import Shell
 from bncd.daemon.status.http import HttpServer
 from bncd.daemon.status.routes import routes
+from bncd.protocol.config import TunnelConfig
 
 MAX_DRAIN_SECONDS = 5.0  # Docker kills a container 10 s after asking it to stop
 DRAIN_MARGIN_SECONDS = 0.5  # on top of the latency, past which nothing queued is worth sending
@@ -76,7 +77,9 @@ class Service:
     async def _drain(self) -> None:
         systemd.notify("STOPPING=1")
         log.info("stopping")
-        latency = max(tunnel.latency for tunnel in self._shell.setup.tunnels.values())
+        latency = max(
+            (each.latency for each in self._shell.setup.tunnels.values()), default=TunnelConfig.latency
+        )
         seconds = min(latency + DRAIN_MARGIN_SECONDS, MAX_DRAIN_SECONDS)
         self._draining = asyncio.create_task(self._shell.drain(seconds))
         await asyncio.wait([self._draining])
@@ -121,6 +124,8 @@ def _open_http(setup: Setup) -> socket.socket | None:
 
 
 def _log_setup(setup: Setup) -> None:
+    if setup.config.name:
+        log.info("mesh: a member named %s", setup.config.name)
     for name, tunnel in setup.tunnels.items():
         log.info("tunnel %s: %s", name, describe_tunnel(tunnel))
     usual = describe_rate(setup.config.callers)

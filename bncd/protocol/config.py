@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Literal, NamedTuple
 
 from bncd.channel import Channel
@@ -16,6 +17,7 @@ MAX_PATHS = 8  # next hops of one tunnel
 MAX_KEYS = 4  # of one peer
 MAX_NAME_BYTES = 64
 MAX_HOPS = 32
+MAX_MEMBERS = 250  # of a mesh that routes by its own map
 MAX_BATCH_SIZE = 64
 MAX_BLOCK_SIZE = 32
 MAX_BLOCK_PACKETS = 4096
@@ -79,6 +81,14 @@ class LinkConfig:
 
 
 @dataclass(frozen=True)
+class Ending:
+    """What a member tells the mesh of a tunnel that ends at it."""
+
+    addresses: tuple[IPv4Address | IPv6Address, ...] = ()  # of its interface
+    offers: tuple[IPv4Network | IPv6Network, ...] = ()  # the networks behind it
+
+
+@dataclass(frozen=True)
 class TunnelConfig:
     """With `next` a tunnel passes through, or `starts` here; without, it ends here."""
 
@@ -93,6 +103,7 @@ class TunnelConfig:
     block_packets: int | None = None
     hops: int = 4
     bulk: bool = False  # a file: with no way back, spend more on the outer code to lose nothing
+    ending: Ending | None = None  # if an application here takes what arrives
 
     @property
     def planning(self) -> tuple[object, ...]:
@@ -110,8 +121,15 @@ class NodeConfig:
     callers: LinkConfig  # for peers that call in and are not named in `peers`
     peers: dict[str, LinkConfig] = field(default_factory=dict)
     tunnels: dict[str, TunnelConfig] = field(default_factory=dict)
+    name: str = ""  # makes it a member of the mesh
+    is_guest: bool = False  # it has no name, and sends into the mesh by the map of a member that it calls
+
+    @property
+    def keeps_map(self) -> bool:
+        return bool(self.name) or self.is_guest
 
     @property
     def is_visitor(self) -> bool:
         """The process only sends files, and so is no way for another node's tunnels."""
-        return bool(self.tunnels) and all(tunnel.starts and tunnel.bulk for tunnel in self.tunnels.values())
+        only_sends = all(tunnel.starts and tunnel.bulk for tunnel in self.tunnels.values())
+        return self.is_guest or (only_sends and bool(self.tunnels) and not self.name)

@@ -8,13 +8,16 @@ from bncd.protocol.context import Context
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flows import Flows
 from bncd.protocol.link.link import Link
+from bncd.protocol.mesh import Mesh
 from bncd.protocol.status import Drop
+from bncd.protocol.wire.flooding import MAP_FRAMES
 
 
 class Dispatcher:
-    def __init__(self, context: Context, flows: Flows) -> None:
+    def __init__(self, context: Context, flows: Flows, mesh: Mesh) -> None:
         self._context = context
         self._flows = flows
+        self._mesh = mesh
 
     def dispatch(self, link: Link, packets: list[bytes], waited: float, now: float) -> None:
         """Nearly every packet is one data frame, of the same block as the one before. They go as a run."""
@@ -70,6 +73,8 @@ class Dispatcher:
                 link.reporter.hasten(now)
             case wire.PING:
                 link.reporter.on_probe(now)
+            case _ if kind in MAP_FRAMES:
+                self._mesh.on_frame(link, kind, body, now)
             case _ if kind == wire.BEACON or kind >= wire.END_TO_END:
                 self._on_routed(link, kind, body, now)
             case _:

@@ -12,6 +12,7 @@ from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flow.source import Source
 from bncd.protocol.flows import Flows
 from bncd.protocol.gate import Gate
+from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
 from bncd.protocol.status import NodeStatus, Output, Way
 from bncd.protocol.ticker import Ticker
@@ -39,8 +40,9 @@ class Node:
         self._context = Context(entropy, stopwatch, first)
         self._peers = Peers(self._context, config, now)
         self._gate = Gate(self._context, self._peers)
+        self.mesh = Mesh(self._context, self._peers, config, now)
         self._flows = Flows(self._context, self._peers)
-        self._dispatcher = Dispatcher(self._context, self._flows)
+        self._dispatcher = Dispatcher(self._context, self._flows, self.mesh)
         self._ticker = Ticker(now)
         self._on_outcomes: OutcomeListener | None = None
         self._arrivals = 0  # packets and messages
@@ -50,6 +52,7 @@ class Node:
     def reconfigure(self, config: NodeConfig, now: float) -> None:
         """Every setting changes in place: flows keep their data, and links what they have learnt."""
         self._peers.reconfigure(config, now)
+        self.mesh.reconfigure(config, now)
         self._flows.reconfigure(config.tunnels, now)
         self._gate.reconfigure(config, now)
 
@@ -88,7 +91,10 @@ class Node:
         """Do what is due. A ticking node also sends the packets whose slots fall before its next tick."""
         if now >= self._review_at:
             self._review(now)
-        tick, deadline = self._ticker.tick, self._review_at
+        mesh = self.mesh
+        if mesh.deadline <= now:
+            mesh.step(now)
+        tick, deadline = self._ticker.tick, min(self._review_at, mesh.deadline)
         for flow in self._flows.every:
             if flow.deadline <= now:
                 flow.step(now)
@@ -124,7 +130,12 @@ class Node:
     def status(self, now: float) -> NodeStatus:
         context, memory = self._context, self._flows.memory.whole.used
         return NodeStatus(
-            self._peers.status(now), self._flows.status(), dict(context.drops), context.planning, memory
+            self._peers.status(now),
+            self._flows.status(),
+            dict(context.drops),
+            context.planning,
+            memory,
+            self.mesh.status(),
         )
 
     def ways(self, now: float) -> list[Way]:
@@ -136,6 +147,7 @@ class Node:
             link.review(now)
             if self._on_outcomes and link.session and link.session.outcomes:
                 self._on_outcomes(link.full_name, link.session.outcomes)
+        self.mesh.review(now)
         self._flows.review(now)
         if now >= self._prune_at:
             self._peers.review(now)

@@ -15,6 +15,7 @@ from bncd.protocol.config import MAX_PEERS, LinkConfig, NodeConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.link import Link
 from bncd.protocol.status import Drop, LinkStatus
+from bncd.protocol.wire.flooding import MAPS
 
 FORGET_CALLER_AFTER = 60.0  # as long as its flows are remembered
 REPLACE_CALLER_AFTER = 5.0  # when the table is full
@@ -63,6 +64,8 @@ class Peers:
             else:
                 link.assign(link.name, peer.config if peer else config.callers, now, is_caller=True)
         self._find_aliases(now)
+        for link in self.links:
+            link.announce(self._features, now)
 
     def locate(self, name: str, address: Route | None, now: float) -> None:
         peer = self._named.get(name)
@@ -140,8 +143,11 @@ class Peers:
     # Keeping the table
 
     def _new_link(self, name: str, config: LinkConfig, now: float, *, is_caller: bool) -> Link:
-        features = wire.VISITOR if self._config.is_visitor else 0
-        return Link(self._context, name, config, now, is_caller=is_caller, features=features)
+        return Link(self._context, name, config, now, is_caller=is_caller, features=self._features)
+
+    @property
+    def _features(self) -> int:
+        return self._config.is_visitor * wire.VISITOR | self._config.keeps_map * MAPS
 
     def _find_aliases(self, now: float) -> None:
         """Two links to one address would be taken for one at the far end, and would each fill the rate."""

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 from typing import Literal, NamedTuple
 
 from bncd.channel import Channel
-from bncd.protocol.config import MAX_BATCH_SIZE, LinkConfig, Route
+from bncd.protocol.config import MAX_BATCH_SIZE, Ending, LinkConfig, Route
 
 
 class Drop(StrEnum):
@@ -152,6 +152,40 @@ class TunnelStatus:
     counters: TunnelCounters
 
 
+class LinkState(IntEnum):
+    SOUND = 0
+    UNSTEADY = 1  # it answers, but has lately fallen silent more than once
+    SILENT = 2
+
+
+class MappedLink(NamedTuple):
+    """One direction of a link, as the member at its start has measured it."""
+
+    state: LinkState
+    rate: float  # IP bytes a second
+    loss: float
+    delay: float  # one way
+    is_measured: bool = True  # until then, the rate and the loss are assumed
+    is_metered: bool = False
+
+
+@dataclass(frozen=True)
+class MemberStatus:
+    name: str
+    route: tuple[str, ...] | None  # of least air time from here; None if it is too far
+    tunnels: dict[str, Ending]  # that end there
+    links: dict[str, MappedLink]  # by neighbour
+
+
+@dataclass(frozen=True)
+class MeshStatus:
+    name: str
+    members: list[MemberStatus]  # those in reach, this one among them
+    neighbours: dict[str, str]  # the peer of the link in use, by member
+    problems: list[str]
+    records: int  # that this node has issued or taken
+
+
 @dataclass(frozen=True)
 class NodeStatus:
     links: list[LinkStatus]
@@ -159,3 +193,4 @@ class NodeStatus:
     drops: dict[Drop, int]
     planning: Timing
     memory_bytes: int  # in blocks, decoders and queues
+    mesh: MeshStatus | None = None

@@ -36,6 +36,8 @@ def _http_address(value: object) -> Address | None:
 FLAG = Kind(None, values.switch)
 SWITCH = Kind("on|off", values.switch, lambda on: "on" if on else "off")
 NAME = Kind("NAME", values.name)
+MEMBER_NAME = Kind("NAME|auto", values.member_name)
+NEIGHBOURS = Kind("HOST[:PORT],...", values.items, repeats=True)
 FILE = Kind("FILE", values.path)
 FOLDER = Kind("DIR", values.path)
 SIZE = Kind("SIZE", values.size)

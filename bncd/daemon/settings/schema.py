@@ -60,6 +60,15 @@ class NodeSettings(Table):
         Setting(kinds.MEGABYTES, "The most that the recordings in that folder may take.", for_send=False),
     ] = 20_000_000
     insecure: Annotated[bool, Setting(kinds.FLAG, "Run with no key.")] = False
+    name: Annotated[
+        str | None,
+        Setting(
+            kinds.MEMBER_NAME, "Join the mesh under this name, and relay for the others.", for_send=False
+        ),
+    ] = None
+    peer: Annotated[
+        tuple[str, ...], Setting(kinds.NEIGHBOURS, "The addresses of a member's neighbours.", for_send=False)
+    ] = ()
 
 
 @dataclass(frozen=True)

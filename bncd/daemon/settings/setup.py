@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bncd.daemon.errors import SettingsError
-from bncd.daemon.settings import applications, values, ways
+from bncd.daemon.settings import applications, members, values, ways
 from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE, read_keys
 from bncd.daemon.settings.schema import (
     LinkSettings,
@@ -25,7 +25,7 @@ from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, MAX_TUNNELS, LinkConfi
 
 NO_ROLE = (
     "this node has nothing to do: give --app-listen and --next for a source, --next for a relay, "
-    "or --app-target, --tun or --receive-dir for a destination"
+    "or --app-target, --tun or --receive-dir for a destination, or --name for a member of a mesh"
 )
 
 
@@ -45,21 +45,23 @@ def node_setup(stated: Stated) -> Setup:
     settings = stated.settings()
     callers = _link(settings, _shared_keys(stated, settings))
     tunnels = _tunnels(stated, settings)
-    if not tunnels:
+    if not tunnels and not settings.name:
         raise SettingsError(NO_ROLE)
     for name, tunnel in tunnels.items():
         _check_role(stated, name, tunnel)
         _check_block(stated, name, tunnel)
     _check_shared_endpoints(stated, tunnels)
 
-    peers = _peers(stated, tunnels)
+    peers = _peers(stated, tunnels, settings.peer)
     addresses = {name: peer.address for name, peer in peers.items() if peer.address}
     _check_families(settings.listen, addresses)
     config = NodeConfig(
         callers=callers,
         peers={name: _peer_link(stated, name, peer, callers) for name, peer in peers.items()},
         tunnels={name: _tunnel_config(tunnel) for name, tunnel in tunnels.items()},
+        name=settings.name or "",
     )
+    members.check_member(stated, settings, config)
     _check_recognisable(stated, config, addresses)
     metrics_named = "metrics" in stated.values
     setup = Setup(
@@ -158,6 +160,7 @@ def _tunnel_config(tunnel: TunnelSettings) -> TunnelConfig:
         block_size=tunnel.block_size,
         block_packets=tunnel.block_packets,
         hops=tunnel.hops,
+        ending=members.ending_of(tunnel),
     )
 
 
@@ -197,8 +200,10 @@ def _check_shared_endpoints(stated: Stated, tunnels: dict[str, TunnelSettings]) 
                 )
 
 
-def _peers(stated: Stated, tunnels: dict[str, TunnelSettings]) -> dict[str, PeerSettings]:
-    """The file's tables, and a peer for each next hop that is given as an address."""
+def _peers(
+    stated: Stated, tunnels: dict[str, TunnelSettings], neighbours: tuple[str, ...] = ()
+) -> dict[str, PeerSettings]:
+    """The file's tables, and a peer for each next hop or neighbour that is given as an address."""
     tables = stated.section("peers")
     shared = stated.among(LinkSettings.declared().keys() - {"key_file"})  # so a peer's key_file is its own
     peers = {name: PeerSettings(**shared | table) for name, table in tables.items()}
@@ -208,6 +213,11 @@ def _peers(stated: Stated, tunnels: dict[str, TunnelSettings]) -> dict[str, Peer
                 address = _next_address(hop, stated.spell(name, "next"), tables)
                 peers[hop] = PeerSettings(**shared, address=address)
         ways.check_list(tunnel.next, peers, stated.spell(name, "next"))
+    for neighbour in neighbours:
+        if neighbour not in peers:
+            address = _next_address(neighbour, stated.origins["peer"], tables)
+            if all(peer.address != address for peer in peers.values()):
+                peers[neighbour] = PeerSettings(**shared, address=address)
     if len(peers) > MAX_PEERS:
         raise SettingsError(f"there are {len(peers)} peers, and the limit is {MAX_PEERS}")
     ways.check_addresses(stated, peers)

@@ -29,8 +29,8 @@ def read_table(table: type[Table], raw: Mapping[str, Any], folder: Path, where: 
             parsed[key] = _read_section(key, given, folder)
         elif key not in declared:
             raise BadValueError(here, _explain_unknown(table, here))
-        elif key == "tunnel" and isinstance(given, dict):
-            raise BadValueError(here, "is not a table; did you mean 'tunnels'?")
+        elif f"{key}s" in SECTIONS and isinstance(given, dict):
+            raise BadValueError(here, f"is not a table; did you mean '{key}s'?")
         else:
             try:
                 value = declared[key].kind.parse(given)

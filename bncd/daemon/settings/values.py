@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import ipaddress
 import re
+import socket
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -106,6 +108,14 @@ def name(value: object) -> str:
     if len(given.encode()) > MAX_NAME_BYTES:
         raise ValueError(f"a name has at most {MAX_NAME_BYTES} bytes")
     return given
+
+
+def member_name(value: object) -> str:
+    """`auto` is the host's name, without its domain."""
+    given = socket.gethostname().partition(".")[0] if text(value).lower() == "auto" else text(value)
+    if marks := set(given) & set(",~"):
+        raise ValueError(f"{given!r} is not a member's name, which cannot have {min(marks)!r} in it")
+    return name(unicodedata.normalize("NFC", given))
 
 
 def path(value: object) -> Path:

@@ -39,6 +39,7 @@ class Link:
         self.reporter = Reporter(config.channel, timers, now)
         self._sender = Sender(context, self.handshake, timers, self._hello, self._report, now)
         self.scheduler = self._sender.scheduler
+        self.rounds = self._sender.rounds
         self.poll = self._sender.poll
         self._context = context
         self._features = features | wire.STAMPS
@@ -59,6 +60,22 @@ class Link:
     @property
     def packets_out(self) -> int:
         return self._sender.transmitter.packets
+
+    @property
+    def bytes_out(self) -> int:
+        return self._sender.transmitter.bytes
+
+    @property
+    def data_sent_at(self) -> float:
+        return self._sender.transmitter.data_sent_at
+
+    @property
+    def is_heard(self) -> bool:
+        """The peer has reported on what was sent this way."""
+        return self._path.round_trip.is_measured
+
+    def unanswered_seconds(self, now: float) -> float:
+        return self._sender.sent.silence(now)
 
     @property
     def is_visitor(self) -> bool:
@@ -86,6 +103,12 @@ class Link:
         self._configure(now)
         if _announced(earlier) != _announced(config):
             self._sender.start_session(now)  # the peer trusts it only by its hello, so cannot miss the news
+
+    def announce(self, features: int, now: float) -> None:
+        """The peer learns of other features from the hello of a new session."""
+        if features | wire.STAMPS != self._features:
+            self._features = features | wire.STAMPS
+            self._sender.start_session(now)
 
     def dial(self, route: Route | None, now: float) -> None:
         """Turn to an address that may be another node's. The former one must not call the link back."""

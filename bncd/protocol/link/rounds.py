@@ -98,7 +98,7 @@ class RecentRounds:
         """Over the last round, and those before it for as long as they found this much of a queue."""
         latest, *earlier = reversed(self._rounds)
         rounds = [latest, *takewhile(lambda each: each.queue > least_queue, earlier)]
-        return sum([each.bytes for each in rounds]) / _serving_seconds(rounds)
+        return served_rate(rounds)
 
 
 def mean_rate(rounds: Collection[Round]) -> float:
@@ -109,5 +109,5 @@ def arriving_share(rounds: Collection[Round]) -> float:
     return sum([each.packets * each.arriving for each in rounds]) / sum([each.packets for each in rounds])
 
 
-def _serving_seconds(rounds: Collection[Round]) -> float:
-    return sum([each.bytes / each.served for each in rounds])
+def served_rate(rounds: Collection[Round]) -> float:
+    return sum([each.bytes for each in rounds]) / sum([each.bytes / each.served for each in rounds])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Callable
 
 from bncd.protocol import wire
@@ -24,6 +25,7 @@ from bncd.protocol.session.handshake import Handshake
 from bncd.protocol.status import Limit
 
 MAX_TURNS = 64  # in one poll, which bounds it on a link too fast to fill
+ROUNDS_KEPT = 8  # for the map of a mesh, which reads from them what a link has served
 LAST_SAFE_COUNTER = wire.LAST_COUNTER - 256  # leaves room for any run
 # With no report at all, a stalled link cannot be told from a dead way back. The window holds for as long as
 # data can wait at its source, within these bounds. Then the link goes on blind.
@@ -42,6 +44,7 @@ class Sender:
         self.pacer = Pacer(now)
         self.sent = SentPackets()
         self.backoffs = 0
+        self.rounds: deque[Round] = deque(maxlen=ROUNDS_KEPT)
         self.transmitter = Transmitter(context, handshake, self.sent)
         self._context, self._handshake, self._timers = context, handshake, timers
         self._hello, self._report = hello, report
@@ -93,6 +96,7 @@ class Sender:
         if departure:
             self._read_bytes = max(self._read_bytes, departure.total_bytes)
         if latest := path.on_report(report, departure, self.pacer.slot, now):
+            self.rounds.append(latest)
             self._control_rate(latest, now)
         self._window_end = self._read_bytes + self._window
         self.sent.settle(report, path.round_trip.reordering_window)

@@ -42,7 +42,7 @@ class Transmitter:
         first = sealer.counter
         self._context.send(sealer.seal(frames), route, self._is_clean)
         self.packets += count
-        self.data_packets += count
+        self.data_packets += len(batches)  # padding belongs to no batch
         self.recoded += recoded
         self.bytes += size + self.overhead * count
         self.data_sent_at = now

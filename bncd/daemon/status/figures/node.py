@@ -10,6 +10,7 @@ from bncd import field
 from bncd.daemon.io.drops import ERROR_REASONS
 from bncd.daemon.status.figures.figure import Figure, Report, by_reason, read_all
 from bncd.daemon.status.figures.link import LINK
+from bncd.daemon.status.figures.mesh import MESH
 from bncd.daemon.status.figures.tunnel import TUNNEL
 from bncd.daemon.status.snapshot import Snapshot
 
@@ -32,6 +33,7 @@ NODE: list[Figure[Snapshot]] = [
     Figure("uptime_seconds", lambda node: node.uptime_seconds),
     Figure("tunnels", lambda node: [read_all(TUNNEL, tunnel) for tunnel in node.tunnels]),
     Figure("links", lambda node: [read_all(LINK, link) for link in node.status.links]),
+    Figure("mesh", lambda node: read_all(MESH, node.status.mesh) if node.status.mesh else None),
     Figure(
         "dropped",
         lambda node: node.dropped_packets,

@@ -1,0 +1,44 @@
+"""The settings of a member of a mesh: its name, its neighbours, and what its record says."""
+
+from __future__ import annotations
+
+from bncd.daemon.errors import SettingsError
+from bncd.daemon.settings.schema import Settings, TunnelSettings
+from bncd.daemon.settings.stated import Stated
+from bncd.protocol.config import MAX_PEERS, Ending, NodeConfig
+from bncd.protocol.wire.records import LINK_BYTES, MAX_RECORD_BYTES, Record
+
+MAX_LISTED = 64  # addresses of one tunnel, and networks that it offers
+MAX_CLAIM_BYTES = MAX_RECORD_BYTES - 2 * MAX_PEERS * LINK_BYTES
+
+
+def ending_of(tunnel: TunnelSettings) -> Ending | None:
+    if tunnel.next or not (tunnel.app_target or tunnel.tun or tunnel.receive_dir):
+        return None
+    return Ending(tuple(address.ip for address in tunnel.tun_address))
+
+
+def check_member(stated: Stated, settings: Settings, config: NodeConfig) -> None:
+    if not config.name:
+        for key in ("peer",):
+            if getattr(settings, key):
+                raise SettingsError(
+                    f"{stated.origins[key]}: is for a member of a mesh; give this node a --name"
+                )
+        return
+    if not settings.feedback:
+        raise SettingsError(
+            f"{stated.origins['feedback']}: a member's links must work both ways; "
+            "turn feedback off only in the table of a one-way peer"
+        )
+    endings = {name: tunnel.ending for name, tunnel in config.tunnels.items() if tunnel.ending}
+    for name, ending in endings.items():
+        for key, listed in (("tun_address", ending.addresses), ("offer", ending.offers)):
+            if len(listed) > MAX_LISTED:
+                problem = f"there are {len(listed)}, and a member's limit is {MAX_LISTED}"
+                raise SettingsError(f"{stated.spell(name, key)}: {problem}")
+    if (size := len(Record(config.name, endings, {}).pack())) > MAX_CLAIM_BYTES:
+        raise SettingsError(
+            f"the names, addresses and offers of the tunnels that end here take {size} bytes, "
+            f"and the map has room for {MAX_CLAIM_BYTES} from each member"
+        )

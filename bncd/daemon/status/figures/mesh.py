@@ -1,0 +1,61 @@
+"""The figures of a member's mesh. The map is in the JSON alone, or each node would export every link."""
+
+from __future__ import annotations
+
+from bncd.daemon.status.figures.figure import Figure, Report
+from bncd.protocol.status import MappedLink, MemberStatus, MeshStatus
+
+
+def _member(member: MemberStatus) -> Report:
+    return {
+        "name": member.name,
+        "hops": None if member.route is None else len(member.route),
+        "route": None if member.route is None else list(member.route),
+        "tunnels": [
+            {
+                "name": name,
+                "addresses": list(map(str, ending.addresses)),
+                "offers": list(map(str, ending.offers)),
+            }
+            for name, ending in member.tunnels.items()
+        ],
+        "links": [_link(neighbour, link) for neighbour, link in member.links.items()],
+    }
+
+
+def _link(neighbour: str, link: MappedLink) -> Report:
+    return {
+        "to": neighbour,
+        "state": link.state.name.lower(),
+        "measured": link.is_measured,
+        "metered": link.is_metered,
+        "loss": round(link.loss, 3),
+        "rate_bytes_per_second": round(link.rate),
+        "delay_seconds": round(link.delay, 4),
+    }
+
+
+MESH: list[Figure[MeshStatus]] = [
+    Figure("name", lambda mesh: mesh.name),
+    Figure("problems", lambda mesh: list(mesh.problems)),
+    Figure(
+        "neighbours", lambda mesh: [{"name": name, "peer": peer} for name, peer in mesh.neighbours.items()]
+    ),
+    Figure("members", lambda mesh: [_member(member) for member in mesh.members]),
+    Figure(
+        "member_count",
+        lambda mesh: len(mesh.members),
+        "bncd_mesh_members",
+        "Members in reach, with this one.",
+    ),
+    Figure(
+        "neighbour_count", lambda mesh: len(mesh.neighbours), "bncd_mesh_neighbours", "Members one link away."
+    ),
+    Figure(
+        "problem_count",
+        lambda mesh: len(mesh.problems),
+        "bncd_mesh_problems",
+        "Conflicts of names or addresses, and other faults of the mesh.",
+    ),
+    Figure("records", lambda mesh: mesh.records, "bncd_mesh_records_total", "New records put on the map."),
+]

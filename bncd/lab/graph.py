@@ -1,0 +1,129 @@
+"""Members of a mesh on any graph of modelled links, in virtual time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from random import Random
+
+from bncd.lab.chain import KEY
+from bncd.lab.host import Host
+from bncd.lab.network import Network
+from bncd.lab.wire import WireModel
+from bncd.protocol.config import LinkConfig, NodeConfig, TunnelConfig
+from bncd.protocol.mesh import Mesh
+
+Edge = Sequence[str]  # two names; "ab" will do for two of one letter
+CHECK_SECONDS = 0.1
+
+
+class Graph(Network):
+    """Each member is told its name and its neighbours, and no route."""
+
+    def __init__(
+        self,
+        edges: Mapping[Edge, WireModel],
+        seed: int = 1,
+        *,
+        tunnels: Mapping[str, dict[str, TunnelConfig]] | None = None,
+        link: LinkConfig | None = None,
+    ) -> None:
+        """`tunnels` holds those of each member that has any."""
+        super().__init__(seed)
+        self._link = link or LinkConfig((KEY,))
+        for name in dict.fromkeys(name for edge in edges for name in edge):
+            self.add_member(name, (tunnels or {}).get(name, {}))
+        for (one, other), model in edges.items():
+            self.join(one, other, model)
+
+    def add_member(self, name: str, tunnels: dict[str, TunnelConfig] | None = None) -> Host:
+        return self.add_host(name, NodeConfig(self._link, {}, tunnels or {}, name=name))
+
+    def join(self, one: str, other: str, model: WireModel) -> None:
+        """Link two members, and have each name the other."""
+        self.connect(one, other, model)
+        for host, peer in ((self.hosts[one], other), (self.hosts[other], one)):
+            host.reconfigure(replace(host.config, peers=host.config.peers | {peer: self._link}))
+
+    def start(self) -> None:
+        """Within a tenth of a second, so that the members' timers do not run in step."""
+        for host in self.hosts.values():
+            self.at(self.now + self.rng.uniform(0, CHECK_SECONDS), host.start)
+        self.run(CHECK_SECONDS)
+
+    def cut(self, one: str, other: str, *, down: bool = True) -> None:
+        self.ways[one, other].down = self.ways[other, one].down = down
+
+    def mesh(self, name: str) -> Mesh:
+        node = self.hosts[name].node
+        assert node, "the host is down"
+        return node.mesh
+
+    def neighbours(self, name: str) -> set[str]:
+        """Those that it can really exchange packets with."""
+        peers = [peer for peer in self.hosts[name].config.peers if self.hosts[peer].node]
+        return {peer for peer in peers if not (self.ways[name, peer].down or self.ways[peer, name].down)}
+
+    def islands(self) -> list[set[str]]:
+        """The running members, in groups that can really reach each other."""
+        islands: list[set[str]] = []
+        for name in (name for name, host in self.hosts.items() if host.node):
+            near = self.neighbours(name)
+            touching = [island for island in islands if island & near]
+            islands = [island for island in islands if not island & near] + [{name}.union(*touching)]
+        return islands
+
+    def agrees(self, *, measured: bool = True) -> bool:
+        """Whether every member's map has just the members and the links that it can really reach."""
+        for island in self.islands():
+            degrees = {name: len(self.neighbours(name)) for name in island}
+            for name in island:
+                members = self.mesh(name).members
+                if {other: len(record.links) for other, record in members.items()} != degrees:
+                    return False
+                links = (link for record in members.values() for link in record.links.values())
+                if measured and not all(link.is_measured for link in links):
+                    return False
+        return True
+
+    def settle(self, most_seconds: float = 30.0, *, measured: bool = True) -> float:
+        """Run until the maps are true, and return how long that took. Raises TimeoutError."""
+        began = self.now
+        while not self.agrees(measured=measured):
+            if self.now - began > most_seconds:
+                raise TimeoutError(f"the maps are not true after {most_seconds:g} s")
+            self.run(CHECK_SECONDS)
+        return self.now - began
+
+
+def ring(members: int) -> list[Edge]:
+    return _named((index, (index + 1) % members) for index in range(members))
+
+
+def grid(members: int) -> list[Edge]:
+    """As near a square as may be."""
+    width = math.isqrt(members - 1) + 1
+    across = [(index - 1, index) for index in range(members) if index % width]
+    return _named([*across, *((index - width, index) for index in range(width, members))])
+
+
+def scatter(members: int, seed: int, neighbours: float = 4.0) -> list[Edge]:
+    """Radios at random places. The closest pairs hear each other, and as many more as join them all."""
+    rng = Random(seed)
+    places = [(rng.random(), rng.random()) for _ in range(members)]
+    pairs = sorted(
+        combinations(range(members), 2), key=lambda pair: math.dist(places[pair[0]], places[pair[1]])
+    )
+    island_of, edges = list(range(members)), []
+    for rank, (one, other) in enumerate(pairs):
+        kept, merged = island_of[one], island_of[other]
+        if kept != merged or rank < members * neighbours / 2:
+            edges.append((one, other))
+            island_of = [kept if island == merged else island for island in island_of]
+    return _named(edges)
+
+
+def _named(pairs: Iterable[tuple[int, int]]) -> list[Edge]:
+    return [(f"n{one}", f"n{other}") for one, other in pairs]

@@ -1,0 +1,183 @@
+"""A node's part in a mesh: it keeps the map alike with its neighbours', and finds routes on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+
+from bncd.protocol.config import NodeConfig
+from bncd.protocol.context import Context
+from bncd.protocol.link.link import Link
+from bncd.protocol.peers import Peers
+from bncd.protocol.routing.adjacency import Adjacency
+from bncd.protocol.routing.damping import Damper
+from bncd.protocol.routing.map import Map
+from bncd.protocol.routing.neighbours import Neighbours
+from bncd.protocol.routing.routes import Router
+from bncd.protocol.routing.search import Route
+from bncd.protocol.routing.survey import Survey, describe_members, explain
+from bncd.protocol.routing.topology import alias
+from bncd.protocol.routing.trees import choose_tree
+from bncd.protocol.status import Drop, MemberStatus, MeshStatus
+from bncd.protocol.wire import flooding
+from bncd.protocol.wire.records import Record
+
+SURVEY_INTERVAL = 1.0
+NEWCOMER_SECONDS = 3.0  # among neighbours, by when a member has the map and knows whether its claims are free
+
+
+class Mesh:
+    """It does nothing in a node that is neither a member nor a guest."""
+
+    def __init__(self, context: Context, peers: Peers, config: NodeConfig, now: float) -> None:
+        self.deadline = math.inf
+        self._context, self._peers = context, peers
+        self._map = Map(context.node_id)
+        self._neighbours = Neighbours(self._map)
+        self._damper = Damper()
+        self._survey = Survey(context)
+        self._last_router = Router(self._map.topology)
+        self._described: list[MemberStatus] | None = None
+        self._claims = Record("", {}, {})
+        self._survey_at = self._new_at = now
+        self._yields = True
+        self.reconfigure(config, now)
+
+    # What flows and endpoints ask
+
+    @property
+    def name(self) -> str:
+        """As the others know this node. Empty unless it is a member."""
+        return self._map.topology.names.get(self._map.here, "")
+
+    @property
+    def version(self) -> int:
+        """Rises whenever an answer below may have changed."""
+        return self._map.version + self._neighbours.version
+
+    @property
+    def members(self) -> dict[str, Record]:
+        """Those in reach, this one among them. Of two that claim an address, the first has it."""
+        return self._map.topology.members
+
+    def link_to(self, neighbour: str) -> Link | None:
+        """The source's map may differ from this one on which of two namesakes goes by its alias."""
+        best = self._neighbours.best
+        if adjacency := best.get(self._map.topology.nodes.get(neighbour, b"")):
+            return adjacency.link
+        for node, adjacency in best.items():
+            if (name := self._map.name_of(node)) and neighbour in (name, alias(name, node)):
+                return adjacency.link
+        return None
+
+    def routes(self, destination: str, current: Sequence[Route], most: int) -> list[Route]:
+        """The best first, and each later one as far apart from the earlier as can be."""
+        return self._router.routes(destination, current, most) if self._can_reach(destination) else []
+
+    def tree(self, destinations: Collection[str], current: Sequence[Route]) -> list[Route]:
+        """A route to each destination in reach. Two routes that have parted do not meet again."""
+        return choose_tree(self._router, [name for name in destinations if self._can_reach(name)], current)
+
+    def explain(self, destination: str, tunnel: str) -> str | None:
+        """Why this tunnel cannot lead to that member, if it cannot."""
+        return explain(self._router, destination, tunnel)
+
+    # What the node calls
+
+    def reconfigure(self, config: NodeConfig, now: float) -> None:
+        self._config = config
+        endings = {
+            name: tunnel.ending for name, tunnel in config.tunnels.items() if tunnel.ending is not None
+        }
+        claims = Record(config.name, endings, {})
+        if claims != self._claims:
+            self._claims, self._new_at, self._yields = claims, now, True
+            self._damper = Damper()
+            self._review_record(now)
+
+    def review(self, now: float) -> None:
+        """Called about ten times a second."""
+        if not self._config.keeps_map and not self._neighbours.adjacencies:
+            return
+        self._neighbours.review(self._peers.links if self._config.keeps_map else [], now)
+        if now >= self._survey_at:
+            self._review_map(now)
+        self._review_record(now)
+        self.deadline = now
+
+    def step(self, now: float) -> None:
+        """Send what is due. Call it at `deadline`."""
+        adjacencies = self._neighbours.adjacencies.values()
+        self.deadline = min([adjacency.send(now) for adjacency in adjacencies], default=math.inf)
+
+    def on_frame(self, link: Link, kind: int, body: bytes, now: float) -> None:
+        """Raises MalformedError."""
+        link.reporter.ask(now)
+        if kind == flooding.TRAIN:
+            return
+        adjacency = self._neighbours.adjacency(link, now) if self._config.keeps_map else None
+        if adjacency is None:
+            self._context.drop(Drop.UNKNOWN_FRAME)
+            return
+        self.deadline = now
+        match kind:
+            case flooding.RECORD:
+                self._on_part(adjacency, flooding.Part.unpack(body), now)
+            case flooding.RECEIPT:
+                adjacency.exchange.on_receipts(flooding.unpack_editions(body))
+            case flooding.INDEX:
+                adjacency.exchange.on_index(*flooding.unpack_index(body))
+            case flooding.DIGEST:
+                adjacency.exchange.on_digest(body[: flooding.DIGEST_BYTES], now)
+
+    def status(self) -> MeshStatus | None:
+        if not self._config.keeps_map:
+            return None
+        router = self._router
+        if self._described is None:
+            self._described = describe_members(router)
+        names, best = router.topology.names, self._neighbours.best
+        neighbours = {names[node]: adjacency.link.name for node, adjacency in best.items() if node in names}
+        return MeshStatus(self.name, self._described, neighbours, self._survey.problems, self._map.version)
+
+    # Keeping the map
+
+    @property
+    def _router(self) -> Router:
+        if self._last_router.topology is not self._map.topology:
+            self._last_router, self._described = Router(self._map.topology), None
+        return self._last_router
+
+    def _can_reach(self, name: str) -> bool:
+        topology = self._map.topology
+        return name in topology.members and name != self.name and not topology.is_refused
+
+    def _on_part(self, sender: Adjacency, part: flooding.Part, now: float) -> None:
+        if packed := sender.exchange.on_part(part):
+            if self._map.store(part.node, part.number, packed, now):
+                self._flood(part.node, sender)
+            else:
+                self._context.drop(Drop.TABLE_FULL)
+
+    def _flood(self, node: bytes, sender: Adjacency | None = None) -> None:
+        for adjacency in self._neighbours.adjacencies.values():
+            if adjacency is not sender:
+                adjacency.exchange.offer(node)
+
+    def _review_map(self, now: float) -> None:
+        self._survey_at = now + SURVEY_INTERVAL
+        self._map.prune(now)
+        if self._config.name:
+            self._survey.review(self._map.topology, self._config.callers.keepalive, now)
+        if len(self._map.topology.hops) == 1:
+            self._new_at, self._yields = now, True
+        elif now - self._new_at >= NEWCOMER_SECONDS and not self._survey.is_party:
+            self._yields = False
+
+    def _review_record(self, now: float) -> None:
+        best = self._neighbours.best
+        links = {node: adjacency.mapped for node, adjacency in best.items()}
+        record = self._claims._replace(links=links, yields=self._yields)
+        if self._damper.admits(record, {node for node in best if best[node].is_in_use}, now):
+            self._map.publish(record)
+            self._flood(self._map.here)

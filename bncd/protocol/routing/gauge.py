@@ -1,0 +1,79 @@
+"""A link's rate as the map should state it, and when to try the link with a train.
+
+The link's own rate is a pace to try next: it runs ahead of a light load, and drifts back to its start when
+idle. So the stated rate follows it down at any time, but up only as far as the link has carried.
+"""
+
+from __future__ import annotations
+
+from bncd.protocol.link.link import Link
+from bncd.protocol.routing.train import Train
+
+SETTLING = 0.3  # after a train, for the last of its reports and the peer's estimate of the loss
+SMOOTHING_SECONDS = 2.0
+DOUBTFUL_FALL = 1.5  # a link that has lost this much of its worth gets no traffic to show that it is back
+FIRST_RETRY, LAST_RETRY = 30.0, 3600.0  # of idleness before it is tried again; any link is after the last
+
+
+class Gauge:
+    def __init__(self, link: Link, now: float) -> None:
+        self.rate = link.estimate.rate
+        self.is_measured = False
+        self._link = link
+        self._train: Train | None = None
+        self._best_worth = 0.0
+        self._tried_with: object = None
+        self._retry = FIRST_RETRY
+        self._reviewed_at, self._bytes = now, link.bytes_out
+
+    @property
+    def is_trying(self) -> bool:
+        return self._train is not None and self._train.is_running
+
+    def wants_train(self, now: float) -> bool:
+        link = self._link
+        if link.config.metered or self._train:
+            return False
+        has_fallen = self._worth * DOUBTFUL_FALL < self._best_worth
+        is_stale = now - link.data_sent_at > (
+            self._retry if has_fallen else LAST_RETRY * link.config.keepalive
+        )
+        return self._conditions != self._tried_with or is_stale
+
+    def start_train(self, now: float) -> None:
+        if self._conditions == self._tried_with:
+            self._retry = min(2 * self._retry, LAST_RETRY)
+        self._train, self._tried_with = Train(self._link, now), self._conditions
+
+    def review(self, now: float) -> None:
+        link, elapsed = self._link, max(now - self._reviewed_at, 1e-3)
+        carried = (link.bytes_out - self._bytes) / elapsed
+        self._reviewed_at, self._bytes = now, link.bytes_out
+        if self._train:
+            self._follow(self._train, now)
+        else:
+            shown = min(link.estimate.rate, max(self.rate, carried))
+            self.rate += min(elapsed / SMOOTHING_SECONDS, 1.0) * (shown - self.rate)
+        if self.is_measured:
+            self._best_worth = max(self._best_worth, self._worth)
+
+    def close(self) -> None:
+        if self._train:
+            self._train.stop()
+
+    def _follow(self, train: Train, now: float) -> None:
+        train.review(now)
+        is_answered = now - self._link.unanswered_seconds(now) > train.sent_at
+        if not train.is_running and is_answered and now - train.sent_at > SETTLING:
+            self.rate = min(train.served or self.rate, self._link.estimate.rate)
+            self.is_measured, self._train = True, None
+
+    @property
+    def _worth(self) -> float:
+        return self.rate * (1 - self._link.estimate.loss)
+
+    @property
+    def _conditions(self) -> object:
+        """What was measured holds for one way, one cap and one size of packet."""
+        link = self._link
+        return link.route and link.route.remote, link.config.rate, link.estimate.frame_bytes

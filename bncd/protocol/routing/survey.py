@@ -1,0 +1,90 @@
+"""What the log and the status say of a mesh."""
+
+from __future__ import annotations
+
+import difflib
+
+from bncd.protocol.config import MAX_HOPS, MAX_MEMBERS
+from bncd.protocol.context import Context
+from bncd.protocol.routing.conflicts import conflicts, listed
+from bncd.protocol.routing.routes import Router
+from bncd.protocol.routing.search import route_of
+from bncd.protocol.routing.topology import Topology
+from bncd.protocol.status import MemberStatus
+
+# Beyond a keepalive. Until then a member that has restarted may seem to be two, and a new one to be alone.
+SETTLING_SECONDS = 5.0
+MOST_LOGGED = 8  # problems at a time; the status lists all
+
+
+class Survey:
+    def __init__(self, context: Context) -> None:
+        self.problems: list[str] = []  # that have lasted
+        self.is_party = False  # to a conflict, however new
+        self._context = context
+        self._topology: Topology | None = None
+        self._names: set[str] = set()
+        self._since: dict[str, float] = {}  # by problem
+
+    def review(self, topology: Topology, keepalive: float, now: float) -> None:
+        if topology is not self._topology:
+            self._topology = topology
+            self._announce_members(topology, now)
+            found = conflicts(topology)
+            self.is_party = any(topology.here in conflict.parties for conflict in found)
+            texts = [conflict.text for conflict in found] + _loneliness(topology)
+            self._since = {text: self._since.get(text, now) for text in texts}
+        self.problems = [
+            text for text, since in self._since.items() if now - since > keepalive + SETTLING_SECONDS
+        ]
+        for text in self.problems[:MOST_LOGGED]:
+            self._context.notice(("mesh", text), now, f"mesh: {text}")
+
+    def _announce_members(self, topology: Topology, now: float) -> None:
+        names = {record.name for node, record in topology.records.items() if node != topology.here}
+        for change, verb in ((names - self._names, "joined"), (self._names - names, "left")):
+            if change:
+                text = f"mesh: {listed(sorted(change))} {verb}; members now: {len(topology.members)}"
+                self._context.notice(("mesh", verb, *sorted(change)), now, text, "info")
+        self._names = names
+
+
+def _loneliness(topology: Topology) -> list[str]:
+    text = "no other member is in reach; a neighbour needs this release, a name and the same key"
+    return [] if len(topology.hops) > 1 else [text]
+
+
+def explain(router: Router, name: str, tunnel: str) -> str | None:
+    """Why nothing can be sent on this tunnel to the member of this name."""
+    topology = router.topology
+    node, record = topology.nodes.get(name), topology.members.get(name)
+    if node is None:
+        return _explain_unknown(topology, name)
+    if node == topology.here:
+        return f"{name} is this node itself"
+    if record is None or topology.is_refused:
+        refused = "this node" if topology.is_refused else name
+        return f"the map is for up to {MAX_MEMBERS} members, and has no place for {refused}"
+    if router.best_way(node) is None:
+        return f"{name} is {topology.hops[node]} hops away, and the limit is {MAX_HOPS}"
+    if tunnel not in record.tunnels:
+        has = f"it has: {listed(sorted(record.tunnels))}" if record.tunnels else "it only relays"
+        return f"no tunnel named {tunnel} ends at {name} ({has})"
+    return None
+
+
+def _explain_unknown(topology: Topology, name: str) -> str:
+    others = {other.casefold(): other for other, node in topology.nodes.items() if node != topology.here}
+    if close := difflib.get_close_matches(name.casefold(), others, n=1, cutoff=0.7):
+        return f"no member named {name} is in reach; did you mean {others[close[0]]}?"
+    return f"no member named {name} is in reach (in reach: {listed(sorted(others.values())) or 'none'})"
+
+
+def describe_members(router: Router) -> list[MemberStatus]:
+    topology, members = router.topology, []
+    for name, record in sorted(topology.members.items()):
+        node = topology.nodes[name]
+        way = router.best_way(node)
+        links = {topology.names[end]: record.links[end] for end in topology.costs[node]}
+        members.append(MemberStatus(name, route_of(topology, way) if way else None, record.tunnels, links))
+    return members

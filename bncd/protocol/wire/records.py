@@ -1,0 +1,106 @@
+"""A member's record: what it tells the whole mesh of itself."""
+
+from __future__ import annotations
+
+import math
+import struct
+from ipaddress import ip_address, ip_network
+from typing import Any, NamedTuple
+
+from bncd.protocol.config import MAX_NAME_BYTES, Ending
+from bncd.protocol.status import LinkState, MappedLink
+from bncd.protocol.wire.frames import MalformedError, unpack_fields
+
+MAX_RECORD_BYTES = 8192
+
+_BYTE = struct.Struct("!B")
+_LINK = struct.Struct("!8sBHBH")
+_YIELDS = 0x01  # of a record's flags
+_STATE_MASK, _MEASURED, _METERED = 0x03, 0x04, 0x08  # of a link's
+_RATE_STEPS = 1024  # to each doubling
+_DELAY_UNIT = 1e-4  # seconds
+
+LINK_BYTES = _LINK.size
+
+
+class Record(NamedTuple):
+    name: str
+    tunnels: dict[str, Ending]  # that end at the member
+    links: dict[bytes, MappedLink]  # by the neighbour's node id
+    yields: bool = False  # it came later than a member that claims the same name, address or last place
+
+    def pack(self) -> bytes:
+        tunnels = [_counted(name.encode()) + _pack_ending(ending) for name, ending in self.tunnels.items()]
+        links = [_pack_link(node, link) for node, link in self.links.items()]
+        return bytes([self.yields * _YIELDS]) + _counted(self.name.encode()) + _list(tunnels) + _list(links)
+
+    @classmethod
+    def unpack(cls, body: bytes) -> Record:
+        reader = _Reader(body)
+        flags, name = reader.byte(), reader.name()
+        tunnels = {reader.name(): _read_ending(reader) for _ in range(reader.byte())}
+        links = dict(_read_link(reader) for _ in range(reader.byte()))
+        return cls(name, tunnels, links, bool(flags & _YIELDS))
+
+
+def _counted(content: bytes) -> bytes:
+    return bytes([len(content)]) + content
+
+
+def _list(items: list[bytes]) -> bytes:
+    return bytes([len(items)]) + b"".join(items)
+
+
+def _pack_ending(ending: Ending) -> bytes:
+    addresses = [_counted(address.packed) for address in ending.addresses]
+    offers = [_counted(offer.network_address.packed) + bytes([offer.prefixlen]) for offer in ending.offers]
+    return _list(addresses) + _list(offers)
+
+
+def _pack_link(node: bytes, link: MappedLink) -> bytes:
+    flags = link.state | link.is_measured * _MEASURED | link.is_metered * _METERED
+    rate = round(math.log2(max(link.rate, 1)) * _RATE_STEPS)
+    loss, delay = min(round(link.loss * 256), 0xFF), min(round(link.delay / _DELAY_UNIT), 0xFFFF)
+    return _LINK.pack(node, flags, rate, loss, delay)
+
+
+class _Reader:
+    def __init__(self, body: bytes) -> None:
+        self._body, self._position = body, 0
+
+    def fields(self, layout: struct.Struct) -> tuple[Any, ...]:
+        self._position += layout.size
+        return unpack_fields(layout, self._body, self._position - layout.size)
+
+    def byte(self) -> int:
+        return int(self.fields(_BYTE)[0])
+
+    def counted(self) -> bytes:
+        return bytes(self.fields(struct.Struct(f"{self.byte()}s"))[0])
+
+    def name(self) -> str:
+        """Names go into logs, so they are held to the rule of the settings."""
+        encoded = self.counted()
+        try:
+            name = encoded.decode()
+        except UnicodeDecodeError:
+            raise MalformedError("a name is not UTF-8") from None
+        if not name or not name.isprintable() or len(encoded) > MAX_NAME_BYTES:
+            raise MalformedError("a name is empty, too long or not printable")
+        return name
+
+
+def _read_ending(reader: _Reader) -> Ending:
+    try:
+        addresses = tuple(ip_address(reader.counted()) for _ in range(reader.byte()))
+        offers = tuple(ip_network((reader.counted(), reader.byte())) for _ in range(reader.byte()))
+    except ValueError as error:
+        raise MalformedError(str(error)) from None
+    return Ending(addresses, offers)
+
+
+def _read_link(reader: _Reader) -> tuple[bytes, MappedLink]:
+    node, flags, rate, loss, delay = reader.fields(_LINK)
+    state = LinkState(min(flags & _STATE_MASK, LinkState.SILENT))
+    figures = 2 ** (rate / _RATE_STEPS), loss / 256, delay * _DELAY_UNIT
+    return node, MappedLink(state, *figures, bool(flags & _MEASURED), bool(flags & _METERED))

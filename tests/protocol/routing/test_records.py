@@ -1,0 +1,87 @@
+import contextlib
+from ipaddress import ip_address, ip_network
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bncd.protocol import wire
+from bncd.protocol.config import Ending
+from bncd.protocol.routing.damping import TOKEN_SECONDS, TOKENS, Damper
+from bncd.protocol.routing.map import KEEP_SECONDS, MAX_RECORDS, Map
+from bncd.protocol.status import LinkState, MappedLink
+from bncd.protocol.wire import flooding
+from bncd.protocol.wire.records import Record
+
+LINK = MappedLink(LinkState.SOUND, 2.0**20, 0.25, 0.005)
+SILENT = LINK._replace(state=LinkState.SILENT)
+ENDING = Ending(
+    (ip_address("10.9.0.7"), ip_address("fd09::7")), (ip_network("192.168.7.0/24"), ip_network("::/0"))
+)
+RECORD = Record("schuppen-süd", {"default": ENDING, "files": Ending()}, {b"12345678": LINK}, yields=True)
+
+
+def node(number):
+    return number.to_bytes(8)
+
+
+def linked(*links):
+    return Record("a", {}, {node(number): link for number, link in enumerate(links)})
+
+
+def test_a_record_survives_the_wire_and_may_grow():
+    assert Record.unpack(RECORD.pack()) == Record.unpack(RECORD.pack() + b"later") == RECORD
+
+
+@given(st.integers(0, len(RECORD.pack()) - 1), st.binary(max_size=3), st.booleans())
+def test_a_damaged_record_is_read_or_refused(position, damage, is_cut):
+    packed = RECORD.pack()
+    with contextlib.suppress(wire.MalformedError):
+        record = Record.unpack(packed[:position] + damage + (b"" if is_cut else packed[position + 1 :]))
+        assert all(name.isprintable() for name in (record.name, *record.tunnels))
+
+
+@pytest.mark.parametrize("name", ["", "two\nlines", "x" * 65])
+def test_a_name_that_the_settings_would_refuse_is_malformed(name):
+    with pytest.raises(wire.MalformedError):
+        Record.unpack(Record(name, {}, {}).pack())
+
+
+@pytest.mark.parametrize("count", [0, 1, 13, 14, 100])
+def test_the_frames_of_an_index_cover_all_node_ids_once(count):
+    editions = [(node(7 * number + 1), number) for number in range(count)]
+    frames = list(flooding.pack_index(editions[::-1], 178))
+    parts = [flooding.unpack_index(frame[wire.FRAME_HEADER.size :]) for frame in frames]
+    assert max(map(len, frames)) <= 178
+    assert [part[0] for part in parts] + [flooding.LAST_NODE] == [flooding.FIRST_NODE] + [
+        part[1] for part in parts
+    ]
+    assert [each for after, last, listed in parts for each in listed if after < each[0] <= last] == editions
+
+
+def test_records_out_of_reach_are_no_part_of_the_digest_and_make_room():
+    map_ = Map(node(1))
+    map_.publish(Record("a", {}, {node(2): LINK}))
+    map_.store(node(2), 1, Record("b", {}, {node(1): LINK}).pack(), 0.0)
+    digest = map_.digest
+    for number in range(3, 2 * MAX_RECORDS):
+        assert map_.store(node(number), 1, Record("far", {}, {node(1): LINK}).pack(), 1.0)
+    assert (len(map_.held), map_.digest) == (MAX_RECORDS, digest)
+    map_.prune(2 + KEEP_SECONDS)
+    assert set(map_.held) == {node(1), node(2)}
+
+
+def test_noise_is_not_news_but_a_real_change_is():
+    damper = Damper()
+    assert damper.admits(linked(LINK), set(), 0.0)
+    noisy = linked(LINK._replace(rate=1.2 * LINK.rate, loss=0.33, delay=0.009))
+    assert not damper.admits(noisy, set(), 100.0)
+    assert damper.admits(linked(LINK._replace(rate=LINK.rate / 2)), set(), 100.0)
+
+
+def test_a_restless_link_floods_little_and_cannot_delay_news_of_a_death():
+    damper = Damper()
+    restless = [linked(LINK._replace(rate=rate), LINK) for rate in (1e5, 1e6, 1e7)]
+    admitted = sum(damper.admits(restless[step % 3], set(), step / 10) for step in range(1000))
+    assert admitted <= TOKENS + 100 / TOKEN_SECONDS
+    assert damper.admits(linked(LINK, SILENT), set(), 100.0)

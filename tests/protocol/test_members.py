@@ -1,0 +1,238 @@
+"""Members that make a map together, on modelled links."""
+
+from dataclasses import replace
+from ipaddress import ip_address
+
+import pytest
+
+from bncd.lab.chain import KEY, TUNNEL, Traffic
+from bncd.lab.graph import Graph, ring, scatter
+from bncd.lab.wire import WireModel
+from bncd.protocol.config import Ending, LinkConfig, NodeConfig, Rate, TunnelConfig
+from bncd.protocol.status import LinkState
+from tests.protocol.rig import CLEAN, HARSH, MILD, SIZE, assert_intact, drops, logged
+
+LINK = LinkConfig((KEY,))
+
+
+def model(mbit, channel=CLEAN, **more):
+    return WireModel(channel, mbit * 125_000, 0.005, queue_packets=200, **more)
+
+
+def settled(edges, link_model=None, seed=1, **how):
+    graph = Graph(dict.fromkeys(edges, link_model or model(2, MILD)), seed, **how)
+    graph.start()
+    graph.settle()
+    return graph
+
+
+def change(host, **changes):
+    host.reconfigure(replace(host.config, **changes))
+
+
+def link_on_map(graph, viewer, start, end):
+    members = graph.mesh(viewer).status().members
+    return next(member for member in members if member.name == start).links.get(end)
+
+
+def load(graph, source, destination, per_second, seconds):
+    """Traffic of a static tunnel between two neighbours."""
+    change(graph.hosts[source], tunnels={TUNNEL: TunnelConfig((destination,), starts=True)})
+    change(graph.hosts[destination], tunnels={TUNNEL: TunnelConfig()})
+    graph.run(0.05)
+    traffic = Traffic(graph, graph.hosts[source], graph.hosts[destination])
+    traffic.offer(per_second, SIZE, seconds)
+    return traffic
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_idle_links_are_tried_so_that_three_good_hops_beat_one_bad(seed):
+    edges = {"az": model(1.5, HARSH)} | dict.fromkeys(("ab", "bc", "cz"), model(10, MILD))
+    graph = Graph(edges, seed)
+    graph.start()
+    graph.run(5)
+    assert graph.mesh("a").routes("z", [("z",)], 2) == [("b", "c", "z"), ("z",)]
+    assert link_on_map(graph, "z", "a", "b").rate == pytest.approx(1.25e6, rel=0.15)
+    assert link_on_map(graph, "z", "a", "z").loss == pytest.approx(0.45, abs=0.17)
+
+
+@pytest.mark.parametrize("mbit", [0.1, 40])
+def test_a_train_finds_a_slow_rate_and_a_fast_one_and_the_map_remembers(mbit):
+    graph = settled(["ab"], model(mbit))
+    graph.run(60)
+    assert link_on_map(graph, "b", "a", "b").rate == pytest.approx(mbit * 125_000, rel=0.25)
+    assert graph.hosts["a"].status().links[0].counters.forwarded == 0
+
+
+def test_a_metered_link_is_not_tried():
+    graph = Graph({"ab": model(2)}, link=replace(LINK, metered=True))
+    graph.start()
+    graph.settle(measured=False)
+    graph.run(3)
+    assert graph.ways["a", "b"].bytes < 10_000
+
+
+def test_twenty_five_members_agree_and_then_cost_little():
+    graph = settled(scatter(25, seed=1, neighbours=3), model(0.3, MILD))
+    graph.run(3)
+    before = {edge: way.bytes for edge, way in graph.ways.items()}
+    graph.run(5)
+    spent = {edge: way.bytes - before[edge] for edge, way in graph.ways.items()}
+    assert max(spent[one, other] + spent[other, one] for one, other in spent) * 8 / 5 < 10_000
+    assert not logged(graph.hosts["n0"], "left")
+
+
+@pytest.mark.parametrize("channel", [MILD, HARSH])
+def test_a_neighbour_that_dies_under_traffic_is_routed_round_within_a_second(channel):
+    graph = settled(["ab", "bc", "cz", "bd", "de", "ez"], model(4, channel))
+    load(graph, "b", "c", 100, 4)
+    graph.run(2)
+    graph.hosts["c"].kill()
+    graph.run(0.5 if channel is MILD else 0.95)
+    assert graph.mesh("a").routes("z", [("b", "c", "z")], 4) == [("b", "d", "e", "z")]
+
+
+def test_an_idle_death_is_noticed_and_a_restart_rejoins():
+    graph = settled(ring(5))
+    graph.hosts["n2"].kill()
+    assert graph.settle(measured=False) < 5
+    graph.hosts["n2"].start()
+    assert graph.settle(measured=False) < 2
+    graph.hosts["n2"].start()  # too soon for anyone to miss it
+    graph.run(10)
+    assert graph.agrees()
+    assert logged(graph.hosts["n0"], "mesh: n2 left; members now: 4")
+    assert not logged(graph.hosts["n0"], "two members")
+
+
+def test_harsh_links_do_not_flap_and_a_static_tunnel_works_beside_the_mesh():
+    graph = settled(ring(3), model(4, HARSH))
+    traffic = load(graph, "n0", "n1", 20, 15)
+    for _ in range(160):
+        graph.run(0.1)
+        links = [link for record in graph.mesh("n2").members.values() for link in record.links.values()]
+        assert [link.state for link in links] == [LinkState.SOUND] * 6
+    assert_intact(traffic)
+    assert traffic.loss() == 0
+
+
+def test_a_flapping_link_costs_more_until_it_has_been_steady():
+    graph = settled(["az", "ab", "bz"], model(2))
+    load(graph, "a", "z", 20, 12)
+    for _ in range(4):
+        for down in (True, False):
+            graph.cut("a", "z", down=down)
+            graph.run(1.2)
+    assert graph.mesh("a").routes("z", [("b", "z")], 1) == [("b", "z")]
+    graph.run(30)
+    assert graph.mesh("a").routes("z", [("b", "z")], 1) == [("z",)]
+
+
+def test_a_link_that_has_worsened_is_tried_again_once_it_is_idle():
+    graph = settled(["ab"], model(4))
+    graph.ways["a", "b"].change(rate=125_000)
+    load(graph, "a", "b", 200, 6)
+    graph.run(8)
+    assert link_on_map(graph, "b", "a", "b").rate < 200_000
+    graph.ways["a", "b"].change(rate=500_000)
+    graph.run(40)
+    assert link_on_map(graph, "b", "a", "b").rate > 400_000
+
+
+@pytest.mark.parametrize("seconds", [8, 70])
+def test_a_split_mesh_heals(seconds):
+    graph = settled(["ab", "bc", "cd"], model(2, HARSH))
+    graph.cut("b", "c")
+    graph.run(seconds)
+    assert set(graph.mesh("a").members) == {"a", "b"}
+    change(graph.hosts["d"], tunnels={"new": TunnelConfig(ending=Ending())})
+    graph.cut("b", "c", down=False)
+    assert graph.settle(measured=False) < 5
+    graph.run(2)
+    assert "new" in graph.mesh("a").members["d"].tunnels
+
+
+def test_a_link_that_works_one_way_leaves_the_map():
+    graph = settled(["ab", "bc", "ac"])
+    graph.ways["a", "c"].down = True
+    graph.run(5)
+    assert graph.mesh("a").routes("c", [("c",)], 4) == [("b", "c")]
+    assert graph.mesh("c").routes("a", [("a",)], 4) == [("b", "a")]
+
+
+def test_a_long_record_crosses_harsh_links_of_the_least_mtu():
+    tunnels = {f"tunnel-{number:050}": TunnelConfig(ending=Ending()) for number in range(64)}
+    graph = settled(["ab", "bc"], model(1, HARSH), tunnels={"a": tunnels}, link=replace(LINK, mtu=256))
+    assert graph.mesh("c").members["a"].tunnels.keys() == tunnels.keys()
+    assert "too_big" not in drops(graph.hosts["b"])
+
+
+def test_one_link_serves_whether_one_names_the_other_or_both():
+    graph = Graph(dict.fromkeys(["ab", "bc"], model(2, MILD)))
+    change(graph.hosts["c"], peers={})
+    graph.start()
+    graph.run(4)
+    assert [len(graph.hosts[name].status().links) for name in "abc"] == [1, 2, 1]
+    assert graph.mesh("c").routes("a", [], 1) == [("b", "a")]
+    graph.hosts["b"].kill()
+    graph.run(5)
+    assert set(graph.mesh("c").members) == {"c"}
+
+
+def test_a_node_with_no_name_is_no_member_until_a_reload_gives_it_one():
+    graph = Graph({"ab": model(2)})
+    change(graph.hosts["b"], name="")
+    graph.start()
+    graph.run(8)
+    assert set(graph.mesh("a").members) == {"a"}
+    assert logged(graph.hosts["a"], "no other member is in reach")
+    assert graph.hosts["b"].status().mesh is None
+    assert "unknown_frame" not in drops(graph.hosts["b"])
+    for name, members in (("b", {"a", "b"}), ("barn", {"a", "barn"}), ("", {"a"})):
+        change(graph.hosts["b"], name=name)
+        graph.run(2)
+        assert set(graph.mesh("a").members) == members
+
+
+def test_a_guest_reads_the_map_and_is_on_nobodys():
+    graph = settled(["ab", "bc"])
+    graph.connect("guest", "a", model(100))
+    graph.add_host("guest", NodeConfig(LINK, {"a": LINK}, is_guest=True)).start()
+    graph.run(0.5)
+    guest = graph.mesh("guest")
+    assert (guest.name, set(guest.members)) == ("", {"a", "b", "c"})
+    assert (guest.routes("c", [], 4), guest.routes("a", [], 4)) == ([("a", "b", "c")], [("a",)])
+    assert guest.link_to("a").name == "a"
+    assert len(graph.mesh("c").members["a"].links) == 1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_first_to_claim_a_name_and_an_address_keeps_them(seed):
+    tunnels = {TUNNEL: TunnelConfig(ending=Ending((ip_address("10.9.0.7"),)))}
+    graph = settled(["ab", "bc"], model(1), seed, tunnels={"a": tunnels})
+    graph.run(5)
+    late = graph.add_member("d", tunnels)
+    graph.join("c", "d", model(1))
+    change(late, name="a")
+    late.start()
+    for _ in range(90):
+        graph.run(0.1)
+        assert graph.mesh("c").routes("a", [], 1) == [("b", "a")]
+    alias = graph.mesh("d").name
+    assert list(graph.mesh("b").members)[-1] == alias
+    assert graph.mesh("c").link_to(alias).name == "d"
+    for host in graph.hosts.values():
+        assert logged(
+            host, f"two members are named a, one beside b and one beside c; the second goes by {alias}"
+        )
+        assert logged(host, f"a and {alias} both have the address 10.9.0.7, which leads to a")
+
+    graph.hosts["a"].kill()
+    graph.run(7)
+    assert graph.mesh("b").routes("a", [], 1) == [("c", "a")]
+    assert graph.mesh("b").status().problems == []
+
+
+def test_a_cap_is_the_rate_on_the_map():
+    graph = settled(["ab"], model(10), link=replace(LINK, rate=Rate(100_000)))
+    assert link_on_map(graph, "b", "a", "b").rate == pytest.approx(100_000, rel=0.15)
