@@ -118,7 +118,7 @@ class _Reader:
         if any(cell.isdecimal() and cell.strip("0") not in ("", "1") for cell in islice(column, 100)):
             return False
         many = len(self._table) > 2 or column.meaning in (Name.ARRIVED, Name.LOST)
-        return column.holds <= FLAGS and (many or bool(self._choices.lost))
+        return set() < column.holds <= FLAGS and (many or bool(self._choices.lost))
 
     def _numbered(self, column: Column) -> Trace:
         trace = Trace()
