@@ -1,7 +1,8 @@
 #!/bin/bash
-# usage: set-link.sh LINK WORD...        such as: set-link.sh 2 loss 30% delay 50ms rate 10mbit
+# usage: set-link.sh LINK WORD...        such as: set-link.sh 2 loss=30%,burst=2 delay 50ms rate 10mbit
 #
-# Changes both directions of one link of the running Compose chain. The words are netem's.
+# Changes both directions of one link of the running Compose chain. The channel is in bncd's
+# spelling or in netem's words, and the delay and the rate are in netem's.
 set -euo pipefail
 
 [[ $# -ge 2 && $1 =~ ^[0-9]+$ ]] || { sed -n '2s/^# //p' "$0" >&2; exit 2; }

@@ -66,6 +66,7 @@ TAIL = """
     image: ${{PROMETHEUS_IMAGE:-prom/prometheus:v2.53.4}}
     ports: ["127.0.0.1:${{PROMETHEUS_PORT:-9090}}:9090"]
     volumes:
+      - prometheus:/prometheus
       - ./prometheus/prometheus.yml:/etc/prometheus/prometheus.yml:ro
       - ./prometheus/alerts.yml:/etc/prometheus/alerts.yml:ro
     configs: [{{source: nodes, target: /etc/prometheus/nodes.yml}}]
@@ -89,6 +90,7 @@ configs:
 
 volumes:
   key:
+  prometheus:
 
 networks:
 {networks}

@@ -27,7 +27,7 @@ COMMANDS = {
     "sweep": "Run a grid of settings over several seeds.",
     "fit": "Fit a Gilbert-Elliott channel to a trace.",
 }
-FOR_SCRIPTS = ("chances",)
+FOR_SCRIPTS = ("shape", "testbed")
 
 
 class LazyGroup(click.Group):

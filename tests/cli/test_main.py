@@ -61,8 +61,3 @@ def test_a_node_imports_no_laboratory():
     script = "import sys, bncd.cli.run; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"rich", "galois", "matplotlib", "bncd.lab"} & set(modules)
-
-
-def test_a_script_gets_a_channels_chances_in_netems_defaults_and_our_order():
-    assert bncd("chances", "gemodel 2% 20% 90% 0.5%").stdout == "20000 200000 5000 900000\n"
-    assert bncd("chances", "gemodel 10").stdout == "100000 900000 0 1000000\n"

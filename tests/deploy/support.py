@@ -19,6 +19,15 @@ def needs(*programs):
     return pytest.mark.skipif(bool(missing), reason=f"needs {', '.join(missing)}")
 
 
+NEEDS_NAMESPACES = [
+    needs("ip", "nft", "tc"),
+    pytest.mark.skipif(
+        subprocess.run(["unshare", "--map-root-user", "--net", "true"], capture_output=True).returncode != 0,
+        reason="needs network namespaces",
+    ),
+]
+
+
 def run(*command, status=0, **variables):
     """Runs a command with this bncd on its PATH, and returns all that it printed."""
     result = subprocess.run(

@@ -9,17 +9,11 @@ from pathlib import Path
 
 import pytest
 
-from tests.deploy.support import DEPLOY, PATH, TOOLS, needs, run
+from tests.deploy.support import DEPLOY, NEEDS_NAMESPACES, PATH, TOOLS, needs, run
 
 CHAIN = DEPLOY / "netns-chain.sh"
 
-pytestmark = [
-    needs("ip", "nft", "tc"),
-    pytest.mark.skipif(
-        subprocess.run(["unshare", "--map-root-user", "--net", "true"], capture_output=True).returncode != 0,
-        reason="needs network namespaces",
-    ),
-]
+pytestmark = NEEDS_NAMESPACES
 
 
 def test_data_arrives_and_the_estimates_match_the_links():
@@ -55,6 +49,24 @@ def test_nothing_outlives_the_script(ending):
     while any(members(namespace)):
         assert time.monotonic() < deadline
         time.sleep(0.1)
+
+
+OWN_TRAFFIC = """
+import socket, subprocess
+receiver, sender = socket.socket(type=socket.SOCK_DGRAM), socket.socket(type=socket.SOCK_DGRAM)
+receiver.bind(("127.0.0.1", 6000))
+receiver.settimeout(30)
+subprocess.run(["set-link", "1", "loss=5%,burst=2", "rate", "1mbit"], check=True)
+assert subprocess.run(["set-link", "1", ""]).returncode == 2
+sender.sendto(b"mine", ("source", 5000))
+assert receiver.recv(2000) == b"mine"
+"""
+
+
+def test_a_user_brings_traffic_and_keeps_the_logs(tmp_path):
+    command = [CHAIN, "--logs", tmp_path / "logs", "--hops", "1", "python3", "-c", OWN_TRAFFIC]
+    assert "channel is empty" in run(*command, APP_TARGET="127.0.0.1:6000", BNCD_LATENCY="20s")
+    assert "127.0.0.1:6000" in (tmp_path / "logs/destination.log").read_text()
 
 
 def test_a_node_that_cannot_start_says_why():

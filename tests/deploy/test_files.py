@@ -69,6 +69,12 @@ def test_a_compose_chain_has_a_network_a_link_and_publishes_only_to_loopback(hop
     assert all(port.startswith('"127.0.0.1:') for port in published)
 
 
+def test_prometheus_keeps_its_data_in_a_named_volume():
+    text = (DEPLOY / "compose.yaml").read_text()
+    assert "- prometheus:/prometheus\n" in text
+    assert "\n  prometheus:\n" in text.partition("\nvolumes:")[2]
+
+
 @needs("promtool")
 def test_alerts_fire_when_they_should():
     cases = REPO / "tests/deploy/alert-cases.yml"

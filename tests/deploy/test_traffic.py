@@ -1,5 +1,7 @@
 """The sink is the judge in every check of a chain, so it must notice each kind of fault."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from tests.deploy.support import DEPLOY, load
@@ -28,3 +30,35 @@ def test_the_sink_counts(datagrams, tally):
     for each in datagrams:
         sink.take(each)
     assert tuple(sink.tally().values()) == tally
+
+
+@pytest.fixture
+def clock(monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    clock.time = clock.monotonic = lambda: clock.now
+    monkeypatch.setitem(traffic.Sink.take.__globals__, "time", clock)
+    return clock
+
+
+def test_the_sink_times_datagrams_and_counts_through_an_outage(clock):
+    sink = traffic.Sink()
+
+    def arrive(number):
+        clock.now = number / 100 + 0.25
+        sink.take(traffic.stamped(b"r1", number, 1200, number / 100, per_second=100))
+
+    assert sink.report()["missing"] is None
+    for number in range(100):
+        arrive(number)
+    assert [sink.report()[name] for name in ("delay_p50_seconds", "missing")] == [0.25, 0]
+    clock.now += 5
+    outage = sink.report()
+    assert (outage["missing"], outage["delay_p50_seconds"]) == (pytest.approx(400, abs=1), None)
+    arrive(600)
+    assert sink.report()["missing"] == 500
+
+
+def test_damage_to_the_stamp_is_damage():
+    sink, whole = traffic.Sink(), traffic.stamped(b"r1", 0, 100, 5.0, 100)
+    sink.take(whole[:-10] + bytes([whole[-10] ^ 1]) + whole[-9:])
+    assert (len(whole), sink.tally()["damaged"]) == (100, 1)

@@ -20,8 +20,10 @@ cat >"$scratch/prometheus/Dockerfile" <<'DOCKERFILE'
 FROM localhost/bncd
 HEALTHCHECK NONE
 COPY prometheus /bin/prometheus
+USER root
+RUN install --directory --owner nobody /prometheus
 USER nobody
-ENTRYPOINT ["/bin/prometheus", "--config.file=/etc/prometheus/prometheus.yml", "--storage.tsdb.path=/tmp/data"]
+ENTRYPOINT ["/bin/prometheus", "--config.file=/etc/prometheus/prometheus.yml", "--storage.tsdb.path=/prometheus"]
 DOCKERFILE
 build_image localhost/bncd-prometheus "$scratch/prometheus"
 

@@ -79,12 +79,18 @@ def unfilled_windows(links):
 
 
 def check_sink(command, least):
-    reports = subprocess.run(shlex.split(command), check=True, stdout=subprocess.PIPE, text=True).stdout
-    tally = json.loads(reports.splitlines()[-1])
+    tally = {}
+
+    # A stall of this machine counts as missing until its datagrams have come.
+    def complaints():
+        reports = subprocess.run(shlex.split(command), check=True, stdout=subprocess.PIPE, text=True).stdout
+        tally.update(json.loads(reports.splitlines()[-1]))
+        intact = tally["damaged"] == tally["repeated"] == 0 and tally["delay_p50_seconds"]
+        if not intact or tally["received"] < least or tally["missing"] > MOST_MISSING * tally["received"]:
+            yield f"the data did not arrive as it was sent: {tally}"
+
+    wait_until(complaints, seconds=15)
     print(f"sink: {tally}", flush=True)
-    intact = tally["damaged"] == tally["repeated"] == 0
-    if not intact or tally["received"] < least or tally["missing"] > MOST_MISSING * tally["received"]:
-        sys.exit("the data did not arrive as it was sent")
     return tally["received"]
 
 
@@ -109,7 +115,8 @@ def main():
 
     last = links[-1]
     last.words = CHANGED
-    subprocess.run([options.set_link, str(last.number), *CHANGED.split()], check=True)
+    # Without netem's "loss", the channel is in bncd's own spelling.
+    subprocess.run([options.set_link, str(last.number), *CHANGED.removeprefix("loss ").split()], check=True)
     wait_until(last.complaints, seconds=180)
     print(last.summary, flush=True)
     check_sink(options.sink_log, least=received + 1)

@@ -46,7 +46,7 @@ def metrics_address(flags: Flags, environment: Mapping[str, str] = os.environ) -
 def _gather(flags: Flags, environment: Mapping[str, str]) -> Stated:
     stated = Stated()
     if path := _settings_file(flags, environment):
-        stated.add_file(path, _read_toml(path))
+        stated.add_file(path, read_toml(path))
 
     variables = {key: value for key in Settings.declared() if (value := environment.get(variable_of(key)))}
     stated.add_overrides(variables, variable_of)
@@ -79,7 +79,7 @@ def _misspelt_variables(environment: Mapping[str, str]) -> list[str]:
     return warnings
 
 
-def _read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, Any]:
     try:
         text = read_text(path, MAX_SETTINGS_BYTES)
     except ValueError as error:

@@ -1,0 +1,20 @@
+"""`bncd shape`: the work of deploy/lab/shape-link. It is not in the help."""
+
+import click
+
+from bncd.lab.testbed.shaping import NO_NETEM, LinkEnd, has_netem
+from bncd.lab.testbed.system import LabError
+
+
+@click.command(context_settings={"ignore_unknown_options": True})
+@click.argument("peer_address")
+@click.argument("words", nargs=-1)
+def command(peer_address: str, words: tuple[str, ...]) -> None:
+    """Impair this end of the link to a peer. It takes over that interface, so it is for the labs alone."""
+    text = " ".join(words)
+    try:
+        LinkEnd(peer_address).replace(text)
+    except (ValueError, LabError) as error:
+        raise click.UsageError(f"link to {peer_address}: {error}") from None
+    means = f"netem {text}" if has_netem() else f"nftables {text} ({NO_NETEM})"
+    click.echo(f"link to {peer_address}: {means}")

@@ -1,0 +1,195 @@
+"""Does one node's part of an experiment, from inside that node's namespace or container."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import time
+import urllib.request
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from threading import Event
+from typing import Any
+
+from bncd.daemon.settings.values import METRICS_PORT
+from bncd.lab.testbed import streams
+from bncd.lab.testbed.experiment import Moment, Order
+from bncd.lab.testbed.folder import POLL_SECONDS, Folder, subnets
+from bncd.lab.testbed.shaping import LinkEnd, has_netem
+from bncd.lab.testbed.system import BNCD, LabError
+
+# Then a path that is broken on purpose gets its traffic too.
+PATH_PATIENCE_SECONDS = 20
+PATIENCE_SECONDS = 10  # for a node to answer, or to end
+
+
+class _StoppedError(Exception):
+    """The conductor has ended the experiment."""
+
+
+def run_agent(folder: Folder, node: str) -> None:
+    """However it ends, it leaves a note that says so."""
+    try:
+        report = _Agent(folder, node).run()
+    except Exception as error:
+        folder.post(f"{node}.done", failure=str(error) or repr(error))
+        if not isinstance(error, LabError):
+            raise
+    else:
+        folder.post(f"{node}.done", **report)
+
+
+class _Agent:
+    def __init__(self, folder: Folder, node: str) -> None:
+        self._folder, self._node, self._experiment = folder, node, folder.experiment()
+        self._ways = dict(self._experiment.ways)
+        self._ends = {
+            other: LinkEnd(self._experiment.address(other, node, subnets()))
+            for other in self._experiment.neighbours(node)
+        }
+        self._daemon: subprocess.Popen[bytes] | None = None
+        self._commands: list[subprocess.Popen[bytes]] = []
+        self._changes: list[tuple[float, float]] = []  # when each was due, and when it was done
+        self._silent_paths: list[str] = []
+
+    def run(self) -> dict[str, Any]:
+        traffic, node, stop = self._experiment.traffic, self._node, Event()
+        sinks = {each.name: streams.Sink(each) for each in traffic if node in each.destinations}
+        sending, receiving = {}, {}
+        with ThreadPoolExecutor(len(traffic) + 1) as threads:
+            try:
+                start = self._get_ready()
+                for each in traffic:
+                    record = self._folder.record(each.name, node)
+                    if node == each.source:
+                        sending[each.name] = threads.submit(streams.send, each, start, record, stop)
+                    elif each.name in sinks:
+                        receiving[each.name] = threads.submit(sinks[each.name].receive, start, record, stop)
+                self._follow_moments(start)
+            except _StoppedError:
+                self._save_status()
+            finally:
+                stop.set()
+                self._end_processes()
+        return {
+            "has_netem": has_netem(),
+            "silent_paths": self._silent_paths,
+            "changes": self._changes,
+            "lags": {name: future.result() for name, future in sending.items()},
+            "faults": {name: future.result() for name, future in receiving.items()},
+        }
+
+    def _get_ready(self) -> float:
+        """Returns the moment at which the experiment starts."""
+        for other in self._ends:
+            self._shape(other)
+        self._start_daemon()
+        self._wait(lambda: self._status() is not None)
+        self._folder.post(f"{self._node}.up")
+        self._wait(
+            lambda: all(self._folder.note(f"{node}.up") is not None for node in self._experiment.nodes)
+        )
+        self._wait(lambda: not self._unanswered(), until=time.monotonic() + PATH_PATIENCE_SECONDS)
+        self._silent_paths = self._unanswered()
+        self._folder.post(f"{self._node}.ready")
+        while (start := self._folder.note("start")) is None:
+            self._wait(until=time.monotonic() + POLL_SECONDS)
+        return float(start["monotonic"])
+
+    def _unanswered(self) -> list[str]:
+        """The streams from here whose destination has not answered. On a lossy link ARP can take seconds."""
+        own = [each.name for each in self._experiment.traffic if each.source == self._node]
+        status = self._status() if own else None
+        if status is None:
+            return own
+        if status["links"] and not any(link["feedback"] for link in status["links"]):
+            return []
+        answered = {each["name"] for each in status["tunnels"] if each["path"] and each["path"]["reported"]}
+        return [name for name in own if name not in answered]
+
+    def _follow_moments(self, start: float) -> None:
+        for moment in self._experiment.moments:
+            self._wait(until=start + moment.seconds)
+            if self._carry_out(moment):
+                self._changes.append((moment.seconds, time.monotonic() - start))
+        self._wait()
+
+    def _carry_out(self, moment: Moment) -> bool:
+        """Whether the moment had anything for this node."""
+        self._ways |= moment.ways
+        changed = [
+            other for other in self._ends if {(self._node, other), (other, self._node)} & {*moment.ways}
+        ]
+        for other in changed:
+            self._shape(other)
+        if order := moment.orders.get(self._node):
+            self._obey(order)
+        return bool(changed or order)
+
+    def _shape(self, other: str) -> None:
+        self._ends[other].change(self._ways[self._node, other], self._ways[other, self._node])
+
+    def _obey(self, order: Order) -> None:
+        if order.action == "run":
+            self._commands.append(self._spawn(f"{self._node}.commands", "sh", "-xc", order.command))
+            return
+        # As in a power cut, the node gets no time to send what it holds.
+        if self._daemon:
+            self._daemon.kill()
+            self._daemon.wait()
+            self._daemon = None
+        if order.action == "start":
+            self._start_daemon()
+
+    def _start_daemon(self) -> None:
+        self._daemon = self._spawn(
+            self._node, *BNCD, "run", "--config", str(self._folder.settings(self._node))
+        )
+
+    def _spawn(self, log: str, *command: str) -> subprocess.Popen[bytes]:
+        # The file is the whole experiment, so no variable may change a setting.
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("BNCD_")}
+        with self._folder.log(log).open("ab") as file:
+            return subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=file,
+                stderr=file,
+                env=environment,
+                cwd=self._folder.path,
+            )
+
+    def _wait(self, is_done: Callable[[], bool] = lambda: False, until: float = float("inf")) -> None:
+        while not is_done() and (left := until - time.monotonic()) > 0:
+            if self._folder.note("stop") is not None:
+                raise _StoppedError
+            if self._daemon and self._daemon.poll() is not None:
+                last_words = (
+                    self._folder.log(self._node).read_text(errors="replace").strip().rpartition("\n")[2]
+                )
+                raise LabError(f"bncd ended with status {self._daemon.returncode}: {last_words}")
+            time.sleep(min(left, POLL_SECONDS))
+
+    def _status(self) -> dict[str, Any] | None:
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:
+            with direct.open(f"http://127.0.0.1:{METRICS_PORT}/status", timeout=PATIENCE_SECONDS) as answer:
+                status: dict[str, Any] = json.load(answer)
+        except OSError:
+            return None
+        return status
+
+    def _save_status(self) -> None:
+        if status := self._status():
+            self._folder.status(self._node).write_text(json.dumps(status, indent=2) + "\n")
+
+    def _end_processes(self) -> None:
+        processes = [*self._commands, *filter(None, [self._daemon])]
+        for process in processes:
+            process.terminate()
+        for process in processes:
+            try:
+                process.wait(PATIENCE_SECONDS)
+            except subprocess.TimeoutExpired:
+                process.kill()

@@ -1,0 +1,57 @@
+"""Whole experiments, on real nodes in network namespaces."""
+
+import csv
+import json
+import os
+import signal
+import subprocess
+
+from tests.deploy.support import DEPLOY, NEEDS_NAMESPACES, PATH, run
+
+EXPERIMENT = DEPLOY / "experiment.sh"
+pytestmark = NEEDS_NAMESPACES
+
+# Two seconds pass between a change and what is checked of it, for a busy machine's sake.
+ONE_WAY_OUTAGE = """\
+duration = "4s"
+settings = {latency = "1s", feedback = "off", channel = "0%"}
+links = {"a - b" = "0%"}
+traffic.out = {from = "a", to = "b", rate = "50pps"}
+traffic.back = {from = "b", to = "a", pattern = "video", rate = "200kbit"}
+at.1s = {"a > b" = "100%", b = "run echo hello"}
+"""
+
+
+def test_an_outage_of_one_direction_shows_in_the_folder(tmp_path):
+    (tmp_path / "lab.toml").write_text(ONE_WAY_OUTAGE)
+    folder = tmp_path / "my results"
+    printed = run(EXPERIMENT, tmp_path / "lab.toml", folder, BNCD_RATE="ignored")
+
+    rows = csv.DictReader((folder / "seconds.csv").read_text().splitlines())
+    out, back = (row for row in rows if row["second"] == "3")
+    assert (out["loss"], out["goodput_bits_per_second"], out["p50_seconds"]) == ("1.0", "0", "")
+    assert float(back["loss"]) < 0.5
+    assert 0 < float(back["p50_seconds"]) < 2
+    total = json.loads((folder / "summary.json").read_text())["traffic"][0]
+    assert 0 < total["delivered"] < total["sent"] == 200
+    assert (folder / "summary.txt").read_text() in printed
+    assert "tunnel out: source" in (folder / "logs/a.log").read_text()
+    assert "hello" in (folder / "logs/b.commands.log").read_text()
+    assert json.loads((folder / "status/b.json").read_text())["tunnels"]
+    assert not (folder / ".running").exists()
+    assert "not an empty folder" in run(EXPERIMENT, tmp_path / "lab.toml", folder, status=2)
+
+
+def test_ctrl_c_keeps_the_results_so_far(tmp_path):
+    (tmp_path / "lab.toml").write_text(ONE_WAY_OUTAGE.replace('"4s"', '"1h"'))
+    command = [EXPERIMENT, tmp_path / "lab.toml", tmp_path / "results"]
+    with subprocess.Popen(
+        command, env=os.environ | {"PATH": PATH}, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as lab:
+        try:
+            assert any(line.startswith("Running") for line in lab.stderr)
+            os.killpg(lab.pid, signal.SIGINT)
+            assert lab.wait(120) == 0
+        finally:
+            lab.kill()
+    assert "interrupted" in (tmp_path / "results/summary.txt").read_text()
