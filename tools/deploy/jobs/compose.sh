@@ -9,9 +9,8 @@ docker load --quiet --input /mnt/images.tar
 
 echo "== the image is not root, has no compiler, turns healthy and stops cleanly"
 docker run --rm --entrypoint sh localhost/bncd -c '[ "$(id -u)" != 0 ] && ! command -v cc && ! command -v gcc'
-docker run --rm localhost/bncd keygen >/root/key
+(umask 077 && docker run --rm localhost/bncd keygen >/root/key)
 chown 1000 /root/key
-chmod 600 /root/key
 docker run --detach --name alone --user 1000 --read-only --cap-drop ALL --volume /root/key:/key:ro \
     localhost/bncd run --key-file /key --app-target 127.0.0.1:5001 >/dev/null
 healthy() { [[ $(docker inspect --format '{{.State.Health.Status}}' "$1") == healthy ]]; }
