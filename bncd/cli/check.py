@@ -6,7 +6,7 @@ import click
 
 from bncd.cli.flags import node_flags, usage_errors
 from bncd.daemon.settings.loading import load_node
-from bncd.daemon.settings.summary import describe_link, describe_tunnel
+from bncd.daemon.settings.summary import describe_link, describe_member, describe_tunnel
 
 
 @click.command("check")
@@ -23,7 +23,7 @@ def command(**flags: object) -> None:
     click.echo(f"listen: {setup.listen}")
     click.echo(f"metrics: {setup.metrics or 'off'}")
     if setup.config.name:
-        click.echo(f"mesh: a member named {setup.config.name}")
+        click.echo(f"mesh: {describe_member(setup.config.name, setup.discover)}")
     for name, tunnel in setup.tunnels.items():
         click.echo(f"tunnel {name}: {describe_tunnel(tunnel)}")
     for name, link in setup.config.peers.items():

@@ -19,7 +19,7 @@ from bncd.daemon.io.sockets import bind
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.udp import BUFFER_BYTES
 from bncd.daemon.settings.setup import Setup
-from bncd.daemon.settings.summary import describe_rate, describe_tunnel
+from bncd.daemon.settings.summary import describe_member, describe_rate, describe_tunnel
 from bncd.daemon.shell import Shell
 from bncd.daemon.status.http import HttpServer
 from bncd.daemon.status.routes import routes
@@ -125,7 +125,7 @@ def _open_http(setup: Setup) -> socket.socket | None:
 
 def _log_setup(setup: Setup) -> None:
     if setup.config.name:
-        log.info("mesh: a member named %s", setup.config.name)
+        log.info("mesh: %s", describe_member(setup.config.name, setup.discover))
     for name, tunnel in setup.tunnels.items():
         log.info("tunnel %s: %s", name, describe_tunnel(tunnel))
     usual = describe_rate(setup.config.callers)

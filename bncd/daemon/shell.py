@@ -16,6 +16,7 @@ from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.table import EndpointTable
 from bncd.daemon.errors import StartError
 from bncd.daemon.io.clock import clock
+from bncd.daemon.io.discoverer import Discoverer
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
@@ -68,6 +69,8 @@ class Shell:
             self._locators = Locators(self.socket, self._locate)
             self._locators.follow(self.setup.addresses, self.setup.config.peers)
             stack.callback(self._locators.close)
+            self._discoverer = Discoverer(self.node.discovery, self.socket, self._loop.wake)
+            stack.callback(self._discoverer.close)
             self._recording.switch(await self._recording.prepare(*self.setup.recording))
             stack.callback(self._recording.switch, None)
             stack.callback(asyncio.create_task(self._review_regularly()).cancel)
@@ -76,6 +79,7 @@ class Shell:
         gc.freeze()  # or each full collection would walk all that was imported, and hold up the pacer
         gc.set_threshold(YOUNG_OBJECTS_PER_COLLECTION)
         self._sockets.start(self._loop)
+        self._discoverer.follow(self.setup.discover, self.setup.config.callers.keepalive)
         self._loop.wake()
         return self
 
@@ -104,6 +108,7 @@ class Shell:
         self.node.reconfigure(setup.config, clock())
         self._sockets.reconfigure(setup.config.callers.dscp)
         self._locators.follow(setup.addresses, setup.config.peers)
+        self._discoverer.follow(setup.discover, setup.config.callers.keepalive)
         self._loop.wake()
 
         await in_thread(release)
@@ -166,6 +171,7 @@ class Shell:
                 for endpoint in self.endpoints:
                     endpoint.tidy(now)
                 self._sockets.review(now)
+                self._discoverer.review(now)
                 self.watcher.review(snapshot, self.setup, now)
                 if self._loop.stalls > stalls:
                     stalls = self._loop.stalls

@@ -40,6 +40,10 @@ class Route(NamedTuple):
         host, port = self.remote[0].removeprefix("::ffff:"), self.remote[1]
         return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
+    def with_port(self, port: int) -> Route:
+        remote = self.remote
+        return self._replace(remote=(remote[0], port) if len(remote) == 2 else (remote[0], port, *remote[2:]))
+
     def is_same_way(self, other: Route) -> bool:
         """A local address that is not known may be any."""
         is_same_local = self.local == other.local or not self.local or not other.local

@@ -167,6 +167,9 @@ class Mesh:
     def _review_map(self, now: float) -> None:
         self._survey_at = now + SURVEY_INTERVAL
         self._map.prune(now)
+        for link, adjacency in self._neighbours.adjacencies.items():
+            if link.is_caller and (name := self._map.name_of(adjacency.node)):
+                self._peers.name_caller(link, name, now)
         if self._config.name:
             self._survey.review(self._map.topology, self._config.callers.keepalive, now)
         if len(self._map.topology.hops) == 1:

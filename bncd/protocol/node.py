@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from bncd.protocol.config import NodeConfig, Route
 from bncd.protocol.context import Context, Entropy, FirstNumbers, OutcomeListener
+from bncd.protocol.discovery import Discovery
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flow.source import Source
@@ -41,6 +42,7 @@ class Node:
         self._peers = Peers(self._context, config, now)
         self._gate = Gate(self._context, self._peers)
         self.mesh = Mesh(self._context, self._peers, config, now)
+        self.discovery = Discovery(self._context, self._peers)
         self._flows = Flows(self._context, self._peers)
         self._dispatcher = Dispatcher(self._context, self._flows, self.mesh)
         self._ticker = Ticker(now)
@@ -53,6 +55,7 @@ class Node:
         """Every setting changes in place: flows keep their data, and links what they have learnt."""
         self._peers.reconfigure(config, now)
         self.mesh.reconfigure(config, now)
+        self.discovery.reconfigure(config)
         self._flows.reconfigure(config.tunnels, now)
         self._gate.reconfigure(config, now)
 

@@ -6,9 +6,9 @@ one link that its tunnels use. Each other process that holds its key gets a link
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import count
+from itertools import chain, count
 
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_PEERS, LinkConfig, NodeConfig, Route
@@ -76,6 +76,18 @@ class Peers:
         if not peer.alias_of:
             _dial(peer, now)
 
+    def call(self, route: Route, now: float) -> None:
+        """A neighbour has been found there. Its link is like a caller's, and is forgotten when it leaves."""
+        is_linked = any(link.route and link.route.remote == route.remote for link in self.links)
+        if not is_linked and (link := self._add_caller(route, None, now)):
+            link.dial(route, now)
+
+    def name_caller(self, link: Link, member: str, now: float) -> None:
+        """In the log and the metrics, a member's name says more than a number, and outlasts a restart."""
+        name = self._free_name(chain([member], (f"{member}~{number}" for number in count(2))), link)
+        if name != link.name:
+            link.assign(name, link.config, now, is_caller=True)
+
     def review(self, now: float) -> None:
         for link, peer in list(self._callers.items()):
             if now - link.liveness.heard_at > FORGET_CALLER_AFTER:
@@ -113,14 +125,7 @@ class Peers:
         if not peer and key not in self._config.callers.keys:
             self._context.drop(Drop.UNKNOWN_KEY)
             return None
-        if len(self._callers) >= MAX_PEERS and not self._make_room(route, now):
-            return None
-        taken = {*self._named, *(link.name for link in self._callers)}
-        name = next(name for number in count(1) if (name := f"caller-{number}") not in taken)
-        link = self._new_link(name, peer.config if peer else self._config.callers, now, is_caller=True)
-        self._callers[link] = peer
-        self._list_links()
-        return link
+        return self._add_caller(route, peer, now)
 
     def identify(self, link: Link, node: bytes) -> None:
         """A named peer may have called in before its name resolved. One link to it is enough."""
@@ -141,6 +146,19 @@ class Peers:
         return (link for link in self.links if key in link.config.keys)
 
     # Keeping the table
+
+    def _add_caller(self, route: Route, peer: _Peer | None, now: float) -> Link | None:
+        if len(self._callers) >= MAX_PEERS and not self._make_room(route, now):
+            return None
+        name = self._free_name(f"caller-{number}" for number in count(1))
+        link = self._new_link(name, peer.config if peer else self._config.callers, now, is_caller=True)
+        self._callers[link] = peer
+        self._list_links()
+        return link
+
+    def _free_name(self, choices: Iterable[str], link: Link | None = None) -> str:
+        taken = {*self._named, *(caller.name for caller in self._callers if caller is not link)}
+        return next(name for name in choices if name not in taken)
 
     def _new_link(self, name: str, config: LinkConfig, now: float, *, is_caller: bool) -> Link:
         return Link(self._context, name, config, now, is_caller=is_caller, features=self._features)

@@ -48,6 +48,7 @@ DSCP = Kind("MARK", values.dscp, lambda mark: str(mark or "none"))
 RATE = Kind("RATE|auto", values.rate)
 CHANNEL = Kind("SPEC", lambda value: Channel.parse(values.text(value)), lambda channel: f"{channel.loss:.0%}")
 INTERFACE_NAME = Kind("NAME", values.interface_name)
+INTERFACE_NAMES = Kind("INTERFACE,...", values.interface_names, repeats=True)
 INTERFACE_ADDRESSES = Kind("CIDR", values.interfaces, repeats=True)
 # An entry may name a peer, even with a comma, so it is read once the peers are known.
 NEXT_HOP = Kind("HOST[:PORT],...", values.entries)

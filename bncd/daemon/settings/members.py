@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.schema import Settings, TunnelSettings
 from bncd.daemon.settings.stated import Stated
 from bncd.protocol.config import MAX_PEERS, Ending, NodeConfig
 from bncd.protocol.wire.records import LINK_BYTES, MAX_RECORD_BYTES, Record
 
+MAX_INTERFACES = 64
 MAX_LISTED = 64  # addresses of one tunnel, and networks that it offers
 MAX_CLAIM_BYTES = MAX_RECORD_BYTES - 2 * MAX_PEERS * LINK_BYTES
 
@@ -18,19 +21,37 @@ def ending_of(tunnel: TunnelSettings) -> Ending | None:
     return Ending(tuple(address.ip for address in tunnel.tun_address))
 
 
-def check_member(stated: Stated, settings: Settings, config: NodeConfig) -> None:
+def check_named(stated: Stated, settings: Settings) -> None:
+    for key in ("peer", "discover"):
+        if getattr(settings, key) and not settings.name:
+            raise SettingsError(f"{stated.origins[key]}: is for a member of a mesh; give this node a --name")
+
+
+def check_member(
+    stated: Stated, settings: Settings, tunnels: Iterable[TunnelSettings], config: NodeConfig
+) -> None:
     if not config.name:
-        for key in ("peer",):
-            if getattr(settings, key):
-                raise SettingsError(
-                    f"{stated.origins[key]}: is for a member of a mesh; give this node a --name"
-                )
         return
     if not settings.feedback:
         raise SettingsError(
             f"{stated.origins['feedback']}: a member's links must work both ways; "
             "turn feedback off only in the table of a one-way peer"
         )
+    _check_interfaces(stated, settings.discover, tunnels)
+    _check_record(stated, config)
+
+
+def _check_interfaces(stated: Stated, names: tuple[str, ...], tunnels: Iterable[TunnelSettings]) -> None:
+    if len(names) > MAX_INTERFACES:
+        problem = f"there are {len(names)} interfaces, and the limit is {MAX_INTERFACES}"
+        raise SettingsError(f"{stated.origins['discover']}: {problem}")
+    for tunnel in tunnels:
+        if tunnel.tun in names:
+            problem = f"{tunnel.tun} is bncd's own interface; name the one that leads to the neighbours"
+            raise SettingsError(f"{stated.origins['discover']}: {problem}")
+
+
+def _check_record(stated: Stated, config: NodeConfig) -> None:
     endings = {name: tunnel.ending for name, tunnel in config.tunnels.items() if tunnel.ending}
     for name, ending in endings.items():
         for key, listed in (("tun_address", ending.addresses), ("offer", ending.offers)):

@@ -69,6 +69,10 @@ class NodeSettings(Table):
     peer: Annotated[
         tuple[str, ...], Setting(kinds.NEIGHBOURS, "The addresses of a member's neighbours.", for_send=False)
     ] = ()
+    discover: Annotated[
+        tuple[str, ...],
+        Setting(kinds.INTERFACE_NAMES, "Interfaces on which a member finds neighbours.", for_send=False),
+    ] = ()
 
 
 @dataclass(frozen=True)

@@ -39,12 +39,14 @@ class Setup:
     metrics_named: bool = False  # then it is an error, not a warning, if the port is taken
     warnings: tuple[str, ...] = ()
     recording: tuple[Path | None, int] = None, 0  # the folder for the links' losses, and its limit
+    discover: tuple[str, ...] = ()  # interfaces
 
 
 def node_setup(stated: Stated) -> Setup:
     settings = stated.settings()
     callers = _link(settings, _shared_keys(stated, settings))
     tunnels = _tunnels(stated, settings)
+    members.check_named(stated, settings)
     if not tunnels and not settings.name:
         raise SettingsError(NO_ROLE)
     for name, tunnel in tunnels.items():
@@ -61,13 +63,15 @@ def node_setup(stated: Stated) -> Setup:
         tunnels={name: _tunnel_config(tunnel) for name, tunnel in tunnels.items()},
         name=settings.name or "",
     )
-    members.check_member(stated, settings, config)
+    members.check_member(stated, settings, tunnels.values(), config)
     _check_recognisable(stated, config, addresses)
     metrics_named = "metrics" in stated.values
     setup = Setup(
         config, settings.listen, addresses, tunnels, settings.metrics, metrics_named, (*stated.warnings,)
     )
-    return replace(setup, recording=(settings.record_losses, settings.record_limit))
+    return replace(
+        setup, recording=(settings.record_losses, settings.record_limit), discover=settings.discover
+    )
 
 
 def sender_setup(stated: Stated) -> Setup:

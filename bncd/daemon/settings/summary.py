@@ -36,6 +36,12 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
     return f"{tunnel.role} {way}, latency {tunnel.latency:g} s, {scheme}, {tunnel.delivery}"
 
 
+def describe_member(name: str, discover: tuple[str, ...]) -> str:
+    return f"a member named {name}" + (
+        f", which finds neighbours on {', '.join(discover)}" if discover else ""
+    )
+
+
 def describe_rate(link: LinkConfig) -> str:
     if (rate := link.rate) is None:
         return "rate auto" if link.feedback else "rate auto, which is 10 Mbit/s with feedback off"

@@ -231,6 +231,10 @@ def interface_name(value: object) -> str:
     return text(value)
 
 
+def interface_names(value: object) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(map(interface_name, items(value))))
+
+
 def local_address(value: object, default_port: int | None = None) -> Address:
     """Where to listen. `:PORT` and `*:PORT` mean every address."""
     return _address(text(value), default_port)
