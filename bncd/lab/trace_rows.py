@@ -83,18 +83,25 @@ class _Reader:
         marks = self._marks([other for other in self._table.columns if other is not column])
         if marks is None or not marks.count or self._repeats_gaps(marks, column):
             return self._as_arrivals(column, trace)
-        has_gaps = marks.count < MARKS_PER_GAP * trace.outcomes.count(LOST)
-        if has_gaps and marks.evidence < Evidence.STATED and self._outcome is None:
-            if marks.evidence == Evidence.IMPLIED or marks.column.meaning == Name.OTHER:
-                trace.doubts.append(f"only the gaps count as losses, though {marks.question}")
-            return self._as_arrivals(column, trace)
+        return self._with_marks(column, trace, marks)
+
+    def _with_marks(self, column: Column, trace: Trace, marks: Marks) -> Trace:
+        """`trace` is what the numbers alone give. Gaps in it suggest that lost packets have no row."""
+        gaps = trace.outcomes.count(LOST)
+        are_many = marks.count >= MARKS_PER_GAP * gaps
+        if gaps and marks.evidence < Evidence.STATED and self._outcome is None:
+            is_likely = marks.evidence == Evidence.IMPLIED and are_many and marks.count < len(self._table) / 2
+            if not is_likely:
+                if are_many or marks.evidence == Evidence.IMPLIED or marks.column.meaning == Name.OTHER:
+                    trace.doubts.append(f"only the gaps count as losses, though {marks.question}")
+                return self._as_arrivals(column, trace)
         if marks.evidence == Evidence.UNCLEAR:
             raise TraceError(f"{marks.question}, or give --arrivals if every row is a packet that arrived")
         is_known = self._choices.column or column.meaning == Name.SEQUENCE or Cell.SENT in marks.column.holds
-        if is_known and (LOST in trace.outcomes or trace.duplicates or trace.reordered):
+        if is_known and (gaps or trace.duplicates or trace.reordered):
             return self._by_number(marks, column)
         in_order = self._in_order(marks)
-        if has_gaps:
+        if not are_many:
             in_order.doubts.append(f"{column} has gaps; --column {column.index + 1} counts them as losses")
         return in_order
 
@@ -141,9 +148,8 @@ class _Reader:
         return trace
 
     def _mixes_senders(self, trace: Trace) -> str | None:
-        if trace.duplicates + trace.strays + trace.reordered > MOST_REPAIRS_OF_MIXED_SENDERS * len(
-            self._table
-        ):
+        repairs = trace.duplicates + trace.strays + trace.reordered
+        if repairs > MOST_REPAIRS_OF_MIXED_SENDERS * len(self._table):
             for column in self._table.columns:
                 if column.meaning == Name.SENDER and len(set(islice(column, sequence_checks.SAMPLE))) > 1:
                     return f"{column} shows several senders, and a trace is of one"
@@ -151,7 +157,7 @@ class _Reader:
 
     def _repeats_gaps(self, marks: Marks, column: Column) -> bool:
         """A receiver's log may note on each row whether packets were lost just before it."""
-        if marks.column.meaning != Name.LOST or self._outcome:
+        if marks.column.meaning != Name.LOST or self._outcome or self._choices.lost:
             return False
         numbers = (number for _, number in self._table.numbers(column))
         after_gaps = [later > earlier + 1 for earlier, later in pairwise(numbers)]
@@ -185,6 +191,8 @@ class _Reader:
         trace = Trace()
         trace.outcomes += marks.outcomes
         trace.reading = f"Read each row as a packet sent{_losses(marks)}."
+        if not marks.count:
+            trace.doubts.append("no row is marked as lost; if lost packets have no row, the result is wrong")
         return trace
 
     def _by_number(self, marks: Marks, column: Column) -> Trace:

@@ -25,6 +25,7 @@ _TIME = r"time(stamp)?s?|ts|t|at|date(time)?|epoch|elapsed|[mun]?s|[mun]?secs?|(
 _MEASURE = r"jitter|rssi|snr|lqi|dbm|size|len(gth)?|bytes|ttl|rate|[km]bps"
 _SENDER = r"node|sender|source|src|flow|ssrc|stream|device|dev(addr|eui)|mote|peer|host|link"
 _INDEX = r"index|idx|row|line|no|unnamed"
+_NUMBERING = r"id|nr|num(ber)?"
 _UNRELATED = r"marker|key(frame)?|retr(y|ies|ans\w*)|dup(licate)?|channel|gateway|type|proto(col)?|hops?"
 _UNRELATED += r"|notes?|comments?|remarks?|(week)?day|month"
 
@@ -93,6 +94,8 @@ def name_kind(name: str) -> Name:
     outcome = f"{_RECEIVING}|{_SUCCESS}|{_FAILURE}"
     if has(outcome) and has_only(f"{outcome}|{_FILLER}|not?"):
         return Name.LOST if has(_FAILURE) != has("not?") else Name.ARRIVED
+    if has(_NUMBERING):
+        return Name.SENDER if has(_SENDER) else Name.OTHER
     if has(_DELAY) or (has(_RECEIVING) and has(_TIME)):
         return Name.DELAY
     if has(_UNRELATED):

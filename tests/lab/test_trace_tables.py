@@ -151,6 +151,7 @@ def test_no_real_link_is_taken_for_a_clock(spec, count):
         ("seq,rtt_ms", "{n},{whole}"),
         ("seq,marker,rx_retry", "{n},{bit},{bit}"),
         ("received", "{n}"),
+        ("ping_number,time", "{n},{t:.3f}1"),
         (",rtt", "{n},{rtt}"),
     ],
     ids=str,
@@ -181,8 +182,16 @@ def test_rows_out_of_order_or_missing_are_placed_by_their_number():
 
 def test_what_is_doubtful_is_said():
     assert "rise by 2" in read(table("", "{n}", outcomes=b"\1\0" * 50)).doubts[0]
+    assert "have no row" in read(table("time,received", "{t},1")).doubts[0]
     assert "is empty" in read(table("seq,rtt", "{n},", "{n},")).doubts[0]
     assert "column 2 ('state')" in read(table("seq,state", "{n},{bit}")).doubts[0]
+
+
+@pytest.mark.parametrize("form", [("seq,state", "{n},{bit}"), ("seq,lost", "{n},{n}")], ids=str)
+def test_a_few_gaps_outweigh_marks_that_are_unclear(form):
+    outcomes = (b"\1" * 99 + b"\0") * 3 + b"\1"
+    trace = read(table(*form, outcomes=outcomes))
+    assert (trace.outcomes, len(trace.doubts)) == (outcomes, 1)
 
 
 def test_arrivals_overrules_every_check():
