@@ -12,7 +12,9 @@ from time import perf_counter
 from typing import Self
 
 from bncd.daemon.endpoints.endpoint import Endpoint
+from bncd.daemon.endpoints.ip.interface import Links
 from bncd.daemon.endpoints.port import Port
+from bncd.daemon.endpoints.resources import Resources
 from bncd.daemon.endpoints.table import EndpointTable
 from bncd.daemon.errors import StartError
 from bncd.daemon.io.clock import clock
@@ -22,6 +24,7 @@ from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
 from bncd.daemon.io.recorder import Recording
 from bncd.daemon.io.threads import in_thread
+from bncd.daemon.io.tun import NEEDS_RIGHT
 from bncd.daemon.io.uplinks import Uplinks
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
@@ -54,17 +57,19 @@ class Shell:
         self._socket_drops = DropCounter()
         self._recording = Recording(self.node.record_losses)
         self._failure: Exception | None = None
+        self._changing = asyncio.Lock()  # of the interfaces
 
     async def __aenter__(self) -> Self:
         self._body = asyncio.current_task()
         with contextlib.ExitStack() as stack:
             self._sockets = self._open_sockets()
             stack.callback(self._sockets.close)
+            self._mark(self.setup.fwmark)
             self.socket = self._sockets.main
             outlets = Outlets(self._sockets.senders, self.endpoints.deliver, _log_notice, self._fail)
             self._loop: PacketLoop = PacketLoop(self.node, outlets)
             stack.callback(self._loop.close)
-            self.endpoints.switch(await self.endpoints.prepare(self.setup.tunnels))
+            self.endpoints.switch(await self._prepare(self.setup))
             stack.callback(self.endpoints.close)
             self._locators = Locators(self.socket, self._locate)
             self._locators.follow(self.setup.addresses, self.setup.config.peers)
@@ -74,6 +79,7 @@ class Shell:
             self._recording.switch(await self._recording.prepare(*self.setup.recording))
             stack.callback(self._recording.switch, None)
             stack.callback(asyncio.create_task(self._review_regularly()).cancel)
+            stack.callback(asyncio.create_task(self._mend_regularly()).cancel)
             self._cleanup = stack.pop_all()
 
         gc.freeze()  # or each full collection would walk all that was imported, and hold up the pacer
@@ -98,8 +104,17 @@ class Shell:
 
     async def reconfigure(self, setup: Setup) -> None:
         """Raises StartError, and changes nothing, if something new cannot be opened."""
+        async with self._changing:
+            await self._reconfigure(setup)
+
+    async def _reconfigure(self, setup: Setup) -> None:
         recorder = await self._recording.prepare(*setup.recording)
-        resources = await self.endpoints.prepare(setup.tunnels)
+        self._mark(setup.fwmark)
+        try:
+            resources = await self._prepare(setup)
+        except StartError:
+            self._mark(self.setup.fwmark)
+            raise
 
         # Nothing is awaited here, so no packet meets a mixture of the two setups.
         release = self.endpoints.switch(resources)
@@ -150,6 +165,27 @@ class Shell:
             return Uplinks(setup.listen, self.node, setup.config.callers.dscp, self._socket_drops)
         except OSError as error:
             raise StartError(f"cannot listen for peers on {setup.listen}: {error.strerror}") from None
+
+    def _mark(self, fwmark: int) -> None:
+        try:
+            self._sockets.set_fwmark(fwmark)
+        except OSError as error:
+            raise StartError(f"cannot set the fwmark: {error.strerror}; {NEEDS_RIGHT}") from None
+
+    async def _prepare(self, setup: Setup) -> Resources:
+        has_names = not all(address.literal for address in setup.addresses.values())
+        return await self.endpoints.prepare(
+            setup.tunnels, Links(self.socket.address.port, setup.fwmark, has_names)
+        )
+
+    async def _mend_regularly(self) -> None:
+        try:
+            while True:
+                await asyncio.sleep(REVIEW_SECONDS)
+                async with self._changing:
+                    await self.endpoints.mend(clock())
+        except Exception as error:
+            self._fail(error)
 
     def _fail(self, error: Exception) -> None:
         if self._body and not self._failure:

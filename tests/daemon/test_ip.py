@@ -7,7 +7,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bncd.daemon.endpoints.ip import LANES, fitting_mtu, lane_of
+from bncd.daemon.endpoints.ip.mtu import fitting_mtu
+from bncd.daemon.endpoints.ip.packets import LANES, lane_of
 
 TCP, UDP, ICMP = socket.IPPROTO_TCP, socket.IPPROTO_UDP, socket.IPPROTO_ICMP
 

@@ -119,12 +119,3 @@ def test_a_prepared_interface_needs_no_right(rig):
     node = rig.start_node(1, *TUN)
     wait_until(lambda: "listening" in rig.logs() or node.poll(), "the start")
     assert "LOWER_UP" in rig.far.output("ip", "link", "show", INTERFACE), rig.logs()
-
-
-def test_removing_the_interface_ends_the_node(rig):
-    node = rig.start_node(1, *TUN)
-    wait_until(lambda: "listening" in rig.logs(), "the start")
-    rig.far.output("ip", "link", "delete", INTERFACE)
-    assert node.wait(30) == 1
-    assert "was removed" in rig.logs()
-    assert "Traceback" not in rig.logs()

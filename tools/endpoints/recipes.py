@@ -1,59 +1,183 @@
-"""The recipes of docs/recipes.md, over 4 harsh hops."""
+"""Runs the commands of docs/recipes.md as they stand there, and checks what arrives."""
 
 import filecmp
+import random
+import re
+import shlex
+import shutil
+import subprocess
 import sys
+import time
+from pathlib import Path
 
-from tools.endpoints.files import make_file
-from tools.endpoints.hosts import obstacle
-from tools.endpoints.rig import FAR_IPV4, FAR_IPV6, Rig, wait_for_port
+from tools.endpoints.hosts import ENVIRONMENT, obstacle
+from tools.endpoints.rig import wait_for_port, wait_until
+from tools.endpoints.site import FETCH_STATUS, NEEDS, Site
 
-VIDEO_SECONDS, FRAME_RATE = 10, 25
-CAMERA = f"""ffmpeg -re -f lavfi -i testsrc2=size=640x360:rate={FRAME_RATE} -t {VIDEO_SECONDS}
-    -c:v libx264 -preset ultrafast -tune zerolatency -g {FRAME_RATE} -b:v 2M -maxrate 2M -bufsize 1M
-    -f mpegts udp://127.0.0.1:5000?pkt_size=1316"""
-RECORDER = "ffmpeg -i udp://127.0.0.1:5001?timeout=5000000 -c copy"
+RECIPES_PAGE = Path(__file__).parents[2] / "docs" / "recipes.md"
+LOSS_PERCENT = 30
+FRAMES = 250
+TYPING_SECONDS = 1.0  # after a command that runs on in the background
 DECODER = "ffprobe -v error -count_frames -show_entries stream=nb_read_frames -of default=nw=1:nk=1"
+WHO_ASKS = """
+import http.server, socket
+class Handler(http.server.BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.send_response(200), self.end_headers(), self.wfile.write(self.client_address[0].encode())
+http.server.HTTPServer.address_family = socket.AF_INET6
+http.server.HTTPServer(("::", 80), Handler).serve_forever()
+"""
 
 
-def video(rig):
-    rig.start_nodes(far=["--app-target=127.0.0.1:5001"], near=["--app-listen=127.0.0.1:5000"])
-    recorder = rig.far.start(*RECORDER.split(), rig.folder / "recording.ts", "-loglevel", "fatal")
-    wait_for_port(rig.far, 5001)
-    rig.near.output(*CAMERA.split())
-    recorder.wait(30)
-    decoded = rig.far.run(*DECODER.split(), rig.folder / "recording.ts")
+def commands(heading):
+    """Each command of a section, after the name of its host, which a comment gives."""
+    (section,) = (
+        each for each in re.split(r"(?m)^## ", RECIPES_PAGE.read_text()) if each.startswith(heading)
+    )
+    host = None
+    for block in re.findall(r"(?s)```sh\n(.*?)```", section):
+        for line in filter(None, block.replace("\\\n", "").splitlines()):
+            if line.startswith("# "):
+                host = line.split()[1]
+            else:
+                yield host, line
+
+
+class Kitchen(Site):
+    """A site on which the recipes' commands can be typed."""
+
+    def __init__(self):
+        super().__init__()
+        self.said, self.running = {}, {}  # by host: its latest command's output; its latest in the background
+        self._programs = self.folder / "bin"
+        self._programs.mkdir()
+        for name, script in {"sudo": 'exec "$@"', "bncd": f'exec {sys.executable} -m bncd "$@"'}.items():
+            (self._programs / name).write_text(f"#!/bin/sh\n{script}\n")
+            (self._programs / name).chmod(0o755)
+        self.lose(LOSS_PERCENT)
+
+    def chain(self):
+        near, _, far = map(self.host, ("near", "relay", "far"))
+        self.follow("# Recipes")
+        return near, far
+
+    def follow(self, heading):
+        for name, line in commands(heading):
+            self.type(self.hosts[name], line)
+
+    def type(self, host, line):
+        path = f"PATH={self._programs}:{ENVIRONMENT['PATH']}"
+        command = ["env", "-i", path, f"HOME={host.folder}", "PYTHONUNBUFFERED=1", "sh", "-c"]
+        if line.endswith("&") or line.startswith("mavproxy"):  # which has a prompt of its own
+            self.running[host.name] = host.start_logged(
+                *command, "exec " + line.removesuffix("&"), stdin=subprocess.PIPE
+            )
+            if "bncd run" in line:
+                wait_until(lambda: host.run(*FETCH_STATUS).returncode == 0, f"the node on {host.name}")
+            time.sleep(TYPING_SECONDS)
+        else:
+            self.said[host.name] = host.output(*command, line)
+
+
+def _recording(kitchen, host):
+    kitchen.running[host.name].wait(30)
+    decoded = host.run(*shlex.split(DECODER), "recording.ts")
     frames, errors = int(decoded.stdout.split()[0]), len(decoded.stderr.splitlines())
-    return {"frames": frames, "errors": errors, "met": (frames, errors) == (VIDEO_SECONDS * FRAME_RATE, 0)}
+    return {"frames": frames, "errors": errors, "met": (frames, errors) == (FRAMES, 0)}
 
 
-def file(rig):
-    path = make_file(rig, 8)
-    rig.start_nodes(far=["--receive-dir", rig.inbox])
-    sender = rig.send(path)
-    said, _ = sender.communicate(timeout=120)
-    return {"said": said, "met": sender.returncode == 0 and filecmp.cmp(path, rig.inbox / path.name, False)}
+def _random_file(path, megabytes):
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(random.Random(1).randbytes(megabytes * 1_000_000))
+    return path
 
 
-def web(rig):
-    path, copy = make_file(rig, 2), rig.folder / "copy"
-    rig.start_ip_tunnel()
-    with (rig.folder / "web.log").open("w") as log:
-        server = [sys.executable, "-m", "http.server", 8000, "--bind", FAR_IPV4, "--directory", rig.folder]
-        rig.far.start(*server, stdout=log, stderr=log)
-    wait_for_port(rig.far, 8000)
-    curl = ["curl", "--noproxy", "*", "-fo", copy, "-w", "%{time_total}"]
-    seconds = float(rig.near.output(*curl, f"http://{FAR_IPV4}:8000/{path.name}"))
-    ping = rig.near.output("ping", "-c", 3, FAR_IPV6).splitlines()[-2:]
-    return {"seconds": seconds, "ping": ping, "met": filecmp.cmp(path, copy, shallow=False)}
+def video(kitchen):
+    _, far = kitchen.chain()
+    kitchen.follow("A video stream")
+    return _recording(kitchen, far)
 
 
-RECIPES = {"video": (video, ["ffmpeg", "ffprobe"]), "file": (file, []), "web": (web, ["curl"])}
+def multicast(kitchen):
+    near, far = kitchen.chain()
+    kitchen.device("camera", near, 1)
+    screen = kitchen.device("screen", far, 2)
+    kitchen.follow("Multicast video")
+    return _recording(kitchen, screen)
 
 
-def run(names, seed):
-    for name in names or RECIPES:
-        recipe, programs = RECIPES[name]
-        if reason := obstacle(*programs):
-            raise SystemExit(reason)
-        with Rig("harsh", isolated=True, seed=seed) as rig:
-            yield {"recipe": name} | recipe(rig)
+def mavlink(kitchen):
+    """The parameters must arrive again after both programs on the ground have been restarted."""
+    near, far = kitchen.chain()
+    autopilot = kitchen.device("autopilot", far, 1)
+    python = Path(shutil.which("mavproxy.py")).read_text().splitlines()[0].removeprefix("#!").split()
+    autopilot.start_logged(*python, Path(__file__).with_name("autopilot.py"))
+    wait_for_port(autopilot, 14550)
+
+    lines = list(commands("MAVLink"))
+    for times, wanted in enumerate(({"near", "far"}, {"near"}), 1):
+        started = []
+        for name, line in (each for each in lines if each[0] in wanted):
+            kitchen.type(kitchen.hosts[name], line)
+            started += [kitchen.running[name]] if name == "near" else []
+        near.logs("Received 200 parameters", times)
+        for process in started:
+            process.kill()
+            process.wait()
+    return {"downloads": near.log.count("Received 200 parameters"), "met": True}
+
+
+def file(kitchen):
+    near, far = kitchen.chain()
+    path = _random_file(near.folder / "survey.tar", 8)
+    kitchen.follow("A file")
+    return {"said": kitchen.said["near"], "met": filecmp.cmp(path, far.folder / "inbox" / path.name, False)}
+
+
+def web(kitchen):
+    near, far = kitchen.chain()
+    path = _random_file(far.folder / "site" / "index.html", 2)
+    kitchen.follow("A web page")
+    return {"met": filecmp.cmp(path, near.folder / path.name, shallow=False)}
+
+
+def hub(kitchen):
+    kitchen.host("hub"), kitchen.host("laptop")
+    kitchen.device("printer", kitchen.host("shed"), 7)
+    kitchen.follow("A hub")
+    losses = {name: re.search(r"\S+ packet loss", kitchen.said[name])[0] for name in ("hub", "laptop")}
+    return losses | {"met": set(losses.values()) == {"0% packet loss"}}
+
+
+def vpn(kitchen):
+    """The web server must see the far host's address, in both IP versions."""
+    near, far = kitchen.chain()
+    server = kitchen.host("web")
+    kitchen.name("example.com", server.ipv4)
+    server.python(WHO_ASKS)
+    wait_for_port(server, 80)
+    kitchen.follow("A full VPN")
+    seen = [kitchen.said["near"], near.output("curl", "--noproxy", "*", "-fsS", f"http://[{server.ipv6}]/")]
+    return {"seen_as": seen, "met": seen == [f"::ffff:{far.ipv4}", far.ipv6]}
+
+
+RECIPES = {
+    video: ["ffmpeg", "ffprobe"],
+    multicast: ["ffmpeg", "ffprobe"],
+    mavlink: ["mavproxy.py"],
+    file: [],
+    web: ["python3"],
+    hub: [],
+    vpn: [],
+}
+
+
+def run(names, _seed):
+    for recipe in (each for each in RECIPES if not names or each.__name__ in names):
+        if reason := obstacle("curl", "nft", *RECIPES[recipe], script=NEEDS):
+            raise SystemExit(f"the recipe {recipe.__name__} {reason}")
+        with Kitchen() as kitchen:
+            try:
+                yield {"recipe": recipe.__name__} | recipe(kitchen)
+            except (RuntimeError, TimeoutError, subprocess.TimeoutExpired) as error:
+                raise SystemExit(f"{kitchen.logs()}the recipe {recipe.__name__} failed: {error}") from None

@@ -79,7 +79,9 @@ class Rig(ExitStack):
         self.hosts = [self.near, *[self.enter_context(Host())] * (hops - 1), self.far]
         self.ports = list(islice(unused_ports(), hops + 1))
         self.next_ports = self.ports[1:]
-        self.flags = ["--key-file", self.key, "--rate", f"{mbit}mbit"]
+        self.flags = ["--key-file", self.key]
+        if one_way or not channel:  # no reports to find the rate by, or no link to have one
+            self.flags += ["--rate", f"{mbit}mbit"]
         if one_way:
             self.flags += ["--feedback", "off", "--channel", str(CHANNELS[channel]), "--hops", hops]
         if channel:

@@ -10,6 +10,7 @@ from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Reader
 from bncd.protocol.config import MAX_LATENCY
 from bncd.protocol.node import Node
+from bncd.protocol.status import Way
 
 REPEAT_SECONDS = 300.0  # of one warning, while its cause lasts
 
@@ -55,6 +56,10 @@ class Port:
     def flows(self) -> list[int]:
         """At the destination: the live flows, most recently heard first."""
         return self._node.flows(self.tunnel)
+
+    def ways(self, now: float) -> list[Way]:
+        """The node's links that have an address, whichever tunnels use them."""
+        return self._node.ways(now)
 
     def room(self) -> int:
         """At the source: the bytes that can be submitted now without waiting long."""

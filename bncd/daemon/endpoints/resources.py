@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import logging
 import socket
 from collections.abc import Iterator, Mapping
 from contextlib import AsyncExitStack
@@ -12,15 +11,14 @@ from functools import partial
 from pathlib import Path
 
 from bncd.daemon.endpoints.files.folder import Folder
-from bncd.daemon.endpoints.ip import MTUS
+from bncd.daemon.endpoints.ip.interface import Interface, Links
+from bncd.daemon.endpoints.ip.mtu import MTUS
 from bncd.daemon.errors import StartError
 from bncd.daemon.io.sockets import Found, bind_beside, bind_shared, is_for_many, local_choices
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.tun import TunDevice
 from bncd.daemon.settings.schema import TunnelSettings
 from bncd.daemon.settings.values import Address
-
-log = logging.getLogger("bncd")
 
 Tunnels = Mapping[str, TunnelSettings]
 
@@ -30,24 +28,21 @@ class Resources:
     """What one set of tunnels uses. Two sets share whatever both need, whichever tunnels need it."""
 
     tunnels: Tunnels = field(default_factory=dict)
+    links: Links = field(default_factory=Links)
     sockets: dict[Address, socket.socket] = field(default_factory=dict)
-    devices: dict[str, TunDevice] = field(default_factory=dict)  # by the interface's name
+    interfaces: dict[str, Interface] = field(default_factory=dict)  # by name
     new_folders: dict[str, Folder] = field(default_factory=dict)  # by tunnel; its inbox takes it over
 
-    async def prepare(self, tunnels: Tunnels) -> Resources:
+    async def prepare(self, tunnels: Tunnels, links: Links) -> Resources:
         """The resources of other tunnels. Raises StartError, and then leaves these as they were."""
-        new = Resources(tunnels)
+        new = Resources(tunnels, links)
         async with AsyncExitStack() as undo:
             addresses = [
                 each for tunnel in tunnels.values() for each in (tunnel.entrance, tunnel.origin) if each
             ]
             choices = {each: await _look_up(each) for each in addresses if each not in self.sockets}
             await self._open_folders(new, undo)
-            await self._open_devices(new, undo)
-            # Late, since only this step touches something that is in use. A socket may need the address.
-            for tunnel in tunnels.values():
-                if tunnel.tun in self.devices:
-                    await _add_addresses(self.devices[tunnel.tun], tunnel, undo)
+            await self._open_interfaces(new, undo)  # before the sockets, which may need their addresses
             self._bind_sockets(new, addresses, choices, undo)
             undo.pop_all()
         return new
@@ -57,21 +52,10 @@ class Resources:
             if address not in successor.sockets:
                 sock.close()
 
-    def release_devices(self, successor: Resources) -> None:
-        """Close the interfaces, and remove the addresses, that the successor does not use. Blocks."""
-        wanted = {tunnel.tun: tunnel.tun_address for tunnel in successor.tunnels.values()}
-        for tunnel in self.tunnels.values():
-            if tunnel.tun is None:
-                continue
-            device = self.devices[tunnel.tun]
-            if tunnel.tun not in wanted:
-                device.close()
-            elif unwanted := [each for each in tunnel.tun_address if each not in wanted[tunnel.tun]]:
-                try:
-                    device.remove_addresses(unwanted)
-                    device.add_addresses(wanted[tunnel.tun])  # any that had to wait for an old one to go
-                except StartError as error:
-                    log.warning("%s", error)
+    def release_interfaces(self, successor: Resources) -> None:
+        """Remove the interfaces, addresses and routes that the successor does not use. Blocks."""
+        for name, interface in self.interfaces.items():
+            interface.release(successor.interfaces.get(name))
 
     async def _open_folders(self, new: Resources, undo: AsyncExitStack) -> None:
         for name, tunnel in new.tunnels.items():
@@ -80,15 +64,20 @@ class Resources:
                 new.new_folders[name] = await in_thread(partial(_open_folder, tunnel.inbox))
                 undo.callback(new.new_folders[name].close)
 
-    async def _open_devices(self, new: Resources, undo: AsyncExitStack) -> None:
+    async def _open_interfaces(self, new: Resources, undo: AsyncExitStack) -> None:
         for tunnel in new.tunnels.values():
-            if tunnel.tun in self.devices:
-                new.devices[tunnel.tun] = self.devices[tunnel.tun]
+            if tunnel.tun in self.interfaces:
+                device = self.interfaces[tunnel.tun].device
             elif tunnel.tun:
                 # Its endpoint lowers the MTU once it knows the path.
-                device = new.devices[tunnel.tun] = await in_thread(partial(TunDevice, tunnel.tun, MTUS[-1]))
+                device = await in_thread(partial(TunDevice, tunnel.tun, MTUS[-1]))
                 undo.push_async_callback(in_thread, device.close)
-                await _add_addresses(device, tunnel, undo)
+            else:
+                continue
+            new.interfaces[device.name] = Interface(device, tunnel, new.links)
+        # Only now is anything touched that is in use.
+        for name, interface in new.interfaces.items():
+            await interface.prepare(self.interfaces.get(name), undo)
 
     def _bind_sockets(
         self,
@@ -114,12 +103,6 @@ def _bind(address: Address, choices: list[Found], leaving: list[socket.socket]) 
 async def _look_up(address: Address) -> list[Found]:
     with _listening_on(address):
         return await in_thread(partial(local_choices, address))
-
-
-async def _add_addresses(device: TunDevice, tunnel: TunnelSettings, undo: AsyncExitStack) -> None:
-    for address in tunnel.tun_address:
-        if await in_thread(partial(device.add_addresses, [address])):
-            undo.push_async_callback(in_thread, partial(device.remove_addresses, [address]))
 
 
 def _open_folder(path: Path) -> Folder:

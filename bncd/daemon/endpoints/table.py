@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.files.inbox import Inbox
+from bncd.daemon.endpoints.ip.endpoint import TunEndpoint
+from bncd.daemon.endpoints.ip.interface import Links
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.resources import Resources, Tunnels
-from bncd.daemon.endpoints.tun import TunEndpoint
 from bncd.daemon.endpoints.udp_clients import Resting
 from bncd.daemon.endpoints.udp_entrance import UdpEntrance
 from bncd.daemon.endpoints.udp_exit import FixedUdpExit, UdpExit
@@ -18,6 +19,7 @@ from bncd.daemon.settings.values import Address
 from bncd.protocol.status import Delivery
 
 _Endpoints = dict[tuple[str, bytes], Endpoint]  # by tunnel and kind
+_IP, _FILE = Kind.IP.value, Kind.FILE.value
 
 
 class EndpointTable:
@@ -40,13 +42,15 @@ class EndpointTable:
                 endpoint.deliver(delivery.flow, messages, now)
             elif port := self.ports.get(tunnel):
                 port.drops.add("no_endpoint", len(messages))
+            if kind == _FILE and isinstance(tun := self._endpoints.get((tunnel, _IP)), TunEndpoint):
+                tun.pass_over(delivery.flow, now)
 
     def attach(self, endpoint: Endpoint) -> None:
         self._endpoints[endpoint.port.tunnel, endpoint.kind.value] = endpoint
 
-    async def prepare(self, tunnels: Tunnels) -> Resources:
+    async def prepare(self, tunnels: Tunnels, links: Links) -> Resources:
         """Raises StartError."""
-        return await self._resources.prepare(tunnels)
+        return await self._resources.prepare(tunnels, links)
 
     def switch(self, new: Resources) -> Callable[[], None]:
         """Call it while the node still has the old tunnels. It returns the part of the job that blocks."""
@@ -74,11 +78,17 @@ class EndpointTable:
         old.close_sockets(new)
 
         def release() -> None:
-            old.release_devices(new)
+            old.release_interfaces(new)
             for endpoint in retired:
                 endpoint.wait_closed()
 
         return release
+
+    async def mend(self, now: float) -> None:
+        """Make lost interfaces again. Call it about once a second, but not while settings change."""
+        for name, tunnel in self._resources.tunnels.items():
+            if tunnel.tun and isinstance(endpoint := self._endpoints[name, _IP], TunEndpoint):
+                await self._resources.interfaces[tunnel.tun].mend(endpoint, now)
 
     def close(self) -> None:
         """Blocks."""
@@ -90,14 +100,14 @@ class EndpointTable:
             return after.entrance != before.entrance
         if isinstance(endpoint, FixedUdpExit):
             return after.origin != before.origin
-        return isinstance(endpoint, TunEndpoint)  # it keeps nothing that its device does not
+        return isinstance(endpoint, TunEndpoint)  # its successor takes over what it has learnt
 
     def _endpoints_of(
         self, name: str, tunnel: TunnelSettings, new: Resources, previous: _Endpoints
     ) -> Iterator[Endpoint]:
         """At most one of each kind. One that exists already is changed in place."""
         port = self.ports[name]
-        udp, inbox = previous.get((name, Kind.UDP.value)), previous.get((name, Kind.FILE.value))
+        udp, inbox = previous.get((name, Kind.UDP.value)), previous.get((name, _FILE))
 
         if tunnel.entrance:
             yield _entrance(port, tunnel.entrance, new, udp)
@@ -105,7 +115,8 @@ class EndpointTable:
             yield self._exit(port, tunnel.target, new, udp)
 
         if tunnel.tun:
-            yield TunEndpoint(port, new.devices[tunnel.tun], starts=tunnel.role == "source")
+            device, earlier = new.interfaces[tunnel.tun].device, previous.get((name, _IP))
+            yield TunEndpoint(port, device, tunnel, new.links.port, earlier)
 
         if name in new.new_folders:
             yield Inbox(port, new.new_folders[name], tunnel.receive_limit)

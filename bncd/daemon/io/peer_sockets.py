@@ -21,7 +21,7 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.io.detour import PATIENCE, Detour
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Sender
-from bncd.daemon.io.sockets import SocketAddress, bind_beside
+from bncd.daemon.io.sockets import SocketAddress, bind_beside, fwmark_of, set_fwmark
 from bncd.daemon.io.udp import Handler, UdpSocket
 from bncd.protocol.config import MAX_LATENCY, MAX_PEERS, Route
 from bncd.protocol.node import Node
@@ -234,6 +234,8 @@ class PeerSockets:
     def _adopt(self, raw: socket.socket, handler: Handler) -> UdpSocket:
         if self._interface:
             _bind_to_interface(raw, self._interface)
+        if self._all_sockets and (fwmark := fwmark_of(next(iter(self._all_sockets)))):
+            set_fwmark(raw, fwmark)
         sock = UdpSocket(raw, handler, self._drops)
         sock.forbid_fragments()
         self._raw[sock] = raw

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import socket
+import struct
 from collections.abc import Sequence
 from typing import Any
 
@@ -97,6 +98,14 @@ def _bind(family: int, where: SocketAddress, kind: socket.SocketKind, reuse: boo
 
 def _allow_reuse(sock: socket.socket, allowed: bool) -> None:
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, allowed)
+
+
+def fwmark_of(sock: socket.socket) -> int:
+    return sock.getsockopt(socket.SOL_SOCKET, socket.SO_MARK) % 2**32
+
+
+def set_fwmark(sock: socket.socket, fwmark: int) -> None:
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, struct.pack("I", fwmark))
 
 
 def is_broadcast(found: Found) -> bool:

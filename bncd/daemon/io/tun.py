@@ -1,4 +1,4 @@
-"""A TUN interface: its descriptor, its addresses and its MTU."""
+"""A TUN interface: its descriptor, its entries in the kernel's tables, and its MTU."""
 
 from __future__ import annotations
 
@@ -8,66 +8,86 @@ import fcntl
 import os
 import socket
 import struct
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 from bncd.daemon.errors import StartError
-from bncd.daemon.settings.values import Interface
+from bncd.daemon.io.netlink import Entry, RouteEntry
 
 DEVICE = "/dev/net/tun"
 
-_TUNSETIFF, _SIOCGIFMTU, _SIOCSIFMTU = 0x400454CA, 0x8921, 0x8922
+_TUNSETIFF, _TUNGETIFF, _SIOCGIFMTU, _SIOCSIFMTU = 0x400454CA, 0x800454D2, 0x8921, 0x8922
 _IFF_TUN, _IFF_NO_PI = 0x0001, 0x1000
 _IFREQ, _IFREQ_MTU = struct.Struct("16sH22x"), struct.Struct("16si20x")
 _IFF_UP = 0x1
-_IFA_F_NODAD = 0x02  # there is nobody to clash with, and the address works at once
-_NEEDS_RIGHT = "it takes CAP_NET_ADMIN (root, Docker's --cap-add NET_ADMIN, or systemd's AmbientCapabilities)"
+_RTMGRP_LINK = 0x1
+_LINK_NEWS = struct.Struct("20xiI")  # the start of a netlink message about an interface: its index and flags
+NEEDS_RIGHT = "it takes CAP_NET_ADMIN (root, Docker's --cap-add NET_ADMIN, or systemd's AmbientCapabilities)"
 _NEEDS_DEVICE = f"it takes {DEVICE} (modprobe tun, Docker's --device, or systemd's DeviceAllow)"
 
 
 class TunDevice:
-    """All but `change_mtu` blocks, and must run on a thread with no event loop, since pyroute2 has its own.
+    """What makes, adds or removes blocks, and needs a thread with no event loop, since pyroute2 has its own.
 
-    Only what differs is changed, so an interface that root has prepared needs no rights. Raises StartError.
+    Raises StartError.
     """
 
     def __init__(self, name: str, mtu: int) -> None:
         self.name = name
-        self.descriptor = open_tun(name)
         self.own_mtu: int | None = None  # None while the MTU is the user's
+        self._first_mtu = mtu
+        self._added: set[Entry] = set()
+        self._is_down = False
+        with contextlib.ExitStack() as undo:
+            self.descriptor = open_tun(name)
+            undo.callback(os.close, self.descriptor)
+            self._bring_up()
+            self._news = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+            self._news.bind((0, _RTMGRP_LINK))
+            undo.pop_all()
+
+    @property
+    def is_gone(self) -> bool:
         try:
-            with self._netlink("bring up") as netlink:
-                (link,) = netlink.link("get", ifname=name)
-                self._index = link["index"]
-                if not link["flags"] & _IFF_UP:
-                    netlink.link("set", index=self._index, mtu=mtu, state="up")
-                    self.own_mtu = mtu
-        except BaseException:
-            self.close()
-            raise
+            fcntl.ioctl(self.descriptor, _TUNGETIFF, bytes(_IFREQ.size))
+        except OSError as error:
+            return error.errno == errno.EBADFD
+        return False
 
-    def add_addresses(self, addresses: Sequence[Interface]) -> bool:
-        """True if any was added. An IPv6 address that is there with another prefix length cannot be."""
-        added = False
-        for address in addresses:
-            host, length = str(address.ip), address.network.prefixlen
-            with self._netlink(f"give {address} to") as netlink:
-                lengths = self._prefix_lengths(netlink, host)
-                if length not in lengths and not (lengths and address.version == 6):
-                    netlink.addr("add", index=self._index, address=host, prefixlen=length, flags=_IFA_F_NODAD)
-                    added = True
-        return added
+    def make_again(self) -> None:
+        """Once it is gone. The descriptor keeps its number, but must be watched anew."""
+        descriptor = open_tun(self.name)
+        try:
+            self._bring_up()
+            os.dup2(descriptor, self.descriptor, inheritable=False)
+        finally:
+            os.close(descriptor)
 
-    def remove_addresses(self, addresses: Sequence[Interface]) -> None:
-        # Or Linux removes a subnet's later addresses with its first, and with the last address all routes.
+    def has_come_back_up(self) -> bool:
+        """Since the last call. Going down has cost it its routes and its IPv6 addresses."""
+        was_down = self._is_down
         with contextlib.suppress(OSError):
-            Path(f"/proc/sys/net/ipv4/conf/{self.name}/promote_secondaries").write_text("1")
-        for address in addresses:
-            host, length = str(address.ip), address.network.prefixlen
-            with self._netlink(f"take {address} from") as netlink:
-                if length in self._prefix_lengths(netlink, host):
-                    netlink.addr("del", index=self._index, address=host, prefixlen=length)
+            while True:
+                index, flags = _LINK_NEWS.unpack(self._news.recv(_LINK_NEWS.size))
+                if index == self._index:
+                    self._is_down = not flags & _IFF_UP
+                    was_down |= self._is_down
+        return was_down and not self._is_down
+
+    def add(self, entry: Entry) -> bool:
+        """False if it was there already."""
+        with self._netlink(f"give {entry} to") as netlink:
+            is_added = entry.add(netlink, self._index)
+        if is_added:
+            self._added.add(entry)
+        return is_added
+
+    def remove(self, entry: Entry) -> None:
+        """A route that was there before the node stays."""
+        if entry in self._added or not isinstance(entry, RouteEntry):
+            self._added.discard(entry)
+            with self._netlink(f"take {entry} from") as netlink:
+                entry.remove(netlink, self._index)
 
     def change_mtu(self, mtu: int) -> None:
         """If someone else has changed it meanwhile, or it cannot be changed, it is theirs from now on."""
@@ -75,11 +95,16 @@ class TunDevice:
             self.own_mtu = mtu if _replace_mtu(self.name, self.own_mtu, mtu) else None
 
     def close(self) -> None:
+        self._news.close()
         os.close(self.descriptor)
 
-    def _prefix_lengths(self, netlink: Any, host: str) -> list[int]:
-        present = netlink.get_addr(index=self._index)
-        return [each["prefixlen"] for each in present if each.get("address") == host]
+    def _bring_up(self) -> None:
+        with self._netlink("bring up") as netlink:
+            (link,) = netlink.link("get", ifname=self.name)
+            self._index, self.own_mtu = link["index"], None
+            if not link["flags"] & _IFF_UP:
+                netlink.link("set", index=self._index, mtu=self._first_mtu, state="up")
+                self.own_mtu = self._first_mtu
 
     @contextlib.contextmanager
     def _netlink(self, step: str) -> Iterator[Any]:
@@ -90,7 +115,11 @@ class TunDevice:
                 yield netlink
         except (NetlinkError, OSError) as error:
             number = error.args[0]
-            reasons = {errno.EPERM: _NEEDS_RIGHT, errno.EACCES: "IPv6 is disabled on it"}
+            reasons = {
+                errno.EPERM: NEEDS_RIGHT,
+                errno.EACCES: "IPv6 is disabled on it",
+                errno.EEXIST: "the host has that route already, through another interface",
+            }
             reason = reasons.get(number, os.strerror(number))
             raise StartError(f"cannot {step} the interface {self.name}: {reason}") from error
 
@@ -106,7 +135,7 @@ def open_tun(name: str) -> int:
     except OSError as error:
         os.close(descriptor)
         reasons = {
-            errno.EPERM: _NEEDS_RIGHT,
+            errno.EPERM: NEEDS_RIGHT,
             errno.EBUSY: "another program has it open",
             errno.EINVAL: "the name is not allowed, or belongs to an interface of another kind",
         }

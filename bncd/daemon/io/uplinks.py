@@ -8,7 +8,7 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Sender
 from bncd.daemon.io.peer_sockets import Binding, PeerSockets, Senders, Shared
-from bncd.daemon.io.sockets import bind
+from bncd.daemon.io.sockets import bind, fwmark_of, set_fwmark
 from bncd.daemon.io.uplink import Uplink
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
@@ -33,6 +33,12 @@ class Uplinks:
     def reconfigure(self, dscp: int) -> None:
         self._routed.reconfigure(dscp)
         self._review_bound(clock())
+
+    def set_fwmark(self, fwmark: int) -> None:
+        """Later sockets take it from these. Raises OSError, but needs no right if nothing changes."""
+        if fwmark != fwmark_of(self._listener):
+            for sock in self._shared.sockets:
+                set_fwmark(sock, fwmark)
 
     def review(self, now: float) -> None:
         """Call it about once a second."""

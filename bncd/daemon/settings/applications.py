@@ -2,9 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.schema import TunnelSettings
 from bncd.daemon.settings.stated import Stated
+from bncd.daemon.settings.values import PEER_PORT, Network
+
+DEFAULT_FWMARK = PEER_PORT
 
 
 def check_origin(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
@@ -21,3 +26,27 @@ def check_origin(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
         raise SettingsError(f"{where}: an IPv{local.version} address cannot reach {target}")
     if origin.port == target.port and remote and remote.is_loopback and origin.host in ("", target.host):
         raise SettingsError(f"{where}: that is the application's own port; choose another")
+
+
+def check_networks(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
+    for key in ("route", "offer"):
+        if getattr(tunnel, key) and not tunnel.tun:
+            stated.warn(
+                f"{stated.spell(name, key)} is ignored, since the tunnel has no interface here (--tun)"
+            )
+
+
+def choose_fwmark(stated: Stated, given: int | None, tunnels: Mapping[str, TunnelSettings]) -> int:
+    """A default route needs a mark, by which the node's own packets stay outside. Checks the routes too."""
+    owners: dict[Network, str] = {}
+    for name, tunnel in tunnels.items():
+        for route in tunnel.route if tunnel.tun else ():
+            if owners.setdefault(route, name) != name:
+                raise SettingsError(
+                    f"{stated.spell(name, 'route')}: tunnel '{owners[route]}' has {route} already"
+                )
+    if all(route.prefixlen for route in owners):
+        return given or 0
+    if given == 0:
+        raise SettingsError(f"{stated.origins['fwmark']}: cannot be off beside a default route; leave it out")
+    return given or DEFAULT_FWMARK

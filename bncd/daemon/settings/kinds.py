@@ -50,6 +50,8 @@ CHANNEL = Kind("SPEC", lambda value: Channel.parse(values.text(value)), lambda c
 INTERFACE_NAME = Kind("NAME", values.interface_name)
 INTERFACE_NAMES = Kind("INTERFACE,...", values.interface_names, repeats=True)
 INTERFACE_ADDRESSES = Kind("CIDR", values.interfaces, repeats=True)
+NETWORKS = Kind("CIDR,...", values.networks, repeats=True)
+FWMARK = Kind("MARK", values.fwmark)
 # An entry may name a peer, even with a comma, so it is read once the peers are known.
 NEXT_HOP = Kind("HOST[:PORT],...", values.entries)
 LOCAL_ADDRESS = Kind("HOST:PORT", values.local_address)

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple, get_args
 from bncd.channel import Channel
 from bncd.daemon.settings import kinds
 from bncd.daemon.settings.kinds import Kind
-from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address, Interface
+from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address, Interface, Network
 from bncd.protocol import config
 from bncd.protocol.config import LinkConfig, Rate, Scheme, TunnelConfig
 
@@ -59,6 +59,14 @@ class NodeSettings(Table):
         int,
         Setting(kinds.MEGABYTES, "The most that the recordings in that folder may take.", for_send=False),
     ] = 20_000_000
+    fwmark: Annotated[
+        int | None,
+        Setting(
+            kinds.FWMARK,
+            "The firewall mark on this node's own packets. [none; 4256 with a default --route]",
+            for_send=False,
+        ),
+    ] = None
     insecure: Annotated[bool, Setting(kinds.FLAG, "Run with no key.")] = False
     name: Annotated[
         str | None,
@@ -147,6 +155,20 @@ class RoleSettings(Table):
     tun_address: Annotated[
         tuple[Interface, ...],
         Setting(kinds.INTERFACE_ADDRESSES, "An address for that interface; may be repeated.", for_send=False),
+    ] = ()
+    route: Annotated[
+        tuple[Network, ...],
+        Setting(
+            kinds.NETWORKS, "Networks to reach through that interface; 0.0.0.0/0,::/0 is all.", for_send=False
+        ),
+    ] = ()
+    offer: Annotated[
+        tuple[Network, ...],
+        Setting(
+            kinds.NETWORKS,
+            "Networks behind this node, for the nodes whose --route covers them.",
+            for_send=False,
+        ),
     ] = ()
     receive_dir: Annotated[
         Path | None,

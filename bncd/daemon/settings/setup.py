@@ -38,6 +38,7 @@ class Setup:
     metrics: Address | None = None
     metrics_named: bool = False  # then it is an error, not a warning, if the port is taken
     warnings: tuple[str, ...] = ()
+    fwmark: int = 0
     recording: tuple[Path | None, int] = None, 0  # the folder for the links' losses, and its limit
     discover: tuple[str, ...] = ()  # interfaces
 
@@ -65,13 +66,13 @@ def node_setup(stated: Stated) -> Setup:
     )
     members.check_member(stated, settings, tunnels.values(), config)
     _check_recognisable(stated, config, addresses)
+    fwmark = applications.choose_fwmark(stated, settings.fwmark, tunnels)
     metrics_named = "metrics" in stated.values
     setup = Setup(
         config, settings.listen, addresses, tunnels, settings.metrics, metrics_named, (*stated.warnings,)
     )
-    return replace(
-        setup, recording=(settings.record_losses, settings.record_limit), discover=settings.discover
-    )
+    recording = settings.record_losses, settings.record_limit
+    return replace(setup, fwmark=fwmark, recording=recording, discover=settings.discover)
 
 
 def sender_setup(stated: Stated) -> Setup:
@@ -183,6 +184,7 @@ def _check_role(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
         if getattr(tunnel, key):
             stated.warn(f"{stated.spell(name, key)} is ignored at a tunnel's {tunnel.role}")
     applications.check_origin(stated, name, tunnel)
+    applications.check_networks(stated, name, tunnel)
 
 
 def _check_block(stated: Stated, name: str, tunnel: TunnelSettings) -> None:

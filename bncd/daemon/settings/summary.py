@@ -23,6 +23,8 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
         ends.append(f"UDP {udp} from {tunnel.origin}" if tunnel.origin else f"UDP {udp}")
     if tunnel.tun:
         ends.append(" ".join(["interface", tunnel.tun, *map(str, tunnel.tun_address)]))
+        for verb, networks in (("routing", tunnel.route), ("offering", tunnel.offer)):
+            ends[-1] += f" {verb} {' '.join(map(str, networks))}" if networks else ""
     if tunnel.inbox:
         ends.append(f"folder {tunnel.inbox}")
 

@@ -22,6 +22,8 @@ MIN_PPS, MAX_PPS = 10, 1e6  # at fewer, a link has no room beside its own upkeep
 
 MIN_KEEPALIVE, MAX_KEEPALIVE = 0.1, 30.0  # many NATs forget a mapping that is idle for longer
 MAX_DSCP = 63
+MAX_FWMARK = 2**32 - 1
+MAX_NETWORKS = 64
 MAX_QUOTED = 200  # characters of a list that an error repeats
 
 # RFC 2474, 2597, 3246, 5865 and 8622
@@ -41,6 +43,7 @@ _QUANTITY = re.compile(r"([0-9]{1,20}\.?[0-9]*|\.[0-9]+)\s*([a-z/]*)")
 _HOST_NAME = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?")
 
 Interface = ipaddress.IPv4Interface | ipaddress.IPv6Interface
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 
 
 class Address(NamedTuple):
@@ -223,6 +226,33 @@ def interfaces(value: object) -> tuple[Interface, ...]:
         if "/" not in word:
             raise ValueError(f"{word!r} needs a prefix length, like 10.9.0.1/24 or fd09::1/64")
     return tuple(found)
+
+
+def networks(value: object) -> tuple[Network, ...]:
+    """One or more, as a list or parted by commas or spaces. A bare address is a network of one."""
+    found = []
+    for word in " ".join(items(value)).split() if value != [] else ():
+        try:
+            given = ipaddress.ip_interface(word)
+        except ValueError:
+            raise ValueError(
+                f"{word[:MAX_QUOTED]!r} is not a network like 192.168.1.0/24, fd01::/64 or 0.0.0.0/0"
+            ) from None
+        if given.ip != given.network.network_address:
+            raise ValueError(f"{word!r} is a host in a network; write {given.network} or {given.ip}")
+        found.append(given.network)
+    if len(found) > MAX_NETWORKS:
+        raise ValueError(f"there are {len(found)} networks, and the limit is {MAX_NETWORKS}")
+    return tuple(dict.fromkeys(found))
+
+
+def fwmark(value: object) -> int:
+    given = text(value).lower()
+    if given in ("off", "none"):
+        return 0
+    if not re.fullmatch(r"0x[0-9a-f]{1,8}|0|[1-9][0-9]{0,9}", given) or int(given, 0) > MAX_FWMARK:
+        raise ValueError(f"{text(value)!r} is not a number of 32 bits, like 4256 or 0x10a0")
+    return int(given, 0)
 
 
 def interface_name(value: object) -> str:

@@ -33,6 +33,9 @@ OF_ENDPOINTS = {
     "malformed": "the far end sends messages that make no sense here; check the release at both ends",
     "socket_overflow": "the application sends faster than this node reads; is the node short of CPU?",
     "stranger": "answers come from another host than that of --app-target; the log has the address",
+    "no_owner": "IP packets are for an address that no far end has; "
+    "check --tun-address there, or its --offer and this node's --route",
+    "own_packet": "a route sends this node's own packets into its interface; the log says what to change",
     "echo": "what a node has sent to a group or a broadcast address comes back, and is ignored",
     "too_many_clients": "new clients come faster than the ports and numbers of old ones fall free; "
     "have the application keep its sockets, or widen net.ipv4.ip_local_port_range at the destination",

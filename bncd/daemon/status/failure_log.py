@@ -25,7 +25,7 @@ _TEXTS = {"sending": causes.OF_SENDING, "endpoint": causes.OF_ENDPOINTS, "packet
 # A working link drops a few of these: a top-up that came too late, or the first packets after a restart.
 _ROUTINE, ROUTINE_SHARE = ("expired", "replay", "unproven"), 0.05
 _LOGGED_WITH_THEIR_SENDER = ("version", "unknown_key", "unknown_tunnel", "unproven", "loop")  # by the node
-_LOGGED_BY_ENDPOINTS = ("stranger",)  # with the address
+_LOGGED_BY_ENDPOINTS = ("stranger", "own_packet")  # with the address
 
 log = logging.getLogger("bncd")
 

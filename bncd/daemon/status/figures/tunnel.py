@@ -17,6 +17,8 @@ ENDPOINT_REASONS = (
     "stranger",
     "echo",
     "too_many_clients",
+    "no_owner",
+    "own_packet",
 )
 
 TUNNEL: list[Figure[TunnelSnapshot]] = [

@@ -1,0 +1,1 @@
+"""The IP tunnel: its interface, and which far end each packet is for."""

@@ -1,0 +1,111 @@
+"""Reads and makes IP packets, as messages: the first byte is the kind, and the packet follows."""
+
+from __future__ import annotations
+
+import socket
+import struct
+import zlib
+
+from bncd.daemon.endpoints.endpoint import Kind
+
+LANES = 251  # a prime, so that every bit of the checksum counts
+
+_IPV4_HEADER = struct.Struct("!BxH4xBBH4s4s")  # version, length, TTL, protocol, checksum, addresses
+_IPV6_HEADER = struct.Struct("!B3xHBB16s16s")  # version, length, next header, hop limit, addresses
+_FRAGMENT_MASK, _OFFSET_MASK = 0x3FFF, 0x1FFF  # the first has "more fragments" too
+_TTL = 64
+_HOST_UNREACHABLE, _ADDRESS_UNREACHABLE = (3, 1), (1, 3)  # ICMP's and ICMPv6's type and code
+_ICMP_ERRORS = (3, 4, 5, 11, 12)
+_ICMPV6_FIRST_QUERY = 128  # the types below it are errors
+_QUOTED_BYTES = 520  # of the packet that an error is about; with the headers, what any IPv4 host takes
+
+
+def is_ipv4(message: bytes) -> bool:
+    return message[1:2] < b"\x50"
+
+
+def source_of(message: bytes) -> bytes:
+    return message[13:17] if message[1:2] < b"\x50" else message[9:25]
+
+
+def destination_of(message: bytes) -> bytes:
+    return message[17:21] if message[1:2] < b"\x50" else message[25:41]
+
+
+def is_unicast(address: bytes) -> bool:
+    """Only the interface's settings tell a network's broadcast address from a host's."""
+    return any(address) and (address[0] < 224 if len(address) == 4 else address[0] != 0xFF)
+
+
+def is_link_local(address: bytes) -> bool:
+    return len(address) == 16 and address.startswith(b"\xfe\x80")
+
+
+def lane_of(packet: bytes) -> int:
+    """The same for all packets of a connection, and seldom for two connections. Lane 0 is for the rest."""
+    if len(packet) < _IPV4_HEADER.size:
+        return 0
+    if packet[0] >> 4 == 4:
+        protocol, addresses, ports_at = packet[9], packet[12:20], 4 * (packet[0] & 0xF)
+        is_fragment = bool(int.from_bytes(packet[6:8]) & _FRAGMENT_MASK)
+    else:
+        protocol, addresses, ports_at = packet[6], packet[8:40], _IPV6_HEADER.size
+        is_fragment = False  # one would show as a protocol of its own
+    has_ports = protocol in (socket.IPPROTO_TCP, socket.IPPROTO_UDP) and not is_fragment
+    ports = packet[ports_at : ports_at + 4] if has_ports else b""
+    return 1 + zlib.crc32(addresses + ports, protocol) % LANES
+
+
+def udp_ports(message: bytes) -> tuple[int, int] | None:
+    """The source's and the destination's."""
+    protocol, body = _payload(message)
+    return (int.from_bytes(body[:2]), int.from_bytes(body[2:4])) if protocol == socket.IPPROTO_UDP else None
+
+
+def ipv4_message(source: bytes, destination: bytes, protocol: int, body: bytes, ttl: int = _TTL) -> bytes:
+    def header(checksum: int) -> bytes:
+        length = _IPV4_HEADER.size + len(body)
+        return _IPV4_HEADER.pack(0x45, length, ttl, protocol, checksum, source, destination)
+
+    return Kind.IP + header(_checksum(header(0))) + body
+
+
+def unreachable(message: bytes) -> bytes | None:
+    """The ICMP error for a packet whose destination nobody has, unless RFC 1122 or RFC 4443 forbids one.
+
+    It comes from that very address, since Linux drops what arrives from an address of its own.
+    """
+    sender, missing, (protocol, body) = source_of(message), destination_of(message), _payload(message)
+    if not (body and is_unicast(sender) and is_unicast(missing)):
+        return None
+    quoted = message[1 : 1 + _QUOTED_BYTES]
+    if is_ipv4(message):
+        if protocol == socket.IPPROTO_ICMP and body[0] in _ICMP_ERRORS:
+            return None
+        return ipv4_message(missing, sender, socket.IPPROTO_ICMP, _icmp(_HOST_UNREACHABLE, quoted))
+    if protocol == socket.IPPROTO_ICMPV6 and body[0] < _ICMPV6_FIRST_QUERY:
+        return None
+    length = len(_icmp(_ADDRESS_UNREACHABLE, quoted))
+    pseudo_header = missing + sender + struct.pack("!II", length, socket.IPPROTO_ICMPV6)
+    header = _IPV6_HEADER.pack(0x60, length, socket.IPPROTO_ICMPV6, _TTL, missing, sender)
+    return Kind.IP + header + _icmp(_ADDRESS_UNREACHABLE, quoted, pseudo_header)
+
+
+def _payload(message: bytes) -> tuple[int | None, bytes]:
+    """The protocol and its bytes. A later fragment of IPv4 has neither, nor has what is too short."""
+    packet = message[1:]
+    if not is_ipv4(message):
+        return (packet[6], packet[_IPV6_HEADER.size :]) if len(packet) >= _IPV6_HEADER.size else (None, b"")
+    if len(packet) < _IPV4_HEADER.size or int.from_bytes(packet[6:8]) & _OFFSET_MASK:
+        return None, b""
+    return packet[9], packet[4 * (packet[0] & 0xF) :]
+
+
+def _icmp(type_and_code: tuple[int, int], quoted: bytes, pseudo_header: bytes = b"") -> bytes:
+    start, rest = bytes(type_and_code), bytes(4) + quoted
+    return start + _checksum(pseudo_header + start + rest).to_bytes(2) + rest
+
+
+def _checksum(data: bytes) -> int:
+    """RFC 1071. The ones' complement sum of 16-bit words is the remainder by 0xFFFF."""
+    return -int.from_bytes(data + bytes(len(data) % 2)) % 0xFFFF
