@@ -10,7 +10,8 @@ from bncd.coding import _native
 from bncd.coding.lanes import Lanes
 
 NUMBER_BYTES, CHUNK_HEADER_BYTES = 3, 2
-NUMBER_MASK = (1 << 8 * NUMBER_BYTES) - 1
+NUMBER_BITS = 8 * NUMBER_BYTES
+NUMBER_MASK = (1 << NUMBER_BITS) - 1
 
 
 class Packer:
@@ -29,6 +30,11 @@ class Packer:
     def oldest(self) -> float:
         """When the message that has waited longest arrived."""
         return min([self._lanes.oldest, *self._times])
+
+    @property
+    def next_number(self) -> int:
+        """Of the first message that is not yet whole in rows."""
+        return self._number
 
     def fills(self, row_bytes: int) -> bool:
         return NUMBER_BYTES + self.waiting_bytes + CHUNK_HEADER_BYTES * (self.count + 1) >= row_bytes

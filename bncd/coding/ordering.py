@@ -7,7 +7,8 @@ its two edges until the rows beside it arrive.
 from __future__ import annotations
 
 from bncd.coding import _native
-from bncd.coding.framing import NUMBER_MASK
+from bncd.coding.framing import NUMBER_BITS, NUMBER_MASK
+from bncd.coding.serial import unwrap
 
 
 class Stretch:
@@ -64,6 +65,17 @@ class Sequencer:
         """Count the messages from this one on as lost if they do not come, unless the count has begun."""
         if self.next_number is None:
             self.next_number = number
+
+    def stretches(self) -> list[tuple[int, int]]:
+        """The first row and the end of each that lies behind a hole, in order."""
+        return sorted([(first_row, each.end_row) for first_row, each in self._by_first_row.items()])
+
+    def end_at(self, number: int) -> None:
+        """No message before this one will come any more."""
+        self.expect(number)
+        missing = unwrap(number - (self.next_number or 0), 0, NUMBER_BITS)
+        if missing > 0:
+            self._lost, self.next_number = self._lost + missing, number
 
     def take_lost(self) -> int:
         """How many messages were passed over since the last call."""

@@ -59,6 +59,18 @@ class Encoder:
     def __init__(self, first_row: int = 0) -> None:
         self.next_row = first_row
         self._recent: deque[bytes] = deque(maxlen=MAX_SPAN)
+        self._expiries: deque[tuple[float, int]] = deque(maxlen=MAX_ALIVE)  # of blocks, with their first row
+
+    def begin(self, deadline: float, now: float) -> Window:
+        """For a block that will take the next rows."""
+        self._expiries.append((deadline, self.next_row))
+        return self.window(self.next_row, now)
+
+    def window(self, first_row: int, now: float) -> Window:
+        expiries = self._expiries
+        while expiries and expiries[0][0] <= now:
+            expiries.popleft()
+        return Window(first_row, min(max(first_row - expiries[0][1], 0), MAX_ALIVE) if expiries else 0)
 
     def extend(self, rows: list[bytes]) -> None:
         self._recent += rows

@@ -74,8 +74,10 @@ class Network:
         return host
 
     def connect(self, one: str, other: str, model: WireModel, back: WireModel | None = None) -> None:
+        """For a further link between two hosts, give the other's name a suffix, as in `far/lte`."""
+        name, mark, suffix = other.partition("/")
         self.ways[one, other] = Way(model, Random(self.rng.random()))
-        self.ways[other, one] = Way(back or model, Random(self.rng.random()))
+        self.ways[name, one + mark + suffix] = Way(back or model, Random(self.rng.random()))
 
     def share_air(self, *names: str) -> None:
         """Puts the ways between these hosts, or between all, on one half-duplex channel."""
@@ -101,7 +103,8 @@ class Network:
         way = self.ways.get((sender.name, name))
         if way is None:
             return
-        receiver, origin = self.hosts[name], Route((sender.name, sender.port))
+        host, mark, suffix = name.partition("/")
+        receiver, origin = self.hosts[host], Route((sender.name + mark + suffix, sender.port))
 
         def deliver(arrival: float, copy: bytes) -> None:
             if port == receiver.port:

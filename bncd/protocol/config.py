@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 from ipaddress import IPv4Address, IPv4Network, IPv6Address, IPv6Network
 from typing import Literal, NamedTuple
 
@@ -27,6 +28,14 @@ MAX_RATE = 10e9 / 8  # IP bytes a second; no core keeps up with more
 MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
 
 Scheme = Literal["ar-ibi", "br-bi"]
+
+
+class Priority(IntEnum):
+    """On each link, a lower number goes first."""
+
+    HIGH = 0
+    NORMAL = 1
+    BULK = 2
 
 
 class Route(NamedTuple):
@@ -106,6 +115,8 @@ class TunnelConfig:
     block_size: int | None = None
     block_packets: int | None = None
     hops: int = 4
+    paths: int = 4  # the most in use at once
+    priority: Priority = Priority.NORMAL
     bulk: bool = False  # a file: with no way back, spend more on the outer code to lose nothing
     ending: Ending | None = None  # if an application here takes what arrives
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_HOPS
 from bncd.protocol.context import Context
@@ -11,6 +13,15 @@ from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.status import Drop
 from bncd.protocol.wire.flooding import MAP_FRAMES
+
+
+class _Routed(NamedTuple):
+    """A frame that follows a flow's way."""
+
+    kind: int
+    flow: bytes
+    hops: int
+    content: bytes
 
 
 class Dispatcher:
@@ -82,14 +93,44 @@ class Dispatcher:
 
     def _on_routed(self, link: Link, kind: int, body: bytes, now: float) -> None:
         flow, hops, content = wire.unpack_routed(body)
-        link.reporter.ask(now)
+        if kind == wire.ACK and wire.is_reply(flow):
+            self._on_ack_to_source(link, flow, hops, content, now)
+            return
+        if kind not in (wire.PROBE, wire.ACK):
+            link.reporter.ask(now)
         inflow = self._flows.inflow(flow, link, hops + 1, 1, now)
         if inflow is None:
             return
         if kind == wire.BEACON:
             if inflow.link is link:
                 inflow.on_beacon(now)
-        elif isinstance(inflow, Relay) and hops < MAX_HOPS:
-            inflow.outflow.link.send_once(wire.pack_routed(kind, flow, hops + 1, content))
-        else:
+            return
+        if kind == wire.PROBE and not inflow.on_probe(wire.Probe.unpack(content), now):
+            return
+        if isinstance(inflow, Relay):
+            is_urgent = inflow.is_busy or kind == wire.ACK
+            self._pass_on(inflow.outflow.link, _Routed(kind, flow, hops, content), now, is_urgent=is_urgent)
+        elif kind == wire.ACK:
+            self._on_ack(flow, content, now)
+        elif kind != wire.PROBE:
             self._context.drop(Drop.UNKNOWN_FRAME)
+
+    def _on_ack_to_source(self, link: Link, flow: bytes, hops: int, content: bytes, now: float) -> None:
+        """It needs no flow of its own, here or on the way."""
+        if relay := self._flows.answered_relay(flow, link):
+            self._pass_on(relay.link, _Routed(wire.ACK, flow, hops, content), now, is_urgent=relay.is_busy)
+        else:
+            self._on_ack(flow, content, now)
+
+    def _on_ack(self, flow: bytes, content: bytes, now: float) -> None:
+        if not self._flows.streams.on_ack(wire.Ack.unpack(content), flow, now):
+            self._context.drop(Drop.UNKNOWN_FLOW)
+
+    def _pass_on(self, link: Link, routed: _Routed, now: float, *, is_urgent: bool) -> None:
+        kind, flow, hops, content = routed
+        if hops >= MAX_HOPS:
+            self._context.drop(Drop.LOOP)
+        elif kind in (wire.PROBE, wire.ACK):
+            link.repeat(*wire.pack_statement(kind, flow, hops + 1, content), now, is_urgent=is_urgent)
+        else:
+            link.send_once(wire.pack_routed(kind, flow, hops + 1, content))

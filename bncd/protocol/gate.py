@@ -93,7 +93,7 @@ class Gate:
 
         self._context.drop(Drop.UNPROVEN)
         # A node that only answers, from an address that is no longer in use, must not be called back.
-        is_wanted = kind != wire.REPORT or peers.by_route(route, key)
+        is_wanted = kind not in (wire.REPORT, wire.ACK) or peers.by_route(route, key)
         if is_wanted and (challenge := self._sessions.challenge(stranger.session, size, route, now)):
             self._context.send([challenge], route)
         return None

@@ -10,12 +10,12 @@ from bncd.protocol.context import Context, Entropy, FirstNumbers, OutcomeListene
 from bncd.protocol.discovery import Discovery
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.flow.relay import Relay
-from bncd.protocol.flow.source import Source
 from bncd.protocol.flows import Flows
 from bncd.protocol.gate import Gate
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
 from bncd.protocol.status import NodeStatus, Output, Way
+from bncd.protocol.stream.source import Source
 from bncd.protocol.ticker import Ticker
 
 REVIEW_INTERVAL = 0.1  # links learn and flows tidy up together, so that they share one wake-up
@@ -45,6 +45,7 @@ class Node:
         self.discovery = Discovery(self._context, self._peers)
         self._flows = Flows(self._context, self._peers)
         self._dispatcher = Dispatcher(self._context, self._flows, self.mesh)
+        self._streams = self._flows.streams
         self._ticker = Ticker(now)
         self._on_outcomes: OutcomeListener | None = None
         self._arrivals = 0  # packets and messages
@@ -80,12 +81,12 @@ class Node:
     def submit(self, tunnel: str, messages: list[bytes], now: float, lane: int = 0) -> None:
         """Send messages along a tunnel that starts here. Lanes take turns, and each keeps its order."""
         self._arrivals += len(messages)
-        self._flows.source(tunnel).submit(messages, now, lane)
+        self._streams.source(tunnel).submit(messages, now, lane)
 
     def reply(self, flow: int, messages: list[bytes], now: float, lane: int = 0) -> bool:
         """Send messages back to the source of a delivery. False if that flow is gone."""
         self._arrivals += len(messages)
-        source = self._flows.replier(flow, now)
+        source = self._streams.replier(flow, now)
         if source:
             source.submit(messages, now, lane)
         return source is not None
@@ -114,16 +115,15 @@ class Node:
 
     def room(self, tunnel: str) -> int:
         """The bytes that can be submitted now without waiting long."""
-        return self._flows.source(tunnel).room
+        return self._streams.source(tunnel).room
 
     def easy_bytes(self, tunnel: str) -> float:
         """How large a message or a reply can be and hold up no other for long."""
-        return min((source.easy_bytes for source in self._flows.starting_here(tunnel)), default=math.inf)
+        return min((source.easy_bytes for source in self._streams.starting_here(tunnel)), default=math.inf)
 
     def flows(self, tunnel: str) -> list[int]:
-        """The flows that end here, the most recently heard first."""
-        destinations = sorted(self._flows.ending_here(tunnel), key=lambda each: -each.heard_at)
-        return [destination.id for destination in destinations]
+        """The streams that end here, the most recently heard first."""
+        return self._streams.ending_here(tunnel)
 
     @property
     def drained(self) -> bool:
@@ -134,7 +134,7 @@ class Node:
         context, memory = self._context, self._flows.memory.whole.used
         return NodeStatus(
             self._peers.status(now),
-            self._flows.status(),
+            self._flows.status(now),
             dict(context.drops),
             context.planning,
             memory,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from typing import Literal, NamedTuple
@@ -31,10 +32,17 @@ class Drop(StrEnum):
 
 Limit = Literal["cap", "queue", "policer", "cpu", "none"]  # what holds a link's rate down
 
+PathState = Literal["active", "standby", "down"]
+
+# Upper bounds in seconds, so close together that a quantile read from them is within a quarter.
+DELAY_BUCKETS = tuple(
+    round(step * 10.0**power, 4) for power in range(-3, 2) for step in (1, 1.5, 2, 3, 4, 5, 7)
+)[:-3]
+
 
 class Delivery(NamedTuple):
     tunnel: str
-    flow: int  # at the destination, what `Node.reply` takes
+    flow: int  # names the stream, whichever path it took; at the destination, what `Node.reply` takes
     messages: list[bytes]
     is_reply: bool
 
@@ -77,6 +85,18 @@ class Timing:
 
 
 @dataclass(slots=True)
+class Histogram:
+    """Of delays. `counts` has one for each of `DELAY_BUCKETS`, and a last for what is longer."""
+
+    counts: list[int] = field(default_factory=lambda: [0] * (len(DELAY_BUCKETS) + 1))
+    seconds: float = 0.0
+
+    def add(self, seconds: float, count: int) -> None:
+        self.counts[bisect_left(DELAY_BUCKETS, seconds)] += count
+        self.seconds += seconds * count
+
+
+@dataclass(slots=True)
 class LinkCounters:
     packets_in: int = 0
     packets_out: int = 0
@@ -99,6 +119,10 @@ class TunnelCounters:
     delivered: int = 0
     delivered_bytes: int = 0
     lost: int = 0  # datagrams that the far end sent and this end gave up on
+    confirmed: int = 0  # datagrams that the far end says it delivered
+    given_up: int = 0  # and those that it says it lost
+    delays: Histogram = field(default_factory=Histogram)  # of those delivered here
+    resent_rows: int = 0  # from end to end, because their path was late
     source_rows: int = 0
     repair_rows: int = 0
     batches_by_rank: list[int] = field(default_factory=lambda: [0] * (MAX_BATCH_SIZE + 1))  # arriving here
@@ -141,6 +165,30 @@ class PathStatus:
 
 
 @dataclass(frozen=True)
+class SubflowStatus:
+    """One of a source's paths."""
+
+    name: str  # its first hop
+    flow: bytes
+    state: PathState
+    is_metered: bool
+    share: float  # of the rows lately sent
+    capacity: float  # bytes of datagrams a second
+    loss: float  # of its worst link
+    delay_seconds: float  # of its links, one way
+    hops: int
+
+
+@dataclass(frozen=True)
+class AnswerStatus:
+    """What a source hears from the destination itself."""
+
+    is_up: bool | None  # None where no answer can be expected: a one-way path, or a released destination
+    silent_seconds: float | None  # since the last answer; None before the first
+    delay_seconds: float | None  # that datagrams have lately taken
+
+
+@dataclass(frozen=True)
 class TunnelStatus:
     name: str
     role: Literal["source", "relay", "destination"]
@@ -150,6 +198,8 @@ class TunnelStatus:
     queue_bytes: int  # of datagrams that wait to be coded
     path: PathStatus | None  # at the source
     counters: TunnelCounters
+    paths: tuple[SubflowStatus, ...] = ()  # at the source, as is the next
+    answers: AnswerStatus | None = None
 
 
 class LinkState(IntEnum):

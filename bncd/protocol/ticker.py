@@ -13,6 +13,7 @@ LONGEST_LOSSY_TICK = 0.006  # data there waits for repair, which takes many time
 TICK_SHARE = 1 / 60  # of a hop's time, if that is less
 TICK_PACKETS = 256  # read and sent together; half of them fit a socket with the usual buffer
 BUSY_PACKETS_PER_TICK = 2.5  # read and sent together; with fewer, a tick saves no wake-ups
+STARTING_MARGIN = 1.1  # so that traffic right at that limit does not flip the delay to and fro
 MEASURING_SECONDS = 0.25  # long enough that one block's burst is not heavy traffic
 
 
@@ -29,5 +30,6 @@ class Ticker:
         per_second = (packets - self._packets) / elapsed
         longest = LONGEST_LOSSY_TICK if is_lossy else CLEAN_LINK_DELAY / (2 if is_end else 1)
         tick = max(SHORTEST_TICK, min(longest, TICK_SHARE * hop_seconds, TICK_PACKETS / max(per_second, 1)))
-        self.tick = tick if per_second * tick >= BUSY_PACKETS_PER_TICK else 0.0
+        needed = BUSY_PACKETS_PER_TICK * (1 if self.tick else STARTING_MARGIN)
+        self.tick = tick if per_second * tick >= needed else 0.0
         self._measured_at, self._packets = now, packets

@@ -81,8 +81,10 @@ def test_control_frames_may_lack_their_optional_fields_but_no_more(value, packed
 def test_path_and_rank_reports_keep_their_layout():
     path = wire.Path(4, 1, 0.02, 1000, 1442, 0.005, Channel(0.2, 0.2, 0, 1), 0.8, 0.25)
     packed = bytes.fromhex("07001e 65706f63 04 01 0014 000003e8 05a2 0005 3333 3333 0000 ffff 8000 cccc 0400")
-    assert path.pack(b"epoc") == packed
-    assert wire.Path.unpack(packed[3:]) == (b"epoc", path)
+    assert wire.Path.unpack(packed[3:]) == (b"epoc", path)  # as the first release sends it
+    path = path._replace(end=wire.End.BROKEN)
+    assert path.pack(b"epoc") == wire.frame(wire.PATH, packed[3:] + b"\3")
+    assert wire.Path.unpack(packed[3:] + b"\3") == (b"epoc", path)
     block = Block(0x12345, wire.Description(8, 8, 1.0, 0, bytes(10)), 0, 1, 0)
     units = [bytes(position) + b"\1" + bytes(8) for position in range(7)]
     block.absorb([wire.pack_data(bytes(8), block.number, block.packed, 6, 0, 0, row) for row in units], 0)

@@ -12,6 +12,7 @@ from bncd.protocol import config
 from bncd.protocol.config import LinkConfig, Rate, Scheme, TunnelConfig
 
 Order = Literal["ordered", "immediate"]
+Urgency = Literal["high", "normal", "bulk"]
 
 VARIABLE_PREFIX = "BNCD_"
 _LINK, _TUNNEL = LinkConfig(keys=()), TunnelConfig()  # the protocol owns the defaults
@@ -114,6 +115,7 @@ class PeerSettings(LinkSettings):
     interface: Annotated[
         str | None, Setting(kinds.INTERFACE_NAME, "Reach the peer through this interface only.")
     ] = None
+    metered: Annotated[bool, Setting(kinds.SWITCH, "Carry data here only while no other path can.")] = False
 
 
 @dataclass(frozen=True)
@@ -183,6 +185,16 @@ class TunnelOptions(Table):
     latency: Annotated[
         float, Setting(kinds.LATENCY, "The longest that a datagram is worth waiting for, one way.")
     ] = _TUNNEL.latency
+    priority: Annotated[
+        Urgency,
+        Setting(
+            kinds.one_of(Urgency), "At the source: which tunnel goes first on a full link.", for_send=False
+        ),
+    ] = "normal"
+    paths: Annotated[
+        int,
+        Setting(kinds.whole("N", 1, config.MAX_PATHS), "The most paths in use at once; 1 is failover alone."),
+    ] = _TUNNEL.paths
     delivery: Annotated[
         Order, Setting(kinds.one_of(Order), "Whether a datagram waits for earlier ones.", for_send=False)
     ] = "ordered"

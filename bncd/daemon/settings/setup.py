@@ -21,7 +21,17 @@ from bncd.daemon.settings.schema import (
 )
 from bncd.daemon.settings.stated import Stated
 from bncd.daemon.settings.values import PEER_PORT, Address
-from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, MAX_TUNNELS, LinkConfig, NodeConfig, TunnelConfig
+from bncd.protocol.config import (
+    INSECURE_KEY,
+    MAX_PEERS,
+    MAX_TUNNELS,
+    LinkConfig,
+    NodeConfig,
+    Priority,
+    TunnelConfig,
+)
+
+METERED_KEEPALIVE = 25.0  # WireGuard's advice for keeping a NAT's mapping
 
 NO_ROLE = (
     "this node has nothing to do: give --app-listen and --next for a source, --next for a relay, "
@@ -133,7 +143,7 @@ def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
 
 def _peer_link(stated: Stated, name: str, peer: PeerSettings, shared: LinkConfig) -> LinkConfig:
     keys = _keys(peer.key_file, f"{stated.file}: peers.{name}.key_file") if peer.key_file else shared.keys
-    return replace(_link(peer, keys), interface=peer.interface or "")
+    return replace(_link(peer, keys), interface=peer.interface or "", metered=peer.metered)
 
 
 def _tunnels(stated: Stated, settings: Settings) -> dict[str, TunnelSettings]:
@@ -166,6 +176,8 @@ def _tunnel_config(tunnel: TunnelSettings) -> TunnelConfig:
         block_packets=tunnel.block_packets,
         hops=tunnel.hops,
         ending=members.ending_of(tunnel),
+        paths=tunnel.paths,
+        priority=Priority[tunnel.priority.upper()],
     )
 
 
@@ -212,7 +224,11 @@ def _peers(
     """The file's tables, and a peer for each next hop or neighbour that is given as an address."""
     tables = stated.section("peers")
     shared = stated.among(LinkSettings.declared().keys() - {"key_file"})  # so a peer's key_file is its own
-    peers = {name: PeerSettings(**shared | table) for name, table in tables.items()}
+    quiet = shared | {"keepalive": max(METERED_KEEPALIVE, shared.get("keepalive", 0))}
+    peers = {
+        name: PeerSettings(**(quiet if table.get("metered") else shared) | table)
+        for name, table in tables.items()
+    }
     for name, tunnel in tunnels.items():
         for hop in tunnel.next:
             if hop not in peers:

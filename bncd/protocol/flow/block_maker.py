@@ -6,10 +6,9 @@ import math
 from collections import deque
 from dataclasses import dataclass
 
-from bncd.coding.outer import MAX_ALIVE, USUAL_SPAN, Encoder, Window
+from bncd.coding.outer import USUAL_SPAN, Encoder, Window
 from bncd.protocol import wire
-from bncd.protocol.config import MAX_BLOCK_SIZE
-from bncd.protocol.context import Context
+from bncd.protocol.config import MAX_BATCH_SIZE, MAX_BLOCK_SIZE
 from bncd.protocol.flow.block import MAX_BLOCKS, Block, held_bytes
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.shaping import Shape
@@ -28,14 +27,16 @@ class _Held:
 
 
 class BlockMaker:
-    def __init__(self, context: Context, tunnel: Tunnel, outflow: Outflow, shape: Shape) -> None:
+    def __init__(
+        self, tunnel: Tunnel, outflow: Outflow, shape: Shape, encoder: Encoder, first_block: int
+    ) -> None:
+        """The encoder is the stream's, and may serve other paths between this one's blocks."""
         self.shape = shape  # for the next block
         self.due = math.inf
-        self._context = context
+        self.next_number = first_block
         self._tunnel = tunnel
         self._outflow = outflow
-        self._encoder = Encoder(context.first.row)
-        self._number = context.first.block
+        self._encoder = encoder
         self._held: deque[_Held] = deque()
         self._open: Block | None = None
         self._room = 0  # for source rows in the open block
@@ -85,15 +86,34 @@ class BlockMaker:
         self._tunnel.counters.source_rows += len(rows)
         self._place(held.block, rows)
         if last or held.block.rank >= self._room:
-            self._end(held.block, now)
-            self._settle_debt(now)
+            self.end(now)
         return self._rows_made - rows_before
+
+    def end(self, now: float) -> None:
+        """The open block, if there is one, gets no more rows."""
+        if self._open:
+            self._end(self._open, now)
+            self._settle_debt(now)
+
+    def resend(self, first_row: int, rows: list[bytes], born: float, now: float) -> Block | None:
+        """A block of as many of these earlier rows as it holds. None if they are too long for the path."""
+        self.end(now)
+        longest = max(map(len, rows))
+        batch_size = min(self.shape.batch_size + self.shape.row_bytes - longest, len(rows), MAX_BATCH_SIZE)
+        if batch_size < 1:
+            return None
+        window = self._encoder.window(first_row, now)._replace(sources=batch_size)
+        block = self._new_block(window, batch_size, 1, born, now)
+        block.describe(block.description._replace(size=batch_size))
+        self._held[-1].longest_row = longest
+        self._place(block, rows[:batch_size])
+        self._outflow.ready(block, now)
+        return block
 
     def step(self, now: float, *, more_waits: bool) -> None:
         """Called at `due`."""
         if self._open:
-            self._end(self._open, now)
-            self._settle_debt(now)
+            self.end(now)
         elif more_waits:
             self._await_tail(now)  # the source is held back, not silent
         else:
@@ -105,26 +125,30 @@ class BlockMaker:
             self._retire_oldest()
 
     def close(self) -> None:
+        self._open = None
         while self._held:
             self._retire_oldest()
 
     def begin(self, born: float, now: float, most_batches: int = MAX_BLOCK_SIZE) -> Block:
-        shape, config, first_row = self.shape, self._tunnel.config, self._encoder.next_row
+        shape, config = self.shape, self._tunnel.config
         is_fixed = config.block_size or config.block_packets
         block_size = shape.block_size if is_fixed else min(shape.block_size, most_batches)
-        self.retire_expired(now)
-        if len(self._held) >= MAX_BLOCKS:
-            self._retire_oldest()
-        alive = min(first_row - self._held[0].first_row, MAX_ALIVE) if self._held else 0
-        window = Window(first_row, alive).pack()
-        description = wire.Description(shape.batch_size, block_size, config.latency, 0, window)
-        number = self._number & wire.BLOCK_MASK
-        block = self._open = Block(number, description, born, born + config.latency, now)
-        self._number += 1
-        self._held.append(_Held(block, first_row))
+        window = self._encoder.begin(born + config.latency, now)
+        block = self._open = self._new_block(window, shape.batch_size, block_size, born, now)
         positions = shape.batch_size * block_size - math.floor(self._repair_owed)
         self._room = max(1, math.floor(positions * shape.code_rate))
         self.due = now + shape.budget.block_fill
+        return block
+
+    def _new_block(self, window: Window, batch_size: int, block_size: int, born: float, now: float) -> Block:
+        self.retire_expired(now)
+        if len(self._held) >= MAX_BLOCKS:
+            self._retire_oldest()
+        latency = self._tunnel.config.latency
+        description = wire.Description(batch_size, block_size, latency, 0, window.pack())
+        block = Block(self.next_number & wire.BLOCK_MASK, description, born, born + latency, now)
+        self.next_number += 1
+        self._held.append(_Held(block, window.first_row))
         return block
 
     def _place(self, block: Block, rows: list[bytes]) -> None:

@@ -17,6 +17,7 @@ from bncd.protocol.status import Drop
 
 PATH_INTERVAL = 0.05  # as often as a source reshapes its blocks
 PATHS_PER_BEACON = 3  # since the way back loses them too
+STALE_PROBES = 256  # a serial this little behind the latest is a straggler's
 
 
 class Inflow(ABC):
@@ -40,6 +41,7 @@ class Inflow(ABC):
         self.deadline = math.inf  # of its next step
         self.lifetime = tunnel.config.latency  # of its latest block
         self.blocks: dict[int, Block] = {}
+        self.probe: wire.Probe | None = None  # the latest; a released source sends none
         self._context = context
         self._memory = Charge(memory)
         self._statistics = RankStatistics(tunnel.counters.batches_by_rank)
@@ -70,10 +72,23 @@ class Inflow(ABC):
             reporter.mention(self, block.block_size, now)
         self._on_rows(block, raised, rows, flags, now)
 
+    @property
+    def is_busy(self) -> bool:
+        """Its source has data on the way, on this path or another."""
+        return bool(self.blocks) or (self.probe is not None and self.probe.tally.end is None)
+
     def on_beacon(self, now: float) -> None:
         self.heard_at = now
         self._paths_owed = PATHS_PER_BEACON
         self.link.reporter.mention(self, 0, now)
+
+    def on_probe(self, probe: wire.Probe, now: float) -> bool:
+        """False if it is a copy, or a later one has overtaken it."""
+        if self.probe and (self.probe.serial - probe.serial) & wire.SERIAL_MASK < STALE_PROBES:
+            return False
+        self.probe, self.heard_at = probe, now
+        self._on_probe(probe, now)
+        return True
 
     def arrive_by(self, link: Link, hops: int) -> None:
         self.link.reporter.forget(self)
@@ -103,8 +118,9 @@ class Inflow(ABC):
         self._retire_expired(now)
         self._memory.set(self._held_bytes())
 
-    def close(self) -> None:
-        self._retire_expired(math.inf)
+    def close(self, now: float) -> None:
+        while self._expiries:
+            self._retire_oldest(now)
         self._memory.set(0)
         self.link.reporter.forget(self)
 
@@ -118,7 +134,7 @@ class Inflow(ABC):
             return None
         self._check(description)
         if len(self.blocks) >= MAX_BLOCKS:
-            self._retire_oldest()
+            self._retire_oldest(now)
         block = self.blocks[number] = Block(number, description, born, deadline, now)
         self._memory.set(self._memory.amount + held_bytes([block]))  # its rows count from the next review
         self.lifetime = description.lifetime
@@ -154,13 +170,13 @@ class Inflow(ABC):
 
     def _retire_expired(self, now: float) -> None:
         while self._expiries and self._expiries[0][0] <= now:
-            self._retire_oldest()
+            self._retire_oldest(now)
 
-    def _retire_oldest(self) -> None:
+    def _retire_oldest(self, now: float) -> None:
         block = self.blocks.pop(heapq.heappop(self._expiries)[1])
         self._statistics.count_through(block)
         self._touched.pop(block, None)
-        self._on_retired(block)
+        self._on_retired(block, now)
         block.drop_rows()
 
     @property
@@ -180,6 +196,9 @@ class Inflow(ABC):
         """Raise `MalformedError` if this node cannot work with the description."""
 
     @abstractmethod
+    def _on_probe(self, probe: wire.Probe, now: float) -> None: ...
+
+    @abstractmethod
     def _on_block(self, block: Block, now: float) -> None: ...
 
     @abstractmethod
@@ -187,7 +206,7 @@ class Inflow(ABC):
         """Packets have come, and these of their rows, perhaps none, have raised these batches' ranks."""
 
     @abstractmethod
-    def _on_retired(self, block: Block) -> None: ...
+    def _on_retired(self, block: Block, now: float) -> None: ...
 
     @abstractmethod
     def _path(self, now: float) -> wire.Path: ...

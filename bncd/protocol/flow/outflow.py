@@ -6,7 +6,7 @@ import math
 from collections.abc import Hashable, Iterable
 
 from bncd.protocol import wire
-from bncd.protocol.config import TunnelConfig
+from bncd.protocol.config import Priority, TunnelConfig
 from bncd.protocol.context import Context
 from bncd.protocol.flow import _native
 from bncd.protocol.flow._native import Progress
@@ -20,7 +20,8 @@ from bncd.protocol.link.link import Link
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import RANKED_BLOCK_MASK
 
-BEACON_RETRY = 0.2  # of a keepalive, while the last beacon has brought no path report
+BEACON_RETRY, STALE_KEEPALIVES = 0.2, 1.8  # the first is how often it is sent once the path report is so old
+EARLY = 0.7  # of its interval, after which a beacon or a probe leaves if the other does
 MAX_QUEUE = 32_768  # packets
 FEWEST_PROBE_PACKETS, MOST_PROBE_PACKETS = 2, 4  # it may be only the report that was lost
 MAX_RUN = 128  # packets in one turn on the link
@@ -38,16 +39,17 @@ class Outflow:
         self.epoch = wire.epoch_of(flow)
         self.hops = hops  # that the flow has crossed to get here
         self.link = link
+        self.priority = Priority.NORMAL  # until the source says otherwise
         self.estimate = PathEstimate(tunnel, link.estimate, hops, now)
         self._context = context
-        self._tunnel = tunnel
+        self.settings = tunnel
         self._blocks: dict[int, BlockProgress] = {}  # that the next hop may still need, as RANKS numbers them
         self._top_ups = TopUps(context, self._ready_at)
         self._one_plan = OnePlan(context, tunnel)
         self._queue: list[Progress] = []  # a packet each: new rows, and plans with no second round
         self._top_up_queue: list[Progress] = []  # which goes first
         self._row_bytes = 0.0
-        self._announced_at = -math.inf
+        self.announced_at = -math.inf
         link.scheduler.add(self)
         self.on_estimate(link.estimate, 1.0, now)
 
@@ -58,10 +60,6 @@ class Outflow:
     @property
     def has_work(self) -> bool:
         return bool(self._queue or self._top_up_queue or self._top_ups.urgent or self._top_ups.optional)
-
-    @property
-    def is_bulk(self) -> bool:
-        return self._tunnel.bulk
 
     @property
     def hop_seconds(self) -> float:
@@ -94,22 +92,27 @@ class Outflow:
 
     def reconfigure(self, tunnel: TunnelConfig, link: Link, hops: int, now: float) -> None:
         """Change in place. On another link, or under another scheme, all that is still held is sent anew."""
-        earlier, self._tunnel, self.hops = self._tunnel, tunnel, hops
+        earlier, self.settings, self.hops = self.settings, tunnel, hops
         has_moved = link is not self.link
         if has_moved:
             self.link.scheduler.remove(self)
-            self.link, self._announced_at = link, -math.inf
+            self.link, self.announced_at = link, -math.inf
             self.estimate = PathEstimate(tunnel, link.estimate, hops, now)
             link.scheduler.add(self)
         self.on_estimate(link.estimate, self._share, now)
         if has_moved or earlier.planning != tunnel.planning:
             self._start_over(now)
 
-    def announce(self, now: float) -> None:
+    def prioritise(self, priority: Priority) -> None:
+        self.priority = priority
+
+    def announce(self, now: float, *, is_early: bool = False) -> None:
         """Keep the flow known along the path, so that replies and path reports find their way back."""
-        is_unanswered = self._link.is_answering and self.estimate.reported_at <= self._announced_at
-        if now - self._announced_at >= self._link.keepalive * (BEACON_RETRY if is_unanswered else 1):
-            self._announced_at = now
+        estimate, keepalive = self.estimate, self._link.keepalive
+        is_stale = not estimate.is_reported or now - estimate.reported_at > STALE_KEEPALIVES * keepalive
+        interval = keepalive * (BEACON_RETRY if is_stale and self._link.is_answering else 1)
+        if now - self.announced_at >= interval * (EARLY if is_early else 1):
+            self.announced_at = now
             self.link.send_once(wire.pack_routed(wire.BEACON, self.flow, self.hops))
 
     def close(self) -> None:
@@ -160,8 +163,8 @@ class Outflow:
 
     def on_estimate(self, link: LinkEstimate, share: float, now: float) -> None:
         estimate, topped_up = self.estimate, self.estimate.tops_up
-        self._link, self._share, self._stores_blocks = link, share, self._tunnel.stores_blocks
-        estimate.refresh(self._tunnel, link, share, self.hops, now)
+        self._link, self._share, self._stores_blocks = link, share, self.settings.stores_blocks
+        estimate.refresh(self.settings, link, share, self.hops, now)
         flags = self.hops | wire.TOPS_UP if estimate.is_closed_loop else self.hops
         stamping = link.clock_offset is not None, link.clock_offset or 0.0
         self._terms = self.flow, flags, link.frame_bytes, link.packet_time, link.byte_time, *stamping
@@ -237,14 +240,14 @@ class Outflow:
     def _on_late_rows(self, progress: BlockProgress, raised: bytes) -> None:
         if self.estimate.tops_up:
             self._top_ups.review_later([progress.batches[index] for index in raised])
-        elif not self._tunnel.block_packets:
+        elif not self.settings.block_packets:
             progress.reopen(raised)
 
     def _start_over(self, now: float) -> None:
         earlier, self._blocks = self._blocks, {}
         self._queue, self._top_up_queue = [], []
         self._top_ups.clear()
-        self._one_plan = OnePlan(self._context, self._tunnel)
+        self._one_plan = OnePlan(self._context, self.settings)
         for progress in earlier.values():
             block = progress.block
             self.offer(block, b"".join(bytes([index]) * rank for index, rank in enumerate(block.ranks())))

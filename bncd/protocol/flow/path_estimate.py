@@ -8,13 +8,14 @@ from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.redundancy import choose_policy
 from bncd.protocol.latency import USABLE_SHARE, divide_latency
 from bncd.protocol.link.interfaces import MAX_LOSS, LinkEstimate
-from bncd.protocol.wire import Description, Path
+from bncd.protocol.wire import Description, End, Path
 
 # A hop's time must hold one round, and this many more for each unit of loss: two in all at 45%. With fewer,
 # top-ups come too late and the outer code must cover the hop.
 LOSS_ROUNDS = 2.2
 STALE_REPORT = 1.0  # seconds after which a reported queue or delay says little of the present
 LASTING_SILENCE = 1.0  # a shorter one is not worth reshaping the source's blocks for
+UNREPORTED_KEEPALIVES, UNREPORTED_MARGIN = 2, 2.0  # after which the next hop does not take the flow
 STORED_HORIZON = 1.35  # a stored block is queued whole, not only its redundancy
 TOP_UP_DEPTH = 2  # top-ups go out a few batches at a time, between new rows
 
@@ -29,6 +30,26 @@ class PathEstimate:
     @property
     def is_reported(self) -> bool:
         return self._beyond is not None
+
+    def end(self, now: float) -> End:
+        link = self._link
+        if not link.has_feedback:
+            return End.ONE_WAY
+        if (
+            link.is_overdue
+            or now - self.reported_at > UNREPORTED_KEEPALIVES * link.keepalive + UNREPORTED_MARGIN
+        ):
+            return End.BROKEN
+        return self._beyond.end if self._beyond else End.PENDING
+
+    def ends_unsaid(self, now: float) -> bool:
+        """A released node lies ahead, and by its reports nothing is amiss."""
+        beyond = self._beyond or self._assumed()
+        return self.end(now) is End.UNSAID and (not beyond.open_loop_hops or beyond.arriving > 0)
+
+    def is_broken(self, now: float) -> bool:
+        end = self.end(now)
+        return end is End.BROKEN or (end is End.UNSAID and not self.ends_unsaid(now))
 
     def on_path(self, beyond: Path, now: float) -> None:
         self._beyond, self.reported_at = beyond, now
@@ -89,6 +110,7 @@ class PathEstimate:
             worst=link.channel if link.channel.loss >= beyond.worst.loss else beyond.worst,
             arriving=0.0 if is_unheard else beyond.arriving,
             spread=beyond.spread,
+            end=self.end(now),
         )
 
     def _rows_a_packet(self, surviving: float) -> float:

@@ -9,6 +9,7 @@ from bncd.protocol import wire
 from bncd.protocol.budget import Account
 from bncd.protocol.context import Context
 from bncd.protocol.flow.block import Block
+from bncd.protocol.flow.failover import Failover
 from bncd.protocol.flow.inflow import Inflow
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.tunnel import Tunnel
@@ -16,9 +17,8 @@ from bncd.protocol.link.link import Link
 
 # Shares of this hop's time with no packet, after which a block is planned as it is.
 QUIET_WHEN_ENDED, QUIET_OTHERWISE = 0.25, 0.6
-ANNOUNCE_FOR = (
-    13.0  # and two keepalives after the previous hop last spoke of the flow, which outlasts its restart
-)
+# Seconds, and two keepalives, after the previous hop last spoke of the flow. It outlasts that one's restart.
+ANNOUNCE_FOR = 13.0
 
 
 class Relay(Inflow):
@@ -27,6 +27,7 @@ class Relay(Inflow):
     ) -> None:
         super().__init__(context, outflow.flow, tunnel, link, outflow.hops, memory, now)
         self.outflow = outflow
+        self.failover = Failover()
         self._unready: dict[Block, None] = {}
         self._is_topped_up = False  # by the previous hop
 
@@ -54,8 +55,8 @@ class Relay(Inflow):
         ):
             self.outflow.announce(now)
 
-    def close(self) -> None:
-        super().close()
+    def close(self, now: float) -> None:
+        super().close(now)
         self.outflow.close()
 
     @property
@@ -77,6 +78,11 @@ class Relay(Inflow):
     def _check(self, description: wire.Description) -> None:
         """The window is the ends' business, so that old relays can carry new codes."""
 
+    def _on_probe(self, probe: wire.Probe, now: float) -> None:
+        self.outflow.prioritise(probe.terms.priority)
+        if not wire.is_reply(self.flow):
+            self.outflow.announce(now, is_early=True)  # so that the two share a packet
+
     def _on_block(self, block: Block, now: float) -> None:
         if self._unready and not self._waits_for_top_ups:
             for earlier in list(self._unready):
@@ -93,7 +99,7 @@ class Relay(Inflow):
             self._unready[block] = None
             self.deadline = min(self.deadline, self._ready_at(block))
 
-    def _on_retired(self, block: Block) -> None:
+    def _on_retired(self, block: Block, now: float) -> None:
         self._unready.pop(block, None)
         self.outflow.forget(block)
 

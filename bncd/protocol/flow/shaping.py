@@ -58,7 +58,11 @@ class Forecast(NamedTuple):
 def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) -> Shape:
     hops = max(path.hops, 1)
     budget = divide_latency(
-        tunnel.latency, path.delay, hops, _repair_seconds(path), open_loop=path.open_loop_hops > 0
+        tunnel.latency,
+        path.delay,
+        hops,
+        max(path.queue, 0.0) + repair_seconds(path, RISK),
+        open_loop=path.open_loop_hops > 0,
     )
     queue = max(path.queue, 0.0) / budget.queue_target
     headroom = BULK_HEADROOM if tunnel.bulk else HEADROOM
@@ -80,11 +84,10 @@ def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) 
     )
 
 
-def _repair_seconds(path: wire.Path) -> float:
-    """How long a row may take beyond the links' delay, if each hop needs as many rounds as the worst."""
+def repair_seconds(path: wire.Path, risk: float) -> float:
+    """How long all but this share of rows wait for top-ups, if each hop needs as many rounds as the worst."""
     loss = min(max(path.worst.loss, NEGLIGIBLE_LOSS), MAX_LOSS)
-    rounds = math.log(RISK) / math.log(loss)
-    return max(path.queue, 0.0) + rounds * (2 * path.delay + path.hops * LONGEST_WAIT)
+    return math.log(risk) / math.log(loss) * (2 * path.delay + path.hops * LONGEST_WAIT)
 
 
 def _open_loop_shape(

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable
 from typing import NamedTuple, Protocol
 
 from bncd.channel import Channel
+from bncd.protocol.config import Priority
 from bncd.protocol.wire import Path
 
 MAX_LOSS = 0.9  # no worse link is planned for: it would only be flooded
@@ -34,12 +35,15 @@ class LinkEstimate(NamedTuple):
     has_feedback: bool
     silence: float  # for which a report has been awaited, if the peer is not answering
     is_answering: bool
+    is_overdue: bool  # silent for longer than its loss explains: a sooner and less sure sign than the last
 
 
 class Outbound(Protocol):
     """A flow that leaves by the link."""
 
+    flow: bytes
     epoch: bytes
+    priority: Priority
 
     @property
     def queued(self) -> int:
@@ -51,9 +55,6 @@ class Outbound(Protocol):
     @property
     def backlog(self) -> float:
         """Seconds that its queue holds beyond what it means to."""
-
-    @property
-    def is_bulk(self) -> bool: ...
 
     @property
     def hop_seconds(self) -> float:

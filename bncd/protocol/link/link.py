@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_RATE, MIN_MTU, LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.interfaces import NEGLIGIBLE_LOSS, LinkEstimate
 from bncd.protocol.link.liveness import Liveness
 from bncd.protocol.link.path import PathState
+from bncd.protocol.link.repeated_frames import copies_needed
 from bncd.protocol.link.reporter import Reporter
 from bncd.protocol.link.sender import Sender
 from bncd.protocol.link.timers import Timers
@@ -145,6 +148,13 @@ class Link:
         if self.route:
             self._sender.send_once(frame)
 
+    def repeat(self, subject: Hashable, frame: bytes, now: float, *, is_urgent: bool) -> None:
+        """Send a frame as often as the link's loss needs, unless a later one of this subject replaces it."""
+        if self.route:
+            copies = 1 if self.estimate.is_overdue else copies_needed(self.estimate.channel)
+            self._sender.repeats.pace(copies, self.reporter.shortest_wait)
+            self._sender.repeats.put(subject, frame, now, is_urgent=is_urgent)
+
     # What the peer sends
 
     def on_packets(self, count: int, size: int, largest: int, has_gap: bool, now: float) -> None:
@@ -196,7 +206,9 @@ class Link:
 
     def _report(self, now: float) -> bytes:
         if self.session and self._has_feedback:
-            return self.reporter.report(self.session, self.liveness.bytes, self.estimate.frame_bytes, now)
+            room = self.estimate.frame_bytes
+            riders = self._sender.repeats.take(room // 2, now)
+            return self.reporter.report(self.session, self.liveness.bytes, room, now, riders)
         self.reporter.cancel()
         return b""
 

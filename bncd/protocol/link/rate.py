@@ -73,7 +73,7 @@ class Conditions(NamedTuple):
     lateness: float  # of this host's own wake-ups
     loss: float  # that the link has by itself
     is_backlogged: bool  # more waits than is sent merely to use idle time
-    is_bulk: bool  # it carries only files, and yields to others
+    is_bulk: bool  # it carries only bulk, such as files, and yields to others
 
 
 @dataclass

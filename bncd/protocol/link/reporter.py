@@ -38,7 +38,7 @@ class Reporter:
     def __init__(self, assumed: Channel, timers: Timers, now: float) -> None:
         self.estimator = LossEstimator(assumed)
         self.serial = 0  # of the next report
-        self.wait = self._shortest_wait = SHORTEST_WAIT
+        self.wait = self.shortest_wait = SHORTEST_WAIT
         self._timers = timers
         self._is_owed = self._is_probed = self._has_new_ranks = False
         self._flows: dict[Inbound, None] = {}  # that have something to say
@@ -52,7 +52,7 @@ class Reporter:
         self._report_bytes = REPORT_BYTES
         self._mentions, self._extra_mentions = MOST_MENTIONS, 0
         self._reviewed_at = self._reported_at = now
-        self._prompt_until = self._flowing_at = self._busy_at = -math.inf
+        self._prompt_until = self._flowing_at = self._busy_at = self._data_at = -math.inf
 
     @property
     def has_flows(self) -> bool:
@@ -70,26 +70,27 @@ class Reporter:
             self._owe(now + self.wait)
 
     def ask_soon(self, now: float) -> None:
-        self._owe(now + self._shortest_wait)
+        self._owe(now + self.shortest_wait)
 
     def hasten(self, now: float) -> None:
         self._prompt_until = now + PROMPT_SECONDS
-        self.wait = max(min(self.wait, LONGEST_WAIT), self._shortest_wait)
+        self.wait = max(min(self.wait, LONGEST_WAIT), self.shortest_wait)
         self.ask_soon(now)
 
     def on_probe(self, now: float) -> None:
         """Amid data, a probe means that reports are being lost. Several at once outlast a burst sooner."""
         self._is_probed = now - self._busy_at < 1 and self._mentions > FEWEST_MENTIONS
         self._repeats_left = (
-            REPEATS if self._is_probed and self._shortest_wait == SHORTEST_WAIT else self._repeats
+            REPEATS if self._is_probed and self.shortest_wait == SHORTEST_WAIT else self._repeats
         )
-        self._owe(now + (SHORTEST_WAIT if self._is_probed else self._shortest_wait))
+        self._owe(now + (SHORTEST_WAIT if self._is_probed else self.shortest_wait))
 
     def mention(self, flow: Inbound, new_ranks: int, now: float) -> None:
         """The flow has news. A rank left out would be taken for a loss, so a full report leaves early."""
         self._flows[flow] = None
         self.ask(now)
-        self._has_new_ranks |= new_ranks > 0
+        if new_ranks:
+            self._has_new_ranks, self._data_at = True, now
         if new_ranks and not self._is_probed:
             self._repeats_left = self._repeats
         self._new_bytes += wire.RANKS_OVERHEAD + new_ranks * wire.RANK_BYTES
@@ -106,7 +107,7 @@ class Reporter:
         outcomes = session.review(now)
         self._learn(outcomes)
         cost = back.packet_time + self._report_bytes * back.byte_time
-        self._shortest_wait = max(SHORTEST_WAIT, cost / (SHARED_RETURN_SHARE if is_shared else RETURN_SHARE))
+        self.shortest_wait = max(SHORTEST_WAIT, cost / (SHARED_RETURN_SHARE if is_shared else RETURN_SHARE))
         self._choose_wait(len(outcomes) / max(now - self._reviewed_at, 1e-3), back, now)
         self._reviewed_at = now
         self._room = back.frame_bytes // 2
@@ -122,8 +123,10 @@ class Reporter:
         self._is_owed = False
         self._timers.stop(Timer.REPORT)
 
-    def report(self, session: Session, received_bytes: int, room: int, now: float) -> bytes:
-        """The report, then ranks and paths for as many flows as fit."""
+    def report(
+        self, session: Session, received_bytes: int, room: int, now: float, riders: bytes = b""
+    ) -> bytes:
+        """The report, some other frames, and then ranks and paths for as many flows as fit."""
         self.cancel()
         if self._repeats_left:
             self._repeats_left -= 1
@@ -145,6 +148,7 @@ class Reporter:
             estimate=self._estimate,
             wait_ms=min(math.ceil(self.wait * 1000), 0xFF),
         ).pack()
+        frames += riders
         self.serial += self._has_new_ranks  # so that a batch is named until later ones take its place
         self._has_new_ranks = False
         self._new_bytes = 0
@@ -185,10 +189,10 @@ class Reporter:
             wait = 0.0
         elif self.estimator.loss < NEGLIGIBLE_LOSS and now > self._prompt_until:
             wait *= CLEAN_WAITS
-        if self._flows and packets_per_second * STALL_INTERVAL >= FEWEST_PACKETS:
+        if now - self._data_at < STALL_INTERVAL and packets_per_second * STALL_INTERVAL >= FEWEST_PACKETS:
             self._flowing_at = now
             self._busy_at = now if wait > SHORTEST_WAIT else self._busy_at
-        self.wait = max(wait, self._shortest_wait)
+        self.wait = max(wait, self.shortest_wait)
 
 
 def _mentions_needed(back: Channel) -> int:

@@ -1,11 +1,17 @@
-"""Shares a link's time among its flows, by deficit round robin (Shreedhar and Varghese)."""
+"""Shares a link's time among its flows.
+
+A higher priority goes first, but for a small floor that keeps the lower ones alive. Flows of one priority
+take turns by deficit round robin (Shreedhar and Varghese).
+"""
 
 from __future__ import annotations
 
+from bncd.protocol.config import Priority
 from bncd.protocol.link.interfaces import LinkEstimate, Outbound, Run
 
 QUANTUM_SECONDS = 0.002  # a turn; or one packet, where that takes longer
 BUSY_SHARE = 0.01  # a flow that uses less of the link takes nothing from the others' shares
+FLOOR = 0.04  # of the link, for all that wait behind a higher priority
 SMOOTHING = 0.3  # at each review, so that shares settle within a second
 
 
@@ -14,6 +20,7 @@ class Scheduler:
         self.flows: dict[bytes, Outbound] = {}  # by epoch
         self.active: dict[Outbound, float] = {}  # in turn, each with the seconds that are left of its turn
         self._quantum = QUANTUM_SECONDS
+        self._owed = 0.0  # seconds, to the lower priorities
         self._served: dict[Outbound, float] = {}  # seconds, since the last review
         self._usage: dict[Outbound, float] = {}  # the share of the link's time
         self._reviewed_at = now
@@ -40,10 +47,12 @@ class Scheduler:
     def next_run(self, seconds: float, now: float) -> tuple[Outbound, Run]:
         """Give a flow its turn, within this time. Some flow must be active."""
         active = self.active
-        flow, has_rivals = next(iter(active)), len(active) > 1
+        has_rivals = len(active) > 1
+        flow, earning = self._next_among_rivals() if has_rivals else (next(iter(active)), 0.0)
         run = flow.next_run(min(seconds, active[flow]) if has_rivals else seconds, now)
         used = run[-1]
         self._served[flow] += used
+        self._owed += earning * used
         if not flow.has_work:
             del active[flow]
         elif has_rivals:
@@ -61,8 +70,23 @@ class Scheduler:
     def publish(self, link: LinkEstimate, usable: float, now: float) -> None:
         """Tell each flow how much of the link it can count on: its equal part, or what the others leave."""
         self._quantum = max(QUANTUM_SECONDS, link.slot)
-        usages = self._usage.values()
-        used, busy_flows = sum(usages), sum([usage > BUSY_SHARE for usage in usages])
+        used, busy_flows = [0.0 for _ in Priority], [0 for _ in Priority]
         for flow, usage in self._usage.items():
-            rivals = busy_flows - (usage > BUSY_SHARE)
-            flow.on_estimate(link, max(usable / (rivals + 1), usable - (used - usage)), now)
+            used[flow.priority] += usage
+            busy_flows[flow.priority] += usage > BUSY_SHARE
+        for flow, usage in self._usage.items():
+            priority = flow.priority
+            of_class = max(usable - sum(used[:priority]), FLOOR * usable) - min(
+                sum(used[priority + 1 :]), FLOOR
+            )
+            rivals = busy_flows[priority] - (usage > BUSY_SHARE)
+            share = max(of_class / (rivals + 1), of_class - (used[priority] - usage))
+            flow.on_estimate(link, max(share, BUSY_SHARE * usable / (rivals + 1)), now)
+
+    def _next_among_rivals(self) -> tuple[Outbound, float]:
+        """The flow whose turn it is, and what each second of that turn earns the lower priorities."""
+        first = min(self.active, key=lambda flow: flow.priority)
+        lower = next((flow for flow in self.active if flow.priority > first.priority), None)
+        if lower is None:
+            return first, 0.0
+        return (lower, -1.0) if self._owed > 0 else (first, FLOOR / (1 - FLOOR))

@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 
 from bncd.protocol import wire
-from bncd.protocol.config import MAX_LATENCY, LinkConfig, Route
+from bncd.protocol.config import MAX_LATENCY, LinkConfig, Priority, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.frame_queue import FrameQueue
 from bncd.protocol.link.interfaces import LinkEstimate
@@ -15,6 +15,7 @@ from bncd.protocol.link.pacer import Pacer
 from bncd.protocol.link.path import PathState
 from bncd.protocol.link.probe_timeout import ProbeTimeout
 from bncd.protocol.link.rate import BUSY, Conditions
+from bncd.protocol.link.repeated_frames import RepeatedFrames
 from bncd.protocol.link.reporter import PROMPT_SECONDS
 from bncd.protocol.link.rounds import Round
 from bncd.protocol.link.scheduler import Scheduler
@@ -30,6 +31,8 @@ LAST_SAFE_COUNTER = wire.LAST_COUNTER - 256  # leaves room for any run
 # With no report at all, a stalled link cannot be told from a dead way back. The window holds for as long as
 # data can wait at its source, within these bounds. Then the link goes on blind.
 LEAST_PATIENCE, MOST_PATIENCE, PATIENT_ANSWERS = 0.3, 1.5, 3
+# A clean link is overdue after this long and this many answers. Loss stretches that, up to the last factor.
+OVERDUE_SECONDS, OVERDUE_ANSWERS, OVERDUE_WHEN_LOSSY = 0.12, 2, 6
 UNPIN_AFTER = 1.0  # seconds without an answer, after which the host's route may have moved
 SHORT_OF_CPU = 0.9  # of its slots; a host that uses fewer is what limits the link
 
@@ -46,6 +49,7 @@ class Sender:
         self.backoffs = 0
         self.rounds: deque[Round] = deque(maxlen=ROUNDS_KEPT)
         self.transmitter = Transmitter(context, handshake, self.sent)
+        self.repeats = RepeatedFrames(context, timers)
         self._context, self._handshake, self._timers = context, handshake, timers
         self._hello, self._report = hello, report
         self._probes = ProbeTimeout(self.sent)
@@ -176,13 +180,18 @@ class Sender:
                 frames = self._frames.take(self.estimate.frame_bytes)
             case Timer.REPORT:
                 frames = self._report(now)
+            case Timer.REPEATS:
+                frames = self.repeats.take_alone(self.estimate.frame_bytes, now)
             case Timer.MTU_PROBE:
                 frames = self._probe_mtu(now)
             case _:
                 frames = self._probe(now)
+        if frames and timer in (Timer.FRAMES, Timer.PROBE):
+            frames += self.repeats.take(self.estimate.frame_bytes - len(frames), now)
+        asks = timer is not Timer.REPORT and timer is not Timer.REPEATS
         if frames:
-            self.transmitter.send_control(frames, route, now, asks=timer is not Timer.REPORT)
-        if timer is not Timer.REPORT:
+            self.transmitter.send_control(frames, route, now, asks=asks)
+        if asks:
             self.set_timers()
         return self.pacer.cost(len(frames) + self.transmitter.overhead) if frames else 0.0
 
@@ -216,7 +225,7 @@ class Sender:
             lateness=self.pacer.worst_lateness,
             loss=path.loss,
             is_backlogged=any(flow.backlog > 0 for flow in flows),
-            is_bulk=bool(flows) and all(flow.is_bulk for flow in flows),
+            is_bulk=bool(flows) and all(flow.priority is Priority.BULK for flow in flows),
         )
         self.backoffs += path.controller.on_round(latest, conditions, now)
         if path.controller.pace(now) != self._pace:
@@ -232,6 +241,10 @@ class Sender:
             min([MOST_PATIENCE, *waits]), LEAST_PATIENCE, PATIENT_ANSWERS * self.path.answer_seconds
         )
         return self._has_feedback and min(self.sent.silence(now), now - self._reported_at) < patience
+
+    def _is_overdue(self, now: float) -> bool:
+        when_clean = max(OVERDUE_SECONDS, OVERDUE_ANSWERS * self.path.answer_seconds)
+        return self.sent.silence(now) > when_clean * (1 + (OVERDUE_WHEN_LOSSY - 1) * self.path.loss)
 
     def _publish(self, now: float) -> None:
         path, pacer, mtu, transmitter = self.path, self.pacer, self.path.mtu_search.mtu, self.transmitter
@@ -264,5 +277,6 @@ class Sender:
             has_feedback=self._has_feedback,
             silence=0.0 if is_answering else self.sent.silence(now),
             is_answering=is_answering,
+            is_overdue=self._is_overdue(now),
         )
         self.scheduler.publish(self.estimate, pacer.punctuality, now)

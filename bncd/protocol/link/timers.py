@@ -12,8 +12,9 @@ class Timer(IntEnum):
     HELLO = 0
     FRAMES = 1  # beacons and other frames that are sent once
     REPORT = 2
-    MTU_PROBE = 3
-    PROBE = 4
+    REPEATS = 3  # frames that found no ride in one of those
+    MTU_PROBE = 4
+    PROBE = 5
 
 
 _TIMERS = tuple(Timer)

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable
 from itertools import pairwise
 
 from bncd.protocol import wire
+from bncd.protocol.config import Priority
 from bncd.protocol.link.interfaces import LinkEstimate, Run
 from bncd.protocol.link.link import Link
 from bncd.protocol.link.rate import LEAST_TARGET
@@ -26,10 +27,10 @@ KEEPING_UP = 0.85  # a link that serves less of what is sent has shown its rate
 class Train:
     """It leaves by the link as a flow of bulk data would, at the pace of the link's own controller."""
 
-    epoch = b"train"  # longer than any flow's
+    flow = epoch = b"train"  # longer than any flow's
     queued = 0
     backlog = 0.0
-    is_bulk = True
+    priority = Priority.BULK
     hop_seconds = math.inf
     patience = LONGEST_SECONDS
 

@@ -12,6 +12,7 @@ from typing import Any
 
 DATA, PING, HELLO, CHALLENGE, REPORT, RANKS, PATH, BEACON, STAMPED_DATA = range(1, 10)
 END_TO_END = 0x80  # types from here on start with a flow and a hop count; relays pass them on unread
+PROBE, ACK = 0x80, 0x81
 
 FRAME_HEADER = struct.Struct("!BH")
 

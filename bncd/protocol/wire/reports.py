@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import NamedTuple
 
 from bncd.channel import Channel
@@ -21,7 +22,7 @@ _SPREAD_UNIT = 1 / 4096
 RANKED_BLOCK_MASK = 0xFFFF  # a rank's entry has only this much of its block's number
 RANKS_OVERHEAD, RANK_BYTES = FRAME_HEADER.size + EPOCH_BYTES, _RANK.size
 LEAST_RANKS = RANKS_OVERHEAD + RANK_BYTES
-PATH_BYTES = FRAME_HEADER.size + _PATH.size
+PATH_BYTES = FRAME_HEADER.size + _PATH.size + 1
 
 
 def _u16(value: float) -> int:
@@ -72,6 +73,16 @@ def unpack_ranks(body: bytes) -> tuple[bytes, Iterator[tuple[int, int, int]]]:
     return body[:EPOCH_BYTES], _RANK.iter_unpack(body[EPOCH_BYTES:])
 
 
+class End(IntEnum):
+    """What is known of the far end of a way."""
+
+    UNSAID = 0  # a node of the first release lies ahead
+    REACHED = 1  # the destination itself reports
+    PENDING = 2  # a hop has only just been given the flow
+    BROKEN = 3  # a hop is silent, or does not take the flow
+    ONE_WAY = 4  # a link has no feedback
+
+
 class Path(NamedTuple):
     """The way from some node to a flow's destination. The defaults describe no way at all."""
 
@@ -84,6 +95,7 @@ class Path(NamedTuple):
     worst: Channel = Channel.independent(0.0)
     arriving: float = 0.0  # the share of the rank sent that arrives; 0 until measured
     spread: float = 0.0  # the variance of the rank that arrives, for each rank sent
+    end: End = End.UNSAID
 
     def pack(self, epoch: bytes) -> bytes:
         body = _PATH.pack(
@@ -98,13 +110,14 @@ class Path(NamedTuple):
             _u16(self.arriving * _ONE),
             _u16(self.spread / _SPREAD_UNIT),
         )
-        return frame(PATH, body)
+        return frame(PATH, body + bytes([self.end]))
 
     @classmethod
     def unpack(cls, body: bytes) -> tuple[bytes, Path]:
         epoch, hops, open_loop_hops, delay, capacity, frame_bytes, queue, worst, arriving, spread = (
             unpack_fields(_PATH, body)
         )
+        end = int.from_bytes(body[_PATH.size : _PATH.size + 1])  # which the first release left out
         return epoch, cls(
             hops=hops,
             open_loop_hops=open_loop_hops,
@@ -115,4 +128,5 @@ class Path(NamedTuple):
             worst=unpack_estimate(worst)[0],
             arriving=arriving / _ONE,
             spread=spread * _SPREAD_UNIT,
+            end=End(end) if end < len(End) else End.UNSAID,
         )

@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import pytest
 
+from bncd.coding.outer import Encoder
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.block_maker import BlockMaker
 from bncd.protocol.flow.outflow import Outflow
@@ -17,7 +18,7 @@ def test_repair_follows_the_last_rows_unless_they_have_expired(waited, is_repair
     context, tunnel = new_context(), Tunnel("t", TunnelConfig(("peer",), starts=True), 0)
     link = new_link(context, replace(LINK, feedback=False))
     outflow = Outflow(context, b"tag.\x80abc", 0, tunnel.config, link, 0)
-    maker = BlockMaker(context, tunnel, outflow, choose_shape(tunnel.config, outflow.path(0), 100))
+    maker = BlockMaker(tunnel, outflow, choose_shape(tunnel.config, outflow.path(0), 100), Encoder(), 0)
     maker.begin(-waited, 0)
     maker.add([b"row"] * 4, 0, last=True)
     with_the_rows = tunnel.counters.repair_rows

@@ -2,6 +2,7 @@ from collections import Counter
 
 import pytest
 
+from bncd.protocol.config import Priority
 from bncd.protocol.link.scheduler import Scheduler
 from tests.protocol.parts import link_estimate
 
@@ -9,7 +10,8 @@ from tests.protocol.parts import link_estimate
 class Flow:
     """Its packets each take so long. Like a real one, it sends all that start within the time given."""
 
-    def __init__(self, scheduler, packet_seconds, packets=10**9):
+    def __init__(self, scheduler, packet_seconds, packets=10**9, priority=Priority.NORMAL):
+        self.priority = priority
         self.epoch, self.packet_seconds, self.packets = object(), packet_seconds, packets
         scheduler.add(self)
         scheduler.activate(self)

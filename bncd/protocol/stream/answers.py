@@ -1,0 +1,130 @@
+"""A source's dialogue with its destination: it sends probes, and keeps what the answers say of the whole."""
+
+from __future__ import annotations
+
+import math
+
+from bncd.coding.serial import unwrap
+from bncd.protocol import wire
+from bncd.protocol.context import Context
+from bncd.protocol.flow.outflow import EARLY
+from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.status import AnswerStatus
+from bncd.protocol.stream.subflow import Subflow
+from bncd.protocol.wire import End
+
+RETRY = 0.5  # seconds between probes while a path has only lately stopped answering
+SELDOM = 10  # keepalives between them towards an end that never answers
+WATCHED_INTERVAL, WATCHED_ROWS = (
+    0.2,
+    4,
+)  # on each of several paths under data; a slow one gets these rows' time
+DOWN_KEEPALIVES, DOWN_MARGIN = 2, 2.5  # of silence
+MAX_RECEIVERS = 64  # several for a feed to many, and the former selves of one that has restarted
+
+
+class Answers:
+    def __init__(self, context: Context, tunnel: Tunnel, now: float) -> None:
+        self.answered_at = -math.inf
+        self.is_mute = False  # the destination is reached, but is of a release that does not answer
+        self.accounted: int | None = context.first.message  # as in `wire.Tally`
+        self._delay = 0.0
+        self._tunnel = tunnel
+        self._serial = 0
+        self._probed: dict[Subflow, tuple[float, object]] = {}  # when, and what it then said
+        self._latest: dict[bytes, wire.Ack] = {}  # by receiver
+        self._hopeful_since = now
+        self._seems_mute_since = math.inf
+
+    @property
+    def has_answered(self) -> bool:
+        return self.answered_at > -math.inf and not self.is_mute
+
+    def is_up(self, subflows: list[Subflow], now: float) -> bool | None:
+        """None where no answer can be expected."""
+        if now - self.answered_at < _down_after(subflows):
+            return True
+        is_one_way = all(each.path.end is End.ONE_WAY for each in subflows)
+        may_be_mute = self.is_mute or (not self.has_answered and self._seems_mute_since < math.inf)
+        return None if subflows and (is_one_way or may_be_mute) else False
+
+    def status(self, subflows: list[Subflow], now: float) -> AnswerStatus:
+        silent_seconds = now - self.answered_at if self.answered_at > -math.inf else None
+        return AnswerStatus(self.is_up(subflows, now), silent_seconds, self._delay or None)
+
+    def on_ack(self, ack: wire.Ack, slot: int, subflows: dict[int, Subflow], now: float) -> bool:
+        """False if a later one has overtaken it. `slot` is that of the path by which it came."""
+        earlier = self._latest.get(ack.receiver)
+        if earlier and unwrap(ack.serial, earlier.serial, wire.SERIAL_BITS) <= earlier.serial:
+            return False
+        self._latest.pop(ack.receiver, None)
+        self._latest[ack.receiver] = ack
+        if len(self._latest) > MAX_RECEIVERS:
+            del self._latest[next(iter(self._latest))]
+        counters = self._tunnel.counters
+        counters.confirmed += _gain(ack.delivered, earlier.delivered if earlier else 0)
+        counters.given_up += _gain(ack.lost, earlier.lost if earlier else 0)
+        self.accounted = self.accounted if ack.next_number is None else ack.next_number
+        self._delay = ack.delay
+
+        for number, heard in ack.paths.items():
+            if subflow := subflows.get(number):
+                subflow.health.on_heard(heard, now, is_direct=number == slot)
+                self.answered_at = max(self.answered_at, subflow.health.answered_at)
+        self.is_mute, self._seems_mute_since = False, math.inf
+        return True
+
+    def review(self, subflows: list[Subflow], now: float) -> None:
+        """Reports that come from the very end, with no answer among them, mean a released destination."""
+        if not any(each.outflow.estimate.ends_unsaid(now) for each in subflows):
+            self._seems_mute_since = math.inf
+        elif self._seems_mute_since == math.inf:
+            self._seems_mute_since = now
+        elif now - self._seems_mute_since > _down_after(subflows):
+            self.is_mute = True
+        if any(each.path.end is End.REACHED for each in subflows) and self.is_mute:
+            self.is_mute, self._hopeful_since = False, now
+        if self.is_up(subflows, now) is None and (self.is_mute or self._seems_mute_since == math.inf):
+            self.accounted = None  # some destination may be counting without saying so
+
+    def probe(
+        self, subflows: list[Subflow], in_use: list[Subflow], terms: wire.Terms, tally: wire.Tally, now: float
+    ) -> None:
+        """Send the probes that are due."""
+        earlier, self._probed = self._probed, {}
+        for place, subflow in enumerate(subflows):
+            leg, news = subflow.leg, (terms, place, subflow.leg)
+            probed_at, said = self._probed[subflow] = earlier.get(subflow, (-math.inf, None))
+            is_watched = terms.has_choice and tally.end is None and (subflow in in_use or not leg.is_metered)
+            # One that leaves with a beacon costs no packet, and neither does its answer.
+            interval = self._interval(subflow, is_watched, now)
+            interval *= EARLY if subflow.outflow.announced_at == now else 1
+            if leg.link.route and (news != said or now - probed_at >= interval):
+                self._probed[subflow] = now, news
+                self._serial = (self._serial + 1) & wire.SERIAL_MASK
+                subflow.health.on_probe(self._serial, now)
+                probe = wire.Probe(self._serial, terms, place, leg.is_metered, tally)
+                statement = wire.pack_statement(wire.PROBE, subflow.outflow.flow, 0, probe.pack())
+                leg.link.repeat(*statement, now, is_urgent=tally.end is None)
+
+    def _interval(self, subflow: Subflow, is_watched: bool, now: float) -> float:
+        link, health = subflow.leg.link.estimate, subflow.health
+        if self.is_mute:
+            return SELDOM * link.keepalive
+        if not link.is_answering:  # its own pings will find it again
+            return link.keepalive
+        if is_watched:
+            return min(link.keepalive, max(WATCHED_INTERVAL, WATCHED_ROWS * subflow.row_seconds))
+        is_hopeful = now - max(health.answered_at, self._hopeful_since) < _down_after([subflow])
+        is_stale = now - health.answered_at > link.keepalive + 2 * RETRY
+        is_retry = is_hopeful and is_stale and not health.is_alive(now)
+        return min(link.keepalive, RETRY) if is_retry else link.keepalive
+
+
+def _gain(count: int, earlier: int) -> int:
+    return max(0, unwrap(count, earlier) - earlier)
+
+
+def _down_after(subflows: list[Subflow]) -> float:
+    keepalive = min([each.leg.link.config.keepalive for each in subflows], default=0.0)
+    return DOWN_KEEPALIVES * keepalive + DOWN_MARGIN

@@ -1,0 +1,186 @@
+"""One path of a stream, at its source: an ordinary flow, with blocks and a pace of its own."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from bncd.coding.outer import Encoder
+from bncd.protocol import wire
+from bncd.protocol.config import TunnelConfig
+from bncd.protocol.context import Context
+from bncd.protocol.flow.block import Block
+from bncd.protocol.flow.block_maker import BlockMaker
+from bncd.protocol.flow.outflow import Outflow
+from bncd.protocol.flow.shaping import MIN_CAPACITY, ROW_OVERHEAD, choose_shape, repair_seconds
+from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.link.link import Link
+from bncd.protocol.status import PathState, PathStatus, SubflowStatus
+from bncd.protocol.stream.health import Health
+from bncd.protocol.stream.sink import PROMPT_ACKS
+
+LINK_BACKLOG, LINK_BACKLOG_SLOTS = 0.006, 2  # enough that a late wake-up finds work, and no more
+LINGER, LINGER_SLOTS = 0.002, 4  # after a row, before one that is not full
+STEADY, RISING = 0.15, 0.5  # how fast the estimate of the traffic moves
+LEAST_RESENT_BATCH = 8  # a resent block gives up coefficients for a longer row, down to this many
+IDLE_ROWS = 0.01  # a second
+STRAGGLERS = 0.05  # of its rows, that may take longer than a path's delay: about one in each block
+
+
+class Leg(NamedTuple):
+    """Where one path of a stream begins."""
+
+    name: str
+    link: Link
+    settings: TunnelConfig
+    is_metered: bool
+
+
+class Subflow:
+    def __init__(
+        self,
+        context: Context,
+        tunnel: Tunnel,
+        leg: Leg,
+        flow: bytes,
+        encoder: Encoder,
+        first_block: int,
+        now: float,
+    ) -> None:
+        self.leg = leg
+        self.outflow = outflow = Outflow(context, flow, 0, leg.settings, leg.link, now)
+        self.path = outflow.path(now)
+        shape = choose_shape(tunnel.config, self.path, 0.0)
+        self.maker = BlockMaker(tunnel, outflow, shape, encoder, first_block)
+        self.health = Health(is_presumed=wire.is_reply(outflow.flow))
+        self.rows_per_second = 0.0
+        self.rows = 0  # in all, with those sent again
+        self._tunnel = tunnel
+        self._shaped_at = self._next_row_at = now
+        self._rows_when_shaped = 0
+        self.estimate_delay()
+
+    @property
+    def capacity(self) -> float:
+        """Bytes of datagrams a second."""
+        shape = self.maker.shape
+        payload_share = shape.row_bytes / (shape.row_bytes + shape.batch_size + ROW_OVERHEAD)
+        return max(min(shape.pace, self.path.capacity), MIN_CAPACITY) * shape.code_rate * payload_share
+
+    @property
+    def row_seconds(self) -> float:
+        """What a full row takes of the narrowest hop."""
+        return self.maker.shape.row_bytes / self.capacity
+
+    @property
+    def linger(self) -> float:
+        shape = self.maker.shape
+        if shape.code_rate < 1:  # a short row then costs as much redundancy as a full one
+            return shape.budget.linger
+        return min(shape.budget.linger, max(LINGER, LINGER_SLOTS * self.outflow.link.estimate.slot))
+
+    @property
+    def longest_resend(self) -> int:
+        """The longest row that it could take over from another path."""
+        return self.maker.shape.row_bytes + max(0, self.maker.shape.batch_size - LEAST_RESENT_BATCH)
+
+    def turn_to(self, leg: Leg, now: float) -> None:
+        earlier, self.leg = self.leg, leg
+        if leg != earlier:
+            self.outflow.reconfigure(leg.settings, leg.link, 0, now)
+        if leg.link is not earlier.link:
+            self.health = Health(is_presumed=wire.is_reply(self.outflow.flow))
+            self.estimate_delay()
+
+    def estimate_delay(self) -> None:
+        """Sets `delay`: how long nearly all rows take to be delivered, while nothing queues."""
+        path = self.path
+        sending = path.hops * self.row_seconds
+        repair = self.maker.shape.window_seconds / 2 or repair_seconds(path, STRAGGLERS)
+        self.delay = path.delay + sending + repair
+        self.health.allow(sending + PROMPT_ACKS)
+
+    def reshape(self, waiting_bytes: int, now: float) -> None:
+        # Waiting rows count too, or a shape that is too slow for the traffic would never be left.
+        earlier, elapsed = self.maker.shape, now - self._shaped_at
+        if elapsed <= 0:
+            return
+        rows = self.rows - self._rows_when_shaped + waiting_bytes // earlier.row_bytes
+        demand = min(rows / elapsed, self.path.capacity / (earlier.row_bytes + ROW_OVERHEAD))
+        is_rising = demand > self.rows_per_second and waiting_bytes > earlier.row_bytes
+        self.rows_per_second += (RISING if is_rising else STEADY) * (demand - self.rows_per_second)
+        self._shaped_at, self._rows_when_shaped = now, self.rows
+        self.path = self.outflow.path(now)
+        shape = choose_shape(self._tunnel.config, self.path, self.rows_per_second)
+        self.maker.reshape(shape)
+        if self._next_row_at > now:
+            self._next_row_at = now + (self._next_row_at - now) * earlier.pace / shape.pace
+
+    def allowance(self, now: float) -> tuple[int, float]:
+        """How many rows the pace and the link allow now and, if none, when they may allow some."""
+        if self._next_row_at > now:
+            return 0, self._next_row_at
+        shape, slot = self.maker.shape, self.outflow.link.estimate.slot
+        link_room = LINK_BACKLOG + LINK_BACKLOG_SLOTS * slot - self.outflow.backlog
+        if link_room < 0:
+            return 0, now + max(min(-link_room, LINK_BACKLOG / 2), slot / 2)
+        credit = min(now - self._next_row_at, shape.budget.pace_credit)
+        by_pace = credit * shape.pace * shape.code_rate / (shape.row_bytes + shape.batch_size + ROW_OVERHEAD)
+        return 1 + int(min(by_pace, link_room / slot)), now
+
+    @property
+    def turn(self) -> int:
+        """The rows that it takes at once when paths take turns: what it sends while a block may fill."""
+        return math.ceil(self.maker.shape.budget.block_fill / self.row_seconds)
+
+    def add(self, rows: list[bytes], now: float, *, last: bool) -> None:
+        self._charge(len(rows), self.maker.add(rows, now, last=last), now)
+
+    def resend(self, first_row: int, rows: list[bytes], born: float, now: float) -> Block | None:
+        """Send as many of these rows as fill a block. None if they are too long for this path."""
+        block = self.maker.resend(first_row, rows[: self.turn], born, now)
+        if block:
+            self._charge(block.size, block.size, now)
+        return block
+
+    def close(self, now: float) -> None:
+        self.maker.end(now)
+        self.maker.close()
+        self.outflow.close()
+
+    def status(self, state: PathState, all_rows_per_second: float) -> SubflowStatus:
+        return SubflowStatus(
+            name=self.leg.name,
+            flow=self.outflow.flow,
+            state=state,
+            is_metered=self.leg.is_metered,
+            share=self.rows_per_second / all_rows_per_second if all_rows_per_second > IDLE_ROWS else 0.0,
+            capacity=self.capacity,
+            loss=self.path.worst.loss,
+            delay_seconds=self.path.delay,
+            hops=self.path.hops,
+        )
+
+    def shape_status(self, capacity: float) -> PathStatus:
+        path, shape = self.path, self.maker.shape
+        return PathStatus(
+            reported=self.outflow.estimate.is_reported,
+            hops=path.hops,
+            delay_seconds=path.delay,
+            capacity=capacity,
+            arriving_share=path.arriving or shape.code_rate,
+            row_bytes=shape.row_bytes,
+            batch_size=shape.batch_size,
+            block_size=shape.block_size,
+            code_rate=shape.code_rate,
+        )
+
+    def _charge(self, source_rows: int, rows_made: int, now: float) -> None:
+        shape = self.maker.shape
+        cost = (
+            (shape.row_bytes if shape.crowded else self.maker.longest_row) + shape.batch_size + ROW_OVERHEAD
+        )
+        began = max(self._next_row_at, now - shape.budget.pace_credit)
+        self._next_row_at = began + rows_made * cost / shape.pace
+        self.rows += source_rows
+        self.health.on_data(now)

@@ -1,0 +1,128 @@
+"""The rows that a source has sent and the destination has yet to confirm, and which of them to send again."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from dataclasses import dataclass
+
+from bncd.coding.outer import MAX_ALIVE
+from bncd.coding.serial import unwrap
+from bncd.protocol import wire
+from bncd.protocol.flow.block import MAX_BLOCKS, Block
+from bncd.protocol.latency import USABLE_SHARE
+from bncd.protocol.stream.subflow import Subflow
+
+LAST_CHANCE = 2  # times another path's delay, before their deadline
+
+
+@dataclass(slots=True, eq=False)
+class Parcel:
+    """Consecutive rows that left in one block."""
+
+    first_row: int
+    rows: list[bytes]
+    block: Block
+    carrier: Subflow
+    sent_at: float  # the last of them
+    resent_rows: int = 0  # those before this index have had their second chance
+
+    @property
+    def end_row(self) -> int:
+        return self.first_row + len(self.rows)
+
+    def extend(self, rows: list[bytes], now: float) -> None:
+        self.rows += rows
+        self.sent_at = now
+
+    @property
+    def deadline(self) -> float:
+        return self.block.born + USABLE_SHARE * self.block.description.lifetime
+
+
+class Unconfirmed:
+    def __init__(self) -> None:
+        self.overdue: deque[Parcel] = deque()  # oldest first
+        self._parcels: deque[Parcel] = deque(maxlen=MAX_BLOCKS)
+        self._held: list[tuple[int, int]] = []  # where each stretch that the destination has starts and ends
+        self._confirmed_until: dict[Subflow, float] = {}  # when each path's latest confirmed parcel left
+
+    @property
+    def held_bytes(self) -> int:
+        return sum([len(each.rows) * len(each.rows[0]) for each in self._parcels if each.rows])
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._parcels
+
+    def add(self, parcel: Parcel) -> None:
+        self._parcels.append(parcel)
+
+    def clear(self) -> None:
+        self._parcels.clear()
+        self.overdue.clear()
+
+    def on_ack(self, ack: wire.Ack, next_row: int) -> None:
+        """`next_row` is the source's own."""
+        front = unwrap(ack.next_row, next_row)
+        self._held = [(front - MAX_ALIVE, front)] + [
+            (front + start, front + start + count) for start, count in ack.ranges
+        ]
+        kept: deque[Parcel] = deque(maxlen=MAX_BLOCKS)
+        for parcel in self._parcels:
+            if not parcel.block.size or self._first_missing(parcel.first_row) < parcel.end_row:
+                kept.append(parcel)
+            elif parcel.resent_rows:
+                parcel.carrier.outflow.forget(parcel.block)
+            else:
+                self._confirmed_until[parcel.carrier] = parcel.sent_at
+        self._parcels = kept
+
+    def expire(self, now: float) -> None:
+        while self._parcels and self._parcels[0].deadline <= now:
+            self._parcels.popleft()
+
+    def review(self, subflows: list[Subflow], usable: list[Subflow], now: float) -> None:
+        """List the parcels that are worth sending again."""
+        self._confirmed_until = {each: self._confirmed_until.get(each, -math.inf) for each in subflows}
+        parcels = [each for each in self._parcels if each.resent_rows < len(each.rows) and each.block.size]
+        overdue = [each for each in parcels if self.rescuers(each, usable, now)]
+        self.overdue = deque(sorted(overdue, key=lambda parcel: parcel.first_row))
+
+    def rescuers(self, parcel: Parcel, usable: list[Subflow], now: float) -> list[Subflow]:
+        """The paths on which its rows would come sooner than by waiting, and in time."""
+        carrier, waited, left = parcel.carrier, now - parcel.sent_at, parcel.deadline - now
+        usual = carrier.health.timeout + carrier.delay + max(carrier.path.queue, 0.0)
+        # As in RACK, what is overtaken by that much on its own path was lost, perhaps with a relay.
+        is_overtaken = self._confirmed_until.get(carrier, math.inf) - parcel.sent_at > usual
+        is_lost = is_overtaken or not carrier.health.is_alive(now)
+        if not is_lost and waited < carrier.health.timeout:
+            return []
+        return [
+            each
+            for each in usable
+            if (is_overtaken or each is not carrier)
+            and each.health.is_alive(now)
+            and each.path.delay < left
+            and (is_lost or (each.delay < waited and (waited > usual or left < LAST_CHANCE * each.delay)))
+        ]
+
+    def resend_oldest(self, subflow: Subflow, now: float) -> int:
+        """Send one block of the oldest overdue parcel's missing rows. Returns how many it holds."""
+        parcel = self.overdue[0]
+        first_row = self._first_missing(parcel.first_row + parcel.resent_rows)
+        end_row = min([parcel.end_row, *(start for start, _ in self._held if start > first_row)])
+        rows = parcel.rows[first_row - parcel.first_row : end_row - parcel.first_row]
+        block = subflow.resend(first_row, rows, parcel.block.born, now) if rows else None
+        if block:
+            self.add(Parcel(first_row, rows[: block.size], block, subflow, now))
+        parcel.resent_rows = first_row + block.size - parcel.first_row if block else len(parcel.rows)
+        if parcel.resent_rows >= len(parcel.rows):
+            self.overdue.popleft()
+        return block.size if block else 0
+
+    def _first_missing(self, row: int) -> int:
+        for start, end in self._held:
+            if start <= row < end:
+                row = end
+        return row

@@ -1,0 +1,144 @@
+"""What the two ends of a stream tell each other. Each frame makes the earlier ones of its kind needless."""
+
+from __future__ import annotations
+
+import math
+import struct
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from bncd.protocol.config import Priority
+from bncd.protocol.wire.control import pack_routed
+from bncd.protocol.wire.frames import ACK, MalformedError, unpack_fields
+from bncd.protocol.wire.ids import EPOCH_BYTES
+
+SERIAL_BITS = 16
+SERIAL_MASK = (1 << SERIAL_BITS) - 1
+MAX_RANGES = 12  # so that an acknowledgement fits the smallest MTU
+
+_PROBE = struct.Struct("!HBBBBIIII")
+_ACK = struct.Struct("!4s4sHIIIIHBB")
+_FLOW = struct.Struct("!BHH")
+_RANGE = struct.Struct("!HH")
+_HAS_CHOICE, _METERED, _RANKED = 0x01, 0x02, 0x04
+_COUNT_MASK = _NO_NUMBER = 0xFFFF_FFFF  # a message's own number has 3 bytes
+
+
+class Terms(NamedTuple):
+    """How a source uses a stream's paths. Replies use them in the same way."""
+
+    priority: Priority = Priority.NORMAL
+    most_paths: int = 1
+    has_choice: bool = False  # there are several paths, so the source needs prompt answers
+    is_ranked: bool = False  # their order says which is best, whatever their delays
+
+
+class Tally(NamedTuple):
+    """What a destination needs to know of the source to make its figures true."""
+
+    row_gap: float = 0.0  # how much later each row of a block entered than the one before, on average
+    accounted: int | None = None  # a destination has counted every message before this number
+    end: tuple[int, int] | None = None  # the next row and message, once all before them have expired
+
+
+class Probe(NamedTuple):
+    """Follows a flow, and asks its destination for acknowledgements."""
+
+    serial: int
+    terms: Terms
+    place: int  # of this path in the source's list
+    is_metered: bool
+    tally: Tally
+
+    def pack(self) -> bytes:
+        terms, (row_gap, accounted, end) = self.terms, self.tally
+        flags = terms.has_choice * _HAS_CHOICE | self.is_metered * _METERED | terms.is_ranked * _RANKED
+        end_row, end_number = end or (0, _NO_NUMBER)
+        tally = round(max(row_gap, 0.0) * 1e6), _pack_number(accounted), end_row & _COUNT_MASK, end_number
+        return _PROBE.pack(self.serial, flags, terms.priority, terms.most_paths, self.place, *tally)
+
+    @classmethod
+    def unpack(cls, content: bytes) -> Probe:
+        serial, flags, priority, most_paths, place, gap_us, accounted, end_row, end_number = unpack_fields(
+            _PROBE, content
+        )
+        priority = Priority(min(priority, Priority.BULK))
+        terms = Terms(priority, max(most_paths, 1), bool(flags & _HAS_CHOICE), bool(flags & _RANKED))
+        end = None if end_number == _NO_NUMBER else (end_row, end_number)
+        return cls(serial, terms, place, bool(flags & _METERED), Tally(gap_us / 1e6, _number(accounted), end))
+
+
+class Heard(NamedTuple):
+    """What has come by one path. Both numbers wrap."""
+
+    probe: int  # the serial of the latest
+    rank: int
+
+
+class Ack(NamedTuple):
+    """What a destination has of a stream."""
+
+    stream: bytes  # its epoch
+    receiver: bytes  # random, and new whenever the counts begin again
+    serial: int
+    next_row: int  # those before it are delivered or given up; it wraps
+    next_number: int | None  # of the first message that is neither, if the count has begun
+    delivered: int  # messages; it wraps, as does the next
+    lost: int
+    delay: float  # that they have lately taken
+    paths: dict[int, Heard]  # by slot
+    ranges: list[tuple[int, int]]  # the rows held beyond a hole: how far past `next_row`, and how many
+
+    def pack(self) -> bytes:
+        head = _ACK.pack(
+            self.stream,
+            self.receiver,
+            self.serial,
+            self.next_row & _COUNT_MASK,
+            _pack_number(self.next_number),
+            self.delivered & _COUNT_MASK,
+            self.lost & _COUNT_MASK,
+            min(math.ceil(self.delay * 1000), 0xFFFF),
+            len(self.paths),
+            len(self.ranges),
+        )
+        paths = [_FLOW.pack(slot, *heard) for slot, heard in self.paths.items()]
+        return b"".join([head, *paths, *[_RANGE.pack(*each) for each in self.ranges]])
+
+    @classmethod
+    def unpack(cls, content: bytes) -> Ack:
+        (
+            stream,
+            receiver,
+            serial,
+            next_row,
+            next_number,
+            delivered,
+            lost,
+            delay_ms,
+            path_count,
+            range_count,
+        ) = unpack_fields(_ACK, content)
+        ranges_at = _ACK.size + path_count * _FLOW.size
+        end = ranges_at + range_count * _RANGE.size
+        if end > len(content):
+            raise MalformedError("an acknowledgement is cut short")
+        entries = _FLOW.iter_unpack(content[_ACK.size : ranges_at])
+        paths = {slot: Heard(probe, rank) for slot, probe, rank in entries}
+        ranges = list(_RANGE.iter_unpack(content[ranges_at:end]))
+        counts = next_row, _number(next_number), delivered, lost
+        return cls(stream, receiver, serial, *counts, delay_ms / 1000, paths, ranges)
+
+
+def pack_statement(kind: int, flow: bytes, hops: int, content: bytes) -> tuple[Hashable, bytes]:
+    """A probe or an acknowledgement: its subject, and the frame. A flow may answer several reply streams."""
+    subject = kind, flow, content[:EPOCH_BYTES] if kind == ACK else b""
+    return subject, pack_routed(kind, flow, hops, content)
+
+
+def _pack_number(number: int | None) -> int:
+    return _NO_NUMBER if number is None else number
+
+
+def _number(packed: int) -> int | None:
+    return None if packed == _NO_NUMBER else packed
