@@ -111,7 +111,14 @@ def _explain_toml(path: Path, text: str, message: str) -> str:
     elif line.startswith("```"):
         cause = "this is a Markdown fence; remove it, and the one at the end"
     elif bare:
-        cause = f'write it as {bare[1]} = "{bare[3]}"'
+        cause = f"write it as {bare[1]} = {_quoted(bare[3])}"
     else:
         cause = f"not valid TOML: {cause}"
     return f"{path}, line {number}: {cause}"
+
+
+def _quoted(bare: str) -> str:
+    """An IPv6 address may stand in brackets too, but has no comma."""
+    if array := re.fullmatch(r"\[(.*,.*|[^:]*)\]", bare):
+        return "[" + ", ".join(f'"{entry.strip()}"' for entry in array[1].split(",")) + "]"
+    return f'"{bare}"'

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Container, Mapping
 
 from bncd.daemon.errors import SettingsError
@@ -10,6 +11,9 @@ from bncd.daemon.settings.schema import PeerSettings
 from bncd.daemon.settings.stated import Stated
 from bncd.protocol.config import MAX_PATHS
 
+_TWO_WAYS = "for two ways to one address, name two peers, each with its own interface"
+_OTHER_SEPARATOR = re.compile(r"""[;"']|[^\s:]\s+[^\s:]""")
+
 
 def next_hops(given: tuple[str, ...], peers: Container[str], origin: str) -> tuple[str, ...]:
     """Parts the entries at their commas, but for one that is a peer's whole name."""
@@ -17,6 +21,10 @@ def next_hops(given: tuple[str, ...], peers: Container[str], origin: str) -> tup
         hops = [hop for entry in given for hop in ((entry,) if entry in peers else values.items(entry))]
     except ValueError as error:
         raise SettingsError(f"{origin}: {error}") from None
+    if muddled := [hop for hop in hops if hop not in peers and _OTHER_SEPARATOR.search(hop)]:
+        raise SettingsError(
+            f"{origin}: {muddled[0]!r} is neither a peer nor a host; for several, write a,b with commas alone"
+        )
     if len(hops) > MAX_PATHS:
         raise SettingsError(f"{origin}: there are {len(hops)} next hops, and the limit is {MAX_PATHS}")
     return tuple(hops)
@@ -54,9 +62,6 @@ def check_addresses(stated: Stated, peers: Mapping[str, PeerSettings]) -> None:
                 f"peer '{unbound}' has the address of '{name}' and no interface, "
                 f"so the routes may send it through {interface} too"
             )
-
-
-_TWO_WAYS = "for two ways to one address, name two peers, each with its own interface"
 
 
 def _way(peer: PeerSettings) -> object:

@@ -25,7 +25,7 @@ _TEXTS = {"sending": causes.OF_SENDING, "endpoint": causes.OF_ENDPOINTS, "packet
 # A working link drops a few of these: a top-up that came too late, or the first packets after a restart.
 _ROUTINE, ROUTINE_SHARE = ("expired", "replay", "unproven"), 0.05
 _LOGGED_WITH_THEIR_SENDER = ("version", "unknown_key", "unknown_tunnel", "unproven", "loop")  # by the node
-_LOGGED_BY_ENDPOINTS = ("stranger", "own_packet")  # with the address
+_LOGGED_BY_THE_DAEMON = ("stranger", "own_packet", "no_interface")  # with the address or the interface
 
 log = logging.getLogger("bncd")
 
@@ -99,5 +99,5 @@ class FailureLog:
         spell.gap, spell.reviews = (gap, spell.reviews + 1) if gap < LONGEST_GAP else (0.0, 1)
         if spell.reviews >= _LASTING[cause.place] and not spell.is_explained:
             spell.is_explained = True
-            if cause.reason not in _LOGGED_WITH_THEIR_SENDER + _LOGGED_BY_ENDPOINTS:
+            if cause.reason not in _LOGGED_WITH_THEIR_SENDER + _LOGGED_BY_THE_DAEMON:
                 log.warning("%s", cause)
