@@ -4,8 +4,9 @@ import json
 from pathlib import Path
 
 from tests.daemon.harness import eventually
-from tests.daemon.namespaces import FarHost, isolated, output, sh
+from tests.daemon.namespaces import FarHost, isolated, output, replace_file, sh
 from tests.daemon.tables import configure, ends, starts
+from tools.paths import guide
 
 SERVER, SERVER6 = "10.3.0.1", "fd03::1"
 
@@ -90,6 +91,7 @@ def test_two_modems_reach_one_server_and_one_comes_and_goes(bench):
     assert two.server.sender == target_sees
     assert [link["address"] for link in destination.status["links"]] == ["10.1.0.1:4256", "10.4.0.1:4256"]
     source.logs("interface second is up, at 10.4.0.1")
+    assert "cannot leave" not in source.log
     assert said_of(source, "first") == ["is up, at 10.1.0.1"]
     assert [text for text in said_of(source, "second") if "is up" in text] == [
         "is up, at 10.2.0.1",
@@ -135,3 +137,45 @@ def test_a_strict_reverse_path_filter_is_named(bench):
     assert not source.status["links"][0]["up"]
     mode.write_text("2")
     path.flows()
+
+
+@isolated(needs=Modems.NEEDS)
+def test_the_guides_van_fails_over_to_its_metered_modem_and_back(bench):
+    modems = Modems()
+    modems.plug("wlan0", 1)
+    modems.plug("wwan0", 2)
+    replace_file(bench, "/etc/hosts", f"{SERVER} vps.example\n")
+    path, (source, destination) = modems.chain(bench, None)
+    source.flags["config"] = bench.write("van.toml", guide.settings())
+    bench.start(destination)
+    bench.start(source)
+
+    def states():
+        return [(each["name"], each["state"]) for each in source.tunnel()["paths"]]
+
+    path.flows()
+    eventually(lambda: states() == [("wifi", "active"), ("mobile", "standby")])
+    target_sees, metered_before = path.server.sender, sent_by("wwan0")
+    path.carries(200)
+    assert sent_by("wwan0") - metered_before < 200 * 200 / 4
+
+    sh("ip link delete wlan0")
+    path.server.answer(b"a reply")
+    path.carries(200)
+    assert path.client.receive() == b"a reply"
+    assert path.server.sender == target_sees
+    eventually(lambda: states() == [("wifi", "down"), ("mobile", "active")])
+    eventually(lambda: source.tunnel()["confirmed"] == destination.tunnel()["delivered"] > 400)
+    metrics = source.get("/metrics")
+    assert 'bncd_path_up{tunnel="default"} 1.0' in metrics
+    assert 'bncd_subflow_state{path="wifi",state="down",tunnel="default"} 1.0' in metrics
+    assert metrics.count("\nbncd_path_hops{") == metrics.count("\nbncd_tunnel_info{") == 1
+    delivered = destination.tunnel()["delivered"]
+    assert f'bncd_datagram_delay_seconds_count{{tunnel="default"}} {delivered}.0' in destination.get(
+        "/metrics"
+    )
+
+    modems.plug("wlan0", 4)
+    eventually(lambda: path.flows() or states() == [("wifi", "active"), ("mobile", "standby")])
+    path.carries()
+    assert path.server.sender == target_sees

@@ -21,6 +21,7 @@ from bncd.daemon.status.figures.figure import Figure, Report
 from bncd.daemon.status.figures.link import DIRECTION, LINK
 from bncd.daemon.status.figures.mesh import MESH
 from bncd.daemon.status.figures.node import NODE
+from bncd.daemon.status.figures.stream import SUBFLOW
 from bncd.daemon.status.figures.tunnel import PATH, TUNNEL
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -62,6 +63,7 @@ def families(report: Report) -> Iterator[Metric]:
     tunnels: Subjects = [([tunnel["name"]], tunnel) for tunnel in report["tunnels"]]
     links: Subjects = [([link["peer"]], link) for link in report["links"]]
     paths = [(labels, tunnel["path"]) for labels, tunnel in tunnels if tunnel["path"]]
+    subflows = [([*labels, path["name"]], path) for labels, tunnel in tunnels for path in tunnel["paths"]]
     directions = [([*labels, way], link[way]) for labels, link in links for way in ("in", "out")]
 
     yield _info(
@@ -72,6 +74,7 @@ def families(report: Report) -> Iterator[Metric]:
     yield from _families(NODE, [], [([], report)])
     yield from _families(TUNNEL, ["tunnel"], tunnels)
     yield from _families(PATH, ["tunnel"], paths)
+    yield from _families(SUBFLOW, ["tunnel", "path"], subflows)
     yield from _families(LINK, ["peer"], links)
     yield from _families(DIRECTION, ["peer", "direction"], directions)
     yield from _families(MESH, [], [([], report["mesh"])] if report["mesh"] else [])
@@ -126,4 +129,14 @@ def _ranks(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
     return family
 
 
-_BUILDERS = {"number": _numbers, "timing": _timing, "ranks": _ranks, "choice": _choice}
+def _delays(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+    family = HistogramMetricFamily(figure.metric, figure.help, labels=labels)
+    for names, delays in samples:
+        if delays:
+            bounds = [*map(str, delays["bounds"]), "+Inf"]
+            buckets = list(zip(bounds, accumulate(delays["counts"]), strict=True))
+            family.add_metric(names, buckets, delays["seconds"])
+    return family
+
+
+_BUILDERS = {"number": _numbers, "timing": _timing, "ranks": _ranks, "delays": _delays, "choice": _choice}

@@ -21,7 +21,7 @@ class Figure(Generic[Subject]):
     metric: str = ""  # if it has one: a counter where the name ends in _total
     help: str = ""
     label: str = ""  # where `read` gives a number for each of this label's values
-    shape: Literal["number", "timing", "ranks", "choice"] = "number"
+    shape: Literal["number", "timing", "ranks", "delays", "choice"] = "number"
     choices: tuple[str, ...] = ()  # what `read` may give; the metric is 1 where the label has that value
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bncd.daemon.io.drops import ERROR_REASONS
 from bncd.daemon.status.figures.figure import Figure, by_reason, read_all
+from bncd.daemon.status.figures.stream import STREAM
 from bncd.daemon.status.snapshot import TunnelSnapshot
 from bncd.protocol.status import PathStatus
 
@@ -100,6 +101,7 @@ TUNNEL: list[Figure[TunnelSnapshot]] = [
         "Datagrams dropped next to the application.",
         label="reason",
     ),
+    *STREAM,
     Figure("path", lambda tunnel: read_all(PATH, tunnel.status.path) if tunnel.status.path else None),
 ]
 

@@ -1,0 +1,1 @@
+"""Tries several paths as a user would, with real nodes in namespaces."""

@@ -1,0 +1,53 @@
+"""python -m tools.paths [TRIAL...]: prints a line of JSON for each trial."""
+
+import json
+import os
+import sys
+
+import click
+
+from tools.endpoints.hosts import ENVIRONMENT, UNSHARE
+from tools.paths.site import Site, sh
+from tools.paths.trials import TRIALS, WITH_RELEASED
+
+INSIDE = "TRIALS_ARE_INSIDE_NAMESPACES"
+
+
+def enter_namespaces():
+    """Starts this program again in namespaces that end with it."""
+    if INSIDE not in os.environ:
+        command = [*UNSHARE, "--pid", "--fork", "--kill-child", "--mount-proc", *sys.orig_argv]
+        os.execvpe(command[0], command, ENVIRONMENT | {INSIDE: "1"})
+    sh("mount -t tmpfs trials /run")
+
+
+def run(trial, released, shows_logs):
+    with Site() as site:
+        try:
+            row = trial(site, released)
+        except TimeoutError as error:
+            row = {"met": False, "error": str(error)}
+        if shows_logs or not row["met"]:
+            click.echo(site.logs(), err=True)
+    return row
+
+
+@click.command()
+@click.argument("names", nargs=-1, type=click.Choice([*TRIALS, *WITH_RELEASED]))
+@click.option("--released", type=click.Path(exists=True, resolve_path=True), help="The program of 0.1.0.")
+@click.option("--logs", is_flag=True, help="Show the nodes' logs of a trial that passes too.")
+def main(names, released, logs):
+    """Run the named trials, or all. The exit status is 1 if one fails."""
+    trials = TRIALS | (WITH_RELEASED if released else {})
+    if set(names) - set(trials):
+        raise click.UsageError("that trial needs --released")
+    enter_namespaces()
+    failures = 0
+    for name in names or trials:
+        row = run(trials[name], (released,), logs)
+        failures += not row["met"]
+        print(json.dumps({"trial": name} | row), flush=True)
+    sys.exit(1 if failures else 0)
+
+
+main()
