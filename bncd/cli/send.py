@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import signal
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,17 +13,23 @@ import uvloop
 
 from bncd.cli.flags import sender_flags, usage_errors
 from bncd.cli.send_progress import SendProgress
-from bncd.daemon.endpoints.files.source import SourceFile
+from bncd.cli.send_results import ResultPrinter
+from bncd.daemon.endpoints.files.selection import Selection, SelectionError
 from bncd.daemon.sending import SendError, send_files
 from bncd.daemon.settings.loading import load_sender
+from bncd.daemon.settings.setup import Setup
 
 # Seconds, unless --latency is given. Nobody waits for one piece of a file, and a piece that expires on the
 # way has wasted its links. With no way back, a longer wait also needs less redundancy.
 LEAST_LATENCY, LEAST_ONE_WAY_LATENCY = 3, 5
+STANDARD_INPUT = "-"
 
 
 @click.command("send")
-@click.argument("paths", metavar="FILE...", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument(
+    "paths", metavar="FILE|FOLDER|-...", nargs=-1, required=True, type=click.Path(allow_dash=True)
+)
+@click.option("--as", "name", metavar="NAME", help="Store it under this name. Standard input needs one.")
 @click.option(
     "--timeout",
     metavar="SECONDS",
@@ -32,41 +39,59 @@ LEAST_LATENCY, LEAST_ONE_WAY_LATENCY = 3, 5
     help="Give up after this long without an answer.",
 )
 @sender_flags
-def command(paths: Sequence[Path], timeout: float, **flags: Any) -> None:
-    """Send files along a chain, to a destination that runs with --receive-dir.
+def command(paths: Sequence[str], name: str | None, timeout: float, **flags: Any) -> None:
+    """Send files, folders or standard input (-) to a destination that runs with --receive-dir.
 
     The exit status is 0 once the destination has confirmed the hash of every file. To resume a transfer,
     run the same command again. With --feedback off nothing can be confirmed.
     """
-    files = _inspect(paths)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
-    with usage_errors():
-        setup = load_sender(flags)
-        (link,), (tunnel,) = setup.config.peers.values(), setup.config.tunnels.values()
-        least_latency = LEAST_LATENCY if link.feedback else LEAST_ONE_WAY_LATENCY
-        if not flags["latency"] and tunnel.latency < least_latency:
-            setup = load_sender(flags | {"latency": f"{least_latency}s"})
+    with usage_errors(), Selection() as selection:
+        setup = _load(flags)  # first, since standard input can be read only once
         for warning in setup.warnings:
             click.echo(f"bncd: warning: {warning}", err=True)
+        _select(selection, paths, name)
+        printer = ResultPrinter()
+        for omission in selection.omissions:
+            printer.print_omission(omission)
         try:
-            with SendProgress([file.id for file in files], confirmed=link.feedback) as progress:
-                uvloop.run(send_files(setup, files, timeout, progress))
+            with SendProgress(selection.files, printer, confirmed=_has_feedback(setup)) as progress:
+                uvloop.run(send_files(setup, selection.files, timeout, progress))
         except SendError as error:
             raise click.ClickException(str(error)) from error
         except KeyboardInterrupt:
             raise click.ClickException("interrupted; run the same command to resume") from None
-    if progress.failures:
+    printer.sum_up_trees()
+    if printer.has_failures:
         click.get_current_context().exit(1)
 
 
-def _inspect(paths: Sequence[Path]) -> list[SourceFile]:
-    files: dict[str, SourceFile] = {}
-    for path in paths:
-        try:
-            file = SourceFile.at(path)
-        except OSError as error:
-            raise click.UsageError(f"cannot send {str(path)!r}: {error.strerror}") from error
-        if files.setdefault(path.name, file).id != file.id or files[path.name].inode != file.inode:
-            raise click.UsageError(f"two of the files are named {file.id.label}, and would share one folder")
-    return list(files.values())
+def _load(flags: dict[str, Any]) -> Setup:
+    setup = load_sender(flags)
+    (tunnel,) = setup.config.tunnels.values()
+    least_latency = LEAST_LATENCY if _has_feedback(setup) else LEAST_ONE_WAY_LATENCY
+    if not flags["latency"] and tunnel.latency < least_latency:
+        return load_sender(flags | {"latency": f"{least_latency}s"})
+    return setup
+
+
+def _has_feedback(setup: Setup) -> bool:
+    return all(link.feedback for link in setup.config.peers.values())
+
+
+def _select(selection: Selection, paths: Sequence[str], name: str | None) -> None:
+    if name is not None and len(paths) > 1:
+        raise click.UsageError("--as names one thing, so give only one")
+    try:
+        for path in paths:
+            if not path:  # which would mean the current folder
+                raise click.UsageError("one of the names is empty")
+            if path != STANDARD_INPUT:
+                selection.add(Path(path), name)
+            elif name is None:
+                raise click.UsageError("standard input needs a name, and goes alone: bncd send - --as NAME")
+            else:
+                selection.add_stream(sys.stdin.buffer, name)
+    except SelectionError as error:
+        raise click.UsageError(str(error)) from error

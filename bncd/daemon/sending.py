@@ -7,13 +7,14 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
-from bncd.daemon.endpoints.files.outbox import Outbox, Result
+from bncd.daemon.endpoints.files.outbox import Outbox
+from bncd.daemon.endpoints.files.results import Result
 from bncd.daemon.endpoints.files.source import SourceFile
 from bncd.daemon.io.clock import clock
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.shell import Shell
 from bncd.protocol.status import NodeStatus
-from bncd.transfer.sender import Outgoing, Sender, piece_bytes
+from bncd.transfer.sender import Outgoing, Sender
 
 PROGRESS_SECONDS = 0.25
 
@@ -23,10 +24,10 @@ class SendError(Exception):
 
 
 class Observer(Protocol):
-    def progress(self, files: Sequence[Outgoing]) -> None:
-        """These are on their way."""
+    def progress(self, transfers: Sequence[tuple[SourceFile, Outgoing]]) -> None:
+        """These are on their way, each with its first file."""
 
-    def result(self, result: Result) -> None: ...
+    def results(self, results: Sequence[Result]) -> None: ...
 
 
 async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, observer: Observer) -> None:
@@ -36,22 +37,28 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
         sender = Sender(clock(), latency=tunnel.latency, feedback=link.feedback)
         outbox = Outbox(shell.port(name), sender, files)
         shell.attach(outbox)
+        looked_at, running_seconds = clock(), 0.0
         while not outbox.is_done:
+            # Whatever a turn takes beyond its wait, the process was stopped or the machine asleep.
             now = clock()
+            ran = min(now - looked_at, PROGRESS_SECONDS)
+            sender.excuse(now - looked_at - ran, now)
+            looked_at, running_seconds = now, running_seconds + ran
+
             status = shell.node.status(now)
             if path := status.tunnels[0].path:
-                outbox.set_piece_bytes(piece_bytes(path.capacity, tunnel.latency))
+                sender.set_capacity(path.capacity)
             if sender.silent_for(now) > timeout:
                 raise SendError(f"no answer for {timeout:g} s: {_explain_silence(sender, status)}")
             if sender.stalled_for(now) > timeout + 2 * tunnel.latency:
                 raise SendError("the destination answers, but no data reaches it; try a longer --latency")
-            if not any(each.address for each in status.links) and now - sender.started > timeout:
+            if not any(each.address for each in status.links) and running_seconds > timeout:
                 raise SendError("the name in --next does not resolve")
             with suppress(TimeoutError):
                 await asyncio.wait_for(outbox.has_results.wait(), PROGRESS_SECONDS)
-            for result in outbox.take_results():
-                observer.result(result)
-            observer.progress(list(sender.open.values()))
+            if results := outbox.take_results():
+                observer.results(results)
+            observer.progress(outbox.under_way)
         if not link.feedback and not await shell.drain(timeout + 2 * tunnel.latency):
             raise SendError("the last of the data could not be sent")
 

@@ -125,6 +125,10 @@ class Node:
         """The streams that end here, the most recently heard first."""
         return self._streams.ending_here(tunnel)
 
+    def hops(self, flow: int) -> int | None:
+        """The links that a delivery has crossed. None if its flow is gone."""
+        return self._flows.streams.hops(flow)
+
     @property
     def drained(self) -> bool:
         """Nothing is left to send, or to hear of."""

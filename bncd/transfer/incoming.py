@@ -1,28 +1,33 @@
-"""One file as it arrives: the bytes held, and the hash of as many as are in order."""
+"""One file or pack as it arrives: the bytes held, and the hash of as many as are in order."""
 
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Callable
 from itertools import islice
 
+from bncd.transfer.listing import Entry, Listing, spans_of
 from bncd.transfer.messages import MAX_REPORT_SPANS, FileId, Piece
 from bncd.transfer.partial import MAX_SPANS
 from bncd.transfer.spans import Span, SpanSet
 from bncd.transfer.storage import StoredFile
+from bncd.transfer.unpacking import Outcome
 
 HASH_STEP_BYTES = 1 << 20  # a few milliseconds, so that queries are answered while a large file is read back
+UNPACK_STEP_FILES = 4  # likewise; each costs two syncs
 CHECKPOINT_SECONDS = 1.0  # the most that a crash can undo; each one costs two syncs
 
 
 class Incoming:
-    def __init__(self, file: FileId, store: StoredFile, flow: int, now: float) -> None:
-        self.file, self.store = file, store
+    def __init__(self, file: FileId, listing: Listing, store: StoredFile, flow: int, now: float) -> None:
+        self.file, self.listing, self.store = file, listing, store
         self.held = store.recall()
         self.flow = flow  # of the latest message
         self.heard = now
         self.inherited = bool(self.held)  # some bytes came from an earlier send
         self.wants_report = False
         self.digest: bytes | None = None  # what the sender says that it should be
+        self.unpacked: list[Outcome] = []  # of the listing's first files
         self._hash = hashlib.sha256()
         self._hashed = 0
         self._unsaved_since: float | None = None
@@ -36,6 +41,10 @@ class Incoming:
         return self._hashed < self.held.prefix
 
     @property
+    def has_work(self) -> bool:
+        return self.has_unhashed or self.matches is not None
+
+    @property
     def matches(self) -> bool | None:
         """Whether the file has the sender's hash; None until both hashes are known."""
         if self.digest is None or self._hashed < self.file.size:
@@ -45,7 +54,7 @@ class Incoming:
     def hear(self, flow: int, now: float) -> None:
         if flow != self.flow:
             self.flow, self.inherited = flow, bool(self.held)
-            self.digest, self.wants_report = None, False
+            self.digest, self.wants_report, self.unpacked = None, False, []
         self.heard = now
 
     def write(self, piece: Piece, now: float) -> bool:
@@ -62,6 +71,19 @@ class Incoming:
             if self._unsaved_since is None:
                 self._unsaved_since = now
         return True
+
+    def inherit(self, piece: Piece, now: float) -> None:
+        """Take bytes that this send has not brought."""
+        self.write(piece, now)
+        self.inherited = True
+
+    def unpack_more(self, store: Callable[[Entry, bytes], Outcome]) -> bool:
+        """Have the next few files of a whole pack stored. True once none is left."""
+        entries = zip(self.listing, spans_of(self.listing), strict=True)
+        done = len(self.unpacked)
+        for entry, span in islice(entries, done, done + UNPACK_STEP_FILES):
+            self.unpacked.append(store(entry, self.store.read(span)))
+        return len(self.unpacked) == len(self.listing)
 
     def hash_more(self) -> None:
         """Hash what the disk gives back rather than what arrived, which checks the disk too."""

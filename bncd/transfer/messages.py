@@ -14,21 +14,23 @@ from bncd.transfer.spans import Span
 
 KIND = 3  # the first byte of a tunnel's message names the endpoint that it is for
 VERSION = 1
-MAX_NAME_BYTES = 255  # Linux's NAME_MAX
 MAX_FILE_BYTES = 2**63 - 1  # off_t
 MAX_REPORT_SPANS = 64  # so that a report fits in about one packet
 DIGEST_BYTES = 32  # SHA-256
-RESERVED_PREFIX = b".bncd-"  # of a destination's partial files
+PACK_NAME = b"/"  # no file's, so a destination that knows no packs refuses it
 
 _HEADER = struct.Struct("!BBB")  # kind, version, type
 _FILE = struct.Struct("!QqB")  # size, time of change, length of the name
 _PIECE = struct.Struct("!Q")  # offset
 _QUERY = struct.Struct("!QB")  # stamp, flags
+_LISTING = struct.Struct("!H")  # length
 _REPORT = struct.Struct("!QBQIB")  # stamp, state, bytes stored, window, number of spans
+_REFUSAL = struct.Struct("!BB")  # place in the listing, state
 SPAN = struct.Struct("!QQ")
 
 _PIECE_TYPE, _QUERY_TYPE, _REPORT_TYPE = 1, 2, 3
-_WANTS_REPORT, _HAS_DIGEST = 1, 2
+_WANTS_REPORT, _HAS_DIGEST, _HAS_LISTING = 1, 2, 4
+_RECEIPT_FOLLOWS = b"\x01"
 
 
 class FormatError(ValueError):
@@ -39,7 +41,7 @@ class State(IntEnum):
     """Where a transfer stands. From STORED on, that is final; all after it are refusals."""
 
     RECEIVING = 0
-    BUSY = 1
+    BUSY = 1  # or it lacks the pack's listing
     STORED = 2
     BAD_NAME = 3
     EXISTS = 4
@@ -73,10 +75,8 @@ class FileId(NamedTuple):
     modified_ns: int
 
     @property
-    def label(self) -> str:
-        """The name, safe to print."""
-        text = self.name.decode(errors="backslashreplace")
-        return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+    def is_pack(self) -> bool:
+        return self.name == PACK_NAME
 
 
 class Piece(NamedTuple):
@@ -94,6 +94,14 @@ class Query(NamedTuple):
     stamp: int  # microseconds on the sender's clock, which the report echoes
     wants_report: bool
     digest: bytes | None  # once the sender has it
+    listing: bytes | None = None  # a pack's, encoded, until the destination has it
+
+
+class Receipt(NamedTuple):
+    """What follows each report of a destination that takes packs. It is empty until the state is final."""
+
+    host: bytes = b""
+    refusals: tuple[tuple[int, State], ...] = ()  # of a stored pack's files, by their place in the listing
 
 
 class Report(NamedTuple):
@@ -103,19 +111,10 @@ class Report(NamedTuple):
     stored: int = 0
     window: int = 0  # bytes that this sender may have unconfirmed, over all its files
     missing: tuple[Span, ...] = ()  # the first MAX_REPORT_SPANS gaps
+    receipt: Receipt | None = None
 
 
 Message = Piece | Query | Report
-
-
-def is_acceptable_name(name: bytes) -> bool:
-    """Whether this is a plain name within a folder, without control characters."""
-    return (
-        0 < len(name) <= MAX_NAME_BYTES
-        and name not in (b".", b"..")
-        and not name.lower().startswith(RESERVED_PREFIX)
-        and not any(byte < 0x20 or byte in b"/\x7f" for byte in name)
-    )
 
 
 def encode(message: Message) -> bytes:
@@ -123,12 +122,9 @@ def encode(message: Message) -> bytes:
         case Piece():
             message_type, body = _PIECE_TYPE, _PIECE.pack(message.offset) + message.data
         case Query():
-            flags = (_WANTS_REPORT if message.wants_report else 0) | (_HAS_DIGEST if message.digest else 0)
-            message_type, body = _QUERY_TYPE, _QUERY.pack(message.stamp, flags) + (message.digest or b"")
+            message_type, body = _QUERY_TYPE, _encode_query(message)
         case Report():
-            fields = message.stamp, message.state, message.stored, message.window, len(message.missing)
-            spans = b"".join(SPAN.pack(*span) for span in message.missing)
-            message_type, body = _REPORT_TYPE, _REPORT.pack(*fields) + spans
+            message_type, body = _REPORT_TYPE, _encode_report(message)
     return _HEADER.pack(KIND, VERSION, message_type) + encode_file(message.file) + body
 
 
@@ -166,6 +162,31 @@ def decode_spans(data: bytes, count: int, size: int) -> tuple[Span, ...]:
     return spans
 
 
+def _encode_query(query: Query) -> bytes:
+    flags, tail = _WANTS_REPORT if query.wants_report else 0, b""
+    if query.digest:
+        flags, tail = flags | _HAS_DIGEST, query.digest
+    if query.listing:
+        flags, tail = flags | _HAS_LISTING, tail + _LISTING.pack(len(query.listing)) + query.listing
+    return _QUERY.pack(query.stamp, flags) + tail
+
+
+def _encode_report(report: Report) -> bytes:
+    body = _REPORT.pack(report.stamp, report.state, report.stored, report.window, len(report.missing))
+    body += b"".join(SPAN.pack(*span) for span in report.missing)
+    if report.receipt is None:
+        return body
+    host, refusals = report.receipt
+    refused = b"".join(_REFUSAL.pack(*refusal) for refusal in refusals)
+    return body + _RECEIPT_FOLLOWS + bytes([len(host)]) + host + bytes([len(refusals)]) + refused
+
+
+def _split(data: bytes, length: int) -> tuple[bytes, bytes]:
+    if len(data) < length:
+        raise FormatError("cut short")
+    return data[:length], data[length:]
+
+
 def _decode_piece(file: FileId, body: bytes) -> Piece:
     (offset,) = _PIECE.unpack_from(body)
     piece = Piece(file, offset, body[_PIECE.size :])
@@ -176,10 +197,13 @@ def _decode_piece(file: FileId, body: bytes) -> Piece:
 
 def _decode_query(file: FileId, body: bytes) -> Query:
     stamp, flags = _QUERY.unpack_from(body)
-    digest = body[_QUERY.size : _QUERY.size + DIGEST_BYTES] if flags & _HAS_DIGEST else None
-    if digest is not None and len(digest) < DIGEST_BYTES:
-        raise FormatError("cut short")
-    return Query(file, stamp, bool(flags & _WANTS_REPORT), digest)
+    rest, digest, listing = body[_QUERY.size :], None, None
+    if flags & _HAS_DIGEST:
+        digest, rest = _split(rest, DIGEST_BYTES)
+    if flags & _HAS_LISTING:
+        (length,) = _LISTING.unpack_from(rest)
+        listing, _ = _split(rest[_LISTING.size :], length)
+    return Query(file, stamp, bool(flags & _WANTS_REPORT), digest, listing)
 
 
 def _decode_report(file: FileId, body: bytes) -> Report:
@@ -187,7 +211,17 @@ def _decode_report(file: FileId, body: bytes) -> Report:
     if stored > file.size:
         raise FormatError("more stored than there is")
     missing = decode_spans(body[_REPORT.size :], count, file.size)
-    return Report(file, stamp, State(state), stored, window, missing)
+    rest = body[_REPORT.size + count * SPAN.size :]
+    receipt = _decode_receipt(rest[1:]) if rest.startswith(_RECEIPT_FOLLOWS) else None
+    return Report(file, stamp, State(state), stored, window, missing, receipt)
+
+
+def _decode_receipt(data: bytes) -> Receipt:
+    (host_bytes,), rest = _split(data, 1)
+    host, rest = _split(rest, host_bytes)
+    (count,), rest = _split(rest, 1)
+    refused, _ = _split(rest, count * _REFUSAL.size)
+    return Receipt(host, tuple((place, State(state)) for place, state in _REFUSAL.iter_unpack(refused)))
 
 
 _DECODERS: dict[int, Callable[[FileId, bytes], Message]] = {

@@ -2,39 +2,23 @@
 
 from __future__ import annotations
 
-import errno
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
 from bncd.protocol.status import Drop, Notice
 from bncd.transfer.incoming import Incoming
-from bncd.transfer.messages import (
-    REFUSALS,
-    FileId,
-    FormatError,
-    Piece,
-    Query,
-    Report,
-    State,
-    decode,
-    is_acceptable_name,
-)
+from bncd.transfer.listing import Entry, Listing, decode_listing, is_one_file
+from bncd.transfer.messages import REFUSALS, FileId, FormatError, Piece, Query, Receipt, Report, State, decode
+from bncd.transfer.names import is_acceptable_name, printable
 from bncd.transfer.storage import Storage
+from bncd.transfer.unpacking import Outcome, objection_to, pieces_at_hand, store_entry
 
 WINDOW_BYTES = 16 << 20  # unconfirmed, over all senders: 100 Mbit/s for a query's interval and a slow path
 MAX_OPEN_FILES = 48  # three senders' worth
 MAX_VERDICTS = 1024  # kept to answer again when the first answer is lost
 IDLE_SECONDS = 10.0  # then a transfer's place is freed; its partial file stays
 RESERVE_BYTES = 1 << 20  # left free on the disk, for the records
-
-_STATE_OF_ERRNO = {
-    errno.EEXIST: State.EXISTS,
-    errno.ENOSPC: State.DISK_FULL,
-    errno.EDQUOT: State.DISK_FULL,
-    errno.EFBIG: State.DISK_FULL,
-    errno.ENAMETOOLONG: State.BAD_NAME,
-}
 
 
 class Receiver:
@@ -44,7 +28,8 @@ class Receiver:
         self._storage = storage
         self._limit = limit
         self._open: dict[FileId, Incoming] = {}
-        self._verdicts: dict[tuple[int, FileId], State] = {}  # by flow, so that a new send gets a new try
+        self._host = b""
+        self._verdicts: dict[tuple[int, FileId], Report] = {}  # by flow, so that a new send gets a new try
         self.reports: list[tuple[int, Report]] = []
         self.notices: list[Notice] = []
         self.drops: Counter[Drop] = Counter()
@@ -53,10 +38,14 @@ class Receiver:
         """For the files that are offered from now on."""
         self._limit = limit
 
+    def set_host(self, name: bytes) -> None:
+        """What a sender is told of where its files are."""
+        self._host = name
+
     @property
     def has_work(self) -> bool:
         """Whether to call `work` again at once. Otherwise a few times a second will do."""
-        return any(incoming.has_unhashed for incoming in self._open.values())
+        return any(incoming.has_work for incoming in self._open.values())
 
     @property
     def is_idle(self) -> bool:
@@ -65,21 +54,20 @@ class Receiver:
     def receive(self, flow: int, data: bytes, now: float) -> None:
         try:
             message = decode(data)
+            if isinstance(message, Report):
+                raise FormatError("a report is for the sender")
+            if (flow, message.file) not in self._verdicts:
+                self._take(flow, message, now)
         except FormatError:
-            message = None
-        if not isinstance(message, Piece | Query):
             self.drops[Drop.MALFORMED] += 1
             return
-        if (flow, message.file) not in self._verdicts:
-            with self._refusing_on_error(flow, message.file):
-                self._take(flow, message, now)
         if isinstance(message, Query) and message.wants_report:
             self.reports.append((flow, self._report(flow, message)))
 
     def work(self, now: float) -> None:
         """One bounded step of hashing, finishing and saving for each open file."""
         for incoming in list(self._open.values()):
-            with self._refusing_on_error(incoming.flow, incoming.file):
+            with self._refusing_on_error(incoming.flow, incoming.file, incoming.listing):
                 incoming.hash_more()
                 if incoming.matches is not None:
                     self._conclude(incoming)
@@ -93,28 +81,42 @@ class Receiver:
             self._release(incoming)
 
     def _take(self, flow: int, message: Piece | Query, now: float) -> None:
-        incoming = self._open.get(message.file) or self._admit(flow, message.file, now)
-        if incoming is None:
+        if message.file not in self._open:
+            self._admit(flow, message, now)
+        if (incoming := self._open.get(message.file)) is None:
             return
         incoming.hear(flow, now)
         if isinstance(message, Query):
             incoming.wants_report = message.wants_report
             incoming.digest = message.digest or incoming.digest
-        elif not incoming.write(message, now):
-            self.drops[Drop.TABLE_FULL] += 1
+            return
+        with self._refusing_on_error(flow, incoming.file, incoming.listing):
+            if not incoming.write(message, now):
+                self.drops[Drop.TABLE_FULL] += 1
 
-    def _admit(self, flow: int, file: FileId, now: float) -> Incoming | None:
-        if not is_acceptable_name(file.name):
-            self._decide(flow, file, State.BAD_NAME)
-        elif self._limit is not None and file.size > self._limit:
-            self._decide(flow, file, State.TOO_LARGE)
+    def _admit(self, flow: int, message: Piece | Query, now: float) -> None:
+        file, listing = message.file, _listing_in(message)
+        if listing is None:
+            if isinstance(message, Piece):
+                self.drops[Drop.TABLE_FULL] += 1
+        elif not file.is_pack and not is_acceptable_name(file.name):
+            self._decide(flow, file, listing, Outcome(State.BAD_NAME))
+        elif is_one_file(listing) and (objection := objection_to(listing[0], self._limit)):
+            self._decide(flow, file, listing, objection)
         elif len(self._open) >= MAX_OPEN_FILES:
             self.drops[Drop.TABLE_FULL] += 1
         else:
-            incoming = self._open[file] = Incoming(file, self._storage.open(file), flow, now)
-            if incoming.held.total < file.size and self._bytes_awaited(now) > self._spare_bytes():
-                self._decide(flow, file, State.DISK_FULL)
-        return self._open.get(file)
+            with self._refusing_on_error(flow, file, listing):
+                self._begin(flow, file, listing, now)
+
+    def _begin(self, flow: int, file: FileId, listing: Listing, now: float) -> None:
+        path = listing[0].path if is_one_file(listing) else None
+        incoming = self._open[file] = Incoming(file, listing, self._storage.open(file, path), flow, now)
+        if path is None:
+            for piece in pieces_at_hand(self._storage, file, listing):
+                incoming.inherit(piece, now)
+        if incoming.held.total < file.size and self._bytes_awaited(now) > self._spare_bytes():
+            self._decide(flow, file, listing, Outcome(State.DISK_FULL))
 
     def _bytes_awaited(self, now: float) -> int:
         live = (each for each in self._open.values() if now - each.heard <= IDLE_SECONDS)
@@ -124,46 +126,64 @@ class Receiver:
         return self._storage.free_bytes() - RESERVE_BYTES
 
     def _report(self, flow: int, query: Query) -> Report:
-        incoming = self._open.get(query.file)
-        if (flow, query.file) in self._verdicts or incoming is None:
-            return Report(query.file, query.stamp, self._verdicts.get((flow, query.file), State.BUSY))
+        if verdict := self._verdicts.get((flow, query.file)):
+            return verdict._replace(stamp=query.stamp)
+        if (incoming := self._open.get(query.file)) is None:
+            return Report(query.file, query.stamp, State.BUSY, receipt=Receipt())
         window = WINDOW_BYTES // len({each.flow for each in self._open.values()})
-        return Report(query.file, query.stamp, State.RECEIVING, incoming.held.total, window, incoming.missing)
+        stored, missing = incoming.held.total, incoming.missing
+        return Report(query.file, query.stamp, State.RECEIVING, stored, window, missing, Receipt())
 
     def _conclude(self, incoming: Incoming) -> None:
-        if incoming.store.is_published:
-            state = State.STORED if incoming.matches else State.EXISTS
-        elif incoming.matches:
-            incoming.store.publish()
+        if incoming.matches:
+            if not self._store_more(incoming):
+                return
             state = State.STORED
+        elif incoming.store.is_published:
+            state = State.EXISTS
         elif incoming.inherited:
             # The earlier bytes may be another file's, of the same name, size and time.
-            self.notices.append(Notice("warning", f"{incoming.file.label}: wrong hash; starting again"))
+            self.notices.append(Notice("warning", f"{_label(incoming.listing)}: wrong hash; starting again"))
             incoming.start_again()
             return
         else:
             incoming.start_again()
             state = State.WRONG_HASH
-        self._decide(incoming.flow, incoming.file, state)
+        self._decide(incoming.flow, incoming.file, incoming.listing, Outcome(state), incoming.unpacked)
+
+    def _store_more(self, incoming: Incoming) -> bool:
+        """True once all of it has been dealt with."""
+
+        def store(entry: Entry, data: bytes) -> Outcome:
+            return objection_to(entry, self._limit) or store_entry(self._storage, incoming.file, entry, data)
+
+        if not is_one_file(incoming.listing):
+            return incoming.unpack_more(store)
+        incoming.store.publish()
+        return True
 
     def _set_aside(self, incoming: Incoming) -> None:
         self._release(incoming)
         if not incoming.store.is_published:
             progress = f"{incoming.held.total} of {incoming.file.size} bytes"
-            self.notices.append(Notice("warning", f"{incoming.file.label}: has {progress}; send it again"))
+            self.notices.append(
+                Notice("warning", f"{_label(incoming.listing)}: has {progress}; send it again")
+            )
 
-    def _decide(self, flow: int, file: FileId, state: State, detail: str | None = None) -> None:
+    def _decide(
+        self, flow: int, file: FileId, listing: Listing, whole: Outcome, each: Sequence[Outcome] = ()
+    ) -> None:
+        """The files of a pack that has been unpacked have each their own outcome."""
+        refusals = tuple((place, state) for place, (state, _) in enumerate(each) if state != State.STORED)
+        verdict = Report(file, 0, whole.state, receipt=Receipt(self._host, refusals))
         if len(self._verdicts) >= MAX_VERDICTS:
             del self._verdicts[next(iter(self._verdicts))]
-        self._verdicts[flow, file] = state
-        if state == State.STORED:
-            self.notices.append(Notice("info", f"stored {file.label} ({file.size} bytes)"))
-        else:
-            self.notices.append(Notice("warning", f"refused {file.label}: {detail or REFUSALS[state]}"))
+        self._verdicts[flow, file] = verdict
+        self.notices += map(_notice_of, listing, each or [whole] * len(listing))
         if incoming := self._open.get(file):
-            self._release(incoming, keep=state != State.EXISTS)
+            self._release(incoming, keep=whole.state not in (State.STORED, State.EXISTS))
             if incoming.wants_report:
-                self.reports.append((flow, Report(file, 0, state)))
+                self.reports.append((flow, verdict))
 
     def _release(self, incoming: Incoming, *, keep: bool = True) -> None:
         del self._open[incoming.file]
@@ -176,9 +196,26 @@ class Receiver:
         incoming.store.close()
 
     @contextmanager
-    def _refusing_on_error(self, flow: int, file: FileId) -> Iterator[None]:
+    def _refusing_on_error(self, flow: int, file: FileId, listing: Listing) -> Iterator[None]:
         try:
             yield
         except OSError as error:
-            state = _STATE_OF_ERRNO.get(error.errno or 0, State.DISK_ERROR)
-            self._decide(flow, file, state, error.strerror if state == State.DISK_ERROR else None)
+            self._decide(flow, file, listing, Outcome.of(error))
+
+
+def _listing_in(message: Piece | Query) -> Listing | None:
+    """A plain file is its own listing. Raises FormatError."""
+    file = message.file
+    if not file.is_pack:
+        return (Entry(file.name, file.size),)
+    return decode_listing(message.listing, file) if isinstance(message, Query) and message.listing else None
+
+
+def _label(listing: Listing) -> str:
+    return printable(listing[0].path) + (f" and {len(listing) - 1} more" if len(listing) > 1 else "")
+
+
+def _notice_of(entry: Entry, outcome: Outcome) -> Notice:
+    if outcome.state == State.STORED:
+        return Notice("info", f"stored {printable(entry.path)} ({entry.size} bytes)")
+    return Notice("warning", f"refused {printable(entry.path)}: {outcome.detail or REFUSALS[outcome.state]}")

@@ -2,37 +2,38 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 
-from bncd.transfer.messages import MAX_REPORT_SPANS, FileId, Query, Report, State
+from bncd.transfer.messages import MAX_REPORT_SPANS, FileId, Query, Receipt, Report, State, encode
 from bncd.transfer.spans import Span, SpanSet
 
 MAX_OPEN_FILES = 16  # small files share their round trips
-LOOK_AHEAD_BYTES = 1 << 20  # the next file is offered when less than this is left to send
-QUERY_SECONDS = 0.5
+MIN_LOOK_AHEAD_BYTES, MAX_LOOK_AHEAD_BYTES = 16 << 10, 1 << 20  # left to send when the next file is offered
+MIN_QUERY_SECONDS, MAX_QUERY_SECONDS = 0.5, 2.5  # the longest is well within a destination's patience
+QUERY_SHARE = 0.03  # of a slow path, that repeated queries may take
 CLOSING_QUERIES = 4  # with no way back the hash is sent this often after the data, as all depends on it
 MIN_PIECE_BYTES, MAX_PIECE_BYTES = 512, 16_384  # at the largest, headers cost 0.3%
 PIECES_PER_LATENCY = 16  # a piece must cross well within the latency, however slow the path
 
 
-def piece_bytes(capacity: float, latency: float) -> int:
-    """How large to make the pieces for a path that carries `capacity` bytes a second."""
-    return int(min(max(capacity * latency / PIECES_PER_LATENCY, MIN_PIECE_BYTES), MAX_PIECE_BYTES))
-
-
 @dataclass
 class Outgoing:
-    """One file on its way."""
+    """One file or pack on its way."""
 
     file: FileId
+    listing: bytes | None = None  # a pack's, encoded
     digest: bytes | None = None
     unsent: SpanSet = field(default_factory=SpanSet)
     in_flight: dict[Span, float] = field(default_factory=dict)  # when each was sent
+    ever_sent: SpanSet = field(default_factory=SpanSet)
     sent: int = 0  # bytes, repeats included
     stored: int = 0  # as the destination last said
     resumed: int | None = None  # what it held when it first answered
     verdict: State | None = None
+    receipt: Receipt | None = None
     latest_stamp: int = -1
+    listed_stamp: int | None = None  # of the query that brought the listing, unless that is known to be lost
     query_due: float = 0.0
     closing_queries: int = 0
 
@@ -51,29 +52,46 @@ class Sender:
         self._unconfirmed = 0
         self._stalled_since: float | None = None  # when the first piece left since anything was stored
         self._heard = now
+        self._capacity = math.inf
+        self.piece_bytes = MIN_PIECE_BYTES
         self.answered = False
+        self.takes_packs = False  # as the destination's latest report showed
         self.open: dict[FileId, Outgoing] = {}
         self.finished: list[Outgoing] = []  # the caller empties it; one-way files have no verdict
 
     @property
     def wants_file(self) -> bool:
+        """The first file goes alone, as its report tells whether the others can go in packs."""
+        if self._feedback and self.open and not self.answered:
+            return False
         ahead = sum(each.file.size - max(each.sent, each.stored) for each in self.open.values())
-        return len(self.open) < MAX_OPEN_FILES and ahead < LOOK_AHEAD_BYTES
+        look_ahead = min(max(self._capacity * self._latency, MIN_LOOK_AHEAD_BYTES), MAX_LOOK_AHEAD_BYTES)
+        return len(self.open) < MAX_OPEN_FILES and ahead < look_ahead
 
-    @property
-    def deadline(self) -> float:
-        return min((each.query_due for each in self.open.values()), default=float("inf"))
+    def set_capacity(self, capacity: float) -> None:
+        """The bytes a second that the path carries."""
+        self._capacity = capacity
+        in_time = capacity * self._latency / PIECES_PER_LATENCY
+        self.piece_bytes = int(min(max(in_time, MIN_PIECE_BYTES), MAX_PIECE_BYTES))
 
     def silent_for(self, now: float) -> float:
         """How long the destination has owed an answer."""
-        return now - self._heard if self._feedback else 0.0
+        return now - self._heard if self._feedback and self.open else 0.0
 
     def stalled_for(self, now: float) -> float:
         """How long pieces have been leaving with none of them stored."""
         return 0.0 if self._stalled_since is None else now - self._stalled_since
 
-    def add(self, file: FileId) -> None:
-        self.open[file] = Outgoing(file)
+    def excuse(self, seconds: float, now: float) -> None:
+        """This end has not run for so long. It asked nothing, so that time is not held against the path."""
+        self._heard = min(self._heard + seconds, now)
+        if self._stalled_since is not None:
+            self._stalled_since = min(self._stalled_since + seconds, now)
+
+    def add(self, file: FileId, now: float, listing: bytes | None = None) -> None:
+        if not self.open:
+            self._heard = now
+        self.open[file] = Outgoing(file, listing)
         if not self._feedback:
             self.open[file].unsent.add(Span(0, file.size))
 
@@ -98,6 +116,7 @@ class Sender:
     def sent(self, file: FileId, span: Span, now: float) -> None:
         outgoing = self.open[file]
         outgoing.unsent.remove(span)
+        outgoing.ever_sent.add(span)
         outgoing.sent += span.end - span.start
         if self._feedback:
             outgoing.in_flight[span] = now
@@ -108,25 +127,43 @@ class Sender:
     def queries(self, now: float) -> list[Query]:
         """The queries that are due, to be sent at once."""
         stamp = round((now - self.started) * 1e6)
-        due = [each for each in self.open.values() if each.query_due <= now]
-        for outgoing in due:
-            outgoing.query_due = now + QUERY_SECONDS
-            if not self._feedback and outgoing.digest and not outgoing.unsent:
-                outgoing.closing_queries += 1
-                if outgoing.closing_queries == CLOSING_QUERIES:
-                    self._finish(outgoing)
-        return [Query(each.file, stamp, self._feedback, each.digest) for each in due]
+        queries = []
+        for outgoing in [each for each in self.open.values() if each.query_due <= now]:
+            query = Query(outgoing.file, stamp, self._feedback, outgoing.digest)
+            if self._feedback:
+                outgoing.query_due = now + self._query_seconds(query)
+                if outgoing.listed_stamp is None:
+                    query, outgoing.listed_stamp = query._replace(listing=outgoing.listing), stamp
+            else:
+                query = query._replace(listing=outgoing.listing)
+                outgoing.query_due = now + self._query_seconds(query)
+                self._count_if_closing(outgoing)
+            queries.append(query)
+        return queries
 
     def receive(self, report: Report, now: float) -> None:
         outgoing = self.open.get(report.file)
         if outgoing is None or not self._feedback:
             return
-        self._heard, self.answered = now, True
+        self._heard, self.answered, self.takes_packs = now, True, report.receipt is not None
         if report.state >= State.STORED:
-            outgoing.verdict = report.state
+            outgoing.verdict, outgoing.receipt = report.state, report.receipt
             self._finish(outgoing)
         elif report.state == State.RECEIVING and report.stamp > outgoing.latest_stamp:
             self._take_stock(outgoing, report)
+        elif report.state == State.BUSY and report.stamp >= (outgoing.listed_stamp or 0):
+            outgoing.listed_stamp = None
+
+    def _query_seconds(self, query: Query) -> float:
+        round_bytes = len(encode(query)) * len(self.open)
+        affordable = round_bytes / max(QUERY_SHARE * self._capacity, 1.0)
+        return min(max(affordable, MIN_QUERY_SECONDS), MAX_QUERY_SECONDS)
+
+    def _count_if_closing(self, outgoing: Outgoing) -> None:
+        if outgoing.digest and not outgoing.unsent:
+            outgoing.closing_queries += 1
+            if outgoing.closing_queries == CLOSING_QUERIES:
+                self._finish(outgoing)
 
     def _take_stock(self, outgoing: Outgoing, report: Report) -> None:
         if outgoing.resumed is None:

@@ -25,7 +25,8 @@ class StoredFile(Protocol):
         """Make what was written, and then this record of it, survive a power cut."""
 
     def publish(self) -> None:
-        """Give it its name, durably. Raises FileExistsError rather than replace anything."""
+        """Give it its name, durably, or check that it still has it. Raises FileExistsError rather than
+        replace anything."""
 
     def discard(self) -> None:
         """Remove a partial file and its record."""
@@ -34,7 +35,20 @@ class StoredFile(Protocol):
 
 
 class Storage(Protocol):
-    def open(self, file: FileId) -> StoredFile:
-        """Raises FileExistsError if the name is taken by what cannot be this file."""
+    """Paths are acceptable ones. The folders on the way are made when something is stored in them."""
+
+    def open(self, file: FileId, path: bytes | None) -> StoredFile:
+        """Raises FileExistsError if the path is taken by what cannot be this file.
+
+        A pack of several files has no path, and is never published.
+        """
+
+    def find(self, path: bytes, size: int) -> bytes | None:
+        """The content of a small file, if one of this size is there and can be read."""
+
+    def place(self, pack: FileId, path: bytes, data: bytes) -> None:
+        """Store one file of a pack, as `publish` would."""
+
+    def make_folder(self, path: bytes) -> None: ...
 
     def free_bytes(self) -> int: ...

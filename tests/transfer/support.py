@@ -5,8 +5,10 @@ import hashlib
 import heapq
 import itertools
 import random
+import zlib
 
 from bncd.transfer import partial
+from bncd.transfer.listing import Entry, encode_listing, pack_id
 from bncd.transfer.messages import FileId, Piece, decode, encode
 from bncd.transfer.receiver import Receiver
 from bncd.transfer.sender import Sender
@@ -25,21 +27,32 @@ class MemoryStorage:
         self.free = 1 << 40
         self.write_error = None
 
-    def open(self, file):
-        if file.name in self.published and len(self.published[file.name]) != file.size:
+    def open(self, file, path):
+        if path in self.published and len(self.published[path]) != file.size:
             raise FileExistsError(errno.EEXIST, "exists")
-        return MemoryFile(self, file)
+        return MemoryFile(self, file, path)
+
+    def find(self, path, size):
+        return self.published[path] if len(self.published.get(path) or b"") == size > 0 else None
+
+    def place(self, pack, path, data):
+        if path in self.published:
+            raise FileExistsError(errno.EEXIST, "exists")
+        self.published[path] = data
+
+    def make_folder(self, path):
+        self.published[path] = b""
 
     def free_bytes(self):
         return self.free
 
 
 class MemoryFile:
-    def __init__(self, storage, file):
-        self.storage, self.file = storage, file
-        self.is_published = file.name in storage.published
+    def __init__(self, storage, file, path):
+        self.storage, self.file, self.path = storage, file, path
+        self.is_published = path in storage.published
         if self.is_published:
-            self.data = storage.published[file.name]
+            self.data = storage.published[path]
         else:
             self.data = storage.partial.setdefault(file, bytearray(file.size))
 
@@ -62,11 +75,10 @@ class MemoryFile:
         self.storage.records[self.file] = partial.encode_record(self.file, held)
 
     def publish(self):
-        if self.file.name in self.storage.published:
-            raise FileExistsError(errno.EEXIST, "exists")
-        self.storage.published[self.file.name] = bytes(self.data)
-        self.is_published = True
-        self.discard()
+        if not self.is_published:
+            self.storage.place(self.file, self.path, bytes(self.data))
+            self.is_published = True
+            self.discard()
 
     def discard(self):
         self.storage.partial.pop(self.file)
@@ -80,6 +92,13 @@ def make_file(size, name=b"file", seed=0):
     return FileId(name, size, 1), random.Random(seed).randbytes(size)
 
 
+def make_pack(contents):
+    """Takes each path's content."""
+    listing = tuple(Entry(path, len(data), zlib.crc32(data)) for path, data in contents.items())
+    data = b"".join(contents.values())
+    return pack_id(listing, data), data, encode_listing(listing)
+
+
 class Path:
     """It carries one piece a tick, and loses and reorders messages in both directions."""
 
@@ -91,13 +110,15 @@ class Path:
         self.now = 0.0
         self.flow = 0
         self.lost_bytes = 0
+        self.forward_bytes = 0
         self.order = itertools.count()
 
     def start(self, *files, feedback=True):
         """Begin a new run of `bncd send`."""
         self.sender = Sender(self.now, latency=LATENCY, feedback=feedback)
-        self.contents = dict(files)
-        self.digests = {file: hashlib.sha256(data).digest() for file, data in files}
+        self.contents = {file: data for file, data, *_ in files}
+        self.listings = {file: listing for file, _, *listing in files}
+        self.digests = {file: hashlib.sha256(data).digest() for file, data in self.contents.items()}
         self.waiting = list(self.contents)
         self.flow += 1
         self.on_the_way = []
@@ -127,7 +148,7 @@ class Path:
     def _send(self):
         while self.waiting and self.sender.wants_file:
             file = self.waiting.pop(0)
-            self.sender.add(file)
+            self.sender.add(file, self.now, *self.listings[file])
             self.sender.hashed(file, self.digests[file])
         for query in self.sender.queries(self.now):
             self._carry(query, forward=True)
@@ -137,6 +158,7 @@ class Path:
             self._carry(Piece(file, span.start, self.contents[file][span.start : span.end]), forward=True)
 
     def _carry(self, message, forward):
+        self.forward_bytes += forward * len(encode(message))
         if self.random.random() >= self.loss:
             arrival = self.now + self.random.uniform(0.05, 0.9 * LATENCY)
             heapq.heappush(self.on_the_way, (arrival, next(self.order), forward, encode(message)))

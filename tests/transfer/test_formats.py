@@ -6,7 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bncd.transfer import partial
-from bncd.transfer.messages import FileId, FormatError, Piece, Query, Report, State, decode, encode
+from bncd.transfer.listing import MAX_ENTRIES, MAX_PACK_BYTES, Entry, decode_listing, encode_listing, pack_id
+from bncd.transfer.messages import FileId, FormatError, Piece, Query, Receipt, Report, State, decode, encode
+from bncd.transfer.names import printable
 from bncd.transfer.spans import Span, SpanSet
 
 FILE = FileId(b"a", 1 << 33, -2)
@@ -16,9 +18,14 @@ FROZEN = [
     (Piece(FILE, 1 << 32, b"xy"), f"030101 {FILE_HEX} 0000000100000000 7879"),
     (Query(FILE, 7, False, None), f"030102 {FILE_HEX} 0000000000000007 00"),
     (Query(FILE, 7, True, b"\xab" * 32), f"030102 {FILE_HEX} 0000000000000007 03 {'ab' * 32}"),
+    (Query(FILE, 7, True, None, b"xy"), f"030102 {FILE_HEX} 0000000000000007 05 0002 7879"),
     (
         Report(FILE, 7, State.RECEIVING, 5, 6, (Span(1, 1 << 32),)),
         f"030103 {FILE_HEX} 0000000000000007 00 0000000000000005 00000006 01 {SPAN_HEX}",
+    ),
+    (
+        Report(FILE, 7, State.STORED, receipt=Receipt(b"pi", ((3, State.EXISTS),))),
+        f"030103 {FILE_HEX} 0000000000000007 02 0000000000000000 00000000 00 01 02 7069 01 0304",
     ),
 ]
 RECORD = bytes.fromhex(f"626e636470617274 01 00000001 {FILE_HEX} {SPAN_HEX}")
@@ -35,7 +42,7 @@ def test_messages_are_frozen(message, text):
     assert decode(bytes.fromhex(text)) == message
 
 
-@pytest.mark.parametrize("message", [message for message, _ in FROZEN[1:]])
+@pytest.mark.parametrize("message", [message for message, _ in FROZEN[1:-1]])
 def test_a_query_or_report_may_grow_but_not_shrink(message):
     data = encode(message)
     assert decode(data + b"a later field") == message
@@ -60,7 +67,33 @@ def test_an_unknown_state_is_a_refusal():
 
 
 def test_a_label_is_safe_to_print():
-    assert FileId("é 字\x1b".encode() + b"\xff", 0, 0).label == "é 字\\x1b\\xff"
+    assert printable("é 字\x1b".encode() + b"\xff") == "é 字\\x1b\\xff"
+
+
+def test_a_listing_is_frozen():
+    spelt = bytes.fromhex("0000000000000002 00000007 0003 612f62  0000000000000000 00000000 0002 632f")
+    listing = (Entry(b"a/b", 2, 7), Entry(b"c/", 0))
+    assert zlib.decompress(encode_listing(listing)) == spelt
+    assert decode_listing(zlib.compress(spelt), pack_id(listing, b"")) == listing
+    for damaged in (zlib.compress(spelt[:-1]), zlib.compress(spelt)[:-1], spelt, b""):
+        with pytest.raises(FormatError):
+            decode_listing(damaged, pack_id(listing, b""))
+
+
+@pytest.mark.parametrize(
+    ("listing", "size"),
+    [
+        ([], 0),
+        ([Entry(b"a", 1)], 2),
+        ([Entry(b"a/", 1)], 1),
+        ([Entry(b"a", 0)] * (MAX_ENTRIES + 1), 0),
+        ([Entry(b"a" * 60_000, 0)], 0),
+        ([Entry(b"a", MAX_PACK_BYTES), Entry(b"b", 1)], MAX_PACK_BYTES + 1),
+    ],
+)
+def test_a_listing_that_does_not_fit_its_pack_or_the_limits_is_rejected(listing, size):
+    with pytest.raises(FormatError):
+        decode_listing(encode_listing(listing), FileId(b"/", size, 0))
 
 
 def test_the_record_is_frozen():

@@ -35,7 +35,7 @@ def transfer(channel, size, *, rate=1e6, latency=1.0, feedback=True, outage=None
     sender, receiver = Sender(chain.now, latency=latency, feedback=feedback), Receiver(storage)
     near.on_delivery = lambda delivery: sender.receive(decode(delivery.message), chain.now)
     far.on_delivery = lambda delivery: receiver.receive(delivery.flow, delivery.message, chain.now)
-    sender.add(file)
+    sender.add(file, chain.now)
     sender.hashed(file, hashlib.sha256(data).digest())
     while not (sender.finished and storage.published) and chain.now < 60:
         for query in sender.queries(chain.now):

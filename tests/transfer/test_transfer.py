@@ -6,7 +6,7 @@ from bncd.protocol.status import Drop
 from bncd.transfer import incoming, receiver
 from bncd.transfer.messages import FileId, Piece, Query, State, encode
 from bncd.transfer.receiver import Receiver
-from bncd.transfer.sender import piece_bytes
+from bncd.transfer.sender import Sender
 from tests.transfer.support import PIECE, MemoryStorage, Path, make_file
 
 
@@ -190,5 +190,39 @@ def test_a_piece_outside_its_file_is_dropped():
     assert not storage.partial
 
 
-def test_pieces_shrink_on_a_slow_path():
-    assert [piece_bytes(capacity, 1.0) for capacity in (0, 32_000, 2e6)] == [512, 2000, 16_384]
+@pytest.mark.parametrize(("capacity", "expected"), [(0, 512), (32_000, 2000), (2e6, 16_384)])
+def test_pieces_shrink_on_a_slow_path(capacity, expected):
+    sender = Sender(0, latency=1.0, feedback=True)
+    sender.set_capacity(capacity)
+    assert sender.piece_bytes == expected
+
+
+def test_repeated_queries_leave_a_slow_path_to_the_data():
+    def asked_bytes(capacity):
+        sender = Sender(0, latency=3.0, feedback=True)
+        sender.set_capacity(capacity)
+        for number in range(16):
+            sender.add(FileId(b"%d" % number, 10, 0), 0)
+        return sum(len(encode(query)) for tick in range(1000) for query in sender.queries(tick / 100))
+
+    assert asked_bytes(6000) < 0.04 * 6000 * 10 < asked_bytes(1e6) / 4
+
+
+def test_time_in_which_the_sender_did_not_run_is_not_held_against_the_path():
+    path = Path().start(make_file(1_000_000))
+    path.run(3)
+    path.loss = 1
+    path.run(2)
+    silent, stalled = path.sender.silent_for(path.now), path.sender.stalled_for(path.now)
+    path.now += 35
+    path.sender.excuse(35, path.now)
+    assert path.sender.silent_for(path.now) == pytest.approx(silent)
+    assert path.sender.stalled_for(path.now) == pytest.approx(stalled)
+    assert min(silent, stalled) > 1
+
+
+def test_nothing_is_owed_while_nothing_is_asked():
+    sender = Sender(0, latency=1.0, feedback=True)
+    assert sender.silent_for(50) == 0
+    sender.add(FileId(b"a", 1, 0), 50)
+    assert sender.silent_for(52) == 2

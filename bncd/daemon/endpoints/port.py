@@ -61,6 +61,10 @@ class Port:
         """The node's links that have an address, whichever tunnels use them."""
         return self._node.ways(now)
 
+    def hops(self, flow: int) -> int | None:
+        """The links that a delivery has crossed. None if its flow is gone."""
+        return self._node.hops(flow)
+
     def room(self) -> int:
         """At the source: the bytes that can be submitted now without waiting long."""
         return self._node.room(self.tunnel)

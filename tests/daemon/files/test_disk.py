@@ -1,10 +1,11 @@
 import os
+import shutil
 import threading
 import time
 
 import pytest
 
-from bncd.daemon.endpoints.files import folder as folder_module
+from bncd.daemon.endpoints.files import beneath
 from bncd.daemon.endpoints.files.folder import MAX_PARTIAL_FILES, PARTIAL_SECONDS, Folder
 from bncd.daemon.endpoints.files.source import SourceFile
 from bncd.transfer import partial
@@ -36,7 +37,7 @@ def folder(inside):
 
 
 def leave_partial(folder, file):
-    stored = folder.open(file)
+    stored = folder.open(file, file.name)
     stored.write(0, b"ab")
     stored.checkpoint(SpanSet([Span(0, 2)]))
     stored.close()
@@ -45,8 +46,8 @@ def leave_partial(folder, file):
 @pytest.mark.parametrize("has_renameat2", [True, False])
 def test_publishing_never_replaces(folder, inside, monkeypatch, has_renameat2):
     if not has_renameat2:
-        monkeypatch.setattr(folder_module, "_LIBC", None)
-    stored = folder.open(FILE)
+        monkeypatch.setattr(beneath, "_LIBC", None)
+    stored = folder.open(FILE, FILE.name)
     stored.write(0, b"data")
     stored.checkpoint(SpanSet([Span(0, 4)]))
     (inside / "name").write_bytes(b"mine")
@@ -68,39 +69,39 @@ def test_a_name_that_is_not_a_regular_file_is_taken(folder, inside, outside, kin
     }
     makers[kind](inside / "name")
     with pytest.raises(FileExistsError):
-        folder.open(FILE)
+        folder.open(FILE, FILE.name)
 
 
 @pytest.mark.parametrize("link", [os.symlink, os.link])
 def test_a_link_in_a_partial_files_place_is_not_opened(folder, inside, outside, link):
     link(outside, inside / f"{STEM}.part")
     with pytest.raises(OSError, match=r"symbolic links|not a plain file"):
-        folder.open(FILE)
+        folder.open(FILE, FILE.name)
 
 
 @pytest.mark.parametrize("suffix", ["state", "state-new"])
 def test_a_link_in_a_records_place_is_not_followed(folder, inside, outside, suffix):
     (inside / f"{STEM}.{suffix}").symlink_to(outside)
     leave_partial(folder, FILE)
-    assert folder.open(FILE).recall().total == 2
+    assert folder.open(FILE, FILE.name).recall().total == 2
 
 
 def test_a_record_counts_only_what_the_partial_file_still_has(folder, inside):
     leave_partial(folder, FILE)
     (inside / f"{STEM}.part").unlink()
-    assert not folder.open(FILE).recall()
+    assert not folder.open(FILE, FILE.name).recall()
 
 
 def test_two_nodes_do_not_write_one_partial_file(folder, inside):
-    folder.open(FILE)
+    folder.open(FILE, FILE.name)
     with pytest.raises(OSError, match="another tunnel or node"):
-        Folder(inside).open(FILE)
+        Folder(inside).open(FILE, FILE.name)
 
 
 def test_partial_files_are_bounded_and_an_open_one_is_spared(folder, inside):
-    folder.open(FILE)
+    folder.open(FILE, FILE.name)
     for number in range(MAX_PARTIAL_FILES + 5):
-        folder.open(FileId(b"%d" % number, 4, 0)).close()
+        folder.open(FileId(b"%d" % number, 4, 0), None).close()
     assert len(list(inside.glob("*.part"))) == MAX_PARTIAL_FILES
     assert (inside / f"{STEM}.part").exists()
 
@@ -119,12 +120,88 @@ def test_only_old_partial_files_expire(folder, inside):
     assert not any(name.startswith(STEM) for name in names)
 
 
+def store_large(folder, path):
+    stored = folder.open(FILE, path)
+    stored.write(0, b"data")
+    stored.publish()
+
+
+STORES = {
+    "large": store_large,
+    "small": lambda folder, path: folder.place(FILE, path, b"data"),
+    "folder": lambda folder, path: folder.make_folder(path + b"/"),
+}
+
+
+@pytest.mark.parametrize("store", STORES.values(), ids=STORES)
+@pytest.mark.parametrize("path", [b"link/new", b"tree/link/deep/new", b"file/new", b"tree/link", b"file"])
+def test_no_link_or_file_on_a_path_is_followed_or_replaced(folder, inside, tmp_path, store, path):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    (inside / "tree").mkdir()
+    (inside / "file").write_bytes(b"other")
+    for link in ("link", "tree/link"):
+        (inside / link).symlink_to(elsewhere)
+    with pytest.raises(FileExistsError):
+        store(folder, path)
+    assert not any(elsewhere.iterdir())
+
+
+def test_a_link_that_appears_during_a_transfer_is_not_followed(folder, inside, tmp_path):
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    stored = folder.open(FILE, b"tree/name")
+    (inside / "tree").symlink_to(elsewhere)
+    with pytest.raises(FileExistsError):
+        stored.publish()
+    assert not any(elsewhere.iterdir())
+
+
+def test_a_file_behind_a_link_is_not_found(folder, inside, outside):
+    (inside / "up").symlink_to(outside.parent)
+    (inside / "link").symlink_to(outside)
+    (inside / "own").write_bytes(b"here")
+    assert [folder.find(path, 4) for path in (b"up/outside", b"link", b"own")] == [None, None, b"here"]
+
+
+def rotate(inside):
+    inside.rename(inside.with_name("old"))
+    inside.mkdir()
+
+
+@pytest.mark.parametrize("store", STORES.values(), ids=STORES)
+@pytest.mark.parametrize("change", [rotate, shutil.rmtree, lambda path: path.rename(path.with_name("old"))])
+def test_files_go_to_the_folder_that_has_the_name_now(folder, inside, change, store):
+    change(inside)
+    store(folder, b"a/b")
+    assert [path.relative_to(inside.parent).as_posix() for path in inside.parent.rglob("b")] == ["inside/a/b"]
+
+
+def test_partial_files_follow_to_the_new_folder(folder, inside):
+    leave_partial(folder, waiting := FileId(b"waiting", 4, 0))
+    stored = folder.open(FILE, FILE.name)
+    stored.write(0, b"data")
+    rotate(inside)
+    stored.publish()
+    assert (inside / "name").read_bytes() == b"data"
+    assert folder.open(waiting, waiting.name).recall().total == 2
+    assert not any(inside.with_name("old").iterdir())
+
+
+def test_a_file_that_has_left_the_folder_is_not_called_stored(folder, inside):
+    arriving = folder.open(FileId(b"new", 0, 0), b"new")
+    (inside / "name").write_bytes(b"data")
+    compared = folder.open(FILE, FILE.name)
+    shutil.rmtree(inside)
+    for stored in (arriving, compared):
+        with pytest.raises(OSError, match="took it out of the folder"):
+            stored.publish()
+
+
 @pytest.mark.parametrize("content", [b"", b"same", b"longer"])
 def test_a_change_to_a_source_is_noticed(tmp_path, content):
     path = tmp_path / "file"
     path.write_bytes(b"four")
     os.utime(path, (0, 0))
-    source = SourceFile.at(path)
+    source = SourceFile.of(bytes(path), b"file", path.stat())
     assert source.read(1) == b"our"
     path.write_bytes(content)
     with pytest.raises(OSError, match="changed while"):

@@ -7,14 +7,16 @@ import pty
 import random
 import re
 import signal
+import socket
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
 
 from bncd.daemon.endpoints.files.folder import Folder
-from bncd.daemon.endpoints.files.source import SourceFile
 from bncd.transfer import partial
+from bncd.transfer.messages import FileId
 from bncd.transfer.spans import Span, SpanSet
 from tools.endpoints.hosts import ENVIRONMENT, obstacle
 from tools.endpoints.rig import Rig, wait_until
@@ -60,11 +62,19 @@ def contents(paths):
     return {path.name: hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
 
 
+def tree_of(folder):
+    return {path.relative_to(folder): path.is_dir() or path.read_bytes() for path in folder.rglob("*")}
+
+
+def id_of(path):
+    return FileId(path.name.encode(), path.stat().st_size, path.stat().st_mtime_ns)
+
+
 def wait_for_checkpoint(folder, path):
     """Returns the bytes that the destination has recorded."""
     wait_until(lambda: any(folder.glob("*.state")), "a checkpoint")
     (record,) = folder.glob("*.state")
-    return partial.decode_record(record.read_bytes(), SourceFile.at(path).id).total
+    return partial.decode_record(record.read_bytes(), id_of(path)).total
 
 
 def test_files_of_all_kinds_cross_lossy_relays(make_rig):
@@ -75,7 +85,52 @@ def test_files_of_all_kinds_cross_lossy_relays(make_rig):
     status, said = finish(rig.send(*paths))
     assert status == 0, said
     assert contents(rig.inbox.iterdir()) == contents(paths)
-    assert all(digest in said for digest in contents(paths).values())
+    for digest in contents(paths).values():
+        assert f"SHA-256 {digest} on {socket.gethostname()}, 3 hops away\n" in said
+
+
+def test_a_tree_and_a_pipe_arrive_in_the_folder_that_has_the_name_now(make_rig):
+    rig = make_rig(mbit=20)
+    receive(rig)
+    rig.inbox.rename(rig.folder / "old")
+    rig.inbox.mkdir()
+    tree = rig.folder / "tree"
+    for folder in ("empty", "a/" + "n" * 255):
+        (tree / folder).mkdir(parents=True)
+    for size in [*range(150), 300_000]:
+        write(rig, f"tree/a/{'n' * 255}/{size}", size)
+    expected = tree_of(tree)
+    (tree / "link").symlink_to(rig.key)
+    status, said = finish(rig.send(tree))
+    assert (status, tree_of(rig.inbox / "tree")) == (0, expected), said
+    assert "tree/link: left out" in said
+    assert f"tree/: stored 151 files (311.2 kB) on {socket.gethostname()}, 1 hop away" in said
+
+    write(rig, "tree/new", 5)
+    (changed,) = tree.rglob("99")
+    changed.write_bytes(bytes(99))
+    status, said = finish(rig.send(tree))
+    assert (status, said.count("was already there")) == (1, 149), said
+    assert re.search("/99: .* already has a different file.*1 hop away", said)
+    assert tree_of(rig.inbox / "tree") == expected | {Path("new"): (tree / "new").read_bytes()}
+
+    sender = rig.send("-", "--as", "piped", stdin=subprocess.PIPE)
+    sender.communicate("line\n" * 200_000, timeout=120)
+    assert (sender.returncode, (rig.inbox / "piped").read_text()) == (0, "line\n" * 200_000)
+    assert sorted(path.name for path in rig.inbox.iterdir()) == ["piped", "tree"]
+
+
+def test_a_sender_that_was_suspended_for_longer_than_its_timeout_carries_on(make_rig):
+    rig = make_rig(mbit=8)
+    receive(rig)
+    path = write(rig, "file", 2_000_000)
+    sender = rig.send(path, "--timeout", 4)
+    wait_until(lambda: any(rig.inbox.iterdir()), "the partial file")
+    sender.send_signal(signal.SIGSTOP)
+    time.sleep(4.5)
+    sender.send_signal(signal.SIGCONT)
+    status, said = finish(sender)
+    assert (status, contents(rig.inbox.iterdir())) == (0, contents([path])), said
 
 
 def test_refusals_are_explained_and_the_other_files_go_on(make_rig):
@@ -136,7 +191,7 @@ def test_a_file_over_4_gib_is_completed(make_rig):
         file.seek(head)
         file.write(tail)
     with contextlib.closing(Folder(rig.inbox)) as folder:
-        stored = folder.open(SourceFile.at(path).id)
+        stored = folder.open(id_of(path), b"large")
         stored.write(head - 1, b"\0")
         stored.checkpoint(SpanSet([Span(0, head)]))
         stored.close()
@@ -215,12 +270,8 @@ def test_a_terminal_gets_a_bar_with_rate_and_time_left(make_rig, monkeypatch):
     assert re.search(rb"/1\.0 MB.*\d kB/s.*0:00:\d\d", shown)
 
 
-@pytest.mark.parametrize("names", [["missing"], ["."], ["pipe"], ["a/x", "b/x"], [".bncd-x"]])
+@pytest.mark.parametrize("names", [["missing"], ["-"], ["key", "key", "--as=x"], [""]])
 def test_what_cannot_be_sent_is_bad_usage(make_rig, names):
     rig = make_rig()
-    os.mkfifo(rig.folder / "pipe")
-    for name in ["a/x", "b/x", ".bncd-x"]:
-        (rig.folder / name).parent.mkdir(exist_ok=True)
-        write(rig, name, 1)
-    status, said = finish(rig.send(*(rig.folder / name for name in names)))
+    status, said = finish(rig.send(*names, cwd=rig.folder))
     assert (status, len(said.splitlines())) == (2, 1)

@@ -1,8 +1,7 @@
-"""The receive folder. Every name is opened relative to it, and no link is ever followed."""
+"""The receive folder, and the partial files that lie at its top."""
 
 from __future__ import annotations
 
-import ctypes
 import errno
 import fcntl
 import os
@@ -12,45 +11,83 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
+from bncd.daemon.endpoints.files.beneath import Place, descend, error_of
 from bncd.transfer import partial
-from bncd.transfer.messages import RESERVED_PREFIX, FileId, FormatError
+from bncd.transfer.messages import FileId, FormatError
+from bncd.transfer.names import RESERVED_PREFIX
 from bncd.transfer.spans import Span, SpanSet
 
 MAX_PARTIAL_FILES = 64  # more than a receiver has open; past this the stalest goes
 PARTIAL_SECONDS = 7 * 86_400  # untouched for this long, nobody is coming back for it
 SCAN_SECONDS = 3600  # between looks at the whole folder, which may be large
 
-_DATA, _RECORD, _NEW_RECORD = b".part", b".state", b".state-new"
-_PARTIAL_NAME = re.compile(re.escape(RESERVED_PREFIX) + rb"[0-9a-f]{32}(?=\.(part|state|state-new)$)")
-_RENAME_NOREPLACE = 1
-_LIBC = ctypes.CDLL(None, use_errno=True)
+_DATA, _RECORD, _NEW_RECORD, _UNPACKED = _SUFFIXES = b".part", b".state", b".state-new", b".unpacked"
+_PARTIAL_NAME = re.compile(
+    re.escape(RESERVED_PREFIX) + rb"[0-9a-f]{32}(?=(%b)$)" % b"|".join(map(re.escape, _SUFFIXES))
+)
 
 
 class Folder:
-    """The daemon's `Storage`."""
+    """The daemon's `Storage`. It is whichever folder has the path now, not the one that had it at first."""
 
     def __init__(self, path: Path) -> None:
-        path.mkdir(parents=True, exist_ok=True)
-        if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
-            raise PermissionError(errno.EACCES, "it is not writable")
-        self.descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        self._path = path.absolute()
+        self._descriptor = _open_folder(self._path)
         self._stems: dict[bytes, None] = {}  # of the partial files, stalest first
         self._scanned = -float("inf")
 
-    def open(self, file: FileId) -> DiskFile:
-        stem = RESERVED_PREFIX + partial.key_of(file).encode()
-        try:
-            existing = os.stat(file.name, dir_fd=self.descriptor, follow_symlinks=False)
-        except FileNotFoundError:
-            return self._open_partial(file, stem)
-        self._evict(stem)  # it could never be published
-        if not stat.S_ISREG(existing.st_mode) or existing.st_size != file.size:
-            raise _error(errno.EEXIST)
-        return DiskFile(self, file, stem, self.open_plain(file.name, os.O_RDONLY), is_published=True)
+    def open(self, file: FileId, path: bytes | None) -> DiskFile:
+        self._follow()
+        stem = _stem_of(file)
+        if path is not None:
+            with suppress(FileNotFoundError):
+                return DiskFile(
+                    self, file, path, self._open_existing(path, file.size, stem), is_published=True
+                )
+        return DiskFile(self, file, path, self._open_partial(stem), is_published=False)
+
+    def find(self, path: bytes, size: int) -> bytes | None:
+        self._follow()
+        with suppress(OSError), os.fdopen(self._open_existing(path, size), "rb") as file:
+            return file.read(size)
+        return None
+
+    def place(self, pack: FileId, path: bytes, data: bytes) -> None:
+        unpacked = self.top(_stem_of(pack) + _UNPACKED)
+        unpacked.write_anew(data)
+        self.publish(unpacked, path)
+
+    def make_folder(self, path: bytes) -> None:
+        self._follow()
+        with descend(self._descriptor, path, make=True):
+            pass
 
     def free_bytes(self) -> int:
-        usage = os.statvfs(self.descriptor)
+        usage = os.statvfs(self._descriptor)
         return usage.f_bavail * usage.f_frsize
+
+    def top(self, name: bytes) -> Place:
+        """A name at the top of the folder."""
+        self._follow()
+        return Place(self._descriptor, name)
+
+    def publish(self, partial_file: Place, path: bytes) -> None:
+        with descend(self._descriptor, path, make=True) as place:
+            partial_file.move_without_replacing(place)
+            os.fsync(place.folder)
+
+    def holds(self, path: bytes, descriptor: int) -> bool:
+        """Whether that open file has this path in the folder."""
+        self._follow()
+        with suppress(FileNotFoundError), descend(self._descriptor, path) as place:
+            return place.holds(descriptor)
+        return False
+
+    def remove(self, stem: bytes) -> None:
+        self._stems.pop(stem, None)
+        for suffix in reversed(_SUFFIXES):  # a record must not outlive its data
+            with suppress(OSError):
+                os.unlink(stem + suffix, dir_fd=self._descriptor)
 
     def expire(self) -> None:
         """Remove the partial files that are too old. Cheap to call often."""
@@ -58,7 +95,7 @@ class Folder:
             return
         self._scanned = time.monotonic()
         touched: dict[bytes, float] = {}
-        with suppress(OSError), os.scandir(self.descriptor) as entries:
+        with suppress(OSError), os.scandir(self._descriptor) as entries:
             for entry in entries:
                 if match := _PARTIAL_NAME.match(os.fsencode(entry.name)):
                     modified = entry.stat(follow_symlinks=False).st_mtime
@@ -69,35 +106,31 @@ class Folder:
                 self._evict(stem)
 
     def close(self) -> None:
-        os.close(self.descriptor)
+        os.close(self._descriptor)
 
-    def open_plain(self, name: bytes, flags: int) -> int:
-        """Open a regular file; one that is to be written may have no second name elsewhere."""
-        descriptor = os.open(name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=self.descriptor)
-        status = os.fstat(descriptor)
-        if not stat.S_ISREG(status.st_mode) or (flags != os.O_RDONLY and status.st_nlink > 1):
-            os.close(descriptor)
-            raise OSError(errno.EINVAL, f"{os.fsdecode(name)} is not a plain file")
-        return descriptor
-
-    def remove(self, stem: bytes) -> None:
-        self._stems.pop(stem, None)
-        for suffix in (_RECORD, _NEW_RECORD, _DATA):
-            with suppress(OSError):
-                os.unlink(stem + suffix, dir_fd=self.descriptor)
-
-    def rename_without_replacing(self, old: bytes, new: bytes) -> None:
-        """FAT has no hard links, and NFS no RENAME_NOREPLACE, so it takes both ways."""
-        here = self.descriptor
-        if hasattr(_LIBC, "renameat2"):
-            if _LIBC.renameat2(here, old, here, new, _RENAME_NOREPLACE) == 0:
+    def _follow(self) -> None:
+        """If the folder was moved, removed or mounted over, go to its successor, with the partial files."""
+        with suppress(FileNotFoundError):
+            if os.path.samestat(self._path.stat(), os.fstat(self._descriptor)):
                 return
-            if (number := ctypes.get_errno()) not in (errno.EINVAL, errno.ENOSYS):
-                raise _error(number)
-        os.link(old, new, src_dir_fd=here, dst_dir_fd=here, follow_symlinks=False)
-        os.unlink(old, dir_fd=here)
+        old, new = self._descriptor, _open_folder(self._path)
+        for name in (stem + suffix for stem in self._stems for suffix in (_DATA, _RECORD)):
+            with suppress(OSError):  # its transfer will find that it is gone
+                Place(old, name).move_without_replacing(Place(new, name))
+        os.dup2(new, old, inheritable=False)  # so that a Place that is in use stays valid
+        os.close(new)
+        self._scanned = -float("inf")
 
-    def _open_partial(self, file: FileId, stem: bytes) -> DiskFile:
+    def _open_existing(self, path: bytes, size: int, stem: bytes | None = None) -> int:
+        with descend(self._descriptor, path) as place:
+            existing = place.status()
+            if stem:
+                self._evict(stem)  # it could never be published
+            if not stat.S_ISREG(existing.st_mode) or existing.st_size != size:
+                raise error_of(errno.EEXIST)
+            return place.open_plain(os.O_RDONLY)
+
+    def _open_partial(self, stem: bytes) -> int:
         self._stems.pop(stem, None)
         for stalest in list(self._stems):
             if len(self._stems) < MAX_PARTIAL_FILES:
@@ -105,10 +138,10 @@ class Folder:
             self._evict(stalest)
         descriptor = self._lock(stem, os.O_RDWR | os.O_CREAT)
         self._stems[stem] = None
-        return DiskFile(self, file, stem, descriptor, is_published=False)
+        return descriptor
 
     def _lock(self, stem: bytes, flags: int) -> int:
-        descriptor = self.open_plain(stem + _DATA, flags)
+        descriptor = Place(self._descriptor, stem + _DATA).open_plain(flags)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -130,15 +163,18 @@ class Folder:
 class DiskFile:
     """The daemon's `StoredFile`."""
 
-    def __init__(self, folder: Folder, file: FileId, stem: bytes, descriptor: int, *, is_published: bool):
-        self._folder, self._file, self._stem, self._descriptor = folder, file, stem, descriptor
+    def __init__(
+        self, folder: Folder, file: FileId, path: bytes | None, descriptor: int, *, is_published: bool
+    ) -> None:
+        self._folder, self._file, self._path, self._descriptor = folder, file, path, descriptor
+        self._stem = _stem_of(file)
         self.is_published = is_published
 
     def recall(self) -> SpanSet:
         if self.is_published:
             return SpanSet([Span(0, self._file.size)])
         try:
-            with os.fdopen(self._folder.open_plain(self._stem + _RECORD, os.O_RDONLY), "rb") as record:
+            with os.fdopen(self._folder.top(self._stem + _RECORD).open_plain(os.O_RDONLY), "rb") as record:
                 held = partial.decode_record(record.read(partial.MAX_RECORD_BYTES), self._file)
             held.remove(Span(os.fstat(self._descriptor).st_size, self._file.size))
         except (OSError, FormatError):
@@ -158,22 +194,22 @@ class DiskFile:
 
     def checkpoint(self, held: SpanSet) -> None:
         os.fdatasync(self._descriptor)  # first, so that a record never claims more than the disk holds
-        here, new = self._folder.descriptor, self._stem + _NEW_RECORD
-        with suppress(FileNotFoundError):
-            os.unlink(new, dir_fd=here)
-        with os.fdopen(self._folder.open_plain(new, os.O_WRONLY | os.O_CREAT | os.O_EXCL), "wb") as record:
-            record.write(partial.encode_record(self._file, held))
-            record.flush()
-            os.fdatasync(record)
-        os.replace(new, self._stem + _RECORD, src_dir_fd=here, dst_dir_fd=here)
+        self._check_it_is_at(self._stem + _DATA)
+        new = self._folder.top(self._stem + _NEW_RECORD)
+        new.write_anew(partial.encode_record(self._file, held))
+        os.replace(new.name, self._stem + _RECORD, src_dir_fd=new.folder, dst_dir_fd=new.folder)
 
     def publish(self) -> None:
-        os.ftruncate(self._descriptor, self._file.size)
-        os.fsync(self._descriptor)
-        self._folder.rename_without_replacing(self._stem + _DATA, self._file.name)
-        self.is_published = True
-        self._folder.remove(self._stem)
-        os.fsync(self._folder.descriptor)
+        assert self._path is not None
+        if not self.is_published:
+            os.ftruncate(self._descriptor, self._file.size)
+            os.fsync(self._descriptor)
+            self._check_it_is_at(self._stem + _DATA)
+            self._folder.publish(self._folder.top(self._stem + _DATA), self._path)
+            self.is_published = True
+            self._folder.remove(self._stem)
+        else:
+            self._check_it_is_at(self._path)
 
     def discard(self) -> None:
         self._folder.remove(self._stem)
@@ -182,6 +218,17 @@ class DiskFile:
         with suppress(OSError):  # whatever mattered has been synced
             os.close(self._descriptor)
 
+    def _check_it_is_at(self, path: bytes) -> None:
+        if not self._folder.holds(path, self._descriptor):
+            raise OSError(errno.ESTALE, "something else took it out of the folder while it was arriving")
 
-def _error(number: int) -> OSError:
-    return OSError(number, os.strerror(number))
+
+def _stem_of(file: FileId) -> bytes:
+    return RESERVED_PREFIX + partial.key_of(file).encode()
+
+
+def _open_folder(path: Path) -> int:
+    path.mkdir(parents=True, exist_ok=True)
+    if not os.access(path, os.R_OK | os.W_OK | os.X_OK):
+        raise PermissionError(errno.EACCES, "it is not writable")
+    return os.open(path, os.O_RDONLY | os.O_DIRECTORY)

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import asyncio
 import logging
+import os
 import queue
+import socket
 import threading
 from collections import Counter
 from contextlib import suppress
@@ -34,6 +36,7 @@ class Inbox(Endpoint):
         super().__init__(port)
         self._folder = folder
         self._receiver = Receiver(self._folder, limit)
+        self._receiver.set_host(os.fsencode(socket.gethostname()))
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
         self._bytes_put = 0  # each of these two has one thread that writes it

@@ -11,20 +11,20 @@ from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
+from bncd.daemon.endpoints.files.parcels import Failure, Parcel, take_group, wrap
+from bncd.daemon.endpoints.files.results import Result, results_of
 from bncd.daemon.endpoints.files.source import BLOCK_BYTES, SourceFile
 from bncd.daemon.endpoints.port import Port
-from bncd.transfer.messages import REFUSALS, FileId, FormatError, Piece, Report, State, decode, encode
-from bncd.transfer.sender import MIN_PIECE_BYTES, Outgoing, Sender
+from bncd.transfer.listing import encode_listing
+from bncd.transfer.messages import FileId, FormatError, Piece, Report, decode, encode
+from bncd.transfer.sender import Outgoing, Sender
 from bncd.transfer.spans import Span
 
 REVIEW_SECONDS = 0.05  # between looks at all but the data, which is fed at every poll
+NO_TREES = "the destination runs bncd 0.1.0, which takes no folders; upgrade it, or send a tar file"
 
 T = TypeVar("T")
-
-
-class Result(NamedTuple):
-    outgoing: Outgoing
-    error: str | None
+U = TypeVar("U")
 
 
 class _Hashing(NamedTuple):
@@ -44,11 +44,13 @@ class Outbox(Endpoint):
     def __init__(self, port: Port, sender: Sender, files: Iterable[SourceFile]) -> None:
         super().__init__(port)
         self.sender = sender
-        self._piece_bytes = MIN_PIECE_BYTES
         self._results: list[Result] = []
         self.has_results = asyncio.Event()
-        self._sources = {file.id: file for file in files}
-        self._waiting = deque(self._sources)
+        self._refused_trees: set[bytes] = set()
+        self._waiting = deque(files)
+        self._wrapping: Future[tuple[Parcel | None, list[Failure]]] | None = None
+        self._parcels: dict[FileId, Parcel] = {}
+        self._hops: int | None = None  # that the latest report has crossed
         self._hashing: dict[FileId, _Hashing] = {}
         self._block: _Block | None = None
         self._review_due = 0.0
@@ -59,10 +61,12 @@ class Outbox(Endpoint):
 
     @property
     def is_done(self) -> bool:
-        return not (self._waiting or self.sender.open or self.sender.finished or self._results)
+        return not (self._waiting or self._wrapping or self._parcels or self._results)
 
-    def set_piece_bytes(self, size: int) -> None:
-        self._piece_bytes = size
+    @property
+    def under_way(self) -> list[tuple[SourceFile, Outgoing]]:
+        """Each open transfer, with its first file."""
+        return [(self._parcels[file].files[0], outgoing) for file, outgoing in self.sender.open.items()]
 
     def take_results(self) -> list[Result]:
         """Those of the files that have ended since the last call."""
@@ -71,6 +75,7 @@ class Outbox(Endpoint):
         return results
 
     def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
+        self._hops = self.port.hops(flow)
         for message in messages:
             self._take_report(message, now)
 
@@ -90,7 +95,7 @@ class Outbox(Endpoint):
         if now >= self._review_due:
             self._review_due = now + REVIEW_SECONDS
             self._review(now)
-        while self.port.room() > 0 and (wanted := self.sender.next_span(self._piece_bytes)):
+        while self.port.room() > 0 and (wanted := self.sender.next_span(self.sender.piece_bytes)):
             if (piece := self._fetch(*wanted)) is None:
                 break
             self.port.submit([encode(piece)], now)
@@ -104,21 +109,35 @@ class Outbox(Endpoint):
             executor.shutdown(wait=False, cancel_futures=True)
 
     def _review(self, now: float) -> None:
-        while self._waiting and self.sender.wants_file:
-            file, cancelled = self._waiting.popleft(), threading.Event()
-            self.sender.add(file)
-            job = self._start(self._hasher, self._sources[file].digest, cancelled)
-            self._hashing[file] = _Hashing(job, cancelled)
+        while self.sender.finished:
+            self._conclude(self.sender.finished.pop(0))
+        self._offer_more(now)
         for file, hashing in list(self._hashing.items()):
-            if hashing.digest.done() and file in self.sender.open:
+            if hashing.digest.done():
                 del self._hashing[file]
                 if (digest := self._outcome(file, hashing.digest)) is not None:
                     self.sender.hashed(file, digest)
         for query in self.sender.queries(now):
             self.port.submit([encode(query)], now)
-        while self.sender.finished:
-            outgoing = self.sender.finished.pop(0)
-            self._conclude(outgoing, REFUSALS.get(outgoing.verdict or State.STORED))
+
+    def _offer_more(self, now: float) -> None:
+        if self._wrapping and self._wrapping.done():
+            (parcel, failures), self._wrapping = self._wrapping.result(), None
+            self._announce(Result(*failure) for failure in failures)
+            if parcel:
+                self._offer(parcel, now)
+        if self._waiting and not self._wrapping and self.sender.wants_file:
+            group = take_group(self._waiting, packs=self.sender.takes_packs)
+            self._wrapping = self._start(self._reader, wrap, group)
+
+    def _offer(self, parcel: Parcel, now: float) -> None:
+        self._parcels[parcel.id] = parcel
+        self.sender.add(parcel.id, now, encode_listing(parcel.listing) if parcel.id.is_pack else None)
+        if parcel.digest:
+            self.sender.hashed(parcel.id, parcel.digest)
+        else:
+            (file,), cancelled = parcel.files, threading.Event()
+            self._hashing[parcel.id] = _Hashing(self._start(self._hasher, file.digest, cancelled), cancelled)
 
     def _fetch(self, file: FileId, span: Span) -> Piece | None:
         """The piece that starts this span, or None while its block is being read."""
@@ -127,7 +146,7 @@ class Outbox(Endpoint):
             return None
         if block is None or block.file != file or not 0 <= span.start - block.offset < BLOCK_BYTES:
             self._block = _Block(
-                file, span.start, self._start(self._reader, self._sources[file].read, span.start)
+                file, span.start, self._start(self._reader, self._parcels[file].read, span.start)
             )
             return None
         if (data := self._outcome(file, block.data)) is None:
@@ -139,23 +158,36 @@ class Outbox(Endpoint):
         try:
             return job.result()
         except OSError as error:
-            outgoing = self.sender.open[file]
             self.sender.abandon(file)
-            self._conclude(outgoing, error.strerror or str(error))
+            self._announce(Result(each, error.strerror or str(error)) for each in self._retire(file).files)
             return None
 
-    def _conclude(self, outgoing: Outgoing, error: str | None) -> None:
-        self._stop_hashing(outgoing.file)
-        self._results.append(Result(outgoing, error))
-        self.has_results.set()
+    def _conclude(self, outgoing: Outgoing) -> None:
+        parcel = self._retire(outgoing.file)
+        tree = parcel.files[0].tree
+        if tree is None or outgoing.verdict is None or outgoing.receipt:
+            self._announce(results_of(parcel, outgoing, self._hops))
+        elif tree not in self._refused_trees:
+            self._refused_trees.add(tree)
+            self._waiting = deque(file for file in self._waiting if file.tree != tree)
+            self._announce([Result(SourceFile(b"", tree + b"/"), NO_TREES)])
+
+    def _retire(self, file: FileId) -> Parcel:
+        self._stop_hashing(file)
         self._review_soon()
+        return self._parcels.pop(file)
+
+    def _announce(self, results: Iterable[Result]) -> None:
+        self._results += results
+        if self._results:
+            self.has_results.set()
 
     def _stop_hashing(self, file: FileId) -> None:
         if hashing := self._hashing.pop(file, None):
             hashing.cancelled.set()
 
-    def _start(self, executor: ThreadPoolExecutor, job: Callable[[T], bytes], argument: T) -> Future[bytes]:
-        def wake_loop(_: Future[bytes]) -> None:
+    def _start(self, executor: ThreadPoolExecutor, job: Callable[[T], U], argument: T) -> Future[U]:
+        def wake_loop(_: Future[U]) -> None:
             with suppress(RuntimeError):  # the loop has closed
                 self._loop.call_soon_threadsafe(self._review_soon)
 
