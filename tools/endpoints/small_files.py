@@ -2,16 +2,29 @@
 
 import random
 import time
+from typing import NamedTuple
 
 from tools.endpoints.rig import Rig
 
 KBIT = 48
 GOAL = 2.0  # times the bytes' own
-CASES = {  # channel, hops, files, bytes in each, and whether each is named on the command line
-    "tree": ("clean", 1, 300, 500, False),
-    "tiny": ("clean", 1, 1000, 100, False),
-    "named": ("clean", 1, 300, 500, True),
-    "mild": ("mild", 2, 300, 500, False),
+
+
+class Case(NamedTuple):
+    channel: str = "clean"
+    hops: int = 1
+    files: int = 300
+    size: int = 500
+    are_named: bool = False  # each on the command line, in place of their folder
+    finds_rate: bool = False
+
+
+CASES = {
+    "tree": Case(),
+    "tiny": Case(files=1000, size=100),
+    "named": Case(are_named=True),
+    "mild": Case("mild", hops=2),
+    "auto": Case(finds_rate=True),
 }
 
 
@@ -30,9 +43,10 @@ def contents(folder):
 
 def run(cases, seed):
     for case in cases or CASES:
-        channel, hops, count, size, named = CASES[case]
+        channel, hops, count, size, named, finds_rate = CASES[case]
         with Rig(channel, hops, KBIT / 1000, seed=seed) as rig:
-            rig.flags += ["--rate", "auto"]
+            if finds_rate:
+                rig.flags = ["--key-file", rig.key]
             paths = make_tree(rig.folder / "tree", count, size)
             rig.start_nodes(far=["--receive-dir", rig.inbox])
             started, sender = time.monotonic(), rig.send(*paths if named else [rig.folder / "tree"])
