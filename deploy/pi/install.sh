@@ -1,16 +1,25 @@
 #!/bin/bash
-# usage: install.sh [--settings FILE] [--key FILE] [--tun] [--wheels FOLDER]
+# usage: install.sh --discover INTERFACE --tun-address ADDRESS [--name NAME] [--key FILE]
+#        install.sh [--settings FILE] [--key FILE] [--tun] [--wheels FOLDER] [--wait SECONDS]
+#        install.sh --rollback [--wait SECONDS]
 #        install.sh --uninstall [--purge]
 #
-# Installs bncd as a systemd service and starts it. Run it again to upgrade.
+# Installs bncd as a systemd service and starts it. Run it again to upgrade. If the node then does not
+# start, or its links do not return, it goes back to the release, settings and key that it had.
 #
-#   --settings FILE  becomes /etc/bncd/bncd.toml; the first install needs it
-#   --key FILE       becomes /etc/bncd/key; without it, the first install makes a new key
-#   --tun            lets the service create a TUN interface
-#   --wheels FOLDER  installs from there with no network or compiler; the default is `wheels` beside
-#                    this script, or else the source tree that the script is in
-#   --uninstall      removes the service and the program
-#   --purge          also removes the settings, the key, the received files and the user
+#   --discover INTERFACE   writes the settings of a mesh node, which finds its neighbours on this
+#                          interface (or on several, with commas) and takes files
+#   --tun-address ADDRESS  that node's address in the mesh, like 10.9.0.7/24
+#   --name NAME            that node's name; the default is the host's
+#   --settings FILE        becomes /etc/bncd/bncd.toml; the first install needs it or --discover
+#   --key FILE             becomes /etc/bncd/key; without it, the first install makes a new key
+#   --tun                  lets the service create a TUN interface; --tun-address implies it
+#   --wheels FOLDER        installs from there with no network or compiler; the default is `wheels`
+#                          beside this script, or else the source tree that the script is in
+#   --wait SECONDS         how long the links have to return [90]; with 0, starting is enough
+#   --rollback             changes to the previous release, with the settings and key that it had
+#   --uninstall            removes the service and the program
+#   --purge                also removes the settings, the key, the received files and the user
 set -euo pipefail
 umask 022
 
@@ -20,7 +29,17 @@ etc=/etc/bncd
 unit=/etc/systemd/system/bncd.service
 caps=/etc/sysctl.d/60-bncd.conf
 
-fail() { echo "install.sh: $1" >&2; exit "${2:-1}"; }
+# The terminal may be gone, so a failure to write is none, and the journal gets a copy.
+say() { echo "$1" || true; }
+warn() {
+    echo "install.sh: $1" >&2 || true
+    logger --tag bncd-install -- "$1" 2>/dev/null || true
+}
+fail() { warn "$1"; exit "${2:-1}"; }
+bad_usage() { echo "install.sh: $1" >&2; exit 2; }
+
+# shellcheck source-path=SCRIPTDIR
+source "$here/switch.sh"
 
 uninstall() {
     if [[ -e $unit ]]; then systemctl disable --now --quiet bncd.service; fi
@@ -40,42 +59,52 @@ uninstall() {
 build_release() {
     python3 -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
         fail "Python 3.11 or later is needed, with its venv module (apt install python3-venv)"
-    python3 -m venv "$release"
-    local pip=("$release/bin/pip" install --quiet --no-cache-dir --disable-pip-version-check)
+    python3 -m venv "$built"
+    local pip=("$built/bin/pip" install --quiet --no-cache-dir --disable-pip-version-check)
     if [[ -n $wheels ]]; then
         "${pip[@]}" --no-index --find-links "$wheels" bncd
     else
         # pip builds where the source is, and would leave root's files in the user's tree.
-        mkdir "$release/source"
-        cp -r "$here"/../../{bncd,MANIFEST.in,README.md,pyproject.toml,setup.py} "$release/source"
-        "${pip[@]}" "$release/source" || fail "building needs a network and: apt install gcc python3-dev"
-        rm -r "$release/source"
+        mkdir "$built/source"
+        cp -r "$here"/../../{bncd,MANIFEST.in,README.md,pyproject.toml,setup.py} "$built/source"
+        "${pip[@]}" "$built/source" || fail "building needs a network and: apt install gcc python3-dev"
+        rm -r "$built/source"
     fi
 }
 
-# The new settings are checked where they will live, since they may name other files relative to it.
-install_settings() {
+prepare_host() {
     id bncd &>/dev/null ||
         useradd --system --user-group --home-dir /var/lib/bncd --shell /usr/sbin/nologin bncd
     install -d $etc
     install -d -o bncd -g bncd -m 0770 /var/lib/bncd/inbox
+}
 
-    install -d -m 0700 "$release/undo"
-    cp -a $etc/. "$release/undo/etc"
+mesh_settings() {
+    echo "# A member of the mesh. It relays for the others, and stores the files that are sent to it."
+    echo "key_file = \"$etc/key\""
+    echo "name = \"${name:-auto}\""
+    echo "discover = [\"${discover//,/\", \"}\"]"
+    if [[ -n $tun_address ]]; then
+        echo 'tun = "bncd0"'
+        echo "tun_address = [\"${tun_address//,/\", \"}\"]"
+    fi
+    echo 'receive_dir = "/var/lib/bncd/inbox"'
+}
+
+# The new settings are checked where they will live, since they may name other files relative to it.
+install_settings() {
     if [[ -z $key && ! -e $etc/key ]]; then
-        key=$release/undo/new-key
-        "$release/bin/bncd" keygen >"$key"
-        echo "Made a new key, $etc/key. Give the same key to every node."
+        key=$home/undo/new-key
+        (umask 077 && "$built/bin/bncd" keygen >"$key")
+        say "Made a new key, $etc/key. Give the same key to every node."
+    fi
+    if [[ -n $discover ]]; then
+        settings=$home/undo/mesh.toml
+        mesh_settings >"$settings"
     fi
     if [[ -n $key && ! $key -ef $etc/key ]]; then install -g bncd -m 0640 "$key" $etc/key; fi
     if [[ -n $settings && ! $settings -ef $etc/bncd.toml ]]; then install -m 0644 "$settings" $etc/bncd.toml; fi
-
-    if ! (cd / && runuser -u bncd -- "$release/bin/bncd" check --config $etc/bncd.toml); then
-        rm -f $etc/key $etc/bncd.toml
-        cp -a "$release/undo/etc/." $etc
-        fail "the settings or the key were refused; whatever ran before still runs" 2
-    fi
-    rm -r "$release/undo"
+    accepts_settings "$built" || fail "the settings or the key were refused; whatever ran before still runs" 2
 }
 
 # The kernel cuts an unprivileged node's socket buffers to these caps. One that is high enough is left alone.
@@ -89,53 +118,91 @@ raise_buffer_caps() {
     done
 }
 
-switch_to_release() {
+install_unit() {
     install -m 0644 "$here/bncd.service" $unit
     if $tun || [[ -e $unit.d/tun.conf ]]; then install -D -m 0644 "$here/tun.conf" $unit.d/tun.conf; fi
-    trap - EXIT
-    ln -sfn "$release" $home/current
     ln -sfn $home/current/bin/bncd /usr/local/bin/bncd
-    systemctl daemon-reload
     systemctl enable --quiet bncd.service
-    systemctl restart bncd.service || fail "the service did not start; see: journalctl -u bncd"
-    find $home -maxdepth 1 -name 'release.*' ! -path "$release" -exec rm -rf {} +
-    echo "$(/usr/local/bin/bncd --version) is running. See: bncd status"
 }
 
-settings='' key='' wheels='' tun=false remove=false purge=false
+install_release() {
+    [[ -n $settings$discover || -e $etc/bncd.toml ]] ||
+        bad_usage "the first install needs --discover or --settings; see --help"
+    [[ $(getconf LONG_BIT) == 64 ]] || fail "a 64-bit system is needed"
+    built=$(mktemp -d $home/release.XXXXXX)
+    trap 'rm -rf "$built"' EXIT
+    chmod 755 "$built"
+    build_release
+    prepare_host
+    begin_switch
+    install_settings
+    raise_buffer_caps
+    install_unit
+    # New settings may name other neighbours, and then it is enough that the node is not cut off.
+    if cmp -s $etc/bncd.toml $home/undo/kept/etc/bncd.toml; then
+        switch_to "$built" ALL
+    else
+        switch_to "$built" ANY
+    fi
+    say "$("$built/bin/bncd" --version) is running. See: bncd status"
+}
+
+roll_back() {
+    local previous
+    previous=$(readlink -e $home/previous) || fail "there is no previous release to go back to"
+    begin_switch
+    restore_state "$previous"
+    switch_to "$previous" ANY
+    say "The previous release is running, with the settings and key that it had. --rollback again undoes this."
+}
+
+settings='' key='' wheels='' discover='' tun_address='' name='' wait=90
+tun=false remove=false purge=false rollback=false
 if [[ -d $here/wheels ]]; then wheels=$here/wheels; fi
 while (($#)); do
+    option=${1#--}
     case $1 in
     --settings | --key | --wheels)
-        [[ -r ${2-} ]] || fail "$1: cannot read '${2-}'" 2
-        printf -v "${1#--}" %s "$2"
+        [[ -r ${2-} ]] || bad_usage "$1: cannot read '${2-}'"
+        printf -v "$option" %s "$2"
         shift
         ;;
-    --tun) tun=true ;;
+    --discover | --tun-address | --name)
+        [[ -n ${2-} && $2 != -* && $2 != *[\"\\[:cntrl:]]* ]] || bad_usage "$1 needs a value, with no quote or backslash"
+        printf -v "${option//-/_}" %s "$2"
+        shift
+        ;;
+    --wait)
+        [[ ${2-} =~ ^[0-9]{1,5}$ ]] || bad_usage "--wait needs a number of seconds"
+        wait=$((10#$2))
+        shift
+        ;;
+    --tun | --purge | --rollback) printf -v "$option" true ;;
     --uninstall) remove=true ;;
-    --purge) purge=true ;;
     -h | --help) sed -n '2,/^set /s/^# \?//p' "$0"; exit ;;
-    *) fail "unknown option $1; see --help" 2 ;;
+    *) bad_usage "unknown option $1; see --help" ;;
     esac
     shift
 done
 
-if $purge && ! $remove; then fail "--purge goes with --uninstall" 2; fi
-((EUID == 0)) || fail "run this with sudo" 2
+if [[ -n $tun_address ]]; then tun=true; fi
+if $purge && ! $remove; then bad_usage "--purge goes with --uninstall"; fi
+if [[ -n $name$tun_address && -z $discover ]]; then bad_usage "--name and --tun-address go with --discover"; fi
+if [[ -n $discover && -n $settings ]]; then bad_usage "--discover writes the settings, so leave out --settings"; fi
+if $rollback && { $remove || $tun || [[ -n $settings$key$discover ]]; }; then
+    bad_usage "--rollback goes only with --wait"
+fi
+((EUID == 0)) || bad_usage "run this with sudo"
 [[ -d /run/systemd/system ]] || fail "this machine does not run systemd"
 
+mkdir -p $home
+exec 9<$home
+flock --nonblock 9 || fail "another install.sh is running"
+built='' current=$(readlink -e $home/current || true)
 if $remove; then
     uninstall
-    exit
+elif $rollback; then
+    roll_back
+else
+    install_release
 fi
-
-[[ -n $settings || -e $etc/bncd.toml ]] || fail "the first install needs --settings; see $here/*.toml" 2
-[[ $(getconf LONG_BIT) == 64 ]] || fail "a 64-bit system is needed"
-mkdir -p $home
-release=$(mktemp -d $home/release.XXXXXX)
-trap 'rm -rf "$release"' EXIT
-chmod 755 "$release"
-build_release
-install_settings
-raise_buffer_caps
-switch_to_release

@@ -1,4 +1,4 @@
-# In the guest: the life of the service, from install to purge.
+# In the guest: the life of the service, from an install of 0.1.0 through upgrades to the purge.
 # shellcheck shell=bash
 set -Eeuo pipefail
 trap 'echo "line $LINENO failed: $BASH_COMMAND"; journalctl --no-pager --lines 30 --unit bncd' ERR
@@ -13,8 +13,32 @@ eventually() {
 }
 replaced() { [[ $(property MainPID) != "$1" && $(property ActiveState) == active ]]; }
 
-echo "== install: ready means listening"
-install_bncd --settings deploy/pi/destination.toml
+running() { readlink /opt/bncd/current; }
+state() { running && cat /etc/bncd/* /etc/systemd/system/bncd.service && ls /opt/bncd; }
+linked() { metric_is 'bncd_link_up{peer="caller-1"} 1'; }
+
+echo "== 0.1.0 is installed by its own installer, and a neighbour of that release calls in"
+/mnt/old/deploy/pi/install.sh --wheels /mnt/old/wheels --settings /mnt/old/deploy/pi/destination.toml
+old=$(running) old_state=$(cat /etc/bncd/* /etc/systemd/system/bncd.service)
+cp /etc/bncd/key /root/key
+systemd-run --quiet --unit neighbour "$old/bin/bncd" run --key-file /root/key --listen :4300 --metrics off \
+    --app-listen 127.0.0.1:5000 --next 127.0.0.1
+eventually linked
+
+echo "== an upgrade whose links do not return goes back by itself"
+before=$(state)
+bncd keygen >/root/other-key
+refused install_bncd --key /root/other-key --wait 15
+[[ $(state) == "$before" ]]
+eventually linked
+
+echo "== an upgrade keeps the key, the settings and the old release; ready means listening"
+install_bncd
+new=$(running)
+[[ $new != "$old" && $(readlink /opt/bncd/previous) == "$old" ]]
+cmp /root/key /etc/bncd/key
+cmp /mnt/old/deploy/pi/destination.toml /etc/bncd/bncd.toml
+linked
 deploy/healthcheck.sh
 systemctl is-enabled --quiet bncd
 [[ $(ps -o user= "$(property MainPID)") == bncd ]]
@@ -23,14 +47,33 @@ bncd status
 (($(</proc/sys/net/core/rmem_max) >= 4194304 && $(</proc/sys/net/core/wmem_max) >= 4194304))
 refused journalctl --unit bncd --grep 'socket buffers' --quiet
 
-echo "== a file reaches the inbox"
-head -c 200000 /dev/urandom >/root/photo
-bncd send /root/photo --next 127.0.0.1 --key-file /etc/bncd/key
-cmp /root/photo /var/lib/bncd/inbox/photo
+echo "== --rollback brings back 0.1.0 with its own settings and unit, and a second one undoes that"
+sed -i '1i keepalive = "2s"' /etc/bncd/bncd.toml # which 0.1.0 would refuse
+deploy/pi/install.sh --rollback
+[[ $(running) == "$old" && $(cat /etc/bncd/* /etc/systemd/system/bncd.service) == "$old_state" ]]
+linked
+deploy/pi/install.sh --rollback
+[[ $(running) == "$new" ]]
+grep -q keepalive /etc/bncd/bncd.toml
+
+echo "== an upgrade that does not start goes back by itself"
+before=$(state)
+printf 'key_file = "key"\nreceive_dir = "/usr/inbox"\n' >/root/unwritable.toml
+refused install_bncd --settings /root/unwritable.toml
+[[ $(state) == "$before" ]]
+eventually linked
+systemctl stop neighbour
+
+echo "== a folder reaches the inbox"
+mkdir -p /root/photos/new
+head -c 200000 /dev/urandom >/root/photos/new/large
+echo small | tee /root/photos/{one,two}
+bncd send /root/photos --next 127.0.0.1 --key-file /etc/bncd/key
+diff -r /root/photos /var/lib/bncd/inbox/photos
 
 echo "== reload takes good settings and refuses bad ones, in the same process"
 pid=$(property MainPID)
-sed -i '1i rate = "3mbit"' /etc/bncd/bncd.toml
+sed -i 's/4mbit/3mbit/' /etc/bncd/bncd.toml
 systemctl reload bncd
 eventually metric_is 'bncd_reloads_total{result="ok"} 1'
 sed -i 's/3mbit/fast/' /etc/bncd/bncd.toml
@@ -46,20 +89,18 @@ kill -STOP "$pid"
 eventually replaced "$pid"
 journalctl --unit bncd --grep 'Watchdog timeout' --quiet
 
-echo "== an upgrade with bad settings changes nothing"
-pid=$(property MainPID)
-before=$(cat /etc/bncd/* && ls /opt/bncd)
-echo 'rate = "fast"' >/root/bad.toml
-refused install_bncd --settings /root/bad.toml
-[[ $(cat /etc/bncd/* && ls /opt/bncd) == "$before" && $(property MainPID) == "$pid" ]]
-
-echo "== an upgrade keeps the key and the settings, and --tun allows an interface"
-printf '[tunnels.ip]\ntun = "bncd0"\ntun_address = "10.99.0.2/24"\n' >>/etc/bncd/bncd.toml
-before=$(cat /etc/bncd/*)
-old_release=$(readlink /opt/bncd/current)
-install_bncd --tun
-[[ $(cat /etc/bncd/*) == "$before" && ! -e $old_release ]]
-[[ $(ip address show bncd0) == *10.99.0.2/24* ]]
+echo "== one line makes a mesh node, which finds a neighbour from inside its sandbox"
+ip netns add far
+ip link add radio type veth peer radio netns far
+ip link set radio up
+ip -n far link set radio up
+install_bncd --discover radio --tun-address 10.9.0.7/24 --name shed
+[[ ! -e $old && $(readlink /opt/bncd/previous) == "$new" ]]
+[[ $(ip address show bncd0) == *10.9.0.7/24* ]]
+systemd-run --quiet --unit neighbour ip netns exec far bncd run --key-file /root/key --metrics off \
+    --name gate --discover radio --receive-dir /root/gate
+eventually metric_is 'bncd_mesh_members 2'
+systemctl stop neighbour
 systemd-analyze security --threshold=30 --no-pager bncd | tail -n 1
 
 echo "== it stops cleanly; uninstall keeps the key, and purge leaves nothing"

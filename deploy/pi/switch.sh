@@ -1,0 +1,153 @@
+# Sourced by install.sh: changes the running release, and changes back if the node is the worse for it.
+#
+# $home/current and $home/previous are links to releases. Each release has a folder `kept`, with the
+# settings, the keys and the unit that it last ran with.
+# shellcheck shell=bash disable=SC2154
+
+steady_seconds=10 # that a node must run for, however soon its links are back
+
+# keep_state RELEASE
+keep_state() {
+    local kept=$1/kept
+    rm -rf "$kept.new"
+    install -d -m 0700 "$kept.new"
+    cp -a "$etc" "$kept.new/etc"
+    if [[ -e $unit ]]; then cp -a "$unit" "$kept.new/unit"; fi
+    if [[ -e $unit.d/tun.conf ]]; then cp -a "$unit.d/tun.conf" "$kept.new"; fi
+    rm -rf "$kept"
+    mv "$kept.new" "$kept"
+}
+
+# restore_state RELEASE: other files in $etc, and the user's own drop-ins, stay.
+restore_state() {
+    local kept=$1/kept
+    rm -f "$etc/key" "$etc/bncd.toml" "$unit.d/tun.conf"
+    cp -a --remove-destination "$kept/etc/." "$etc"
+    if [[ -e $kept/unit ]]; then cp -a "$kept/unit" "$unit"; fi
+    if [[ -e $kept/tun.conf ]]; then install -D -m 0644 "$kept/tun.conf" "$unit.d/tun.conf"; fi
+}
+
+# accepts_settings RELEASE
+accepts_settings() { (cd / && runuser -u bncd -- "$1/bin/bncd" check --config "$etc/bncd.toml"); }
+
+# Settings that were edited for the next release would be no way back to this one.
+keep_state_of_current() {
+    if accepts_settings "$current" &>/dev/null; then
+        keep_state "$current"
+    elif [[ ! -d $current/kept ]]; then
+        warn "the installed release refuses $etc/bncd.toml, so it will not start again if it is needed"
+        keep_state "$current"
+    fi
+}
+
+# point NAME RELEASE: in one step, so that a power cut leaves one or the other.
+point() {
+    ln -sfn "$2" "$home/$1.new"
+    mv -T "$home/$1.new" "$home/$1"
+}
+
+# start RELEASE
+start() {
+    point current "$1" && sync --file-system "$home" "$etc" &&
+        systemctl daemon-reload && systemctl restart bncd.service
+}
+
+# Prints "HOST NAME" for each link that is up. A caller's number changes with a restart, so it has no name.
+# The status is 2 if the settings turn the node's status off.
+links_up() {
+    local status
+    status=$("$home/current/bin/bncd" status --json --config "$etc/bncd.toml" 2>/dev/null) || return
+    python3 -c '
+import json, re, sys
+for link in json.load(sys.stdin)["links"]:
+    if link["up"] and link["address"]:
+        print(link["address"].rpartition(":")[0], re.sub(r"^caller-\d+$", "", link["peer"]))
+' <<<"$status"
+}
+
+# missing_links BEFORE NOW: a link has returned if one with its name, or to its host, is up.
+missing_links() {
+    local host name
+    while read -r host name; do
+        cut -d' ' -f1 <<<"$2" | grep -qxF -- "$host" && continue
+        [[ -n $name ]] && cut -d' ' -f2- <<<"$2" | grep -qxF -- "$name" && continue
+        echo "${name:-$host}"
+    done <<<"$1"
+}
+
+# on_trial BEFORE ALL|ANY: prints what is wrong with the node that has just started, and then fails.
+on_trial() {
+    local before=$1 needed=$2 began=$SECONDS process missing now
+    process=$(systemctl show --value --property MainPID bncd.service)
+    while :; do
+        missing=''
+        if [[ -n $before ]] && { now=$(links_up) || (($? != 2)); }; then
+            missing=$(missing_links "$before" "$now" | sort -u | paste -sd,)
+            if [[ $needed == ANY && -n $now ]]; then missing=''; fi
+        fi
+        if [[ $process == 0 || $(systemctl show --value --property MainPID bncd.service) != "$process" ]]; then
+            echo "stopped again soon after it had started"
+            return 1
+        fi
+        if [[ -z $missing ]] && ((SECONDS - began >= (wait < steady_seconds ? wait : steady_seconds))); then
+            return
+        elif ((SECONDS - began >= wait)); then
+            echo "did not get its links back within $wait s (missing: ${missing//,/, })"
+            return 1
+        fi
+        sleep 1
+    done
+}
+
+# From here until `settle`, any end of the script leads back to what ran before.
+begin_switch() {
+    trap '' HUP PIPE # the terminal may be at the far end of the very links that are about to drop
+    trap 'exit 1' INT TERM
+    links_before=''
+    if [[ -n $current ]]; then
+        if ((wait)) && systemctl is-active --quiet bncd.service && ! links_before=$(links_up); then
+            warn "the node serves no status, so its links cannot be checked"
+        fi
+        keep_state_of_current
+    fi
+    keep_state "$home/undo"
+    restarted=false
+    trap undo_switch EXIT
+}
+
+undo_switch() {
+    trap '' INT TERM
+    set +e
+    restore_state "$home/undo"
+    if [[ -n $current ]] && $restarted; then
+        accepts_settings "$current" &>/dev/null || restore_state "$current"
+        if start "$current"; then
+            warn "went back: the release that ran before is running again, with its settings and key"
+        else
+            warn "went back, but the release that ran before does not start either; see: journalctl -u bncd"
+        fi
+    fi
+    rm -rf "$home/undo" "$built"
+}
+
+# switch_to RELEASE ALL|ANY
+switch_to() {
+    local fault
+    # A first install has nothing to go back to, and stays for the user to mend.
+    if [[ -z $current ]]; then settle; fi
+    restarted=true
+    start "$1" || fail "the service did not start; see: journalctl -u bncd"
+    if [[ -n $links_before ]]; then say "Waiting up to $wait s for the links to return."; fi
+    if ((wait)) && ! fault=$(on_trial "$links_before" "$2"); then
+        fail "the node $fault; see: journalctl -u bncd"
+    fi
+    settle
+    keep_state "$1"
+    if [[ -n $current ]]; then point previous "$current"; fi
+    find "$home" -maxdepth 1 -name 'release.*' ! -path "$1" ! -path "$current" -exec rm -rf {} +
+}
+
+settle() {
+    trap - EXIT
+    rm -rf "$home/undo"
+}

@@ -1,0 +1,168 @@
+"""The installer's decisions, in a folder that stands for the machine. tools/deploy has the real systemd."""
+
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import tomllib
+
+import pytest
+
+from tests.daemon.harness import eventually
+from tests.deploy.support import DEPLOY, PATH, run
+
+# A release is a script. Files beside it say how it behaves: `refuses` holds a word that its settings
+# may not have, `fails` and `crashes` are flags, and `links` is its status.
+RELEASE = """#!/bin/bash
+cd "$(dirname "$0")"
+case $1 in
+keygen) echo "key of $(cat name)" ;;
+check) ! grep -qsFf refuses "$3" ;;
+status) cat links ;;
+--version) cat name ;;
+esac
+"""
+STAND_INS = {
+    "systemctl": """cd "$ROOT"; bin=opt/bncd/current/bin
+case $1 in
+restart) echo 0 >pid; [[ ! -e $bin/fails ]] && $bin/bncd check - "$ROOT/etc/bncd/bncd.toml" || exit 1
+    echo $$ >pid; cat $bin/name >>started ;;
+show) if [[ -e $bin/crashes ]]; then echo $$; else cat pid; fi ;;
+is-active) [[ $(cat pid) != 0 ]] ;;
+esac""",
+    "python3": """if [[ $1 == -m ]]; then
+    mkdir "$3/bin"; printf '#!/bin/bash\\ncp "${@: -2:1}"/* "$(dirname "$0")"' >"$3/bin/pip"; chmod +x "$3/bin/pip"
+elif [[ $2 != *ensurepip* ]]; then PATH=${PATH#*:} exec python3 -S "$@"; fi""",
+    "runuser": 'shift 3; exec "$@"',
+    "sleep": "PATH=${PATH#*:} exec sleep 0.1",
+    **dict.fromkeys(["id", "logger", "sync"], ""),
+}
+ROOF = {"peer": "roof", "address": "192.0.2.1:4256", "up": True}
+CALLER = {"peer": "caller-1", "address": "[2001:db8::2]:4256", "up": True}
+
+
+class Machine:
+    def __init__(self, root):
+        self.root = root
+        for folder in ("run/systemd/system", "etc/systemd/system", "usr/local/bin", "proc/sys/net/core", "bin"):
+            (root / folder).mkdir(parents=True)
+        for way in "rw":
+            (root / f"proc/sys/net/core/{way}mem_max").write_text("212992")
+        for name, script in STAND_INS.items():
+            self.write(f"bin/{name}", f"#!/bin/bash\n{script}").chmod(0o755)
+        self.script = shutil.copytree(DEPLOY / "pi", root / "pi") / "install.sh"
+        text = re.sub(r"(?<![\w}])/(opt|etc|run|usr/local|var|proc)/", rf"{root}/\1/", self.script.read_text())
+        self.script.write_text(re.sub(r" -[og] bncd", "", text).replace("EUID == 0", "1"))
+        self.variables = {"PATH": f"{root}/bin:{PATH}", "ROOT": str(root)}
+
+    def write(self, name, text):
+        (self.root / name).parent.mkdir(exist_ok=True)
+        (self.root / name).write_text(text)
+        return self.root / name
+
+    def release(self, name, links=(ROOF, CALLER), **behaviour):
+        """Returns the options that install it."""
+        self.write(f"{name}/bncd", RELEASE).chmod(0o755)
+        for file, text in {"name": name, "links": json.dumps({"links": links}), **behaviour}.items():
+            self.write(f"{name}/{file}", text + "\n")
+        return "--wheels", self.root / name
+
+    def install(self, *options, wait=0, status=0):
+        return run(self.script, "--wait", str(wait), *options, status=status, **self.variables)
+
+    @property
+    def state(self):
+        """The release that was started last, every file in /etc, and the number of releases."""
+        assert (self.root / "pid").read_text() != "0\n"
+        files = {path.name: path.read_text() for path in (self.root / "etc").rglob("*") if path.is_file()}
+        releases = len(list(self.root.glob("opt/bncd/release.*")))
+        return {"running": (self.root / "started").read_text().split()[-1], "releases": releases} | files
+
+
+@pytest.fixture
+def machine(tmp_path):
+    machine = Machine(tmp_path)
+    machine.install(*machine.release("old", refuses="novel"), "--settings", machine.write("s", "plain"))
+    return machine
+
+
+def test_a_rollback_brings_back_the_release_with_all_that_it_had_and_can_be_undone(machine):
+    assert "no previous release" in machine.install("--rollback", status=1)
+    old = machine.state
+    machine.write("pi/bncd.service", "a new unit")
+    changes = "--settings", machine.write("s", "novel"), "--key", machine.write("k", "new key"), "--tun"
+    machine.install(*machine.release("new"), *changes)
+    machine.write("etc/bncd/bncd.toml", "novel, and edited")
+    new = machine.state
+    assert (new["running"], new["key"], "tun.conf" in new) == ("new", "new key", True)
+    machine.install("--rollback")
+    assert machine.state == old | {"releases": 2}
+    machine.install("--rollback")
+    assert machine.state == new
+    machine.install(*machine.release("newer"))
+    assert machine.state == new | {"running": "newer"}
+    assert (machine.root / "opt/bncd/previous/bin/name").read_text() == "new\n"
+
+
+@pytest.mark.parametrize(
+    ("behaviour", "status", "said"),
+    [
+        ({"refuses": "plain"}, 2, "were refused"),
+        ({"fails": ""}, 1, "did not start(.|\n)*went back"),
+        ({"crashes": ""}, 1, "stopped again(.|\n)*went back"),
+        ({"links": [ROOF | {"up": False}, CALLER]}, 1, r"missing: roof\)(.|\n)*went back"),
+        ({"links": [ROOF]}, 1, r"missing: \[2001:db8::2\]"),
+    ],
+)
+def test_an_upgrade_that_fails_leaves_all_as_it_was(machine, behaviour, status, said):
+    before = machine.state
+    machine.write("pi/bncd.service", "a new unit")
+    options = *machine.release("new", **behaviour), "--key", machine.write("k", "new key"), "--tun"
+    assert re.search(said, machine.install(*options, wait=1, status=status))
+    assert machine.state == before
+
+
+def test_a_link_is_known_again_by_its_name_or_its_host(machine):
+    links = [ROOF | {"address": "192.0.2.9:4256"}, CALLER | {"peer": "caller-2", "address": "[2001:db8::2]:9"}]
+    machine.install(*machine.release("new", links), wait=1)
+    assert machine.state["running"] == "new"
+
+
+def test_with_new_settings_one_link_is_enough(machine):
+    settings = "--settings", machine.write("s", "other neighbours")
+    machine.install(*machine.release("cut-off", []), *settings, wait=1, status=1)
+    machine.install(*machine.release("new", [ROOF | {"peer": "x", "address": "192.0.2.9:1"}]), *settings, wait=1)
+    assert machine.state["running"] == "new"
+
+
+def test_settings_that_were_edited_for_the_new_release_do_not_block_the_way_back(machine):
+    before = machine.state
+    machine.write("etc/bncd/bncd.toml", "novel")
+    machine.install(*machine.release("new", fails=""), status=1)
+    assert machine.state == before
+
+
+def test_it_goes_back_although_its_terminal_is_gone_and_when_interrupted(machine):
+    before = machine.state
+    command = [machine.script, *machine.release("new", [])]
+    with subprocess.Popen(command, env=os.environ | machine.variables, stderr=subprocess.PIPE) as installer:
+        eventually(lambda: "new" in (machine.root / "started").read_text())
+        assert "another install.sh" in machine.install("--rollback", status=1)
+        installer.stderr.close()
+        installer.send_signal(signal.SIGHUP)
+        with pytest.raises(subprocess.TimeoutExpired):
+            installer.wait(0.3)
+        machine.write("opt/bncd/current/bin/crashes", "")
+        installer.terminate()
+    assert (installer.returncode, machine.state) == (1, before)
+
+
+def test_one_line_makes_a_mesh_node(machine):
+    machine.install(*machine.release("new"), "--discover", "wlan0,eth0", "--tun-address", "10.9.0.7/24")
+    settings = tomllib.loads(machine.state["bncd.toml"])
+    assert (settings["name"], settings["discover"]) == ("auto", ["wlan0", "eth0"])
+    assert "tun.conf" in machine.state
+    machine.write("etc/bncd/key", run("bncd", "keygen"))
+    assert "10.9.0.7/24" in run("bncd", "check", "--config", machine.root / "etc/bncd/bncd.toml")
