@@ -27,7 +27,7 @@ STANDARD_INPUT = "-"
 
 @click.command("send")
 @click.argument(
-    "paths", metavar="FILE|FOLDER|-...", nargs=-1, required=True, type=click.Path(allow_dash=True)
+    "given", metavar="FILE|FOLDER|-...", nargs=-1, required=True, type=click.Path(allow_dash=True)
 )
 @click.option("--as", "name", metavar="NAME", help="Store it under this name. Standard input needs one.")
 @click.option(
@@ -39,7 +39,7 @@ STANDARD_INPUT = "-"
     help="Give up after this long without an answer.",
 )
 @sender_flags
-def command(paths: Sequence[str], name: str | None, timeout: float, **flags: Any) -> None:
+def command(given: Sequence[str], name: str | None, timeout: float, **flags: Any) -> None:
     """Send files, folders or standard input (-) to a destination that runs with --receive-dir.
 
     The exit status is 0 once the destination has confirmed the hash of every file. To resume a transfer,
@@ -51,7 +51,7 @@ def command(paths: Sequence[str], name: str | None, timeout: float, **flags: Any
         setup = _load(flags)  # first, since standard input can be read only once
         for warning in setup.warnings:
             click.echo(f"bncd: warning: {warning}", err=True)
-        _select(selection, paths, name)
+        _select(selection, given, name)
         printer = ResultPrinter()
         for omission in selection.omissions:
             printer.print_omission(omission)

@@ -39,7 +39,18 @@ def test_example_settings_give_their_role(tmp_path, role):
     assert role in run("bncd", "check", "--config", settings).replace(str(tmp_path), "")
 
 
-@pytest.mark.parametrize("arguments", [["--purge"], ["--settings"], ["--key", "/no/such/file"], ["--what"], ["--wait", "soon"], ["--name", "shed"], ["--rollback", "--tun"]])
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["--purge"],
+        ["--settings"],
+        ["--key", "/no/such/file"],
+        ["--what"],
+        ["--wait", "soon"],
+        ["--name", "shed"],
+        ["--rollback", "--tun"],
+    ],
+)
 def test_the_installer_refuses_bad_usage_in_one_line(arguments):
     assert len(run(DEPLOY / "pi/install.sh", *arguments, status=2).splitlines()) == 1
 

@@ -46,14 +46,22 @@ CALLER = {"peer": "caller-1", "address": "[2001:db8::2]:4256", "up": True}
 class Machine:
     def __init__(self, root):
         self.root = root
-        for folder in ("run/systemd/system", "etc/systemd/system", "usr/local/bin", "proc/sys/net/core", "bin"):
+        for folder in (
+            "run/systemd/system",
+            "etc/systemd/system",
+            "usr/local/bin",
+            "proc/sys/net/core",
+            "bin",
+        ):
             (root / folder).mkdir(parents=True)
         for way in "rw":
             (root / f"proc/sys/net/core/{way}mem_max").write_text("212992")
         for name, script in STAND_INS.items():
             self.write(f"bin/{name}", f"#!/bin/bash\n{script}").chmod(0o755)
         self.script = shutil.copytree(DEPLOY / "pi", root / "pi") / "install.sh"
-        text = re.sub(r"(?<![\w}])/(opt|etc|run|usr/local|var|proc)/", rf"{root}/\1/", self.script.read_text())
+        text = re.sub(
+            r"(?<![\w}])/(opt|etc|run|usr/local|var|proc)/", rf"{root}/\1/", self.script.read_text()
+        )
         self.script.write_text(re.sub(r" -[og] bncd", "", text).replace("EUID == 0", "1"))
         self.variables = {"PATH": f"{root}/bin:{PATH}", "ROOT": str(root)}
 
@@ -125,7 +133,10 @@ def test_an_upgrade_that_fails_leaves_all_as_it_was(machine, behaviour, status, 
 
 
 def test_a_link_is_known_again_by_its_name_or_its_host(machine):
-    links = [ROOF | {"address": "192.0.2.9:4256"}, CALLER | {"peer": "caller-2", "address": "[2001:db8::2]:9"}]
+    links = [
+        ROOF | {"address": "192.0.2.9:4256"},
+        CALLER | {"peer": "caller-2", "address": "[2001:db8::2]:9"},
+    ]
     machine.install(*machine.release("new", links), wait=1)
     assert machine.state["running"] == "new"
 
@@ -133,7 +144,9 @@ def test_a_link_is_known_again_by_its_name_or_its_host(machine):
 def test_with_new_settings_one_link_is_enough(machine):
     settings = "--settings", machine.write("s", "other neighbours")
     machine.install(*machine.release("cut-off", []), *settings, wait=1, status=1)
-    machine.install(*machine.release("new", [ROOF | {"peer": "x", "address": "192.0.2.9:1"}]), *settings, wait=1)
+    machine.install(
+        *machine.release("new", [ROOF | {"peer": "x", "address": "192.0.2.9:1"}]), *settings, wait=1
+    )
     assert machine.state["running"] == "new"
 
 
