@@ -33,7 +33,8 @@ show) if [[ -e $bin/crashes ]]; then echo $$; else cat pid; fi ;;
 is-active) [[ $(cat pid) != 0 ]] ;;
 esac""",
     "python3": """if [[ $1 == -m ]]; then
-    mkdir "$3/bin"; printf '#!/bin/bash\\ncp "${@: -2:1}"/* "$(dirname "$0")"' >"$3/bin/pip"; chmod +x "$3/bin/pip"
+    mkdir "$3/bin"; printf '#!/bin/bash\\ncp "${@: -2:1}"/* "$(dirname "$0")"' >"$3/bin/pip"
+    chmod +x "$3/bin/pip"
 elif [[ $2 != *ensurepip* ]]; then PATH=${PATH#*:} exec python3 -S "$@"; fi""",
     "runuser": 'shift 3; exec "$@"',
     "sleep": "PATH=${PATH#*:} exec sleep 0.1",
