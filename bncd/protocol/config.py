@@ -28,6 +28,7 @@ MAX_RATE = 10e9 / 8  # IP bytes a second; no core keeps up with more
 MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
 
 Scheme = Literal["ar-ibi", "br-bi"]
+Secrecy = Literal["auto", "require"]
 
 
 class Priority(IntEnum):
@@ -86,6 +87,7 @@ class LinkConfig:
     keepalive: float = 1.0
     dscp: int = 0
     interface: str = ""
+    forward_secrecy: Secrecy = "auto"
     metered: bool = False  # it carries data only while no other path can
 
     def cap(self, mtu: int) -> float | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from bncd.protocol import wire
-from bncd.protocol.config import NodeConfig, Route
+from bncd.protocol.config import LinkConfig, NodeConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.link import Link
 from bncd.protocol.peers import Peers
@@ -28,7 +28,7 @@ class Gate:
     def prune(self, now: float) -> None:
         """Forget the sessions that have lost their link or their key."""
         for link in self._peers.links:
-            if link.session and link.session.key not in link.config.keys:
+            if link.session and not _is_allowed(link.session, link.config):
                 link.forget_session()
         self._sessions.prune(_is_wanted, now)
 
@@ -36,22 +36,39 @@ class Gate:
         self, packets: list[bytes], start: int, route: Route, now: float
     ) -> tuple[Link | None, list[bytes], int]:
         """Open the packets of one session from `start` on. Returns their link, and where the rest begin."""
-        known = self._sessions.trusted.get(packets[start][:COUNTER_START])
+        packet = packets[start]
+        known = self._sessions.find(packet)
         if known and (now - known[0].highest_at > SILENT_SESSION or known[1].is_closed):
             self._retire(*known)
             known = None
-        known = known or self._introduce(packets[start], route, now)
+        known = known or self._introduce(packet, route, now)
         if known is None:
             return None, [], start + 1
 
         session, link = known
-        highest = session.highest
-        opened, end, size, largest = session.open(packets, start, now)
-        if session.highest > highest and (session is not link.session or route != link.route):
-            _follow(session, link, route, now)
-        if opened:
-            link.on_packets(len(opened), size, largest, session.highest - highest > len(opened), now)
+        if packet[0] == wire.VERSION and not link.is_static:
+            opened, _ = _open(session, link, [packet], 0, route, now)
+            return link, self._screen(session, link, packet, opened[0]) if opened else [], start + 1
+        opened, end = _open(session, link, packets, start, route, now)
+        if opened and packet[:COUNTER_START] == link.handshake.exchange.awaited:
+            link.on_new_key(now)
         return link, opened, end
+
+    def _screen(self, session: Session, link: Link, packet: bytes, frames: bytes) -> list[bytes]:
+        """Where keys are exchanged, the shared key vouches only for the frames that lead up to that."""
+        try:
+            kind, body = next(wire.split_frames(frames))
+        except wire.MalformedError:
+            self._context.drop(Drop.MALFORMED)
+            return []
+        if kind == wire.HELLO:
+            counter = int.from_bytes(packet[COUNTER_START : wire.HEADER_BYTES])
+            if session is not link.session or not session.take_hello(counter):
+                return []
+        elif kind not in (wire.PING, wire.REPORT):
+            self._context.drop(Drop.NO_SECRECY)
+            return []
+        return [wire.frame(kind, body)]
 
     def _retire(self, session: Session, link: Link) -> None:
         self._sessions.retire(session)
@@ -67,36 +84,57 @@ class Gate:
             self._context.drop(Drop.REPLAY)
             return None
         try:
-            link = self._judge(stranger, len(packet), route, now)
+            kind, body = next(wire.split_frames(stranger.frames))
+            if kind == wire.CHALLENGE:
+                self._sessions.spend(stranger)
+                self._on_challenge(wire.Challenge.unpack(body), stranger.session.key, route, now)
+                return None
+            hello = wire.Hello.unpack(body) if kind == wire.HELLO else None
         except wire.MalformedError:
             self._context.drop(Drop.MALFORMED)
             return None
-        if link is None:
+
+        link = self._proven_link(stranger, hello, route, now)
+        if link is Drop.UNPROVEN:
+            self._challenge(stranger, kind, len(packet), route, now)
+        if not isinstance(link, Link):
             return None
-        session = self._sessions.trust(stranger, link, now)
+        session = self._sessions.trust(
+            stranger, link, now, offers_secrecy=bool(hello and hello.offers_secrecy)
+        )
+        link.handshake.spend_nonce(now)
         link.follow(session, route, now)
         return session, link
 
-    def _judge(self, stranger: Stranger, size: int, route: Route, now: float) -> Link | None:
+    def _proven_link(
+        self, stranger: Stranger, hello: wire.Hello | None, route: Route, now: float
+    ) -> Link | Drop | None:
+        """The session's link, or why it has none."""
         peers, key = self._peers, stranger.session.key
-        kind, body = next(wire.split_frames(stranger.frames))
-        if kind == wire.CHALLENGE:
-            self._sessions.spend(stranger)
-            self._on_challenge(wire.Challenge.unpack(body), key, route, now)
-            return None
-        hello = wire.Hello.unpack(body) if kind == wire.HELLO else None
-        if hello and (link := peers.by_nonce(hello.echo, key)):
-            link.handshake.spend_nonce()
-            return link
-        if (hello and hello.echo == stranger.session.nonce) or not peers.can_challenge(route, key):
-            return peers.admit(route, key, hello, now)
+        link = peers.by_nonce(hello.echo, key) if hello else None
+        config = link.config if link else peers.config_for(route, key)
+        is_fresh = link is not None or (hello is not None and hello.echo == stranger.session.nonce)
+        if config.feedback and not is_fresh:
+            return Drop.UNPROVEN
+        if config.forward_secrecy == "require" and not (hello and hello.offers_secrecy):
+            self._sessions.refuse(stranger, Drop.NO_SECRECY)
+            return self._explain_refusal(hello, route, now)
+        link = link or peers.admit(route, key, hello, now)
+        # A recording that a one-way link would take must not speak for a peer that can be challenged.
+        return Drop.UNPROVEN if link and link.config.feedback and not is_fresh else link
 
+    def _challenge(self, stranger: Stranger, kind: int, size: int, route: Route, now: float) -> None:
         self._context.drop(Drop.UNPROVEN)
         # A node that only answers, from an address that is no longer in use, must not be called back.
-        is_wanted = kind not in (wire.REPORT, wire.ACK) or peers.by_route(route, key)
+        is_wanted = kind not in (wire.REPORT, wire.ACK) or self._peers.by_route(route, stranger.session.key)
         if is_wanted and (challenge := self._sessions.challenge(stranger.session, size, route, now)):
             self._context.send([challenge], route)
-        return None
+
+    def _explain_refusal(self, hello: wire.Hello | None, route: Route, now: float) -> Drop:
+        cause = "runs a release without it" if hello and hello.feedback else "has feedback off"
+        text = f"refusing {route}: forward secrecy is required here, and that node {cause}"
+        self._context.notice((Drop.NO_SECRECY, route.remote[0]), now, text)
+        return Drop.NO_SECRECY
 
     def _on_challenge(self, challenge: wire.Challenge, key: bytes, route: Route, now: float) -> None:
         link = self._peers.sending_in(challenge.session)
@@ -108,7 +146,23 @@ class Gate:
 
 
 def _is_wanted(session: Session, link: Link) -> bool:
-    return not link.is_closed and link.session is not None and session.key in link.config.keys
+    return not link.is_closed and link.session is not None and _is_allowed(session, link.config)
+
+
+def _is_allowed(session: Session, config: LinkConfig) -> bool:
+    return session.key in config.keys and (session.offers_secrecy or config.forward_secrecy == "auto")
+
+
+def _open(
+    session: Session, link: Link, packets: list[bytes], start: int, route: Route, now: float
+) -> tuple[list[bytes], int]:
+    highest = session.highest
+    opened, end, size, largest = session.open(packets, start, now)
+    if session.highest > highest and (session is not link.session or route != link.route):
+        _follow(session, link, route, now)
+    if opened:
+        link.on_packets(len(opened), size, largest, session.highest - highest > len(opened), now)
+    return opened, end
 
 
 def _follow(session: Session, link: Link, route: Route, now: float) -> None:

@@ -110,9 +110,9 @@ class Peers:
     def by_route(self, route: Route, key: bytes) -> Link | None:
         return next((link for link in self._using(key) if link.route and link.route.is_same_way(route)), None)
 
-    def can_challenge(self, route: Route, key: bytes) -> bool:
+    def config_for(self, route: Route, key: bytes) -> LinkConfig:
         known = self.by_route(route, key) or self._owner(key)
-        return (known.config if known else self._config.callers).feedback
+        return known.config if known else self._config.callers
 
     def admit(self, route: Route, key: bytes, hello: wire.Hello | None, now: float) -> Link | None:
         """The link for a session that has earned trust: one that exists, or a new caller's."""

@@ -20,6 +20,8 @@ class Drop(StrEnum):
     AUTHENTICATION = "authentication"
     REPLAY = "replay"
     UNPROVEN = "unproven"  # its session has not yet echoed a challenge
+    UNKNOWN_SESSION = "unknown_session"  # under an ephemeral key that this node does not have
+    NO_SECRECY = "no_forward_secrecy"
     UNKNOWN_FRAME = "unknown_frame"
     UNKNOWN_TUNNEL = "unknown_tunnel"
     UNKNOWN_FLOW = "unknown_flow"
@@ -134,6 +136,7 @@ class LinkStatus:
     address: str | None
     up: bool
     feedback: bool
+    forward_secrecy: bool | None  # None until the handshake has settled it
     silent_seconds: float  # since the peer was last heard, or the link was made
     channel_in: Channel | None  # None until measured
     channel_out: Channel  # the assumed one until the peer reports

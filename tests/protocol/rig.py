@@ -8,8 +8,8 @@ from bncd.lab.network import Network
 from bncd.lab.wire import WireModel
 from bncd.protocol import wire
 from bncd.protocol.config import LinkConfig, NodeConfig, Rate, Route, TunnelConfig
-from bncd.protocol.session.sealing import Sealer, session_cipher
-from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START
+from bncd.protocol.session.sealing import Sealer
+from tests.protocol import keylog
 
 CLEAN = Channel.independent(0)
 MILD = Channel(1 / 36, 0.25, 0, 1)
@@ -113,8 +113,7 @@ def change_tunnel(host, name=TUNNEL, **changes):
 
 def frames_of(packet, key=KEY):
     """Data has one type here, whether it is stamped or not."""
-    cipher = session_cipher(key, packet[:COUNTER_START])
-    frames = wire.split_frames(cipher.decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None))
+    frames = wire.split_frames(keylog.opened(packet, key))
     return [(wire.DATA if kind == wire.STAMPED_DATA else kind, body) for kind, body in frames]
 
 

@@ -147,9 +147,9 @@ def test_the_log_names_a_wrong_key_once(key, hint):
 
 def test_the_log_names_another_version_once():
     chain = started(hops=1)
-    chain.forward[0].tamper = lambda packet: [(0, b"\2" + packet[1:])]
+    chain.forward[0].tamper = lambda packet: [(0, b"\3" + packet[1:])]
     assert carried(chain, 0.1, 3).loss() == 1
-    assert len(logged(chain.line[1], "wire version 2")) == 1
+    assert len(logged(chain.line[1], "wire version 3")) == 1
 
 
 def test_the_log_names_an_unknown_tunnel_once():

@@ -4,10 +4,8 @@ from random import Random
 
 import pytest
 
-from bncd.lab.chain import KEY
 from bncd.protocol import wire
-from bncd.protocol.session.sealing import session_cipher
-from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START
+from tests.protocol.keylog import rewritten
 from tests.protocol.rig import (
     CLEAN,
     HARSH,
@@ -76,16 +74,15 @@ def test_a_peer_that_seals_damaged_headers_upsets_no_run(seed):
     chain, _ = busy_chain(0.4, 5)
     rng = Random(seed)
 
-    def rewrite(packet):
-        header, cipher = packet[:HEADER_BYTES], session_cipher(KEY, packet[:COUNTER_START])
-        frames = bytearray(cipher.decrypt(header[NONCE_START:], packet[HEADER_BYTES:], None))
+    def damage(original):
+        frames = bytearray(original)
         if frames[0] == wire.DATA and rng.random() < 0.02:
             frames[rng.randrange(min(len(frames), wire.ROW_AT + 8))] = rng.choice(
                 [0, 0xFF, rng.randrange(256)]
             )
-        return [(0, header + cipher.encrypt(header[NONCE_START:], frames, None))]
+        return bytes(frames)
 
-    chain.forward[0].tamper = rewrite
+    chain.forward[0].tamper = lambda packet: [(0, rewritten(packet, damage))]
     chain.run(2)
     chain.forward[0].tamper = None
     chain.line[0].start()  # a peer with the key can spoil its own flow, but not the next one

@@ -3,7 +3,7 @@
 import contextlib
 
 from bncd.protocol import wire
-from bncd.protocol.session.sealing import session_cipher
+from tests.protocol.keylog import cipher_of
 from tools.fuzz.network import KEY, Network, damage
 
 KINDS = [*range(wire.STAMPED_DATA + 2), wire.END_TO_END, 0xFF]
@@ -50,7 +50,7 @@ def run(data):
             return [(packet, sender)] if action == "pass" else []
         header, sealed = packet[: wire.HEADER_BYTES], packet[wire.HEADER_BYTES :]
         prefix = header[: wire.COUNTER_START]
-        cipher = session_cipher(KEY, prefix)
+        cipher = cipher_of(packet, KEY)
         frames = cipher.decrypt(header[wire.NONCE_START :], sealed, None)
         if action == "renumber":
             header = prefix + data.ConsumeUInt(data.ConsumeIntInRange(1, 4)).to_bytes(4)

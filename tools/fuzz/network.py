@@ -25,7 +25,7 @@ SETTINGS = [
     {"scheme": "br-bi"},
     {"batch_size": 2, "block_size": 2, "block_packets": 6},
 ]
-HANDSHAKE_STEPS, MOST_STEPS = 6, 40
+HANDSHAKE_STEPS, MOST_STEPS = 8, 40
 
 
 class Network:

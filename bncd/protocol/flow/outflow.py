@@ -175,6 +175,8 @@ class Outflow:
                     self.ready(progress.block, now)
         if not estimate.may_top_up:
             self._forget_sent_blocks()
+        if link.is_held:
+            self._drop_expired(now)
 
     def on_path(self, beyond: wire.Path, now: float) -> None:
         self.estimate.on_path(beyond, now)
@@ -261,6 +263,13 @@ class Outflow:
         for progress in list(self._blocks.values()):
             if progress.is_ready and progress.block.is_whole and progress.block not in queued:
                 self.forget(progress.block)
+
+    def _drop_expired(self, now: float) -> None:
+        """Sending does this, but a link that has no key yet sends nothing."""
+        for queue in self._queue, self._top_up_queue:
+            alive = [batch for batch in queue if batch.block.deadline > now]
+            self._context.drop(Drop.EXPIRED, len(queue) - len(alive))
+            queue[:] = alive
 
     def _enqueue(self, queue: list[Progress], batches: list[Progress], order: bytes) -> None:
         if len(queue) + len(order) > MAX_QUEUE:

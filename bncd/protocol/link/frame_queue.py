@@ -17,6 +17,8 @@ class FrameQueue:
         self._frames: deque[bytes] = deque()
 
     def push(self, frame: bytes, room: int) -> None:
+        if self._timers.is_held and frame in self._frames:
+            return
         if len(frame) > room:
             self._context.drop(Drop.TOO_BIG)
         elif len(self._frames) >= MAX_FRAMES:

@@ -36,6 +36,7 @@ class LinkEstimate(NamedTuple):
     silence: float  # for which a report has been awaited, if the peer is not answering
     is_answering: bool
     is_overdue: bool  # silent for longer than its loss explains: a sooner and less sure sign than the last
+    is_held: bool  # it sends nothing of any flow, until it has agreed on a key
 
 
 class Outbound(Protocol):

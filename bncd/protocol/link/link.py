@@ -36,8 +36,9 @@ class Link:
         self.config = config
         self.session: Session | None = None  # the peer's, which the reports are about
         self.route: Route | None = None
+        self.is_static = False  # it has no forward secrecy: the shared key seals all that it sends
         timers = Timers()
-        self.handshake = Handshake(context, config.keys[0], now)
+        self.handshake = Handshake(context, config.keys[0], features | wire.STAMPS | wire.SECRECY, now)
         self.liveness = Liveness(context, now)
         self.reporter = Reporter(config.channel, timers, now)
         self._sender = Sender(context, self.handshake, timers, self._hello, self._report, now)
@@ -45,7 +46,6 @@ class Link:
         self.rounds = self._sender.rounds
         self.poll = self._sender.poll
         self._context = context
-        self._features = features | wire.STAMPS
         self._path = PathState(None, config, now)
         self._former_path: PathState | None = None
         self._redundant = 0
@@ -103,6 +103,9 @@ class Link:
         if self.route and self.route.interface != config.interface:
             route = Route(self.route.remote, interface=config.interface)
             self._path, self._former_path = PathState(route, config, now), None
+        if config.feedback and not earlier.feedback:  # what it took on trust may have been a recording
+            self.session = None
+            self.handshake.forget_peer()
         self._configure(now)
         if _announced(earlier) != _announced(config):
             self._sender.start_session(now)  # the peer trusts it only by its hello, so cannot miss the news
@@ -135,6 +138,7 @@ class Link:
         self._path.follow(route)
         if session is not self.session:
             self.session = session
+            self.handshake.exchange.renew(now)
         self._configure(now)
 
     def forget_session(self) -> None:
@@ -175,10 +179,23 @@ class Link:
     def on_hello(self, hello: wire.Hello, now: float) -> None:
         self._meet(hello.node)
         self.handshake.on_hello(hello, now)
+        self._choose_secrecy(now)
+        if self.session and not self.is_static:
+            self.handshake.exchange.on_hello(hello, self.session, now)
+        elif hello.exchange and not self.config.feedback:  # the peer holds its data until it hears of that
+            self.handshake.answer(hello, now)
         self._configure(now)
         if hello.feedback != self.config.feedback:
             text = f"{self.name}: only one end has feedback on, so the link runs without reports"
             self._context.notice(("feedback", self.name), now, text)
+        elif self.is_static and hello.feedback:
+            text = f"{self.name}: the peer runs an earlier release, so the link has no forward secrecy"
+            self._context.notice(("static", self.name), now, text, "info")
+
+    def on_new_key(self, now: float) -> None:
+        """The peer has begun to use the key that this end last answered with."""
+        self.handshake.exchange.on_confirmed(now)
+        self._configure(now)
 
     def is_current(self, report: wire.Report) -> bool:
         """False if it is about another session, or a later report has overtaken it."""
@@ -198,15 +215,15 @@ class Link:
     # What the sender asks for
 
     def _hello(self, now: float) -> bytes:
-        hello = self.handshake.hello(self.config, self._features, now)
+        hello, peer = self.handshake.hello(self.config, self._path.answer_seconds, now), self.handshake.peer
         if self.is_caller and not self._has_feedback and not self.scheduler.flows:
             self.handshake.retire()
-            return hello if self.config.feedback else b""
+            return hello if self.config.feedback or (peer and peer.offers_secrecy) else b""
         return hello
 
     def _report(self, now: float) -> bytes:
         if self.session and self._has_feedback:
-            room = self.estimate.frame_bytes
+            room = 0 if self.estimate.is_held else self.estimate.frame_bytes  # beside the report itself
             riders = self._sender.repeats.take(room // 2, now)
             return self.reporter.report(self.session, self.liveness.bytes, room, now, riders)
         self.reporter.cancel()
@@ -216,13 +233,22 @@ class Link:
 
     def review(self, now: float) -> None:
         """Called about ten times a second."""
+        self.handshake.review(now)
         self._sender.review(now)
         if self.session:
             self.reporter.review(self.session, self.estimate, now, is_shared=bool(self.scheduler.flows))
         if self._has_feedback:
             self.liveness.announce(self.name, now, is_caller=self.is_caller)
 
+    def _choose_secrecy(self, now: float) -> None:
+        """Only a setting or the peer's own word does away with it. Silence never does."""
+        config, peer = self.config, self.handshake.peer
+        is_possible = config.feedback and (peer is None or peer.offers_secrecy)
+        self.is_static = not is_possible and config.forward_secrecy == "auto"
+        self.handshake.exchange.switch(now, on=not self.is_static)
+
     def _configure(self, now: float) -> None:
+        self._choose_secrecy(now)
         config, peer, path = self.config, self.handshake.peer, self._path
         self._has_feedback = has_feedback = config.feedback and (peer is None or peer.feedback)
         self.route = path.route
@@ -259,6 +285,7 @@ class Link:
             address=str(self.route) if self.route else None,
             up=self.is_up(now),
             feedback=self._has_feedback,
+            forward_secrecy=None if self.estimate.is_held else not self.is_static,
             silent_seconds=now - self.liveness.heard_at,
             channel_in=estimator.channel if estimator.packets else None,
             channel_out=path.channel,

@@ -6,6 +6,7 @@ from bncd.protocol.context import Context
 
 # Seconds of silence beyond the keepalives that were due: one, and two.
 DOUBT_MARGIN, DOWN_MARGIN = 0.5, 3.0
+ONE_WAY = "A one-way link needs feedback off at both ends"
 
 
 class Liveness:
@@ -42,5 +43,5 @@ class Liveness:
         elif was_up and not is_up:
             notice(("down", name), now, f"{name}: link down: the peer is silent")
         elif not self.packets and now - self.heard_at > 2 + DOWN_MARGIN:
-            text = f"{name}: no answer; is it running, with the same key, and is there a way back?"
+            text = f"{name}: no answer; is it running, with the same key, and is there a way back? {ONE_WAY}"
             notice(("unanswered", name), now, text)

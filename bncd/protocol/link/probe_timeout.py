@@ -14,9 +14,11 @@ BEACON_MARGIN = 0.15  # a flow's beacon comes about as often as a keepalive, and
 OVERDUE = 1.25  # times the usual wait for an answer
 GRANULARITY = 0.005  # what two busy hosts add to that, and the least time between probes
 BACKOFF = 1 / 12  # of the silence so far, so a dead link gets few probes and a burst of loss gets many
-SLOWEST_WITH_DATA = 0.1  # bounds how long a link that has come back goes unnoticed
+# Bounds how long a link that has come back goes unnoticed. A peer that has restarted reads only pings.
+SLOWEST_WITH_DATA = 0.025
 DATA_SECONDS = 1.0  # after the last data; from then on, half a keepalive is soon enough
 PROBES_PER_PING = 4  # the others carry data, which a link with a small MTU would swallow
+ONLY_PINGS_AFTER = 0.3  # seconds of silence, which is more than a burst of loss
 
 
 class ProbeTimeout:
@@ -38,4 +40,4 @@ class ProbeTimeout:
         slowest = SLOWEST_WITH_DATA if now - data_sent_at < DATA_SECONDS else keepalive / 2
         self._not_before = now + max(min(BACKOFF * silence, slowest), GRANULARITY, 2 * slot)
         self._probes += 1
-        return silence > 0 and self._probes % PROBES_PER_PING > 0
+        return 0 < silence < ONLY_PINGS_AFTER and self._probes % PROBES_PER_PING > 0

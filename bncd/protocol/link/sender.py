@@ -89,6 +89,7 @@ class Sender:
         self._handshake.start(self._config.keys[0], now)
         self.sent.restart()
         self.path.restart_rounds()
+        self._publish(now)
         self.set_timers()
 
     def send_once(self, frame: bytes) -> None:
@@ -102,7 +103,7 @@ class Sender:
         if latest := path.on_report(report, departure, self.pacer.slot, now):
             self.rounds.append(latest)
             self._control_rate(latest, now)
-        self._window_end = self._read_bytes + self._window
+        self._window_end = -math.inf if self._timers.is_held else self._read_bytes + self._window
         self.sent.settle(report, path.round_trip.reordering_window)
         self.set_timers()
 
@@ -149,6 +150,7 @@ class Sender:
             turns -= 1
             if self._handshake.sealer.counter > LAST_SAFE_COUNTER:
                 self.start_session(now)
+                continue
             if timers.earliest <= now:
                 free_at += self._send_control(route, now)
                 continue
@@ -186,11 +188,14 @@ class Sender:
                 frames = self._probe_mtu(now)
             case _:
                 frames = self._probe(now)
-        if frames and timer in (Timer.FRAMES, Timer.PROBE):
+        # A peer that has restarted can open, and so challenge, only what is under the static key.
+        is_probing = timer is Timer.PROBE and (self.sent.silence(now) > 0 or self._timers.is_held)
+        static = timer is Timer.HELLO or (is_probing and self._handshake.exchange.is_on)
+        if frames and not static and timer in (Timer.FRAMES, Timer.PROBE):
             frames += self.repeats.take(self.estimate.frame_bytes - len(frames), now)
         asks = timer is not Timer.REPORT and timer is not Timer.REPEATS
         if frames:
-            self.transmitter.send_control(frames, route, now, asks=asks)
+            self.transmitter.send_control(frames, route, now, asks=asks, static=static)
         if asks:
             self.set_timers()
         return self.pacer.cost(len(frames) + self.transmitter.overhead) if frames else 0.0
@@ -207,7 +212,8 @@ class Sender:
         return b""
 
     def _probe(self, now: float) -> bytes:
-        sent_at, keepalive = self.transmitter.data_sent_at, self._config.keepalive
+        is_data_held = self._timers.is_held and any(flow.queued for flow in self.scheduler.active)
+        sent_at, keepalive = now if is_data_held else self.transmitter.data_sent_at, self._config.keepalive
         may_be_data = self._probes.expire(self.pacer.slot, sent_at, keepalive, now)
         has_room = not self.scheduler.active and self.transmitter.bytes < self._window_end
         if may_be_data and has_room and any(flow.probe(now) for flow in self.scheduler.flows.values()):
@@ -253,6 +259,9 @@ class Sender:
         transmitter.aim(path.route, has_feedback=self._has_feedback, is_clean=path.is_clean)
         self._full_byte_time, self._window = pacer.slot / mtu, path.window()
         self._window_end = self._read_bytes + self._window if is_answering else math.inf
+        self._timers.hold(self._handshake.exchange.lacks_key)
+        if self._timers.is_held:
+            self._window_end = -math.inf
         # Only a caller's link must answer from the address that was called.
         is_unpinned = self.sent.silence(now) > UNPIN_AFTER and not self._is_caller
         self._route = path.route._replace(local=b"") if path.route and is_unpinned else path.route
@@ -278,5 +287,6 @@ class Sender:
             silence=0.0 if is_answering else self.sent.silence(now),
             is_answering=is_answering,
             is_overdue=self._is_overdue(now),
+            is_held=self._timers.is_held,
         )
         self.scheduler.publish(self.estimate, pacer.punctuality, now)

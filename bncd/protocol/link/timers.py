@@ -18,11 +18,13 @@ class Timer(IntEnum):
 
 
 _TIMERS = tuple(Timer)
+_KEYLESS = Timer.HELLO, Timer.REPORT, Timer.PROBE  # their frames tell nothing of the traffic
 
 
 class Timers:
     def __init__(self) -> None:
         self.earliest = math.inf
+        self.is_held = False
         self._due = [math.inf for _ in _TIMERS]
 
     def __getitem__(self, timer: Timer) -> float:
@@ -30,13 +32,21 @@ class Timers:
 
     def set(self, timer: Timer, due: float) -> None:
         self._due[timer] = due
-        self.earliest = min(self._due)
+        self._find_earliest()
+
+    def hold(self, is_held: bool) -> None:
+        """While a link has no key, its other timers wait."""
+        self.is_held = is_held
+        self._find_earliest()
 
     def stop(self, timer: Timer) -> None:
         self.set(timer, math.inf)
 
     def first_expired(self, now: float) -> Timer | None:
-        for timer, due in enumerate(self._due):
-            if due <= now:
-                return _TIMERS[timer]
+        for timer in _KEYLESS if self.is_held else _TIMERS:
+            if self._due[timer] <= now:
+                return timer
         return None
+
+    def _find_earliest(self) -> None:
+        self.earliest = min([self._due[timer] for timer in _KEYLESS] if self.is_held else self._due)

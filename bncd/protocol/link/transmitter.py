@@ -53,11 +53,11 @@ class Transmitter:
                 True,
             )
 
-    def send_control(self, frames: bytes, route: Route, now: float, *, asks: bool) -> None:
+    def send_control(self, frames: bytes, route: Route, now: float, *, asks: bool, static: bool) -> None:
         """`asks` says whether the frames call for a report."""
         sealer = self._handshake.sealer
         counter = sealer.counter
-        self._context.send(sealer.seal([frames]), route)
+        self._context.send(sealer.seal([frames], static=static), route)
         self.packets += 1
         self.bytes += len(frames) + self.overhead
         if self._has_feedback:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections import deque
-from collections.abc import Callable
 
 from bncd.protocol.context import Context
 from bncd.protocol.session import _native
+from bncd.protocol.session.ephemeral import Cipher, ReceivingKeys
 from bncd.protocol.status import Drop
-from bncd.protocol.wire import NONCE_START
+from bncd.protocol.wire import COUNTER_START, NONCE_START
 
 TOO_LATE = 3.0  # seconds; a packet that was held back for longer may outlive the memory of its flow
 REORDERING_FADING = 0.95  # at each review, so that it is halved in about a second and a half
@@ -21,21 +21,30 @@ OUTAGE_SILENCE = 0.25
 
 _REFUSALS = Drop.MALFORMED, Drop.AUTHENTICATION, Drop.REPLAY
 
-Cipher = Callable[[bytes, bytes, None], bytes]
-
 
 class Session:
     def __init__(
-        self, context: Context, prefix: bytes, key: bytes, decrypt: Cipher, first_counter: int, now: float
+        self,
+        context: Context,
+        prefix: bytes,
+        key: bytes,
+        decrypt: Cipher,
+        first_counter: int,
+        now: float,
+        *,
+        offers_secrecy: bool = False,
     ) -> None:
-        self.prefix = prefix  # all of a packet before its counter
+        self.prefix = prefix  # all of a packet before its counter, under the static key
         self.id = prefix[NONCE_START:]
         self.key = key
+        self.keys = ReceivingKeys(self.id)
+        self.offers_secrecy = offers_secrecy  # in the hello that proved it
         self.highest = first_counter - 1
         self.highest_at = now
         self.reordering = 0.0  # how far behind the highest a packet has lately come
         self.outcomes = b""  # that the latest review judged, with any outage
         self._context = context
+        self._latest_hello = -1
         self._decrypt = decrypt
         self._window = _native.ReplayWindow(first_counter)
         self._judged = self._awaited = first_counter  # counters below the first have their outcome
@@ -43,13 +52,21 @@ class Session:
         self._marks = deque([(now, first_counter)])  # when each counter was the next to come
 
     def open(self, packets: list[bytes], start: int, now: float) -> tuple[list[bytes], int, int, int]:
-        """Open this session's packets from `start` on.
+        """Open this session's packets from `start` on, as far as they are under one key.
 
-        Returns those that pass, the index of the first of another session, and their total and largest size.
+        Returns those that pass, the index of the first of the rest, and their total and largest size.
         """
+        prefix = packets[start][:COUNTER_START]
+        is_static = prefix == self.prefix
+        decrypt = self._decrypt if is_static else self.keys.cipher(prefix)
+        if decrypt is None:
+            self._context.drop(Drop.UNKNOWN_SESSION)
+            return [], start + 1, 0, 0
         opened, end, size, largest, lateness, refused = _native.open_run(
-            self._decrypt, self.prefix, self._window, packets, start
+            decrypt, prefix, self._window, packets, start
         )
+        if opened and not is_static:
+            self.keys.hear(prefix, now)
         highest = self._window.highest
         if highest > self.highest:
             if now - self.highest_at > OUTAGE_SILENCE:
@@ -62,6 +79,11 @@ class Session:
             for reason, count in zip(_REFUSALS, refused, strict=True):
                 self._context.drop(reason, count)
         return opened, end, size, largest
+
+    def take_hello(self, counter: int) -> bool:
+        """False if a later one has overtaken it."""
+        self._latest_hello = max(self._latest_hello, counter)
+        return counter == self._latest_hello
 
     def review(self, now: float) -> bytes:
         """The outcomes that were open at the last review, so that reordered packets have had time to come."""

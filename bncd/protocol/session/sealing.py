@@ -10,6 +10,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from bncd.protocol.context import Entropy
 from bncd.protocol.session import _native
+from bncd.protocol.session.ephemeral import EphemeralKey
 from bncd.protocol.wire import LAST_COUNTER, SESSION_BYTES, VERSION
 
 
@@ -31,15 +32,26 @@ class Sealer:
         self.key = key
         self.session = entropy(SESSION_BYTES)
         self.counter = first_counter  # the next packet's
-        self._prefix = bytes([VERSION, key_tag(key)]) + self.session
-        self._encrypt = session_cipher(key, self._prefix).encrypt
+        self.ephemeral: EphemeralKey | None = None
+        prefix = bytes([VERSION, key_tag(key)]) + self.session
+        self._usual = self._static = session_cipher(key, prefix).encrypt, prefix
 
     @property
     def packets_left(self) -> int:
         return LAST_COUNTER + 1 - self.counter
 
-    def seal(self, run: list[bytes]) -> list[bytes]:
-        """Raises OverflowError rather than wrap the counter and reuse a nonce."""
-        packets = _native.seal_run(self._encrypt, self._prefix, self.counter, run)
+    def use(self, key: EphemeralKey | None) -> None:
+        self.ephemeral = key
+        self._usual = (
+            (ChaCha20Poly1305(key.secret).encrypt, key.prefix(self.session)) if key else self._static
+        )
+
+    def seal(self, run: list[bytes], *, static: bool = False) -> list[bytes]:
+        """With `static`, the shared key is enough to open them.
+
+        Raises OverflowError rather than wrap the counter and reuse a nonce.
+        """
+        encrypt, prefix = self._static if static else self._usual
+        packets = _native.seal_run(encrypt, prefix, self.counter, run)
         self.counter += len(packets)
         return packets

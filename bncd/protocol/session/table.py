@@ -15,8 +15,9 @@ from cryptography.exceptions import InvalidTag
 from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, Route
 from bncd.protocol.context import Context
+from bncd.protocol.session.ephemeral import Cipher
 from bncd.protocol.session.handshake import NONCE_BYTES
-from bncd.protocol.session.inbound import Cipher, Session
+from bncd.protocol.session.inbound import Session
 from bncd.protocol.session.sealing import Sealer, key_tag, session_cipher
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START, PACKET_OVERHEAD
@@ -27,6 +28,8 @@ SESSIONS_PER_OWNER = 3  # packets of the last one may still be on their way
 CHALLENGE_INTERVAL = 0.01  # half the fastest retry of a hello
 CHALLENGE_LIFETIME = 30.0
 UNANSWERED_AFTER = 5.0  # by then a peer that hears the challenges has answered one
+
+_SECRET = bytes([wire.SECRET_VERSION])
 
 Owner = TypeVar("Owner")
 Value = TypeVar("Value")
@@ -40,6 +43,7 @@ class Unproven:
     nonce: bytes  # that it must echo
     made_at: float
     challenged_at: float = -math.inf
+    has_answered: bool = False  # and was refused all the same
 
 
 class Stranger(NamedTuple):
@@ -56,6 +60,7 @@ class SessionTable(Generic[Owner]):
     def __init__(self, context: Context) -> None:
         self.trusted: dict[bytes, tuple[Session, Owner]] = {}
         self._context = context
+        self._by_id: dict[bytes, tuple[Session, Owner]] = {}  # the same, for packets under ephemeral keys
         self._unproven: dict[bytes, Unproven] = {}
         self._retired: dict[bytes, int] = {}  # the highest counter, for what cannot be challenged
         self._keys_by_tag: dict[int, list[bytes]] = {}
@@ -69,14 +74,22 @@ class SessionTable(Generic[Owner]):
         self._unproven = {prefix: each for prefix, each in self._unproven.items() if each.key in known}
         self._challengers = {key: each for key, each in self._challengers.items() if key in known}
 
+    def find(self, packet: bytes) -> tuple[Session, Owner] | None:
+        """The trusted session that the packet claims to be of."""
+        if packet.startswith(_SECRET):
+            return self._by_id.get(packet[NONCE_START:COUNTER_START])
+        return self.trusted.get(packet[:COUNTER_START])
+
     def authenticate(self, packet: bytes, route: Route, now: float) -> Stranger | None:
         """Counts the packet as dropped if it is not a stranger's."""
         context = self._context
         if len(packet) <= PACKET_OVERHEAD:
             context.drop(Drop.MALFORMED)
+        elif packet[0] == wire.SECRET_VERSION:  # as after a restart; its sender will ping, and be challenged
+            context.drop(Drop.UNKNOWN_SESSION)
         elif packet[0] != wire.VERSION:
             context.drop(Drop.VERSION)
-            text = f"{route} sends wire version {packet[0]}, not {wire.VERSION}: another release, or not bncd"
+            text = f"{route} sends wire version {packet[0]}: a later release, or not bncd"
             context.notice(Drop.VERSION, now, text)
         elif (stranger := self._decrypt(packet, now)) is None:
             self._refuse_key(packet[1], route, now)
@@ -90,7 +103,7 @@ class SessionTable(Generic[Owner]):
         """The packet to answer with, if one is due and is no longer than that which provoked it."""
         context = self._context
         _remember(self._unproven, session.prefix, session, MAX_UNPROVEN)
-        if now - session.made_at > UNANSWERED_AFTER:
+        if now - session.made_at > UNANSWERED_AFTER and not session.has_answered:
             text = f"{route} answers no challenge: a recording, or a link that needs --feedback off"
             context.notice(Drop.UNPROVEN, now, text)
         frame = wire.Challenge(session.prefix[NONCE_START:], session.nonce, context.node_id).pack()
@@ -103,28 +116,46 @@ class SessionTable(Generic[Owner]):
             self._challengers[session.key] = sealer
         return sealer.seal([frame])[0]
 
+    def refuse(self, stranger: Stranger, reason: Drop) -> None:
+        """The session is no recording, but is not welcome."""
+        stranger.session.has_answered = True
+        self._context.drop(reason)
+
     def spend(self, stranger: Stranger) -> None:
         """Refuse this packet from now on, and its session's earlier ones."""
         _remember(self._retired, stranger.session.prefix, stranger.counter, MAX_RETIRED)
 
-    def trust(self, stranger: Stranger, owner: Owner, now: float) -> Session:
+    def trust(self, stranger: Stranger, owner: Owner, now: float, *, offers_secrecy: bool = False) -> Session:
         """Let the session in from this packet on."""
         proven = stranger.session
         self._unproven.pop(proven.prefix, None)
         earlier = [session for session, its_owner in self.trusted.values() if its_owner is owner]
-        for session in earlier[: 1 - SESSIONS_PER_OWNER]:
-            self.retire(session)
-        session = Session(self._context, proven.prefix, proven.key, proven.decrypt, stranger.counter, now)
+        for session in earlier:
+            # Or a hello that was held back from before the peer's upgrade could undo it.
+            if session in earlier[: 1 - SESSIONS_PER_OWNER] or session.offers_secrecy != offers_secrecy:
+                self.retire(session)
+        session = Session(
+            self._context,
+            proven.prefix,
+            proven.key,
+            proven.decrypt,
+            stranger.counter,
+            now,
+            offers_secrecy=offers_secrecy,
+        )
+        self._by_id.setdefault(session.id, (session, owner))
         self.trusted[proven.prefix] = session, owner
         return session
 
     def retire(self, session: Session) -> None:
-        del self.trusted[session.prefix]
+        if self.trusted.pop(session.prefix) == self._by_id.get(session.id):
+            del self._by_id[session.id]
         _remember(self._retired, session.prefix, session.highest, MAX_RETIRED)
 
     def prune(self, is_wanted: Callable[[Session, Owner], bool], now: float) -> None:
-        """Retire the sessions that are no longer wanted, and forget unanswered challenges."""
+        """Retire the sessions that are no longer wanted, and forget old keys and unanswered challenges."""
         for session, owner in list(self.trusted.values()):
+            session.keys.forget_old(now)
             if not is_wanted(session, owner):
                 self.retire(session)
         self._unproven = {

@@ -14,16 +14,16 @@ PEER = wire.Hello(1, 1, b"the peer", True, 1400, b"a nonce.", bytes(8))
 
 @pytest.fixture
 def handshake():
-    return Handshake(new_context(), KEY, 0)
+    return Handshake(new_context(), KEY, wire.STAMPS, 0)
 
 
-def next_hello(handshake, features=0, **settings):
+def next_hello(handshake, **settings):
     link = LinkConfig((KEY,), **settings)
-    return wire.Hello.unpack(handshake.hello(link, features, handshake.due)[wire.FRAME_HEADER.size :])
+    return wire.Hello.unpack(handshake.hello(link, 0, handshake.due)[wire.FRAME_HEADER.size :])
 
 
 def test_a_hello_gives_the_terms_of_the_link(handshake):
-    hello = next_hello(handshake, wire.STAMPS, feedback=False, mtu=600, keepalive=2.5)
+    hello = next_hello(handshake, feedback=False, mtu=600, keepalive=2.5)
     assert (hello.feedback, hello.mtu, hello.features, hello.keepalive) == (False, 600, wire.STAMPS, 3)
 
 
@@ -60,7 +60,7 @@ def test_only_a_new_process_of_the_peer_is_greeted_again(handshake):
 def test_a_spent_nonce_is_offered_no_more(handshake):
     offered = next_hello(handshake).nonce
     assert offered == handshake.nonce
-    handshake.spend_nonce()
+    handshake.spend_nonce(0)
     assert next_hello(handshake).nonce == handshake.nonce != offered
 
 

@@ -37,7 +37,7 @@ def test_a_packet_under_any_known_key_is_a_strangers(listener):
 
 def test_any_other_is_counted_by_its_fault(listener):
     [good], [foreign] = listener.packets(), listener.packets(key=b"x" * 32)
-    assert [listener.hear(each) for each in (good[:30], b"\2" + good[1:], good + b"?", foreign)] == [None] * 4
+    assert [listener.hear(each) for each in (good[:30], b"\3" + good[1:], good + b"?", foreign)] == [None] * 4
     assert drops_in(listener.context) == {"malformed": 1, "version": 1, "authentication": 1, "unknown_key": 1}
 
 

@@ -1,0 +1,162 @@
+"""Agrees on a link's ephemeral keys, and replaces them. Its messages ride at the end of hellos.
+
+Either end may ask. Each message is repeated, byte for byte, until the next step shows that it has arrived:
+
+    initiator   sends its request       until the answer comes, and then seals with the new key
+    responder   sends its answer        until a packet comes under the new key, and then seals with its own
+
+If both ask at once, the greater request stands. Only a trusted session's hellos come here, so a recording
+costs no Diffie-Hellman. A session keeps its id and its counter throughout, so the link notices nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from typing import NamedTuple
+
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from bncd.protocol.context import Entropy
+from bncd.protocol.session import noise
+from bncd.protocol.session.ephemeral import NUMBERS, EphemeralKey
+from bncd.protocol.session.inbound import Session
+from bncd.protocol.session.sealing import Sealer
+from bncd.protocol.wire import KEY_ANSWER, KEY_REQUEST, Hello, Offer
+
+PROLOGUE = b"bncd link 2"
+RENEW_AFTER = 120.0  # WireGuard's interval
+RESPONDER_MARGIN = 10.0  # so that only one end asks
+ANSWER_PATIENCE = 5.0  # for its confirmation; then the responder asks in its turn
+STEP_AFTER = 150.0  # with no exchange by then, the sender moves on to the key's successor
+WORK_INTERVAL = 0.05  # between one link's Diffie-Hellmans, which bounds what a peer with the key can cost
+FIRST_RETRY, BACKOFF = 0.02, 1 / 12  # the second is a share of the time spent trying
+
+
+class _Answer(NamedTuple):
+    message: bytes
+    sending: EphemeralKey
+
+
+class KeyExchange:
+    def __init__(self, entropy: Entropy, sealer: Sealer, features: int) -> None:
+        self.due = math.inf  # when it next needs a hello
+        self.awaited: bytes | None = None  # the prefix of the packet that will confirm its answer
+        self._entropy, self._sealer, self._features = entropy, sealer, features
+        self.is_on = False
+        self._initiator: noise.Initiator | None = None
+        self._answer: _Answer | None = None
+        self._answered = b""  # the latest request
+        self._number = 0  # of the latest exchange
+        self._ask_at = self._step_at = self._trying_since = math.inf
+        self._work_at = -math.inf
+
+    @property
+    def lacks_key(self) -> bool:
+        return self.is_on and self._sealer.ephemeral is None
+
+    def switch(self, now: float, *, on: bool) -> None:
+        if on != self.is_on:
+            self.is_on = on
+            self._sealer.use(None)
+            self.start(self._sealer, now)
+
+    def start(self, sealer: Sealer, now: float) -> None:
+        """The link has a new session of its own, to which nothing agreed so far applies."""
+        self._sealer, self._initiator = sealer, None
+        self.renew(now)
+
+    def renew(self, now: float) -> None:
+        """The peer may not have the present keys. They stay in use until there are new ones."""
+        self._answer = self.awaited = None
+        self._answered, self._trying_since = b"", now
+        self.due = self._ask_at = now if self.is_on else math.inf
+
+    def on_challenge(self, now: float) -> None:
+        """The peer has lost this end's session with its keys, or has yet to hear the answer in it."""
+        if self._answer is None:
+            self.renew(now)
+
+    def review(self, now: float) -> None:
+        if now >= self._step_at and self._sealer.ephemeral:
+            self._seal_with(self._sealer.ephemeral.successor(), now)
+
+    def message(self, round_trip: float, slowest: float, now: float) -> bytes:
+        """For a hello that leaves now."""
+        if self._initiator is None and now >= self._ask_at:
+            self._number += 1
+            ephemeral, offer = self._entropy(noise.KEY_BYTES), self._offer(self._number)
+            self._initiator = noise.Initiator(_psk(self._sealer.key), PROLOGUE, ephemeral, offer)
+            self._answer = self.awaited = None
+            self._trying_since = now
+        if self._initiator:
+            message = KEY_REQUEST + self._initiator.request
+        elif self._answer:
+            message = KEY_ANSWER + self._answer.message
+        else:
+            return b""
+        fastest = max(FIRST_RETRY, round_trip) if self._sealer.ephemeral else FIRST_RETRY
+        self.due = now + max(fastest, min(BACKOFF * (now - self._trying_since), slowest))
+        return message
+
+    def on_hello(self, hello: Hello, session: Session, now: float) -> None:
+        kind, message = hello.exchange[:1], hello.exchange[1:]
+        with suppress(noise.NoiseError):  # as for an answer to a request that has since been replaced
+            if kind == KEY_REQUEST:
+                self._on_request(message, hello, session, now)
+            elif kind == KEY_ANSWER and self._answer:  # each has answered a request that the other gave up
+                self.renew(now)
+            elif kind == KEY_ANSWER and self._initiator and self._may_work(now):
+                payload, keys = self._initiator.finish(message)
+                self._seal_with(EphemeralKey(_number_in(payload, hello, session), 0, keys.sending), now)
+                session.keys.add(EphemeralKey(self._number, 0, keys.receiving), now)
+                self._initiator = None
+                self.due = self._ask_at = now + RENEW_AFTER
+
+    def on_confirmed(self, now: float) -> None:
+        """The awaited packet has come."""
+        if self._answer:
+            self._seal_with(self._answer.sending, now)
+            self._answer = self.awaited = None
+            self.due = self._ask_at = now + RENEW_AFTER + RESPONDER_MARGIN
+
+    def _on_request(self, request: bytes, hello: Hello, session: Session, now: float) -> None:
+        if request == self._answered:
+            self.due = now if self._answer else self.due
+        elif self._initiator and self._initiator.request > request:
+            self.due = now
+        elif self._may_work(now):
+            responder = noise.Responder(_psk(session.key), PROLOGUE, request)
+            peers_number = _number_in(responder.payload, hello, session)
+            offer = self._offer(self._number + 1)
+            message, keys = responder.answer(self._entropy(noise.KEY_BYTES), offer)
+            self._initiator, self._number = None, self._number + 1
+            self.awaited = session.keys.add(EphemeralKey(self._number, 0, keys.receiving), now)
+            self._answer = _Answer(message, EphemeralKey(peers_number, 0, keys.sending))
+            self._answered, self._ask_at = request, now + ANSWER_PATIENCE
+            self.due = self._trying_since = now
+
+    def _offer(self, number: int) -> bytes:
+        return Offer(number % NUMBERS, self._sealer.session, self._features).pack()
+
+    def _seal_with(self, key: EphemeralKey, now: float) -> None:
+        self._sealer.use(key)
+        self._step_at = now + STEP_AFTER
+
+    def _may_work(self, now: float) -> bool:
+        if now < self._work_at:
+            return False
+        self._work_at = now + WORK_INTERVAL
+        return True
+
+
+def _psk(key: bytes) -> bytes:
+    return HKDF(SHA256(), noise.KEY_BYTES, salt=None, info=b"bncd noise").derive(key)
+
+
+def _number_in(payload: bytes, hello: Hello, session: Session) -> int:
+    offer = Offer.unpack(payload)
+    if (offer.session, offer.features) != (session.id, hello.features):
+        raise noise.NoiseError("the message was made for another hello")
+    return offer.exchange
