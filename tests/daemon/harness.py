@@ -259,6 +259,7 @@ class Bench(contextlib.ExitStack):
         self.key = self.write("key", new_key())
 
     def write(self, name, text):
+        (self.folder / name).touch(0o600)  # it may be a key
         (self.folder / name).write_text(text)
         return self.folder / name
 

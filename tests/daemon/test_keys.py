@@ -5,7 +5,9 @@ import sys
 
 import pytest
 
+from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.keys import new_key, read_keys
+from bncd.daemon.settings.loading import load_node
 
 KEY = "bncd-key-1-" + bytes(range(32)).hex()
 
@@ -66,3 +68,19 @@ def test_keygen_makes_a_fresh_key_that_others_cannot_read(tmp_path):
             subprocess.run([sys.executable, "-m", "bncd", "keygen"], stdout=output, check=True)
         assert stat.S_IMODE(file.stat().st_mode) == 0o640
     assert read_keys(files[0]) != read_keys(files[1])
+
+
+@pytest.mark.parametrize(("mode", "warnings"), [(0o600, 0), (0o640, 0), (0o644, 1)])
+def test_a_key_that_every_user_may_read_draws_one_warning(tmp_path, mode, warnings):
+    (tmp_path / "key").write_text(KEY)
+    (tmp_path / "key").chmod(mode)
+    (tmp_path / "bncd.toml").write_text('key_file = "key"\n[peers.far]\naddress = "far"\nkey_file = "key"')
+    setup = load_node({"config": str(tmp_path / "bncd.toml"), "next": "far"}, {})
+    assert ["chmod o-r" in warning for warning in setup.warnings] == [True] * warnings
+
+
+def test_forward_secrecy_cannot_be_required_of_a_one_way_link():
+    flags = {"insecure": True, "next": "far", "forward_secrecy": "require"}
+    assert load_node(flags, {}).config.peers["far"].forward_secrecy == "require"
+    with pytest.raises(SettingsError, match="needs a way back"):
+        load_node(flags | {"feedback": "off"}, {})

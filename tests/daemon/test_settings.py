@@ -38,6 +38,7 @@ app_target = "[::1]:514"
 @pytest.fixture
 def load(tmp_path):
     (tmp_path / "key").write_text(new_key())
+    (tmp_path / "key").chmod(0o600)
 
     def load(content, environment=None, **flags):
         file = tmp_path / "bncd.toml"
@@ -317,4 +318,5 @@ def test_the_examples_in_the_docs_are_valid(load, tmp_path, page):
     for text in examples:
         for name in re.findall(r'key_file = "(.*?)"', text):
             (tmp_path / name).write_text(new_key())
+            (tmp_path / name).chmod(0o600)
         assert load(text).warnings == ()

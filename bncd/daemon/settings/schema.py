@@ -9,7 +9,7 @@ from bncd.daemon.settings import kinds
 from bncd.daemon.settings.kinds import Kind
 from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address, Interface, Network
 from bncd.protocol import config
-from bncd.protocol.config import LinkConfig, Rate, Scheme, TunnelConfig
+from bncd.protocol.config import LinkConfig, Rate, Scheme, Secrecy, TunnelConfig
 
 Order = Literal["ordered", "immediate"]
 Urgency = Literal["high", "normal", "bulk"]
@@ -107,6 +107,9 @@ class LinkSettings(Table):
     dscp: Annotated[int, Setting(kinds.DSCP, "The mark on the packets sent: 0 to 63, or a name like ef.")] = (
         _LINK.dscp
     )
+    forward_secrecy: Annotated[
+        Secrecy, Setting(kinds.one_of(Secrecy), "With require, a peer that lacks forward secrecy is refused.")
+    ] = _LINK.forward_secrecy
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings import applications, members, values, ways
-from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE, read_keys
+from bncd.daemon.settings.keying import load_keys
+from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE
 from bncd.daemon.settings.schema import (
     LinkSettings,
     PeerSettings,
@@ -119,17 +120,19 @@ def _shared_keys(stated: Stated, settings: Settings) -> tuple[bytes, ...]:
             f"a key is required: {HOW_TO_MAKE_ONE}, copy it to every node and pass --key-file key "
             "(or --insecure, to run without one)"
         )
-    return _keys(settings.key_file, stated.origins["key_file"])
-
-
-def _keys(path: Path, origin: str) -> tuple[bytes, ...]:
-    try:
-        return read_keys(path)
-    except ValueError as error:
-        raise SettingsError(f"{origin}: {error}") from None
+    return load_keys(stated, settings.key_file, stated.origins["key_file"])
 
 
 def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
+    if settings.forward_secrecy == "require" and not settings.feedback:
+        name = (
+            f"the link to {settings.address}"
+            if isinstance(settings, PeerSettings) and settings.address
+            else "a link"
+        )
+        raise SettingsError(
+            f"{name} has feedback off and forward_secrecy require, but agreeing on keys needs a way back"
+        )
     return LinkConfig(
         keys,
         settings.rate,
@@ -138,11 +141,13 @@ def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
         settings.channel,
         settings.keepalive,
         settings.dscp,
+        forward_secrecy=settings.forward_secrecy,
     )
 
 
 def _peer_link(stated: Stated, name: str, peer: PeerSettings, shared: LinkConfig) -> LinkConfig:
-    keys = _keys(peer.key_file, f"{stated.file}: peers.{name}.key_file") if peer.key_file else shared.keys
+    origin = f"{stated.file}: peers.{name}.key_file"
+    keys = load_keys(stated, peer.key_file, origin) if peer.key_file else shared.keys
     return replace(_link(peer, keys), interface=peer.interface or "", metered=peer.metered)
 
 

@@ -23,8 +23,15 @@ Place = Literal["sending", "endpoint", "packets"]
 _LASTING: dict[Place, int] = {"sending": 2, "endpoint": 1, "packets": 5}
 _TEXTS = {"sending": causes.OF_SENDING, "endpoint": causes.OF_ENDPOINTS, "packets": causes.OF_PACKETS}
 # A working link drops a few of these: a top-up that came too late, or the first packets after a restart.
-_ROUTINE, ROUTINE_SHARE = ("expired", "replay", "unproven"), 0.05
-_LOGGED_WITH_THEIR_SENDER = ("version", "unknown_key", "unknown_tunnel", "unproven", "loop")  # by the node
+_ROUTINE, ROUTINE_SHARE = ("expired", "replay", "unproven", "unknown_session"), 0.05
+_LOGGED_WITH_THEIR_SENDER = (
+    "version",
+    "unknown_key",
+    "unknown_tunnel",
+    "unproven",
+    "no_forward_secrecy",
+    "loop",
+)
 _LOGGED_BY_THE_DAEMON = ("stranger", "own_packet", "no_interface")  # with the address or the interface
 
 log = logging.getLogger("bncd")

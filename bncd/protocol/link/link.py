@@ -18,6 +18,8 @@ from bncd.protocol.session.handshake import Handshake
 from bncd.protocol.session.inbound import Session
 from bncd.protocol.status import LinkCounters, LinkStatus, Way
 
+OWN_FEATURES = wire.STAMPS | wire.SECRECY  # every link has them, whatever its node does
+
 
 class Link:
     def __init__(
@@ -38,7 +40,7 @@ class Link:
         self.route: Route | None = None
         self.is_static = False  # it has no forward secrecy: the shared key seals all that it sends
         timers = Timers()
-        self.handshake = Handshake(context, config.keys[0], features | wire.STAMPS | wire.SECRECY, now)
+        self.handshake = Handshake(context, config.keys[0], features | OWN_FEATURES, now)
         self.liveness = Liveness(context, now)
         self.reporter = Reporter(config.channel, timers, now)
         self._sender = Sender(context, self.handshake, timers, self._hello, self._report, now)
@@ -112,8 +114,7 @@ class Link:
 
     def announce(self, features: int, now: float) -> None:
         """The peer learns of other features from the hello of a new session."""
-        if features | wire.STAMPS != self._features:
-            self._features = features | wire.STAMPS
+        if self.handshake.announce(features | OWN_FEATURES):
             self._sender.start_session(now)
 
     def dial(self, route: Route | None, now: float) -> None:

@@ -60,11 +60,11 @@ class KeyExchange:
         if on != self.is_on:
             self.is_on = on
             self._sealer.use(None)
-            self.start(self._sealer, now)
+            self.start(self._sealer, self._features, now)
 
-    def start(self, sealer: Sealer, now: float) -> None:
+    def start(self, sealer: Sealer, features: int, now: float) -> None:
         """The link has a new session of its own, to which nothing agreed so far applies."""
-        self._sealer, self._initiator = sealer, None
+        self._sealer, self._features, self._initiator = sealer, features, None
         self.renew(now)
 
     def renew(self, now: float) -> None:

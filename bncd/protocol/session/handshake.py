@@ -54,8 +54,13 @@ class Handshake:
     def start(self, key: bytes, now: float) -> None:
         """Begin a new session."""
         self.sealer = Sealer(key, self._context.entropy)
-        self.exchange.start(self.sealer, now)
+        self.exchange.start(self.sealer, self._features, now)
         self._enter(State.GREETING, now)
+
+    def announce(self, features: int) -> bool:
+        """True if they have changed, which calls for a new session."""
+        earlier, self._features = self._features, features
+        return features != earlier
 
     def forget_peer(self) -> None:
         self.peer = self.peer_node = None

@@ -43,6 +43,12 @@ LINK: list[Figure[LinkStatus]] = [
     Figure("up", lambda link: link.up, "bncd_link_up", "1 while the link is up."),
     Figure("feedback", lambda link: link.feedback, "bncd_link_feedback", "0 on a one-way link."),
     Figure(
+        "forward_secrecy",
+        lambda link: link.forward_secrecy,
+        "bncd_link_forward_secrecy",
+        "0 where the key file alone opens a recording of the link.",
+    ),
+    Figure(
         "silent_seconds",
         lambda link: link.silent_seconds,
         "bncd_link_silent_seconds",
