@@ -48,6 +48,7 @@ def test_a_named_metrics_port_that_is_taken_is_status_1():
 
 def test_check_says_what_the_node_would_do(tmp_path):
     (tmp_path / "key").write_text(new_key())
+    (tmp_path / "key").chmod(0o600)
     (tmp_path / "bncd.toml").write_text(
         'key_file = "key"\nrate = "6 Mbit"\n[tunnels.camera]\nnext = "roof.local"'
     )

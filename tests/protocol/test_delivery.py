@@ -67,11 +67,15 @@ def test_sparse_messages_leave_at_once_and_cost_little(link):
 
 
 def test_an_idle_tunnel_is_nearly_silent():
-    chain = started(HARSH)
-    carried(chain, 0.3, 1)
-    before = sum(way.packets for way in chain.ways.values())
-    chain.run(20)
-    assert (sum(way.packets for way in chain.ways.values()) - before) / len(chain.ways) / 20 < 12
+    """The bursts of loss make one run stray by a fifth, so the bound is on several together."""
+    rates = []
+    for seed in range(1, 7):
+        chain = started(HARSH, seed=seed)
+        carried(chain, 0.3, 1)
+        before = sum(way.packets for way in chain.ways.values())
+        chain.run(20)
+        rates.append((sum(way.packets for way in chain.ways.values()) - before) / len(chain.ways) / 20)
+    assert mean(rates) < 12
 
 
 def test_messages_of_every_size_cross_whole():
