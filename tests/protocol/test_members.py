@@ -96,6 +96,7 @@ def test_an_idle_death_is_noticed_and_a_restart_rejoins():
     graph = settled(ring(5))
     graph.hosts["n2"].kill()
     assert graph.settle(measured=False) < 5
+    graph.run(1)  # for the log to catch up
     graph.hosts["n2"].start()
     assert graph.settle(measured=False) < 2
     graph.hosts["n2"].start()  # too soon for anyone to miss it
