@@ -112,7 +112,7 @@ class Host:
                 self._network.send(self, packet, route)
         self._wake_at(node.deadline)
         self.log += [notice.text for notice in notices]
-        for tunnel, flow, messages, is_reply in deliveries:
+        for tunnel, flow, messages, is_reply, _ in deliveries:
             for message in messages:
                 self.on_delivery(Arrival(tunnel, flow, message, is_reply))
 

@@ -15,6 +15,7 @@ INSECURE_KEY = bytes(KEY_BYTES)  # known to all, so it guards against damage alo
 MAX_PEERS = 64  # configured ones; as many more may call in
 MAX_TUNNELS = 64
 MAX_PATHS = 8  # next hops of one tunnel
+MAX_DESTINATIONS = 64  # of one tunnel in a mesh
 MAX_KEYS = 4  # of one peer
 MAX_NAME_BYTES = 64
 MAX_HOPS = 32
@@ -105,7 +106,10 @@ class Ending:
 
 @dataclass(frozen=True)
 class TunnelConfig:
-    """With `next` a tunnel passes through, or `starts` here; without, it ends here."""
+    """With `next` a tunnel passes through, or `starts` here; without, it ends here.
+
+    In a mesh it `starts` with `to` in place of `next`, and may end here as well.
+    """
 
     next: tuple[str, ...] = ()  # peers that all lead to the same destination
     starts: bool = False
@@ -117,10 +121,15 @@ class TunnelConfig:
     block_size: int | None = None
     block_packets: int | None = None
     hops: int = 4
+    to: tuple[str, ...] = ()  # members, which each get a copy
     paths: int = 4  # the most in use at once
     priority: Priority = Priority.NORMAL
     bulk: bool = False  # a file: with no way back, spend more on the outer code to lose nothing
     ending: Ending | None = None  # if an application here takes what arrives
+
+    @property
+    def urgency(self) -> Priority:
+        return Priority.BULK if self.bulk else self.priority
 
     @property
     def planning(self) -> tuple[object, ...]:

@@ -12,6 +12,8 @@ from bncd.protocol.flows import Flows
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.status import Drop
+from bncd.protocol.stream.destination import Destination
+from bncd.protocol.stream.junction import Junction
 from bncd.protocol.wire.flooding import MAP_FRAMES
 
 
@@ -86,6 +88,10 @@ class Dispatcher:
                 link.reporter.on_probe(now)
             case _ if kind in MAP_FRAMES:
                 self._mesh.on_frame(link, kind, body, now)
+            case wire.PIN:
+                flow, hops, content = wire.unpack_routed(body)
+                link.reporter.ask(now)
+                self._flows.on_pin(flow, link, hops + 1, wire.Pin.unpack(content), now)
             case _ if kind == wire.BEACON or kind >= wire.END_TO_END:
                 self._on_routed(link, kind, body, now)
             case _:
@@ -109,21 +115,19 @@ class Dispatcher:
             return
         if isinstance(inflow, Relay):
             is_urgent = inflow.is_busy or kind == wire.ACK
-            self._pass_on(inflow.outflow.link, _Routed(kind, flow, hops, content), now, is_urgent=is_urgent)
-        elif kind == wire.ACK:
-            self._on_ack(flow, content, now)
-        elif kind != wire.PROBE:
+            for outflow in inflow.fan.outflows:
+                self._pass_on(outflow.link, _Routed(kind, flow, hops, content), now, is_urgent=is_urgent)
+        elif kind not in (wire.PROBE, wire.ACK):
             self._context.drop(Drop.UNKNOWN_FRAME)
+        if kind == wire.ACK and isinstance(inflow, Destination | Junction):
+            # In a tree it may be about another destination's replies, which is no fault.
+            self._flows.streams.on_ack(wire.Ack.unpack(content), flow, now)
 
     def _on_ack_to_source(self, link: Link, flow: bytes, hops: int, content: bytes, now: float) -> None:
         """It needs no flow of its own, here or on the way."""
         if relay := self._flows.answered_relay(flow, link):
             self._pass_on(relay.link, _Routed(wire.ACK, flow, hops, content), now, is_urgent=relay.is_busy)
-        else:
-            self._on_ack(flow, content, now)
-
-    def _on_ack(self, flow: bytes, content: bytes, now: float) -> None:
-        if not self._flows.streams.on_ack(wire.Ack.unpack(content), flow, now):
+        elif not self._flows.streams.on_ack(wire.Ack.unpack(content), flow, now):
             self._context.drop(Drop.UNKNOWN_FLOW)
 
     def _pass_on(self, link: Link, routed: _Routed, now: float, *, is_urgent: bool) -> None:

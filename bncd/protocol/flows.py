@@ -4,23 +4,31 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from bncd.coding.serial import unwrap
 from bncd.protocol.budget import Account, Budget
 from bncd.protocol.config import MAX_HOPS, MAX_LATENCY, TunnelConfig
 from bncd.protocol.context import Context
 from bncd.protocol.flow.failover import Failover
+from bncd.protocol.flow.fan import Branch, Fan
 from bncd.protocol.flow.inflow import Inflow
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.link.link import Link
+from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
+from bncd.protocol.pinning import follow
 from bncd.protocol.status import Drop, TunnelStatus
 from bncd.protocol.stream.destination import Destination
+from bncd.protocol.stream.junction import Junction
 from bncd.protocol.stream.source import Source
 from bncd.protocol.streams import Streams
 from bncd.protocol.wire import (
+    SERIAL_BITS,
+    Pin,
     epoch_of,
     has_sound_epoch,
+    is_pinned,
     is_reply,
     parent_of,
     tunnel_tag,
@@ -36,13 +44,13 @@ Onward = tuple[TunnelConfig, list[Link]]
 
 
 class Flows:
-    def __init__(self, context: Context, peers: Peers) -> None:
+    def __init__(self, context: Context, peers: Peers, mesh: Mesh) -> None:
         self.memory = Budget(MEMORY_BUDGET)
-        self.streams = Streams(context, peers, self.memory)
+        self.streams = Streams(context, peers, mesh, self.memory)
         self.inflows: dict[bytes, Inflow] = {}
         self.listed: list[Inflow] = []  # a flow stands before the replies to it
         self._context = context
-        self._peers = peers
+        self._peers, self._mesh = peers, mesh
         self._tunnels: dict[bytes, Tunnel] = {}  # by tag
         self._tags: dict[str, bytes] = {}  # by name
         self._by_epoch: dict[bytes, Inflow] = {}
@@ -99,13 +107,41 @@ class Flows:
         inflow = self.inflows.get(flow)
         if inflow and link is inflow.link and hops == inflow.hops:
             return inflow
-        found = (
-            self._redirect(inflow, link, hops, block, now) if inflow else self._admit(flow, link, hops, now)
-        )
+        if is_pinned(flow):  # and its pin has not come this way
+            found: Inflow | Drop = Drop.UNKNOWN_FLOW
+        elif inflow:
+            found = self._redirect(inflow, link, hops, block, now)
+        else:
+            found = self._admit(flow, link, hops, now)
         if isinstance(found, Drop):
             self._context.drop(found, packets)
             return None
         return found
+
+    def on_pin(self, flow: bytes, link: Link, hops: int, pin: Pin, now: float) -> None:
+        """Take a flow of the mesh, or give it the way that its source now wants. Raises MalformedError."""
+        inflow = self.inflows.get(flow)
+        if (
+            inflow
+            and inflow.pin
+            and unwrap(pin.version, inflow.pin.version, SERIAL_BITS) < inflow.pin.version
+        ):
+            return  # from a relay of its former way
+        ends_here, branches = follow(self._mesh, pin)
+        tunnel = self._ending_tunnel(pin, link, now) if ends_here else None
+        if not tunnel and not branches:
+            self._context.drop(Drop.UNKNOWN_TUNNEL if ends_here else Drop.UNKNOWN_FLOW)
+            return
+        if inflow and _role_of(inflow) == (bool(tunnel), bool(branches)):
+            if (link, hops) != (inflow.link, inflow.hops):
+                inflow.arrive_by(link, hops)
+                self._has_turned = True
+            if isinstance(inflow, Relay):
+                inflow.fan.use(branches, inflow.tunnel.config, hops, now)
+        else:
+            inflow = self._admit_pinned(flow, link, hops, tunnel or pin.tunnel, branches, now)
+        if inflow:
+            inflow.on_pin(pin, now)
 
     def status(self, now: float) -> list[TunnelStatus]:
         return [self._tunnel_status(tunnel, now) for tunnel in self._tunnels.values()]
@@ -117,7 +153,7 @@ class Flows:
         return TunnelStatus(
             name=tunnel.name,
             role="source" if config.starts else "relay" if config.next else "destination",
-            next=",".join(config.next) or None,
+            next=",".join(config.next or config.to) or None,
             flows=len(inflows) + sum(len(source.subflows) for source in sources),
             blocks=sum(len(inflow.blocks) for inflow in inflows) + sum(source.blocks for source in sources),
             queue_bytes=sum(source.queue_bytes for source in sources),
@@ -130,9 +166,11 @@ class Flows:
     def _reroute_inflows(self, now: float) -> None:
         for flow in self.listed:
             is_known = self._tunnels.get(self._tags.get(flow.tunnel.name, b"")) is flow.tunnel
-            if is_known and isinstance(flow, Relay):
+            if not (is_known or flow.tunnel.is_transit):
+                self._close(flow, now)
+            elif isinstance(flow, Relay) and not flow.pin:
                 self._steer(flow, now)
-            elif not is_known or (flow.tunnel.config.next and not is_reply(flow.flow)):
+            elif flow.tunnel.config.next and not is_reply(flow.flow):
                 self._close(flow, now)
 
     def _steer(self, relay: Relay, now: float) -> None:
@@ -145,8 +183,7 @@ class Flows:
         if link is not outflow.link and outflow.link in links:
             text = f"tunnel {relay.tunnel.name} now goes by {link.name} in place of {outflow.link.name}"
             self._context.notice(("failover", relay.tunnel.name, link.name), now, text, "info")
-        if (settings, link, hops) != (outflow.settings, outflow.link, outflow.hops):
-            outflow.reconfigure(settings, link, hops, now)
+        relay.fan.use([Branch(link)], settings, hops, now)
 
     def _onward(self, flow: bytes, tunnel: Tunnel, hops: int) -> Onward:
         """How a flow may leave that has crossed this many links. Replies retrace what they answer."""
@@ -174,8 +211,8 @@ class Flows:
         return inflow
 
     def _admit(self, flow: bytes, link: Link, hops: int, now: float) -> Inflow | Drop:
-        if not has_sound_epoch(flow) or epoch_of(flow) in self._by_epoch or hops > MAX_HOPS:
-            return Drop.LOOP if hops > MAX_HOPS else Drop.MALFORMED
+        if refusal := self._refusal(flow, hops):
+            return refusal
         tunnel = self._answered_tunnel(flow, link) if is_reply(flow) else self._named_tunnel(flow, link, now)
         if isinstance(tunnel, Drop):
             return tunnel
@@ -183,15 +220,53 @@ class Flows:
         if entry.room <= 0 and not self._make_room(entry, link, now):
             return Drop.TABLE_FULL
         inflow = self._new_inflow(flow, tunnel, link, hops, now)
-        if inflow is None:
-            return Drop.UNKNOWN_FLOW
+        return self._enter(inflow, entry) if inflow else Drop.UNKNOWN_FLOW
+
+    def _admit_pinned(
+        self, flow: bytes, link: Link, hops: int, tunnel: Tunnel | str, branches: list[Branch], now: float
+    ) -> Inflow | None:
+        """`tunnel` is only a name if the flow does not end here. It replaces the flow in any former role."""
+        if isinstance(tunnel, str):
+            tunnel = Tunnel(tunnel, TunnelConfig(), now, is_transit=True)
+        entry = self._table.account(link.name, tunnel.name)
+        has_room = entry.room > 0 or self._make_room(entry, link, now)
+        former, refusal = self.inflows.get(flow), self._refusal(flow, hops)
+        if refusal or not has_room or not is_pinned(flow):
+            self._context.drop(refusal or (Drop.MALFORMED if has_room else Drop.TABLE_FULL))
+            return None
+        # The new destination comes first, so that the stream's sink lives on and nothing is delivered twice.
+        destination = None if tunnel.is_transit else self.streams.end(flow, tunnel, link, hops, now)
+        if former:
+            self._close(former, now)
+        if destination and not branches:
+            return self._enter(destination, entry)
+        context, memory = self._context, self.memory.account(link.name, tunnel.name)
+        fan = Fan(context, flow, hops, tunnel.config, branches, now)
+        if destination:
+            return self._enter(Junction(context, destination, fan, memory, now), entry)
+        return self._enter(Relay(context, tunnel, link, fan, memory, now), entry)
+
+    def _refusal(self, flow: bytes, hops: int) -> Drop | None:
+        if hops > MAX_HOPS or (is_pinned(flow) and self.streams.sending(flow)):
+            return Drop.LOOP
+        namesake = self._by_epoch.get(epoch_of(flow))
+        return Drop.MALFORMED if not has_sound_epoch(flow) or (namesake and namesake.flow != flow) else None
+
+    def _enter(self, inflow: Inflow, entry: Account) -> Inflow:
         entry.charge(1)
         self._entries[inflow] = entry
-        self.inflows[flow] = self._by_epoch[epoch_of(flow)] = inflow
+        self.inflows[inflow.flow] = self._by_epoch[epoch_of(inflow.flow)] = inflow
         self.listed = list(self.inflows.values())
-        if isinstance(inflow, Destination):
-            self._has_turned = True
+        self._has_turned |= isinstance(inflow, Destination | Junction)
         return inflow
+
+    def _ending_tunnel(self, pin: Pin, link: Link, now: float) -> Tunnel | None:
+        tunnel = self._tunnels.get(self._tags.get(pin.tunnel, b""))
+        if tunnel and not tunnel.config.next:
+            return tunnel
+        text = f"{pin.origin or link.name} sends tunnel {pin.tunnel} to this node, where it does not end"
+        self._context.notice((Drop.UNKNOWN_TUNNEL, link.name), now, text)
+        return None
 
     def _named_tunnel(self, flow: bytes, link: Link, now: float) -> Tunnel | Drop:
         tunnel = self._tunnels.get(parent_of(flow))
@@ -208,14 +283,15 @@ class Flows:
         answered = link.scheduler.flows.get(parent_of(reply))
         if not isinstance(answered, Outflow) or is_reply(answered.flow):
             return Drop.UNKNOWN_FLOW
-        return self._tunnels[parent_of(answered.flow)]
+        holder = self._by_epoch.get(answered.epoch) or self.streams.sending(answered.flow)
+        return holder.tunnel if holder else Drop.UNKNOWN_FLOW
 
     def _new_inflow(self, flow: bytes, tunnel: Tunnel, link: Link, hops: int, now: float) -> Inflow | None:
         settings, links = self._onward(flow, tunnel, hops)
         if links:
             context, memory = self._context, self.memory.account(link.name, tunnel.name)
-            outflow = Outflow(context, flow, hops, settings, Failover().choose(links, None, now), now)
-            return Relay(context, tunnel, link, outflow, memory, now)
+            fan = Fan(context, flow, hops, settings, [Branch(Failover().choose(links, None, now))], now)
+            return Relay(context, tunnel, link, fan, memory, now)
         if is_reply(flow) and parent_of(flow) in self._by_epoch:  # it should pass through, but has no way on
             return None
         return self.streams.end(flow, tunnel, link, hops, now)
@@ -241,5 +317,10 @@ class Flows:
         del self.inflows[flow.flow], self._by_epoch[epoch_of(flow.flow)]
         self._entries.pop(flow).charge(-1)
         self.listed = list(self.inflows.values())  # a new list, so that a loop over the old one may go on
-        if isinstance(flow, Destination):
-            self.streams.let_go(flow, now)
+        if isinstance(flow, Destination | Junction):
+            self.streams.let_go(flow if isinstance(flow, Destination) else flow.destination, now)
+
+
+def _role_of(inflow: Inflow) -> tuple[bool, bool]:
+    """Whether it ends here, and whether it goes on."""
+    return isinstance(inflow, Destination | Junction), isinstance(inflow, Relay)

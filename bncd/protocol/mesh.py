@@ -70,6 +70,12 @@ class Mesh:
                 return adjacency.link
         return None
 
+    def neighbours(self) -> dict[str, Link]:
+        """By every name under which `link_to` finds one."""
+        names = [(name, node) for node in self._neighbours.best if (name := self._map.name_of(node))]
+        spellings = [spelling for name, node in names for spelling in (name, alias(name, node))]
+        return {spelling: link for spelling in spellings if (link := self.link_to(spelling))}
+
     def routes(self, destination: str, current: Sequence[Route], most: int) -> list[Route]:
         """The best first, and each later one as far apart from the earlier as can be."""
         return self._router.routes(destination, current, most) if self._can_reach(destination) else []

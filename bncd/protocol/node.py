@@ -43,7 +43,7 @@ class Node:
         self._gate = Gate(self._context, self._peers)
         self.mesh = Mesh(self._context, self._peers, config, now)
         self.discovery = Discovery(self._context, self._peers)
-        self._flows = Flows(self._context, self._peers)
+        self._flows = Flows(self._context, self._peers, self.mesh)
         self._dispatcher = Dispatcher(self._context, self._flows, self.mesh)
         self._streams = self._flows.streams
         self._ticker = Ticker(now)
@@ -78,10 +78,14 @@ class Node:
             if link:
                 self._dispatcher.dispatch(link, opened, waited, now)
 
-    def submit(self, tunnel: str, messages: list[bytes], now: float, lane: int = 0) -> None:
-        """Send messages along a tunnel that starts here. Lanes take turns, and each keeps its order."""
+    def submit(self, tunnel: str, messages: list[bytes], now: float, lane: int = 0, to: str = "") -> None:
+        """Send messages along a tunnel that starts here, or on any tunnel `to` a member of the mesh.
+
+        Lanes take turns, and each keeps its order.
+        """
         self._arrivals += len(messages)
-        self._streams.source(tunnel).submit(messages, now, lane)
+        source = self._streams.towards(tunnel, to, now) if to else self._streams.source(tunnel)
+        source.submit(messages, now, lane)
 
     def reply(self, flow: int, messages: list[bytes], now: float, lane: int = 0) -> bool:
         """Send messages back to the source of a delivery. False if that flow is gone."""
@@ -122,7 +126,7 @@ class Node:
         return min((source.easy_bytes for source in self._streams.starting_here(tunnel)), default=math.inf)
 
     def flows(self, tunnel: str) -> list[int]:
-        """The streams that end here, the most recently heard first."""
+        """The streams that end here and did not come through a mesh, the most recently heard first."""
         return self._streams.ending_here(tunnel)
 
     def hops(self, flow: int) -> int | None:

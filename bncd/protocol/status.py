@@ -47,6 +47,7 @@ class Delivery(NamedTuple):
     flow: int  # names the stream, whichever path it took; at the destination, what `Node.reply` takes
     messages: list[bytes]
     is_reply: bool
+    origin: str | None = None  # in a mesh, the source's name, which is empty for a guest
 
 
 class Notice(NamedTuple):
@@ -171,7 +172,7 @@ class PathStatus:
 class SubflowStatus:
     """One of a source's paths."""
 
-    name: str  # its first hop
+    name: str  # its first hop; in a mesh its route, or the destinations of a tree
     flow: bytes
     state: PathState
     is_metered: bool

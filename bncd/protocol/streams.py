@@ -3,32 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from weakref import WeakSet
 
 from bncd.protocol import wire
 from bncd.protocol.budget import Budget
-from bncd.protocol.config import Priority
 from bncd.protocol.context import Context
-from bncd.protocol.flow.failover import Failover
+from bncd.protocol.flow.fan import Branch
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.link.link import Link
+from bncd.protocol.mesh import Mesh
+from bncd.protocol.next_hops import NextHops
 from bncd.protocol.peers import Peers
+from bncd.protocol.pinning import Itinerary
 from bncd.protocol.stream.destination import Destination
 from bncd.protocol.stream.sink import Sink
 from bncd.protocol.stream.source import Source
 from bncd.protocol.stream.subflow import Leg
 
 APPLICATION = ""  # in place of a link's name, for what enters the tunnel here
+MAX_ON_DEMAND = 256  # streams; one for each member of the largest mesh
+IDLE_SECONDS = 10.0  # after which such a stream is dropped, since its pins and probes take air time
 MAX_REMEMBERED = 512  # as many as there may be flows
 
 
 class Streams:
-    def __init__(self, context: Context, peers: Peers, memory: Budget) -> None:
+    def __init__(self, context: Context, peers: Peers, mesh: Mesh, memory: Budget) -> None:
         self.sources: list[Source] = []  # replies too
-        self._context, self._peers, self._memory = context, peers, memory
-        self._started: dict[str, Source] = {}  # by tunnel
-        self._failovers: dict[Source, Failover] = {}
-        self._told_mute: WeakSet[Source] = WeakSet()
+        self._context, self._peers, self._mesh, self._memory = context, peers, mesh, memory
+        self._tunnels: dict[str, Tunnel] = {}
+        self._started: dict[str, NextHops | Itinerary] = {}  # by tunnel
+        self._on_demand: dict[tuple[str, str], Itinerary] = {}  # by tunnel and member
+        self._used_at: dict[Itinerary, float] = {}
         self._repliers: dict[Sink, Source] = {}
         self._by_epoch: dict[bytes, Source] = {}
         self._sinks: dict[bytes, Sink] = {}  # by stream
@@ -39,21 +43,29 @@ class Streams:
         ] = {}  # of forgotten streams, so that a long outage is counted too
 
     def reconfigure(self, tunnels: list[Tunnel], now: float) -> None:
-        starting = {tunnel.name: tunnel for tunnel in tunnels if tunnel.config.starts and tunnel.config.next}
-        for name, source in list(self._started.items()):
-            if starting.get(name) is not source.tunnel:
-                del self._failovers[self._started.pop(name)]
-                self._stop(source, now)
-        for name, tunnel in starting.items():
-            if name not in self._started:
-                stream = wire.tunnel_tag(name) + wire.new_epoch(self._context.entropy(wire.EPOCH_BYTES))
-                source = self._started[name] = self._start(tunnel, stream, now)
-                self._failovers[source] = Failover()
+        self._tunnels = {tunnel.name: tunnel for tunnel in tunnels}
+        for name, paths in list(self._started.items()):
+            tunnel = paths.source.tunnel
+            has_way = tunnel.config.to if isinstance(paths, Itinerary) else tunnel.config.next
+            if self._tunnels.get(name) is not tunnel or not (tunnel.config.starts and has_way):
+                self._stop(self._started.pop(name).source, now)
+        for (name, member), itinerary in list(self._on_demand.items()):
+            if self._tunnels.get(name) is not itinerary.source.tunnel:
+                self._dismiss((name, member), now)
+        for name, tunnel in self._tunnels.items():
+            if name not in self._started and tunnel.config.starts and tunnel.config.next:
+                source = self._start(tunnel, wire.tunnel_tag(name), now)
+                self._started[name] = NextHops(self._context, self._peers, source)
+            elif name not in self._started and tunnel.config.starts and tunnel.config.to:
+                self._started[name] = self._new_itinerary(tunnel, None, now)
         self.reroute(now)
 
     def reroute(self, now: float) -> None:
-        for source in self._started.values():
-            self._lay_paths(source, now)
+        for paths in self._started.values():
+            paths.lay(now)
+        for key, itinerary in list(self._on_demand.items()):
+            if now - self._used_at[itinerary] > IDLE_SECONDS + itinerary.source.tunnel.config.latency:
+                self._dismiss(key, now)
         for sink, source in list(self._repliers.items()):
             if not self._retrace(sink, source, now):
                 self._stop(self._repliers.pop(sink), now)
@@ -61,19 +73,31 @@ class Streams:
     def review(self, now: float) -> None:
         for sink in self._sinks.values():
             sink.review(now)
-        for source in self._started.values():
-            if len(source.tunnel.config.next) > 1:
-                self._lay_paths(source, now)
+        for paths in (*self._started.values(), *self._on_demand.values()):
+            paths.review(now)
         for source in self.sources:
             source.review(now)
 
     # Streams that start here
 
     def source(self, tunnel: str) -> Source:
-        return self._started[tunnel]
+        return self._started[tunnel].source
 
     def started(self, tunnel: str) -> Source | None:
-        return self._started.get(tunnel)
+        return self._started[tunnel].source if tunnel in self._started else None
+
+    def towards(self, tunnel: str, member: str, now: float) -> Source:
+        """The stream to a member of the mesh. It is made on demand, and dropped when it falls idle."""
+        itinerary = self._on_demand.get((tunnel, member))
+        if itinerary is None:
+            if len(self._on_demand) >= MAX_ON_DEMAND:
+                self._dismiss(min(self._on_demand, key=lambda key: self._used_at[self._on_demand[key]]), now)
+            itinerary = self._on_demand[tunnel, member] = self._new_itinerary(
+                self._tunnels[tunnel], member, now
+            )
+            itinerary.lay(now)
+        self._used_at[itinerary] = now
+        return itinerary.source
 
     def starting_here(self, tunnel: str) -> list[Source]:
         return [source for source in self.sources if source.tunnel.name == tunnel]
@@ -89,9 +113,7 @@ class Streams:
             return self._repliers[sink] if sink else None
         if all(arm.link.is_closed for arm in self._arms[sink]):
             return None
-        # The rows of a former replier may still be known at the source, so each has an epoch of its own.
-        epoch = wire.new_epoch(self._context.entropy(wire.EPOCH_BYTES))
-        source = self._repliers[sink] = self._start(sink.tunnel, wire.epoch_of(sink.stream) + epoch, now)
+        source = self._repliers[sink] = self._start(sink.tunnel, wire.epoch_of(sink.stream), now)
         self._retrace(sink, source, now)
         return source
 
@@ -102,7 +124,16 @@ class Streams:
             source.on_ack(ack, wire.slot_of(flow), now)
         return source is not None
 
-    def _start(self, tunnel: Tunnel, stream: bytes, now: float) -> Source:
+    def _new_itinerary(self, tunnel: Tunnel, member: str | None, now: float) -> Itinerary:
+        return Itinerary(self._context, self._mesh, self._start(tunnel, wire.MESH_TAG, now), member, now)
+
+    def _dismiss(self, key: tuple[str, str], now: float) -> None:
+        itinerary = self._on_demand.pop(key)
+        del self._used_at[itinerary]
+        self._stop(itinerary.source, now)
+
+    def _start(self, tunnel: Tunnel, parent: bytes, now: float) -> Source:
+        stream = parent + wire.new_epoch(self._context.entropy(wire.EPOCH_BYTES))
         memory = self._memory.account(APPLICATION, tunnel.name)
         source = Source(self._context, tunnel, stream, memory, now)
         self._by_epoch[wire.epoch_of(stream)] = source
@@ -114,38 +145,14 @@ class Streams:
         del self._by_epoch[wire.epoch_of(source.stream)]
         self.sources = [each for each in self.sources if each is not source]
 
-    def _lay_paths(self, source: Source, now: float) -> None:
-        """Until the destination answers, it may be one that decodes each flow apart, so one must do."""
-        config, answers = source.tunnel.config, source.answers
-        named = {self._peers.link_to(name): name for name in reversed(config.next)}
-        links = sorted(
-            dict.fromkeys(map(self._peers.link_to, config.next)), key=lambda link: link.config.metered
-        )
-        legs = {slot: Leg(named[link], link, config, link.config.metered) for slot, link in enumerate(links)}
-        if not answers.has_answered:
-            outflow = source.subflows[0].outflow if source.subflows else None
-            taken = legs[links.index(self._failovers[source].choose(links, outflow, now))]
-            legs = {0: taken} if answers.is_mute else legs | {0: taken}
-        if answers.is_mute and len(links) > 1 and source not in self._told_mute:
-            self._told_mute.add(source)
-            text = (
-                f"tunnel {source.tunnel.name}: the destination does not acknowledge, so it is probably of "
-                "release 0.1.0; one path is used at a time, and what a dying path holds may be lost"
-            )
-            self._context.notice(("mute", source.stream), now, text)
-        terms = wire.Terms(
-            Priority.BULK if config.bulk else config.priority, config.paths, has_choice=len(links) > 1
-        )
-        source.use(legs, terms, now, is_split=answers.has_answered)
-
     def _retrace(self, sink: Sink, source: Source, now: float) -> bool:
         """Send replies back over the stream's own paths. False if it has none left."""
         arms = [arm for arm in self._arms[sink] if not arm.link.is_closed]
         legs = {}
-        for arm in sorted(arms, key=lambda arm: arm.probe.place if arm.probe else wire.SLOTS):
+        for arm in sorted(arms, key=lambda arm: _preference(arm, now)):
             settings = replace(sink.tunnel.config, hops=arm.hops)
             is_metered = arm.link.config.metered or bool(arm.probe and arm.probe.is_metered)
-            legs[wire.slot_of(arm.flow)] = Leg(arm.link.name, arm.link, settings, is_metered)
+            legs[wire.slot_of(arm.flow)] = Leg(arm.link.name, (Branch(arm.link),), settings, is_metered)
         if legs:
             source.use(legs, sink.terms, now, is_split=sink.terms is not None)
         return bool(legs)
@@ -153,8 +160,8 @@ class Streams:
     # Streams that end here
 
     def ending_here(self, tunnel: str) -> list[int]:
-        """The most recently heard first."""
-        sinks = [sink for sink in self._by_id.values() if sink.tunnel.name == tunnel]
+        """Those that did not come through a mesh, the most recently heard first."""
+        sinks = [sink for sink in self._by_id.values() if sink.tunnel.name == tunnel and sink.origin is None]
         return [sink.id for sink in sorted(sinks, key=lambda sink: -self.last_heard(sink).heard_at)]
 
     def last_heard(self, sink: Sink) -> Destination:
@@ -197,3 +204,9 @@ class Streams:
             self._last_numbers[sink.stream] = sink.sequencer.next_number
             if len(self._last_numbers) > MAX_REMEMBERED:
                 del self._last_numbers[next(iter(self._last_numbers))]
+
+
+def _preference(arm: Destination, now: float) -> tuple[int, float]:
+    """The source's order of its paths. One that it has stopped probing, it has given up."""
+    is_current = now - arm.probed_at < 3 * arm.link.liveness.keepalive
+    return arm.probe.place if arm.probe and is_current else wire.SLOTS, -arm.probed_at

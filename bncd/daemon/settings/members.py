@@ -16,7 +16,7 @@ MAX_CLAIM_BYTES = MAX_RECORD_BYTES - 2 * MAX_PEERS * LINK_BYTES
 
 
 def ending_of(tunnel: TunnelSettings) -> Ending | None:
-    if tunnel.next or not (tunnel.app_target or tunnel.tun or tunnel.receive_dir):
+    if tunnel.next or not (tunnel.target or tunnel.tun or tunnel.inbox):
         return None
     return Ending(tuple(address.ip for address in tunnel.tun_address))
 
@@ -25,6 +25,20 @@ def check_named(stated: Stated, settings: Settings) -> None:
     for key in ("peer", "discover"):
         if getattr(settings, key) and not settings.name:
             raise SettingsError(f"{stated.origins[key]}: is for a member of a mesh; give this node a --name")
+
+
+def check_destinations(stated: Stated, settings: Settings, name: str, tunnel: TunnelSettings) -> None:
+    if not tunnel.to:
+        return
+    origin = stated.spell(name, "to")
+    if not settings.name:
+        raise SettingsError(f"{origin}: is for a member of a mesh; give this node a --name")
+    if tunnel.next:
+        raise SettingsError(f"{origin}: takes the place of next; give only one of them")
+    if not tunnel.app_listen:
+        raise SettingsError(f"{origin}: needs app_listen; packets of a tun find their member by its address")
+    if settings.name in tunnel.to:
+        raise SettingsError(f"{origin}: '{settings.name}' is this node itself")
 
 
 def check_member(

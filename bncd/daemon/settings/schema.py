@@ -133,6 +133,14 @@ class RoleSettings(Table):
             "Several, with commas, are ways to the same destination.",
         ),
     ] = ()
+    to: Annotated[
+        tuple[str, ...],
+        Setting(
+            kinds.MEMBER_NAMES,
+            "In a mesh, in place of --next: the members to deliver to. Each gets a copy.",
+            for_send=False,
+        ),
+    ] = ()
     app_listen: Annotated[
         Address | None,
         Setting(kinds.LOCAL_ADDRESS, "At the source: where the UDP application sends.", for_send=False),
@@ -235,17 +243,17 @@ class TunnelSettings(RoleSettings, TunnelOptions):
     @property
     def role(self) -> Literal["source", "relay", "destination"]:
         if not self.next:
-            return "destination"
+            return "source" if self.to else "destination"
         return "source" if self.app_listen or self.tun else "relay"
 
     @property
     def entrance(self) -> Address | None:
         """`app_listen`, where the role uses it. The next three are alike."""
-        return self.app_listen if self.next else None
+        return self.app_listen if self.next or self.to else None
 
     @property
     def target(self) -> Address | None:
-        return None if self.next else self.app_target
+        return None if self.next or self.entrance else self.app_target
 
     @property
     def origin(self) -> Address | None:

@@ -62,6 +62,7 @@ def node_setup(stated: Stated) -> Setup:
     if not tunnels and not settings.name:
         raise SettingsError(NO_ROLE)
     for name, tunnel in tunnels.items():
+        members.check_destinations(stated, settings, name, tunnel)
         _check_role(stated, name, tunnel)
         _check_block(stated, name, tunnel)
     _check_shared_endpoints(stated, tunnels)
@@ -181,6 +182,7 @@ def _tunnel_config(tunnel: TunnelSettings) -> TunnelConfig:
         block_packets=tunnel.block_packets,
         hops=tunnel.hops,
         ending=members.ending_of(tunnel),
+        to=tunnel.to,
         paths=tunnel.paths,
         priority=Priority[tunnel.priority.upper()],
     )
@@ -190,15 +192,16 @@ def _check_role(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
     if tunnel.role == "destination" and not (tunnel.app_target or tunnel.tun or tunnel.receive_dir):
         if tunnel.app_listen:
             raise SettingsError(
-                f"{stated.spell(name, 'app_listen')}: a source also needs a next hop (--next)"
+                f"{stated.spell(name, 'app_listen')}: a source also needs a next hop (--next), or --to"
             )
         if "tunnels" not in stated.values:
             raise SettingsError(NO_ROLE)
         raise SettingsError(f"{stated.file}: tunnels.{name}: needs next, app_target, tun or receive_dir")
 
     # Accepted, so that one set of flags serves a whole chain; but it may be a mistake.
-    for key in ("app_target", "receive_dir") if tunnel.next else ("app_listen",):
-        if getattr(tunnel, key):
+    used = {"app_listen": tunnel.entrance, "app_target": tunnel.target, "receive_dir": tunnel.inbox}
+    for key, value in used.items():
+        if getattr(tunnel, key) and not value:
             stated.warn(f"{stated.spell(name, key)} is ignored at a tunnel's {tunnel.role}")
     applications.check_origin(stated, name, tunnel)
     applications.check_networks(stated, name, tunnel)

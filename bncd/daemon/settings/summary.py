@@ -28,7 +28,9 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
     if tunnel.inbox:
         ends.append(f"folder {tunnel.inbox}")
 
-    onward = (" or " if tunnel.role == "relay" else " and ").join(tunnel.next)  # a relay only fails over
+    onward = (" or " if tunnel.role == "relay" else " and ").join(
+        tunnel.next or tunnel.to
+    )  # a relay only fails over
     way = {
         "source": f"from {' and '.join(ends)} to {onward}",
         "relay": f"to {onward}",

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bncd.daemon.settings.keys import looks_like_key
-from bncd.protocol.config import MAX_LATENCY, MAX_NAME_BYTES, MIN_LATENCY, Rate
+from bncd.protocol.config import MAX_DESTINATIONS, MAX_LATENCY, MAX_NAME_BYTES, MIN_LATENCY, Rate
 
 PEER_PORT = 4256
 METRICS_PORT = 4257
@@ -119,6 +119,15 @@ def member_name(value: object) -> str:
     if marks := set(given) & set(",~"):
         raise ValueError(f"{given!r} is not a member's name, which cannot have {min(marks)!r} in it")
     return name(unicodedata.normalize("NFC", given))
+
+
+def member_names(value: object) -> tuple[str, ...]:
+    names = [name(unicodedata.normalize("NFC", each)) for each in items(value)]
+    if len(names) > MAX_DESTINATIONS:
+        raise ValueError(f"there are {len(names)} names, and the limit is {MAX_DESTINATIONS}")
+    if repeated := [each for each in names if names.count(each) > 1]:
+        raise ValueError(f"{repeated[0]!r} is given twice")
+    return tuple(names)
 
 
 def path(value: object) -> Path:

@@ -1,4 +1,4 @@
-"""Deals a source's rows into blocks, adds the outer code's repair, and hands them to the link."""
+"""Deals a source's rows into blocks, adds the outer code's repair, and hands them to the links."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from bncd.coding.outer import USUAL_SPAN, Encoder, Window
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_BATCH_SIZE, MAX_BLOCK_SIZE
 from bncd.protocol.flow.block import MAX_BLOCKS, Block, held_bytes
-from bncd.protocol.flow.outflow import Outflow
+from bncd.protocol.flow.fan import Fan
 from bncd.protocol.flow.shaping import Shape
 from bncd.protocol.flow.tunnel import Tunnel
 
@@ -27,15 +27,13 @@ class _Held:
 
 
 class BlockMaker:
-    def __init__(
-        self, tunnel: Tunnel, outflow: Outflow, shape: Shape, encoder: Encoder, first_block: int
-    ) -> None:
+    def __init__(self, tunnel: Tunnel, fan: Fan, shape: Shape, encoder: Encoder, first_block: int) -> None:
         """The encoder is the stream's, and may serve other paths between this one's blocks."""
         self.shape = shape  # for the next block
         self.due = math.inf
         self.next_number = first_block
         self._tunnel = tunnel
-        self._outflow = outflow
+        self._fan = fan
         self._encoder = encoder
         self._held: deque[_Held] = deque()
         self._open: Block | None = None
@@ -107,7 +105,7 @@ class BlockMaker:
         block.describe(block.description._replace(size=batch_size))
         self._held[-1].longest_row = longest
         self._place(block, rows[:batch_size])
-        self._outflow.ready(block, now)
+        self._fan.ready(block, now)
         return block
 
     def step(self, now: float, *, more_waits: bool) -> None:
@@ -152,7 +150,7 @@ class BlockMaker:
         return block
 
     def _place(self, block: Block, rows: list[bytes]) -> None:
-        self._outflow.offer(block, block.place(rows))
+        self._fan.offer(block, block.place(rows))
         self._rows_made += len(rows)
 
     def _end(self, block: Block, now: float) -> None:
@@ -170,7 +168,7 @@ class BlockMaker:
             self._tunnel.counters.repair_rows += repairs
             self._place(block, self._encoder.repair(window, block.number, repairs))
         self._open = None
-        self._outflow.ready(block, now)
+        self._fan.ready(block, now)
 
         if sources:
             self._tail_blocks = min(TAIL_BLOCKS, math.ceil(shape.tail_rows - MIN_TAIL_ROWS))
@@ -210,5 +208,5 @@ class BlockMaker:
 
     def _retire_oldest(self) -> None:
         block = self._held.popleft().block
-        self._outflow.forget(block)
+        self._fan.forget(block)
         block.drop_rows()

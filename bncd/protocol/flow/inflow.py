@@ -42,7 +42,10 @@ class Inflow(ABC):
         self.lifetime = tunnel.config.latency  # of its latest block
         self.blocks: dict[int, Block] = {}
         self.probe: wire.Probe | None = None  # the latest; a released source sends none
+        self.probed_at = -math.inf
+        self.pin: wire.Pin | None = None  # in a mesh
         self._context = context
+        self._is_quiet = False
         self._memory = Charge(memory)
         self._statistics = RankStatistics(tunnel.counters.batches_by_rank)
         self._expiries: list[tuple[float, int]] = []  # a heap of times and block numbers
@@ -62,14 +65,15 @@ class Inflow(ABC):
         if packed != block.packed:
             self._redescribe(block, packed)
         raised, rows, misfits = block.absorb(frames, now)
-        if len(rows) < len(frames):
-            self._context.drop(Drop.MALFORMED, misfits)
-            self.link.count_redundant(len(frames) - len(rows) - misfits)
-        reporter = self.link.reporter
-        if self._touched.get(block) != reporter.serial:
-            self._touched.pop(block, None)
-            self._touched[block] = reporter.serial
-            reporter.mention(self, block.block_size, now)
+        if not self._is_quiet:
+            if len(rows) < len(frames):
+                self._context.drop(Drop.MALFORMED, misfits)
+                self.link.count_redundant(len(frames) - len(rows) - misfits)
+            reporter = self.link.reporter
+            if self._touched.get(block) != reporter.serial:
+                self._touched.pop(block, None)
+                self._touched[block] = reporter.serial
+                reporter.mention(self, block.block_size, now)
         self._on_rows(block, raised, rows, flags, now)
 
     @property
@@ -79,14 +83,26 @@ class Inflow(ABC):
 
     def on_beacon(self, now: float) -> None:
         self.heard_at = now
-        self._paths_owed = PATHS_PER_BEACON
-        self.link.reporter.mention(self, 0, now)
+        if not self._is_quiet:
+            self._paths_owed = PATHS_PER_BEACON
+            self.link.reporter.mention(self, 0, now)
+
+    def on_pin(self, pin: wire.Pin, now: float) -> None:
+        self.pin = pin
+        self.on_beacon(now)
+
+    def keep_quiet(self) -> None:
+        """Another inflow gets the same packets, and reports and counts them."""
+        self._is_quiet, self._statistics = (
+            True,
+            RankStatistics([0] * len(self.tunnel.counters.batches_by_rank)),
+        )
 
     def on_probe(self, probe: wire.Probe, now: float) -> bool:
         """False if it is a copy, or a later one has overtaken it."""
         if self.probe and (self.probe.serial - probe.serial) & wire.SERIAL_MASK < STALE_PROBES:
             return False
-        self.probe, self.heard_at = probe, now
+        self.probe, self.probed_at, self.heard_at = probe, now, now
         self._on_probe(probe, now)
         return True
 
@@ -146,7 +162,7 @@ class Inflow(ABC):
     def _refuse(self, packets: int, now: float) -> None:
         self.link.reporter.ask(now)
         if self._memory.has_room:
-            self._context.drop(Drop.EXPIRED, packets)
+            self._context.drop(Drop.EXPIRED, 0 if self._is_quiet else packets)
             return
         self._context.drop(Drop.TABLE_FULL, packets)
         text = (

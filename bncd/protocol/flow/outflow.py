@@ -48,8 +48,10 @@ class Outflow:
         self._one_plan = OnePlan(context, tunnel)
         self._queue: list[Progress] = []  # a packet each: new rows, and plans with no second round
         self._top_up_queue: list[Progress] = []  # which goes first
+        self._skipped: set[Block] = set()
         self._row_bytes = 0.0
         self.announced_at = -math.inf
+        self._pin: wire.Pin | None = None
         link.scheduler.add(self)
         self.on_estimate(link.estimate, 1.0, now)
 
@@ -106,6 +108,14 @@ class Outflow:
     def prioritise(self, priority: Priority) -> None:
         self.priority = priority
 
+    def pin_to(self, pin: wire.Pin | None, now: float) -> None:
+        """The next hop refuses the flow until it has its pin, so a new one goes at once, and often enough."""
+        is_news, self._pin = pin != self._pin or self.announced_at == -math.inf, pin
+        if pin and is_news:
+            self.announced_at = -math.inf
+            self.announce(now)
+            self.link.repeat((wire.PIN, self.flow), self._announcement(), now, is_urgent=True)
+
     def announce(self, now: float, *, is_early: bool = False) -> None:
         """Keep the flow known along the path, so that replies and path reports find their way back."""
         estimate, keepalive = self.estimate, self._link.keepalive
@@ -113,7 +123,7 @@ class Outflow:
         interval = keepalive * (BEACON_RETRY if is_stale and self._link.is_answering else 1)
         if now - self.announced_at >= interval * (EARLY if is_early else 1):
             self.announced_at = now
-            self.link.send_once(wire.pack_routed(wire.BEACON, self.flow, self.hops))
+            self.link.send_once(self._announcement())
 
     def close(self) -> None:
         for progress in list(self._blocks.values()):
@@ -127,7 +137,7 @@ class Outflow:
         """These batches, perhaps none, have each gained a row. True if the block has yet to be made ready."""
         progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
         if progress is None or progress.block is not block:
-            if block.is_released:
+            if block.is_released or self._skips(block, len(raised)):
                 return False
             progress = self._admit(block)
         if raised:
@@ -155,6 +165,7 @@ class Outflow:
             self.link.scheduler.activate(self)
 
     def forget(self, block: Block) -> None:
+        self._skipped.discard(block)
         progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
         if progress and progress.block is block:
             self._blocks.pop(block.number & RANKED_BLOCK_MASK).close()
@@ -227,6 +238,21 @@ class Outflow:
         if expired or too_big:
             self._count_abandoned(expired, too_big, now)
         return run
+
+    def _announcement(self) -> bytes:
+        if self._pin:
+            return wire.pack_routed(wire.PIN, self.flow, self.hops, self._pin.pack())
+        return wire.pack_routed(wire.BEACON, self.flow, self.hops)
+
+    def _skips(self, block: Block, rows: int) -> bool:
+        """A branch that is slower than its feed leaves out whole blocks, or all would come too late."""
+        if self._pin is None or not self._pin.is_tree:
+            return False
+        if block not in self._skipped and self.backlog < self.hop_seconds * (1 - self._link.loss) / 2:
+            return False
+        self._skipped.add(block)
+        self._context.drop(Drop.QUEUE_FULL, rows)
+        return True
 
     def _admit(self, block: Block) -> BlockProgress:
         if namesake := self._blocks.get(block.number & RANKED_BLOCK_MASK):

@@ -10,6 +10,7 @@ from bncd.protocol.budget import Account
 from bncd.protocol.context import Context
 from bncd.protocol.flow.block import Block
 from bncd.protocol.flow.failover import Failover
+from bncd.protocol.flow.fan import Fan
 from bncd.protocol.flow.inflow import Inflow
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.tunnel import Tunnel
@@ -18,18 +19,24 @@ from bncd.protocol.link.link import Link
 # Shares of this hop's time with no packet, after which a block is planned as it is.
 QUIET_WHEN_ENDED, QUIET_OTHERWISE = 0.25, 0.6
 # Seconds, and two keepalives, after the previous hop last spoke of the flow. It outlasts that one's restart.
+# A mesh has other ways, and needs the keepalives alone.
 ANNOUNCE_FOR = 13.0
 
 
 class Relay(Inflow):
     def __init__(
-        self, context: Context, tunnel: Tunnel, link: Link, outflow: Outflow, memory: Account, now: float
+        self, context: Context, tunnel: Tunnel, link: Link, fan: Fan, memory: Account, now: float
     ) -> None:
-        super().__init__(context, outflow.flow, tunnel, link, outflow.hops, memory, now)
-        self.outflow = outflow
+        super().__init__(context, fan.flow, tunnel, link, fan.lead.hops, memory, now)
+        self.fan = fan
         self.failover = Failover()
         self._unready: dict[Block, None] = {}
         self._is_topped_up = False  # by the previous hop
+
+    @property
+    def outflow(self) -> Outflow:
+        """The only one, or that of a tree's best branch."""
+        return self.fan.lead
 
     @property
     def hop_seconds(self) -> float:
@@ -37,7 +44,7 @@ class Relay(Inflow):
 
     @property
     def drained(self) -> bool:
-        return not self._unready and self.outflow.drained
+        return not self._unready and self.fan.drained
 
     def step(self, now: float) -> None:
         self.deadline = math.inf
@@ -49,15 +56,13 @@ class Relay(Inflow):
 
     def review(self, now: float) -> None:
         super().review(now)
-        if (
-            not wire.is_reply(self.flow)
-            and now - self.heard_at < ANNOUNCE_FOR + 2 * self.link.liveness.keepalive
-        ):
-            self.outflow.announce(now)
+        lingering = (0.0 if self.pin else ANNOUNCE_FOR) + 2 * self.link.liveness.keepalive
+        if not wire.is_reply(self.flow) and now - self.heard_at < lingering:
+            self.fan.announce(now)
 
     def close(self, now: float) -> None:
         super().close(now)
-        self.outflow.close()
+        self.fan.close()
 
     @property
     def _waits_for_top_ups(self) -> bool:
@@ -70,7 +75,7 @@ class Relay(Inflow):
 
     def _make_ready(self, block: Block, now: float) -> None:
         self._unready.pop(block, None)
-        self.outflow.ready(block, now)
+        self.fan.ready(block, now)
 
     def _usable(self, lifetime: float) -> float:
         return lifetime
@@ -79,9 +84,9 @@ class Relay(Inflow):
         """The window is the ends' business, so that old relays can carry new codes."""
 
     def _on_probe(self, probe: wire.Probe, now: float) -> None:
-        self.outflow.prioritise(probe.terms.priority)
+        self.fan.prioritise(probe.terms.priority)
         if not wire.is_reply(self.flow):
-            self.outflow.announce(now, is_early=True)  # so that the two share a packet
+            self.fan.announce(now, is_early=True)  # so that the two share a packet
 
     def _on_block(self, block: Block, now: float) -> None:
         if self._unready and not self._waits_for_top_ups:
@@ -90,7 +95,7 @@ class Relay(Inflow):
                     self._make_ready(earlier, now)
 
     def _on_rows(self, block: Block, raised: bytes, rows: list[bytes], flags: int, now: float) -> None:
-        if not self.outflow.offer(block, raised):
+        if not self.fan.offer(block, raised):
             return
         self._is_topped_up = flags & wire.TOPS_UP > 0
         if 0 < block.size <= block.rank or flags & wire.LAST_OF_PLAN:
@@ -101,7 +106,7 @@ class Relay(Inflow):
 
     def _on_retired(self, block: Block, now: float) -> None:
         self._unready.pop(block, None)
-        self.outflow.forget(block)
+        self.fan.forget(block)
 
     def _path(self, now: float) -> wire.Path:
-        return self.outflow.path(now)
+        return self.fan.path(now)

@@ -7,7 +7,8 @@ from bncd.protocol.status import TunnelCounters
 
 
 class Tunnel:
-    def __init__(self, name: str, config: TunnelConfig, now: float) -> None:
+    def __init__(self, name: str, config: TunnelConfig, now: float, *, is_transit: bool = False) -> None:
+        self.is_transit = is_transit  # it only passes through a member, whose settings do not name it
         self.name = name
         self.config = config
         self.counters = TunnelCounters()

@@ -6,6 +6,7 @@ import math
 
 from bncd.coding.serial import unwrap
 from bncd.protocol import wire
+from bncd.protocol.config import MAX_DESTINATIONS
 from bncd.protocol.context import Context
 from bncd.protocol.flow.outflow import EARLY
 from bncd.protocol.flow.tunnel import Tunnel
@@ -20,7 +21,9 @@ WATCHED_INTERVAL, WATCHED_ROWS = (
     4,
 )  # on each of several paths under data; a slow one gets these rows' time
 DOWN_KEEPALIVES, DOWN_MARGIN = 2, 2.5  # of silence
-MAX_RECEIVERS = 64  # several for a feed to many, and the former selves of one that has restarted
+MAX_RECEIVERS = (
+    2 * MAX_DESTINATIONS
+)  # several for a feed to many, and the former selves of one that has restarted
 
 
 class Answers:
@@ -29,10 +32,12 @@ class Answers:
         self.is_mute = False  # the destination is reached, but is of a release that does not answer
         self.accounted: int | None = context.first.message  # as in `wire.Tally`
         self._delay = 0.0
+        self._receivers = 1
+        self._unshared = [0, 0]  # counts that a feed's destinations have reported, short of one for each
         self._tunnel = tunnel
         self._serial = 0
         self._probed: dict[Subflow, tuple[float, object]] = {}  # when, and what it then said
-        self._latest: dict[bytes, wire.Ack] = {}  # by receiver
+        self._latest: dict[bytes, tuple[wire.Ack, float]] = {}  # by receiver, with its time
         self._hopeful_since = now
         self._seems_mute_since = math.inf
 
@@ -40,10 +45,19 @@ class Answers:
     def has_answered(self) -> bool:
         return self.answered_at > -math.inf and not self.is_mute
 
+    @property
+    def can_confirm(self) -> bool:
+        """Whether an answer may come that makes some rows needless. In a feed to many, none does."""
+        return not self.is_mute and self._receivers == 1
+
+    def expect(self, receivers: int) -> None:
+        self._receivers = receivers
+
     def is_up(self, subflows: list[Subflow], now: float) -> bool | None:
         """None where no answer can be expected."""
-        if now - self.answered_at < _down_after(subflows):
-            return True
+        since = now - _down_after(subflows)
+        if self.answered_at > since:
+            return sum([moment > since for _, moment in self._latest.values()]) >= self._receivers
         is_one_way = all(each.path.end is End.ONE_WAY for each in subflows)
         may_be_mute = self.is_mute or (not self.has_answered and self._seems_mute_since < math.inf)
         return None if subflows and (is_one_way or may_be_mute) else False
@@ -54,17 +68,14 @@ class Answers:
 
     def on_ack(self, ack: wire.Ack, slot: int, subflows: dict[int, Subflow], now: float) -> bool:
         """False if a later one has overtaken it. `slot` is that of the path by which it came."""
-        earlier = self._latest.get(ack.receiver)
+        earlier, _ = self._latest.get(ack.receiver, (None, 0.0))
         if earlier and unwrap(ack.serial, earlier.serial, wire.SERIAL_BITS) <= earlier.serial:
             return False
         self._latest.pop(ack.receiver, None)
-        self._latest[ack.receiver] = ack
+        self._latest[ack.receiver] = ack, now
         if len(self._latest) > MAX_RECEIVERS:
             del self._latest[next(iter(self._latest))]
-        counters = self._tunnel.counters
-        counters.confirmed += _gain(ack.delivered, earlier.delivered if earlier else 0)
-        counters.given_up += _gain(ack.lost, earlier.lost if earlier else 0)
-        self.accounted = self.accounted if ack.next_number is None else ack.next_number
+        self._count(ack, earlier)
         self._delay = ack.delay
 
         for number, heard in ack.paths.items():
@@ -84,7 +95,7 @@ class Answers:
             self.is_mute = True
         if any(each.path.end is End.REACHED for each in subflows) and self.is_mute:
             self.is_mute, self._hopeful_since = False, now
-        if self.is_up(subflows, now) is None and (self.is_mute or self._seems_mute_since == math.inf):
+        if not self.can_confirm or all(each.path.end is End.ONE_WAY for each in subflows):
             self.accounted = None  # some destination may be counting without saying so
 
     def probe(
@@ -105,7 +116,19 @@ class Answers:
                 subflow.health.on_probe(self._serial, now)
                 probe = wire.Probe(self._serial, terms, place, leg.is_metered, tally)
                 statement = wire.pack_statement(wire.PROBE, subflow.outflow.flow, 0, probe.pack())
-                leg.link.repeat(*statement, now, is_urgent=tally.end is None)
+                for branch in leg.branches:
+                    branch.link.repeat(*statement, now, is_urgent=tally.end is None)
+
+    def _count(self, ack: wire.Ack, earlier: wire.Ack | None) -> None:
+        """A feed to many counts the mean over its destinations."""
+        delivered = self._unshared[0] + _gain(ack.delivered, earlier.delivered if earlier else 0)
+        lost = self._unshared[1] + _gain(ack.lost, earlier.lost if earlier else 0)
+        counters = self._tunnel.counters
+        counters.confirmed += delivered // self._receivers
+        counters.given_up += lost // self._receivers
+        self._unshared = [delivered % self._receivers, lost % self._receivers]
+        if ack.next_number is not None and self._receivers == 1:
+            self.accounted = ack.next_number
 
     def _interval(self, subflow: Subflow, is_watched: bool, now: float) -> float:
         link, health = subflow.leg.link.estimate, subflow.health

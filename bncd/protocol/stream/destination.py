@@ -48,6 +48,10 @@ class Destination(Inflow):
     def hop_seconds(self) -> float:
         return divide_latency(self.lifetime, self.link.estimate.delay * self.hops, self.hops).hop
 
+    def on_pin(self, pin: wire.Pin, now: float) -> None:
+        super().on_pin(pin, now)
+        self.sink.on_pin(pin)
+
     def _on_probe(self, probe: wire.Probe, now: float) -> None:
         self.sink.on_probe(self._slot, probe, now)
         self._acknowledge(now)

@@ -17,7 +17,7 @@ MAX_PROBES = 32  # that await their echo
 
 class Health:
     def __init__(self, *, is_presumed: bool) -> None:
-        """`is_presumed` says that the path has been seen to work in the other direction."""
+        """`is_presumed` says that the path counts as working until it is late."""
         self.round_trip = RoundTrip()
         self.answered_at = -math.inf
         self.unanswered_since = math.inf

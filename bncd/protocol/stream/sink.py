@@ -44,6 +44,7 @@ class Sink:
         self.id = int.from_bytes(wire.epoch_of(stream))
         self.tunnel = tunnel
         self.sequencer = Sequencer(MAX_MESSAGE_BYTES)
+        self.origin: str | None = None  # as in `Delivery`
         self.terms: wire.Terms | None = None  # once the source has asked for answers
         self.receiver = wire.new_epoch(context.entropy(wire.EPOCH_BYTES))  # as in `wire.Ack`
         self._context = context
@@ -76,6 +77,9 @@ class Sink:
         return Window(
             unwrap(first_row, self.sequencer.next_row or FIRST_LAP + first_row), alive, sources, span
         )
+
+    def on_pin(self, pin: wire.Pin) -> None:
+        self.origin = pin.origin
 
     def on_probe(self, slot: int, probe: wire.Probe, now: float) -> None:
         if self.terms is None and not self._is_resumed:
@@ -197,4 +201,4 @@ class Sink:
             self._delivered += len(messages)
             counters.delivered += len(messages)
             counters.delivered_bytes += sum(map(len, messages))
-            self._context.deliver(Delivery(self.tunnel.name, self.id, messages, self._is_reply))
+            self._context.deliver(Delivery(self.tunnel.name, self.id, messages, self._is_reply, self.origin))

@@ -72,8 +72,13 @@ class Source:
 
     @property
     def drained(self) -> bool:
-        is_sent = all(each.maker.due == math.inf and each.outflow.drained for each in self._dealer.usable)
+        is_sent = all(each.maker.due == math.inf and each.fan.drained for each in self._dealer.usable)
         return not self._packer.count and is_sent and (self._unconfirmed.is_empty or not self._is_split)
+
+    @property
+    def sent_at(self) -> float:
+        """When a row last left."""
+        return self._last_row_at
 
     @property
     def room(self) -> int:
@@ -95,7 +100,7 @@ class Source:
             subflow = earlier.pop(slot) if slot in earlier else self._new_subflow(slot, leg, now)
             self.subflows[slot] = subflow
             subflow.turn_to(leg, now)
-            subflow.outflow.prioritise(terms.priority if terms else self.tunnel.config.priority)
+            subflow.fan.prioritise(terms.priority if terms else self.tunnel.config.priority)
         for slot, subflow in earlier.items():
             self._block_numbers[slot] = subflow.maker.next_number
             subflow.close(now)
@@ -146,7 +151,7 @@ class Source:
             subflow.maker.retire_expired(now)
             subflow.estimate_delay()
             if not wire.is_reply(self.stream):
-                subflow.outflow.announce(now)
+                subflow.fan.announce(now)
         self._intake.review(self._last_row_at, now, is_down=self.answers.is_up(self._listed, now) is False)
         self._charge_memory()
         if not self._memory.has_room:
@@ -289,7 +294,7 @@ class Source:
     def _begin(self, subflow: Subflow, born: float, now: float) -> Parcel:
         block, self._turn_left = subflow.maker.begin(born, now), subflow.turn
         self._filling = Parcel(self._encoder.next_row, [], block, subflow, now)
-        if not self.answers.is_mute and subflow.path.end is not wire.End.ONE_WAY:
+        if self.answers.can_confirm and subflow.path.end is not wire.End.ONE_WAY:
             self._unconfirmed.add(self._filling)
         return self._filling
 

@@ -11,6 +11,7 @@ from bncd.protocol.config import TunnelConfig
 from bncd.protocol.context import Context
 from bncd.protocol.flow.block import Block
 from bncd.protocol.flow.block_maker import BlockMaker
+from bncd.protocol.flow.fan import Branch, Fan
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.shaping import MIN_CAPACITY, ROW_OVERHEAD, choose_shape, repair_seconds
 from bncd.protocol.flow.tunnel import Tunnel
@@ -31,9 +32,13 @@ class Leg(NamedTuple):
     """Where one path of a stream begins."""
 
     name: str
-    link: Link
+    branches: tuple[Branch, ...]  # several only for a tree
     settings: TunnelConfig
     is_metered: bool
+
+    @property
+    def link(self) -> Link:
+        return self.branches[0].link
 
 
 class Subflow:
@@ -48,17 +53,22 @@ class Subflow:
         now: float,
     ) -> None:
         self.leg = leg
-        self.outflow = outflow = Outflow(context, flow, 0, leg.settings, leg.link, now)
-        self.path = outflow.path(now)
+        self.fan = Fan(context, flow, 0, leg.settings, leg.branches, now)
+        self.path = self.fan.path(now)
         shape = choose_shape(tunnel.config, self.path, 0.0)
-        self.maker = BlockMaker(tunnel, outflow, shape, encoder, first_block)
-        self.health = Health(is_presumed=wire.is_reply(outflow.flow))
+        self.maker = BlockMaker(tunnel, self.fan, shape, encoder, first_block)
+        self.health = self._new_health()
         self.rows_per_second = 0.0
         self.rows = 0  # in all, with those sent again
         self._tunnel = tunnel
         self._shaped_at = self._next_row_at = now
         self._rows_when_shaped = 0
         self.estimate_delay()
+
+    @property
+    def outflow(self) -> Outflow:
+        """The only one, or that of a tree's best branch."""
+        return self.fan.lead
 
     @property
     def capacity(self) -> float:
@@ -87,9 +97,9 @@ class Subflow:
     def turn_to(self, leg: Leg, now: float) -> None:
         earlier, self.leg = self.leg, leg
         if leg != earlier:
-            self.outflow.reconfigure(leg.settings, leg.link, 0, now)
+            self.fan.use(leg.branches, leg.settings, 0, now)
         if leg.link is not earlier.link:
-            self.health = Health(is_presumed=wire.is_reply(self.outflow.flow))
+            self.health = self._new_health()
             self.estimate_delay()
 
     def estimate_delay(self) -> None:
@@ -110,7 +120,7 @@ class Subflow:
         is_rising = demand > self.rows_per_second and waiting_bytes > earlier.row_bytes
         self.rows_per_second += (RISING if is_rising else STEADY) * (demand - self.rows_per_second)
         self._shaped_at, self._rows_when_shaped = now, self.rows
-        self.path = self.outflow.path(now)
+        self.path = self.fan.path(now)
         shape = choose_shape(self._tunnel.config, self.path, self.rows_per_second)
         self.maker.reshape(shape)
         if self._next_row_at > now:
@@ -121,7 +131,7 @@ class Subflow:
         if self._next_row_at > now:
             return 0, self._next_row_at
         shape, slot = self.maker.shape, self.outflow.link.estimate.slot
-        link_room = LINK_BACKLOG + LINK_BACKLOG_SLOTS * slot - self.outflow.backlog
+        link_room = LINK_BACKLOG + LINK_BACKLOG_SLOTS * slot - self.fan.backlog
         if link_room < 0:
             return 0, now + max(min(-link_room, LINK_BACKLOG / 2), slot / 2)
         credit = min(now - self._next_row_at, shape.budget.pace_credit)
@@ -146,12 +156,12 @@ class Subflow:
     def close(self, now: float) -> None:
         self.maker.end(now)
         self.maker.close()
-        self.outflow.close()
+        self.fan.close()
 
     def status(self, state: PathState, all_rows_per_second: float) -> SubflowStatus:
         return SubflowStatus(
             name=self.leg.name,
-            flow=self.outflow.flow,
+            flow=self.fan.flow,
             state=state,
             is_metered=self.leg.is_metered,
             share=self.rows_per_second / all_rows_per_second if all_rows_per_second > IDLE_ROWS else 0.0,
@@ -174,6 +184,10 @@ class Subflow:
             block_size=shape.block_size,
             code_rate=shape.code_rate,
         )
+
+    def _new_health(self) -> Health:
+        """A reply's path has just brought data, and a mesh's is vouched for by the map."""
+        return Health(is_presumed=wire.is_reply(self.fan.flow) or self.leg.branches[0].pin is not None)
 
     def _charge(self, source_rows: int, rows_made: int, now: float) -> None:
         shape = self.maker.shape

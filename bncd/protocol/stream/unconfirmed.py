@@ -73,7 +73,7 @@ class Unconfirmed:
             if not parcel.block.size or self._first_missing(parcel.first_row) < parcel.end_row:
                 kept.append(parcel)
             elif parcel.resent_rows:
-                parcel.carrier.outflow.forget(parcel.block)
+                parcel.carrier.fan.forget(parcel.block)
             else:
                 self._confirmed_until[parcel.carrier] = parcel.sent_at
         self._parcels = kept

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import Any
 
 DATA, PING, HELLO, CHALLENGE, REPORT, RANKS, PATH, BEACON, STAMPED_DATA = range(1, 10)
+PIN = 20
 END_TO_END = 0x80  # types from here on start with a flow and a hop count; relays pass them on unread
 PROBE, ACK = 0x80, 0x81
 

@@ -1,0 +1,49 @@
+"""The paths of a stream that follows a list of next hops."""
+
+from __future__ import annotations
+
+from bncd.protocol import wire
+from bncd.protocol.context import Context
+from bncd.protocol.flow.failover import Failover
+from bncd.protocol.flow.fan import Branch
+from bncd.protocol.link.link import Link
+from bncd.protocol.peers import Peers
+from bncd.protocol.stream.source import Source
+from bncd.protocol.stream.subflow import Leg
+
+
+class NextHops:
+    def __init__(self, context: Context, peers: Peers, source: Source) -> None:
+        self.source = source
+        self._context, self._peers = context, peers
+        self._failover = Failover()
+        self._has_told_mute = False
+
+    def review(self, now: float) -> None:
+        if len(self.source.tunnel.config.next) > 1:
+            self.lay(now)
+
+    def lay(self, now: float) -> None:
+        """Until the destination answers, it may be one that decodes each flow apart, so one must do."""
+        source, config, answers = self.source, self.source.tunnel.config, self.source.answers
+        named: dict[Link, str] = {}
+        for name in config.next:  # two names may turn out to be one neighbour
+            named.setdefault(self._peers.link_to(name), name)
+        links = sorted(named, key=lambda link: link.config.metered)
+        legs = {
+            slot: Leg(named[link], (Branch(link),), config, link.config.metered)
+            for slot, link in enumerate(links)
+        }
+        if not answers.has_answered:
+            outflow = source.subflows[0].outflow if source.subflows else None
+            taken = legs[links.index(self._failover.choose(links, outflow, now))]
+            legs = {0: taken} if answers.is_mute else legs | {0: taken}
+        if answers.is_mute and len(links) > 1 and not self._has_told_mute:
+            self._has_told_mute = True
+            text = (
+                f"tunnel {source.tunnel.name}: the destination does not acknowledge, so it is probably of "
+                "release 0.1.0; one path is used at a time, and what a dying path holds may be lost"
+            )
+            self._context.notice(("mute", source.stream), now, text)
+        terms = wire.Terms(config.urgency, config.paths, has_choice=len(links) > 1)
+        source.use(legs, terms, now, is_split=answers.has_answered)

@@ -1,0 +1,134 @@
+"""The ways of flows through a mesh. The source chooses them on its map, and each hop follows the pin.
+
+A flow's way is thus one node's choice, and cannot loop however the maps differ.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from bncd.protocol import wire
+from bncd.protocol.config import INSECURE_KEY, LinkConfig
+from bncd.protocol.context import Context
+from bncd.protocol.flow.fan import Branch
+from bncd.protocol.link.link import Link
+from bncd.protocol.mesh import Mesh
+from bncd.protocol.routing.search import Route
+from bncd.protocol.stream.source import Source
+from bncd.protocol.stream.subflow import Leg
+
+FEWEST_ROUTES = 2  # so that one stands by
+NOWHERE = "no route"  # names a link with no address, on which data waits until there is one
+PATIENCE = 8.0  # seconds for a mesh to form, before the log says that a name leads nowhere
+
+_Way = tuple[Route, ...]  # of one flow: a route, or those of a tree
+
+
+class Onward(NamedTuple):
+    """What a pin asks of the node that gets it."""
+
+    ends_here: bool
+    branches: list[Branch]
+
+
+def follow(mesh: Mesh, pin: wire.Pin) -> Onward:
+    """A branch to a node that is no neighbour is left out. Raises MalformedError."""
+    ends_here, subtrees = wire.split_tree(pin.ahead)
+    links = {wire.name_tag(name): link for name, link in mesh.neighbours().items()} if subtrees else {}
+    branches = [
+        Branch(links[tag], pin._replace(ahead=rest)) for tag, rest in subtrees.items() if tag in links
+    ]
+    return Onward(ends_here, branches)
+
+
+class Itinerary:
+    """The routes of one stream that starts here."""
+
+    def __init__(self, context: Context, mesh: Mesh, source: Source, member: str | None, now: float) -> None:
+        """It leads to that `member`, or else to those of the tunnel's settings."""
+        self.source = source
+        self._context, self._mesh, self._tunnel = context, mesh, source.tunnel
+        self._member = member
+        self._legs: dict[int, Leg] = {}  # by slot, the best first
+        self._pins: dict[_Way, tuple[int, wire.Pin]] = {}  # with the slot
+        self._slots = list(range(wire.SLOTS))  # the longest unused first, as relays remember a slot's way
+        self._version = 0
+        self._laid_for: object = None
+        self._sound_at: dict[str, float] = {}
+        self._made_at = now
+        self._complaints: set[str] = set()
+
+    @property
+    def destinations(self) -> tuple[str, ...]:
+        return (self._member,) if self._member else self._tunnel.config.to
+
+    @property
+    def most_paths(self) -> int:
+        """Members mostly share one radio channel, so traffic that was not planned keeps to one path."""
+        return 1 if self._member else self._tunnel.config.paths
+
+    def review(self, now: float) -> None:
+        if self._laid_for != (self._mesh.version, self._tunnel.config):
+            self._laid_for = self._mesh.version, self._tunnel.config
+            self._find_legs(now)
+            has_choice = len(self._legs) > 1
+            terms = wire.Terms(self._tunnel.config.urgency, self.most_paths, has_choice, is_ranked=True)
+            self.source.answers.expect(len(self.destinations))
+            self.source.use(self._legs, terms, now, is_split=True)
+
+    def lay(self, now: float) -> None:
+        self.review(now)
+        if not self._member:
+            self._complain(now)
+
+    def _find_legs(self, now: float) -> None:
+        """With no route the former ones stay, since they may yet work."""
+        pins = {way: self._pins.get(way) or self._pin(way) for way in self._choose_ways()}
+        legs = {slot: leg for way, (slot, pin) in pins.items() if (leg := self._leg(way, pin))}
+        if legs:
+            self._pins, self._legs = pins, legs
+        elif not self._legs or any(route[-1] not in self.destinations for way in self._pins for route in way):
+            nowhere = Link(self._context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_caller=False)
+            self._pins, self._legs = {}, {0: Leg(NOWHERE, (Branch(nowhere),), self._tunnel.config, False)}
+
+    def _complain(self, now: float) -> None:
+        """Say why a destination cannot be reached, and when that has mended."""
+        tunnel = self._tunnel.name
+        self._sound_at = {name: self._sound_at.get(name, self._made_at) for name in self.destinations}
+        for name in self.destinations:
+            problem = self._mesh.explain(name, tunnel)
+            if problem is None:
+                self._sound_at[name] = now
+                if name in self._complaints:
+                    self._complaints.remove(name)
+                    self._context.notice(
+                        ("found", tunnel, name), now, f"tunnel {tunnel}: {name} is in reach", "info"
+                    )
+            elif name not in self._complaints and now - self._sound_at[name] > PATIENCE:
+                self._complaints.add(name)
+                self._context.notice(("to", tunnel, name), now, f"tunnel {tunnel}: {problem}")
+
+    def _choose_ways(self) -> list[_Way]:
+        current = [route for way in self._pins for route in way if route[-1] in self.destinations]
+        if len(self.destinations) > 1:
+            tree = self._mesh.tree(self.destinations, current)
+            return [tuple(sorted(tree))] if tree else []
+        most = max(self.most_paths, FEWEST_ROUTES)
+        return [(route,) for route in self._mesh.routes(self.destinations[0], current, most)]
+
+    def _pin(self, way: _Way) -> tuple[int, wire.Pin]:
+        """A tree is one flow whatever its shape, so that the branches that stay are not disturbed."""
+        taken = [slot for slot, _ in self._pins.values()]
+        is_tree = len(self.destinations) > 1
+        slot = 0 if is_tree else next(each for each in self._slots if each not in taken)
+        self._slots.remove(slot)
+        self._slots.append(slot)
+        self._version = (self._version + 1) & wire.SERIAL_MASK
+        return slot, wire.Pin(self._version, is_tree, self._tunnel.name, self._mesh.name, wire.pack_tree(way))
+
+    def _leg(self, way: _Way, pin: wire.Pin) -> Leg | None:
+        branches = follow(self._mesh, pin).branches
+        if not branches:
+            return None
+        name = ">".join(way[0]) if len(way) == 1 else ",".join(route[-1] for route in way)
+        return Leg(name, tuple(branches), self._tunnel.config, branches[0].link.config.metered)
