@@ -17,6 +17,7 @@ class LatencyBudget(NamedTuple):
     split_wait: float  # of the rest of a datagram that is partly sent
     linger: float  # the most that a row waits to be filled
     block_fill: float  # that a block stays open for more rows
+    stored_block: float  # that a hop may take to send a block which the next one stores
     repair_wait: float  # of the decoder, for the outer code's repair
     queue_target: float  # at the narrowest hop
     pace_credit: float  # unused pace that a burst may draw on
@@ -43,6 +44,8 @@ def divide_latency(
         split_wait=latency * USABLE_SHARE,
         linger=latency * 0.01,
         block_fill=spare / max(hops, 2) / 2 if open_loop else topped_up_fill,
+        # It takes that long to fill, too. The rest of the time is for the queues.
+        stored_block=spare * 0.6 / (hops + 1),
         repair_wait=spare * 0.45,
         queue_target=queue_target,
         pace_credit=latency * 0.05,

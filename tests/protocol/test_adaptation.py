@@ -16,6 +16,7 @@ from tests.protocol.rig import (
     assert_intact,
     carried,
     change_links,
+    drops,
     frames_of,
     link_of,
     logged,
@@ -152,18 +153,19 @@ def test_shrunk_batches_lose_less_than_full_ones_on_the_worst_seed():
     assert fitted < full / 2
 
 
-misses_on_slow_links = pytest.mark.xfail(
-    strict=True, raises=AssertionError, reason="br-bi sheds and expires batches on slow, harsh links"
-)
-
-
 def test_stored_batches_carry_a_light_load_over_a_slow_link():
     assert carried(slow_storing_chain(), 0.2, 13).loss(since=3.5) < 0.1
 
 
-@misses_on_slow_links
 def test_stored_batches_keep_their_goodput_on_an_overloaded_slow_link():
     assert 0.44 * (1 - carried(slow_storing_chain(), 0.44, 13).loss(since=3.5)) > 0.15
+
+
+@pytest.mark.parametrize("stored", [{"scheme": "br-bi"}, {"top_ups": False}])
+def test_overload_does_not_make_stored_blocks_too_long_to_arrive(stored):
+    chain = started(MILD, 3, link={"mtu": 1400}, **stored)
+    assert 0.8 * (1 - carried(chain, 0.8, 8).loss(since=3.5)) > 0.48
+    assert not any("expired" in drops(host) for host in chain.line)
 
 
 def test_uneven_delay_is_not_taken_for_a_queue():

@@ -133,7 +133,7 @@ class BlockMaker:
         block_size = shape.block_size if is_fixed else min(shape.block_size, most_batches)
         window = self._encoder.begin(born + config.latency, now)
         block = self._open = self._new_block(window, shape.batch_size, block_size, born, now)
-        positions = shape.batch_size * block_size - math.floor(self._repair_owed)
+        positions = min(shape.batch_size * block_size, shape.most_rows) - math.floor(self._repair_owed)
         self._room = max(1, math.floor(positions * shape.code_rate))
         self.due = now + shape.budget.block_fill
         return block

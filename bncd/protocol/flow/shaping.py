@@ -9,7 +9,7 @@ from typing import NamedTuple
 from bncd.channel import Channel
 from bncd.coding.outer import USUAL_SPAN
 from bncd.protocol import wire
-from bncd.protocol.config import MAX_MTU, TunnelConfig
+from bncd.protocol.config import MAX_BATCH_SIZE, MAX_BLOCK_SIZE, MAX_MTU, TunnelConfig
 from bncd.protocol.flow.redundancy import RISK, most_packets, rounded
 from bncd.protocol.latency import LatencyBudget, divide_latency
 from bncd.protocol.link.interfaces import MAX_LOSS, NEGLIGIBLE_LOSS
@@ -25,6 +25,7 @@ MIN_CAPACITY = 1000  # bytes a second: the lowest rate that can be set
 # traffic that makes so many rows while a block fills.
 BATCH_SIZES = {0: 16, 20: 32, 120: 64}
 OPEN_LOOP_BATCHES = (32, 24, 16, 12)  # a smaller one loses more to bursts than it gains in time
+FEWEST_STORED_ROWS = 8  # with 12, a stored block no longer crosses three hops of 1 Mbit/s in a second
 DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
 
 DEVIATIONS, BULK_DEVIATIONS = 3.0, 5.5  # by which the rank that arrives exceeds the source rows
@@ -47,6 +48,7 @@ class Shape(NamedTuple):
     code_rate: float = 1.0
     window_seconds: float = 0.0  # how far back repair reaches
     tail_rows: float = 0.0  # the repair that stands in for later blocks when the source falls silent
+    most_rows: int = MAX_BATCH_SIZE * MAX_BLOCK_SIZE  # in a block, with its repair
 
 
 class Forecast(NamedTuple):
@@ -70,7 +72,8 @@ def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) 
     capacity = max(path.capacity, MIN_CAPACITY)
     if path.open_loop_hops:
         capacity *= gain / (1 + headroom)
-        return _open_loop_shape(tunnel, path, budget, rows_per_second, capacity, queue > 0.5)
+        shape = _open_loop_shape(tunnel, path, budget, rows_per_second, capacity, queue > 0.5)
+        return _fitted_to_hop(shape, tunnel) if tunnel.stores_blocks and not tunnel.block_packets else shape
     batch_size = tunnel.batch_size or max(
         size for rows, size in BATCH_SIZES.items() if rows <= rows_per_second * budget.block_fill
     )
@@ -126,6 +129,17 @@ def _open_loop_shape(
         window_seconds=wait_seconds + open_seconds,
         tail_rows=deviations * math.sqrt(spread * window_rows / code_rate) / max(arriving, MIN_CODE_RATE),
     )
+
+
+def _fitted_to_hop(shape: Shape, tunnel: TunnelConfig) -> Shape:
+    """Keeps a stored block, repair included, to what the narrowest hop sends in its share of the time.
+
+    A longer one expires on the way. That looks like loss and draws more repair, which lengthens the next.
+    """
+    rows = shape.pace * shape.budget.stored_block / (shape.row_bytes + shape.batch_size + ROW_OVERHEAD)
+    most_rows = max(int(rows), tunnel.batch_size or FEWEST_STORED_ROWS)
+    block_size = tunnel.block_size or min(shape.block_size, math.ceil(most_rows / shape.batch_size))
+    return shape._replace(block_size=block_size, most_rows=most_rows)
 
 
 def _fitting_batch(rows_in_time: float) -> int:
