@@ -139,6 +139,17 @@ def test_without_matplotlib_the_csv_is_written_and_the_note_says_how_to_get_plot
     assert "pip install matplotlib" in result.notes[0]
 
 
+def test_a_latency_in_blocks_grows_with_the_block():
+    given = {
+        "engine": "virtual",
+        "rate": "1000pps",
+        "batch_size": 8,
+        "block_size": [1, 4],
+        "latency_blocks": 10,
+    }
+    assert [point["latency"] for point in Grid(given, 1).points] == [0.08, 0.32]
+
+
 def test_combinations_that_are_the_same_experiment_are_one_point():
     given = {"engine": ["ranks", "virtual"], "scheme": ["ar-ibi", "br-bi"], "top_ups": ["on", "off"]}
     assert [(point["engine"], point["scheme"], point["top_ups"]) for point in Grid(given, 1).points] == [
@@ -162,6 +173,8 @@ def test_combinations_that_are_the_same_experiment_are_one_point():
         ({"engine": "live", "hops": [4, 17]}, "hops: .* at most 16"),
         ({"engine": "virtual", "load": 40}, "like 40%"),
         ({"engine": "virtual", "rate": "10gbit", "seconds": 600}, "datagrams, and the limit"),
+        ({"engine": "virtual", "latency_blocks": 24}, "needs a batch size"),
+        ({"engine": "virtual", "latency_blocks": 24, "latency": 1}, "choose one"),
         ({"seeds": 0}, "seeds"),
         ({"formats": ["gif"]}, "png, svg, pdf"),
         (dict.fromkeys(["hops", "batch_size", "block_size", "blocks"], range(1, 201)), "16,000,000,000 runs"),

@@ -43,6 +43,8 @@ class Grid:
         for key in given:
             if not set(engines := PARAMETERS[key].engines) & set(self._values["engine"]):
                 raise SettingError(key, f"it has an effect only with the engine {' or '.join(engines)}")
+        if "latency" in given and any(self._values["latency_blocks"]):
+            raise SettingError("latency_blocks", "it cannot go with latency; choose one")
         self._check_size(seeds)
         points = (
             _settled(point) for engine in self._values["engine"] for point in self._combinations(engine)
@@ -101,7 +103,20 @@ def _settled(point: Point) -> Point:
         "load": point["load"] or round(usual_load(point["channel"].value.loss), 4),
     }
     _check_traffic(point)
-    return point
+    if point["latency_blocks"]:
+        return point | {"latency": _scaled_latency(point)}
+    return {key: value for key, value in point.items() if key != "latency_blocks"}
+
+
+def _scaled_latency(point: Point) -> float:
+    if not (point["batch_size"] and point["block_size"]):
+        raise SettingError("latency_blocks", "it needs a batch size and a block size")
+    slots = point["latency_blocks"] * point["batch_size"] * point["block_size"]
+    seconds: float = round(slots * config.LinkConfig.mtu / point["rate"].value.mean, 3)
+    if not config.MIN_LATENCY <= seconds <= config.MAX_LATENCY:
+        limits = f"{config.MIN_LATENCY:g} to {config.MAX_LATENCY:g} s"
+        raise SettingError("latency_blocks", f"{slots:,} slots take {seconds:g} s, and a latency is {limits}")
+    return seconds
 
 
 def _check_nodes(point: Point) -> None:

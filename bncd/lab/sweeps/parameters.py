@@ -20,6 +20,7 @@ ENGINES = RANKS + NODES
 AUTO = "auto"
 LEAST_LOAD, MOST_LOAD = 0.001, 2.0
 MAX_HOPS, MAX_BLOCKS, MAX_SECONDS = 1000, 10**9, 3600
+MAX_LATENCY_BLOCKS = 10_000
 
 Point = dict[str, Any]  # a value for each parameter that its engine takes; None leaves the choice to bncd
 
@@ -148,6 +149,14 @@ PARAMETERS = {
     ),
     "latency": Parameter(
         "TIME", values.latency, "1s", "The longest that a datagram may take.", NODES, "s", "Latency (s)"
+    ),
+    "latency_blocks": Parameter(
+        "N",
+        _or_auto(_whole(MAX_LATENCY_BLOCKS)),
+        AUTO,
+        "In place of latency: N times M times L slots, so that it grows with the block.",
+        NODES,
+        axis="Latency (blocks)",
     ),
     "delivery": Parameter(
         "ordered|immediate",

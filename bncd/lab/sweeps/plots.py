@@ -92,12 +92,15 @@ class _Layout:
             handles |= {name: self._draw_curve(axes, name, rows, x, y) for name, rows in curves.items()}
             _label_x(axes, x, [row[x] for rows in curves.values() for row in rows])
             axes.set_title(textwrap.fill(title, TITLE_WIDTH), fontsize="medium")
+            axes.margins(y=0.08)
             axes.grid(alpha=0.3)
         for axes in grid[::across]:
             axes.set_ylabel(LABELS[y])
-        figure.legend(
+        legend = figure.legend(
             handles.values(), list(handles), loc="outside lower center", ncols=legend_across, frameon=False
         )
+        if x != self.along and self.along != "channel":
+            legend.set_title(f"Beside each point: {PARAMETERS[self.along].axis}")
         return figure
 
     def _name(self, row: Row) -> str:
