@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 from bncd.channel import Channel
@@ -29,6 +29,7 @@ FEWEST_STORED_ROWS = 8  # with 12, a stored block no longer crosses three hops o
 DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
 
 DEVIATIONS, BULK_DEVIATIONS = 3.0, 5.5  # by which the rank that arrives exceeds the source rows
+OVERLOAD_DEVIATIONS = 2.0  # where a wider margin would shed more datagrams than it saves
 SHARED_BURSTS = 2.0  # the batches of a block meet the same bursts, so its rank varies more than theirs
 WORST_NEWS, MOST_SPREAD = 0.8, 1.5  # bounds on what is believed of the rank that arrives
 MIN_CODE_RATE = 0.05
@@ -49,6 +50,11 @@ class Shape(NamedTuple):
     window_seconds: float = 0.0  # how far back repair reaches
     tail_rows: float = 0.0  # the repair that stands in for later blocks when the source falls silent
     most_rows: int = MAX_BATCH_SIZE * MAX_BLOCK_SIZE  # in a block, with its repair
+
+    @property
+    def rows_a_second(self) -> float:
+        """Full ones, source and repair together."""
+        return self.pace / (self.row_bytes + self.batch_size + ROW_OVERHEAD)
 
 
 class Forecast(NamedTuple):
@@ -72,8 +78,13 @@ def choose_shape(tunnel: TunnelConfig, path: wire.Path, rows_per_second: float) 
     capacity = max(path.capacity, MIN_CAPACITY)
     if path.open_loop_hops:
         capacity *= gain / (1 + headroom)
-        shape = _open_loop_shape(tunnel, path, budget, rows_per_second, capacity, queue > 0.5)
-        return _fitted_to_hop(shape, tunnel) if tunnel.stores_blocks and not tunnel.block_packets else shape
+        shape_for = partial(_open_loop_shape, tunnel, path, budget, rows_per_second, capacity, queue > 0.5)
+        shape = shape_for(BULK_DEVIATIONS if tunnel.bulk else DEVIATIONS)
+        if not tunnel.stores_blocks or tunnel.block_packets:
+            return shape
+        if rows_per_second > shape.rows_a_second * shape.code_rate and not tunnel.bulk:
+            shape = shape_for(OVERLOAD_DEVIATIONS)
+        return _fitted_to_hop(shape, tunnel)
     batch_size = tunnel.batch_size or max(
         size for rows, size in BATCH_SIZES.items() if rows <= rows_per_second * budget.block_fill
     )
@@ -100,6 +111,7 @@ def _open_loop_shape(
     rows_per_second: float,
     capacity: float,
     crowded: bool,
+    deviations: float,
 ) -> Shape:
     open_seconds, wait_seconds = budget.block_fill, budget.repair_wait
     batch_size = tunnel.batch_size or _fitting_batch(capacity * open_seconds / _row_bytes(path, 0))
@@ -107,7 +119,6 @@ def _open_loop_shape(
     block_size = tunnel.block_size or min(max(batches, 1), DEEPEST_BLOCK)
 
     window_rows = 2 ** (round(2 * math.log2(min(max(rows_per_second * wait_seconds, 2), USUAL_SPAN))) / 2)
-    deviations = BULK_DEVIATIONS if tunnel.bulk else DEVIATIONS
     fixed_packets = max(1, tunnel.block_packets // block_size) if tunnel.block_packets else None
     caution = deviations / math.sqrt(window_rows)
     expected = forecast(
@@ -136,7 +147,7 @@ def _fitted_to_hop(shape: Shape, tunnel: TunnelConfig) -> Shape:
 
     A longer one expires on the way. That looks like loss and draws more repair, which lengthens the next.
     """
-    rows = shape.pace * shape.budget.stored_block / (shape.row_bytes + shape.batch_size + ROW_OVERHEAD)
+    rows = shape.rows_a_second * shape.budget.stored_block
     most_rows = max(int(rows), tunnel.batch_size or FEWEST_STORED_ROWS)
     block_size = tunnel.block_size or min(shape.block_size, math.ceil(most_rows / shape.batch_size))
     return shape._replace(block_size=block_size, most_rows=most_rows)
