@@ -1,1 +1,1 @@
-"""Measures and exercises file transfer and the IP tunnel, with real programs over emulated links."""
+"""Measures and exercises files, UDP clients and IP, with real programs over emulated links."""
