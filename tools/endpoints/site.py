@@ -112,6 +112,11 @@ class Site(Namespace):
         device.sh(f"ip route add default via 192.168.{number}.1; ip route add default via fd01:{number}::1")
         return device
 
+    def cable(self, one, other):
+        """A link with no addresses but IPv6's own. Each end is named after the host at the other."""
+        one.sh(f"ip link add to-{other.name} up type veth peer name to-{one.name} netns {other.name}")
+        other.sh(f"ip link set to-{one.name} up")
+
     def lose(self, percent):
         """Of the UDP packets that cross the router, each by itself."""
         self.sh(

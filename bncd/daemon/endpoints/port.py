@@ -26,6 +26,7 @@ class Port:
         self.drops = DropCounter()
         self.latency = MAX_LATENCY  # the table of endpoints keeps it up to date
         self.evictions = 0  # of UDP clients
+        self.mesh = node.mesh
         self._node = node
         self._quiet_until: dict[str, float] = {}
 
@@ -45,9 +46,9 @@ class Port:
         """Have the loop read what the application sends, unless it has waited longer than the latency."""
         self.loop.watch(descriptor, read, read_errors, Backlog(read_backlog, lambda: self.latency))
 
-    def submit(self, messages: list[bytes], arrived: float, lane: int = 0) -> None:
-        """At the source: send messages along the tunnel. Lanes take turns, and each keeps its order."""
-        self._node.submit(self.tunnel, messages, arrived, lane)
+    def submit(self, messages: list[bytes], arrived: float, lane: int = 0, to: str = "") -> None:
+        """Send messages along the tunnel, or `to` a member. Lanes take turns, and each keeps its order."""
+        self._node.submit(self.tunnel, messages, arrived, lane, to)
 
     def reply(self, flow: int, messages: list[bytes], arrived: float, lane: int = 0) -> bool:
         """At the destination: send messages back. False if that flow is gone."""

@@ -38,7 +38,10 @@ class EndpointTable:
     def deliver(self, delivery: Delivery, now: float) -> None:
         tunnel = delivery.tunnel
         for kind, messages in _native.group_by_prefix(delivery.messages, 1).items():
-            if endpoint := self._endpoints.get((tunnel, kind)):
+            endpoint = self._endpoints.get((tunnel, kind))
+            if delivery.origin is not None and isinstance(endpoint, TunEndpoint):
+                endpoint.deliver_from_member(messages)
+            elif endpoint:
                 endpoint.deliver(delivery.flow, messages, now)
             elif port := self.ports.get(tunnel):
                 port.drops.add("no_endpoint", len(messages))

@@ -18,7 +18,7 @@ MAX_CLAIM_BYTES = MAX_RECORD_BYTES - 2 * MAX_PEERS * LINK_BYTES
 def ending_of(tunnel: TunnelSettings) -> Ending | None:
     if tunnel.next or not (tunnel.target or tunnel.tun or tunnel.inbox):
         return None
-    return Ending(tuple(address.ip for address in tunnel.tun_address))
+    return Ending(tuple(address.ip for address in tunnel.tun_address), tunnel.offer if tunnel.tun else ())
 
 
 def check_named(stated: Stated, settings: Settings) -> None:

@@ -34,6 +34,10 @@ class AddressTable(Generic[Owner]):
         owner = self.offerer_of(address)
         return owner if owner is not None and self._is_routed(address) else None
 
+    def holder_of(self, address: bytes) -> Owner | None:
+        """Who has it on the interface itself."""
+        return self._hosts.get(address)
+
     def offerer_of(self, address: bytes) -> Owner | None:
         """Whether or not a route covers it."""
         number = int.from_bytes(address)

@@ -10,6 +10,7 @@ from functools import partial
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.ip.hub import Hub
+from bncd.daemon.endpoints.ip.members import Members
 from bncd.daemon.endpoints.ip.mtu import fitting_mtu
 from bncd.daemon.endpoints.ip.own_packets import OwnPackets
 from bncd.daemon.endpoints.ip.packets import destination_of, lane_of, unreachable
@@ -50,6 +51,8 @@ class TunEndpoint(Endpoint):
             self._far_ends.reconfigure(tunnel)
         else:
             self._far_ends = Hub(port, tunnel)
+        ends = self._far_ends
+        self._forward = (Members(port, tunnel, ends) if isinstance(ends, Hub) else ends).send
         self._own_packets = OwnPackets(port, tunnel, listen_port)
         self._errors_left = ERRORS_PER_SECOND
         self._accepting = True
@@ -57,6 +60,10 @@ class TunEndpoint(Endpoint):
 
     def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
         self._write(self._far_ends.receive(flow, messages, now))
+
+    def deliver_from_member(self, messages: list[bytes]) -> None:
+        """The map says what a member has, so its packets teach the hub nothing."""
+        self._write(messages)
 
     def pass_over(self, flow: int, now: float) -> None:
         """The flow carries files, so it has no use for IP packets."""
@@ -128,7 +135,7 @@ class TunEndpoint(Endpoint):
     ) -> None:
         if destination in self._own_packets.suspects:
             messages = self._own_packets.sift(destination, messages, now)
-        if messages and not self._far_ends.send(destination, messages, lane, now - waited):
+        if messages and not self._forward(destination, messages, lane, now - waited):
             self._refuse(messages)
 
     def _refuse(self, messages: list[bytes]) -> None:

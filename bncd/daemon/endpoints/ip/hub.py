@@ -67,8 +67,10 @@ class Hub:
         }
         self._list_offers()
 
-    def send(self, destination: bytes, messages: list[bytes], lane: int, arrived: float) -> bool:
-        """False if it is certain that nobody has the address."""
+    def send(
+        self, destination: bytes, messages: list[bytes], lane: int, arrived: float, *, is_alone: bool = True
+    ) -> bool:
+        """False if it is certain that nobody has the address. In a mesh, the hub is not alone."""
         owner = self._hosts.get(destination) or self._offers.owner_of(destination)
         if owner and self._port.reply(owner.flow, messages, arrived, lane):
             if self._newcomers:
@@ -84,13 +86,18 @@ class Hub:
             return True
         strangers = [each for each in clients if each.ending is None]
         # With one client the tunnel is a plain wire, and carries whatever is routed into it.
-        is_wire = len(clients) - len(strangers) == 1 and self._offers.offerer_of(destination) is None
+        is_wire = (
+            is_alone and len(clients) - len(strangers) == 1 and self._offers.offerer_of(destination) is None
+        )
         if self._guess(clients if is_wire else strangers, messages, lane, arrived):
             return True
-        if clients:
+        if clients or not is_alone:
             return False
         self._port.drops.add("no_client", len(messages))
         return True
+
+    def knows(self, address: bytes) -> bool:
+        return address in self._hosts or self._offers.owner_of(address) is not None
 
     def receive(self, flow: int, messages: list[bytes], now: float) -> list[bytes]:
         """Returns the messages that are for the interface."""

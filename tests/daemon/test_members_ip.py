@@ -1,0 +1,59 @@
+"""IP between the members of a mesh, with real nodes in namespaces."""
+
+import itertools
+
+import pytest
+
+from tools.endpoints.hosts import obstacle
+from tools.endpoints.rig import wait_until
+from tools.endpoints.site import NEEDS, Site
+
+OBSTACLE = obstacle("ping", script=NEEDS)
+pytestmark = pytest.mark.skipif(bool(OBSTACLE), reason=str(OBSTACLE))
+NUMBERS = {"gate": 1, "roof": 2, "shed": 3}
+LANS = "192.168.7.0/24,fd01:7::/64"
+
+
+@pytest.fixture(scope="module")
+def site():
+    """A row of three. The shed offers a printer's LAN, which the gate routes to. A van calls the gate."""
+    with Site() as site:
+        gate, roof, shed = (site.host(name, is_routed=name == "gate") for name in NUMBERS)
+        site.cable(gate, roof), site.cable(roof, shed), site.device("printer", shed, 7)
+        shed.sh("sysctl -q net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1")
+        own = {
+            "gate": f"--discover=to-roof --route={LANS}",
+            "roof": "--discover=to-gate,to-shed",
+            "shed": f"--discover=to-roof --route={LANS} --offer={LANS}",
+        }
+        tun = "--latency=5s --tun=bncd0 --tun-address=10.9.0.{0}/24,fd09::{0}/64"
+        for name, number in NUMBERS.items():
+            site.hosts[name].node(f"--name={name} {tun.format(number)} {own[name]}")
+        site.host("van").node(f"{tun.format(9)} --next=gate.local")
+        yield site
+        print(site.logs())
+        assert "Traceback" not in site.logs()
+
+
+def is_refused(host, address):
+    return "nreachable" in host.run("ping", "-c1", "-W0.5", address).stdout
+
+
+def test_every_member_reaches_every_other(site):
+    for one, other in itertools.permutations(NUMBERS, 2):
+        site.hosts[one].reaches(f"10.9.0.{NUMBERS[other]}")
+        site.hosts[one].reaches(f"fd09::{NUMBERS[other]}")
+
+
+def test_an_offer_serves_only_those_whose_route_covers_it(site):
+    gate, roof = site.hosts["gate"], site.hosts["roof"]
+    gate.reaches("192.168.7.2"), gate.reaches("fd01:7::2"), roof.reaches("10.9.0.3")
+    roof.sh("ip route add 192.168.7.0/24 dev bncd0")
+    assert is_refused(roof, "192.168.7.2")
+    roof.logs("shed offers 192.168.7.2, but this node's --route does not cover it")
+
+
+def test_a_member_is_a_hub_too_and_an_address_that_nobody_has_gets_an_error(site):
+    gate = site.hosts["gate"]
+    gate.reaches("10.9.0.9"), site.hosts["van"].reaches("fd09::1")
+    wait_until(lambda: is_refused(gate, "10.9.0.99") and is_refused(gate, "fd09::99"), "ICMP errors")
