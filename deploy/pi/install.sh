@@ -138,12 +138,7 @@ install_release() {
     install_settings
     raise_buffer_caps
     install_unit
-    # New settings may name other neighbours, and then it is enough that the node is not cut off.
-    if cmp -s $etc/bncd.toml $home/undo/kept/etc/bncd.toml; then
-        switch_to "$built" ALL
-    else
-        switch_to "$built" ANY
-    fi
+    switch_to "$built"
     say "$("$built/bin/bncd" --version) is running. See: bncd status"
 }
 
@@ -152,7 +147,7 @@ roll_back() {
     previous=$(readlink -e $home/previous) || fail "there is no previous release to go back to"
     begin_switch
     restore_state "$previous"
-    switch_to "$previous" ANY
+    switch_to "$previous"
     say "The previous release is running, with the settings and key that it had. --rollback again undoes this."
 }
 

@@ -130,15 +130,17 @@ undo_switch() {
     rm -rf "$home/undo" "$built"
 }
 
-# switch_to RELEASE ALL|ANY
+# switch_to RELEASE
 switch_to() {
-    local fault
+    local fault needed=ALL
+    # Other settings may name other neighbours, and then it is enough that the node is not cut off.
+    cmp -s "$etc/bncd.toml" "$home/undo/kept/etc/bncd.toml" || needed=ANY
     # A first install has nothing to go back to, and stays for the user to mend.
     if [[ -z $current ]]; then settle; fi
     restarted=true
     start "$1" || fail "the service did not start; see: journalctl -u bncd"
     if [[ -n $links_before ]]; then say "Waiting up to $wait s for the links to return."; fi
-    if ((wait)) && ! fault=$(on_trial "$links_before" "$2"); then
+    if ((wait)) && ! fault=$(on_trial "$links_before" $needed); then
         fail "the node $fault; see: journalctl -u bncd"
     fi
     settle
