@@ -25,6 +25,7 @@ class MtuSearch:
         self.confirmed = SAFE_MTU  # a larger packet must be passed to `doubt`
         self.due = math.inf
         self._doubted = 0
+        self._doubted_at = -math.inf
         self._probes_left = 0
         self._steps = cycle(STEPS)
         self._allowance = 0
@@ -37,11 +38,13 @@ class MtuSearch:
     def doubt(self, size: int, now: float, round_trip: float) -> None:
         if self.due == math.inf:
             self._doubted, self._probes_left, self.due = size, CHECKS, now + round_trip + GRACE
+            self._doubted_at, self._allowance = now, 0
 
-    def on_report(self, largest: int, now: float) -> None:
-        """Take a report that shows new packets to have crossed."""
+    def on_report(self, largest: int, now: float, sent_at: float = math.inf) -> None:
+        """Take a report that shows new packets to have crossed, the last of which left at `sent_at`."""
         self.confirmed = max(SAFE_MTU, largest)
-        self._allowance = PROBES_PER_REPORT
+        if sent_at >= self._doubted_at:  # until then it may only be waiting, in the queue of a slow link
+            self._allowance = PROBES_PER_REPORT
         if self._doubted and largest >= self._doubted:
             self._doubted, self.due = 0, math.inf
         elif self.searching and min(largest, self.ceiling) > self.mtu:

@@ -119,7 +119,7 @@ class PathState:
         if departure is None or departure.at < self._made_at:
             return None
         self.round_trip.add(max(0.0, now - departure.at - report.held_ms / 1000), now)
-        self.mtu_search.on_report(report.largest, now)
+        self.mtu_search.on_report(report.largest, now, departure.at)
         queue = self._delay.queue(report.read_at_us, departure.at, now - departure.at)
         sample = Sample(
             departure.at, report.read, departure.total_bytes, report.read_at_us, report.received_bytes, queue

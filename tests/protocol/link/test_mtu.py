@@ -65,3 +65,13 @@ def test_a_smaller_mtu_is_checked_again_now_and_then():
     search.on_report(1000, ended_at + RECHECK_INTERVAL)
     probe(search, CEILING)
     assert search.mtu == CEILING
+
+
+def test_a_packet_that_is_still_in_a_slow_links_queue_is_not_checked():
+    search = MtuSearch(CEILING)
+    search.on_report(100, 0.5, sent_at=0.4)
+    search.doubt(CEILING, 1.0, ROUND_TRIP)
+    search.on_report(100, 2.0, sent_at=0.9)
+    assert search.next_probe(2.0, ROUND_TRIP, 0.001) is None
+    search.on_report(100, 3.0, sent_at=1.1)
+    assert search.next_probe(3.0, ROUND_TRIP, 0.001) == CEILING
