@@ -12,6 +12,7 @@ MAX_OPEN_FILES = 16  # small files share their round trips
 MIN_LOOK_AHEAD_BYTES, MAX_LOOK_AHEAD_BYTES = 16 << 10, 1 << 20  # left to send when the next file is offered
 MIN_QUERY_SECONDS, MAX_QUERY_SECONDS = 0.5, 2.5  # the longest is well within a destination's patience
 QUERY_SHARE = 0.03  # of a slow path, that repeated queries may take
+UNCONFIRMED_LATENCIES = 4  # twice what a piece and its report can take
 CLOSING_QUERIES = 4  # with no way back the hash is sent this often after the data, as all depends on it
 MIN_PIECE_BYTES, MAX_PIECE_BYTES = 512, 16_384  # at the largest, headers cost 0.3%
 PIECES_PER_LATENCY = 16  # a piece must cross well within the latency, however slow the path
@@ -106,7 +107,7 @@ class Sender:
 
     def next_span(self, max_bytes: int) -> tuple[FileId, Span] | None:
         """What to send now, if anything. Call `sent` once it has gone."""
-        if self._feedback and self._unconfirmed >= self._window:
+        if self._feedback and self._unconfirmed >= min(self._window, self._most_unconfirmed):
             return None
         for outgoing in self.open.values():
             for start, end in outgoing.unsent:
@@ -153,6 +154,11 @@ class Sender:
             self._take_stock(outgoing, report)
         elif report.state == State.BUSY and report.stamp >= (outgoing.listed_stamp or 0):
             outgoing.listed_stamp = None
+
+    @property
+    def _most_unconfirmed(self) -> float:
+        """A query waits behind all of it, which on a very slow path would look like silence."""
+        return max(self._capacity * self._latency * UNCONFIRMED_LATENCIES, 8 * MIN_PIECE_BYTES)
 
     def _query_seconds(self, query: Query) -> float:
         round_bytes = len(encode(query)) * len(self.open)

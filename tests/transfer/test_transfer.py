@@ -208,6 +208,16 @@ def test_repeated_queries_leave_a_slow_path_to_the_data():
     assert asked_bytes(6000) < 0.04 * 6000 * 10 < asked_bytes(1e6) / 4
 
 
+def test_a_very_slow_path_is_given_no_more_than_it_carries_in_seconds():
+    path = Path().start(make_file(1_000_000))
+    path.sender.set_capacity(2000)
+    path.run(2.5)
+    path.loss = 1
+    path.run(5)
+    (outgoing,) = path.sender.open.values()
+    assert 0 < outgoing.sent - outgoing.stored <= 4 * 2000
+
+
 def test_time_in_which_the_sender_did_not_run_is_not_held_against_the_path():
     path = Path().start(make_file(1_000_000))
     path.run(3)
