@@ -13,6 +13,7 @@ from bncd.protocol.status import Drop
 from bncd.protocol.wire import COUNTER_START
 
 SILENT_SESSION = 45.0  # then it must prove itself again, before its flows are forgotten
+LONGEST_OVERLAP = 1.5  # of a link's two sessions; stragglers of a former one end sooner
 
 
 class Gate:
@@ -146,7 +147,11 @@ class Gate:
 
 
 def _is_wanted(session: Session, link: Link) -> bool:
-    return not link.is_closed and link.session is not None and _is_allowed(session, link.config)
+    if link.is_closed or link.session is None or not _is_allowed(session, link.config):
+        return False
+    # Two that both go on are two links of a peer with two addresses. The other must prove itself anew.
+    overlap = session.highest_at - max(session.trusted_at, link.session.trusted_at)
+    return session is link.session or overlap < LONGEST_OVERLAP
 
 
 def _is_allowed(session: Session, config: LinkConfig) -> bool:

@@ -40,7 +40,7 @@ class Session:
         self.keys = ReceivingKeys(self.id)
         self.offers_secrecy = offers_secrecy  # in the hello that proved it
         self.highest = first_counter - 1
-        self.highest_at = now
+        self.highest_at = self.trusted_at = now
         self.reordering = 0.0  # how far behind the highest a packet has lately come
         self.outcomes = b""  # that the latest review judged, with any outage
         self._context = context
