@@ -34,6 +34,8 @@ class Echo:
     def __exit__(self, *_):
         self._stop_at = time.monotonic()
         self._thread.join()
+        self._client.close()
+        self._target.close()
 
     def figures(self):
         checkers = self._out, self._back

@@ -37,6 +37,7 @@ class Site(ExitStack):
     def __init__(self):
         super().__init__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bncd-")))
+        (self.folder / "key").touch(mode=0o600)
         (self.folder / "key").write_text(new_key())
         self.hosts = {}
         self._names = self.folder / "hosts"
