@@ -15,7 +15,7 @@ from bncd.cli.flags import sender_flags, usage_errors
 from bncd.cli.send_progress import SendProgress
 from bncd.cli.send_results import ResultPrinter
 from bncd.daemon.endpoints.files.selection import Selection, SelectionError
-from bncd.daemon.sending import SendError, send_files
+from bncd.daemon.sending import SendError, for_each_destination, send_files
 from bncd.daemon.settings.loading import load_sender
 from bncd.daemon.settings.setup import Setup
 
@@ -42,6 +42,7 @@ STANDARD_INPUT = "-"
 def command(given: Sequence[str], name: str | None, timeout: float, **flags: Any) -> None:
     """Send files, folders or standard input (-) to a destination that runs with --receive-dir.
 
+    --next names the first hop. On the host of a member of a mesh, --to names the member instead.
     The exit status is 0 once the destination has confirmed the hash of every file. To resume a transfer,
     run the same command again. With --feedback off nothing can be confirmed.
     """
@@ -52,19 +53,27 @@ def command(given: Sequence[str], name: str | None, timeout: float, **flags: Any
         for warning in setup.warnings:
             click.echo(f"bncd: warning: {warning}", err=True)
         _select(selection, given, name)
-        printer = ResultPrinter()
-        for omission in selection.omissions:
-            printer.print_omission(omission)
         try:
-            with SendProgress(selection.files, printer, confirmed=_has_feedback(setup)) as progress:
-                uvloop.run(send_files(setup, selection.files, timeout, progress))
-        except SendError as error:
-            raise click.ClickException(str(error)) from error
+            successes = [_send(each, selection, timeout) for each in for_each_destination(setup)]
         except KeyboardInterrupt:
             raise click.ClickException("interrupted; run the same command to resume") from None
-    printer.sum_up_trees()
-    if printer.has_failures:
+    if not all(successes):
         click.get_current_context().exit(1)
+
+
+def _send(setup: Setup, selection: Selection, timeout: float) -> bool:
+    printer = ResultPrinter()
+    for omission in selection.omissions:
+        printer.print_omission(omission)
+    try:
+        with SendProgress(selection.files, printer, confirmed=_has_feedback(setup)) as progress:
+            uvloop.run(send_files(setup, selection.files, timeout, progress))
+    except SendError as error:
+        (tunnel,) = setup.config.tunnels.values()
+        click.echo("bncd: " + "".join(f"to {member}: " for member in tunnel.to) + str(error), err=True)
+        return False
+    printer.sum_up_trees()
+    return not printer.has_failures
 
 
 def _load(flags: dict[str, Any]) -> Setup:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Protocol
 
 from bncd.daemon.endpoints.files.outbox import Outbox
@@ -30,12 +31,19 @@ class Observer(Protocol):
     def results(self, results: Sequence[Result]) -> None: ...
 
 
+def for_each_destination(setup: Setup) -> list[Setup]:
+    """Each member that is named in `to` gets the files by a transfer of its own, since each answers apart."""
+    ((name, tunnel),) = setup.config.tunnels.items()
+    configs = [replace(setup.config, tunnels={name: replace(tunnel, to=(member,))}) for member in tunnel.to]
+    return [replace(setup, config=config) for config in configs] or [setup]
+
+
 async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, observer: Observer) -> None:
     ((name, tunnel),) = setup.config.tunnels.items()
-    link = setup.config.peers[tunnel.next[0]]  # if there are several, all have feedback
+    feedback = all(link.feedback for link in setup.config.peers.values())
     async with Shell(setup) as shell:
-        sender = Sender(clock(), latency=tunnel.latency, feedback=link.feedback)
-        outbox = Outbox(shell.port(name), sender, files)
+        sender = Sender(clock(), latency=tunnel.latency, feedback=feedback)
+        outbox = Outbox(shell.port(name), sender, files, _hops_within_host(setup))
         shell.attach(outbox)
         looked_at, running_seconds = clock(), 0.0
         while not outbox.is_done:
@@ -49,7 +57,7 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
             if path := status.tunnels[0].path:
                 sender.set_capacity(path.capacity)
             if sender.silent_for(now) > timeout:
-                raise SendError(f"no answer for {timeout:g} s: {_explain_silence(sender, status)}")
+                raise SendError(f"no answer for {timeout:g} s: {_explain_silence(sender, shell, status)}")
             if sender.stalled_for(now) > timeout + 2 * tunnel.latency:
                 raise SendError("the destination answers, but no data reaches it; try a longer --latency")
             if not any(each.address for each in status.links) and running_seconds > timeout:
@@ -59,11 +67,17 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
             if results := outbox.take_results():
                 observer.results(results)
             observer.progress(outbox.under_way)
-        if not link.feedback and not await shell.drain(timeout + 2 * tunnel.latency):
+        if not feedback and not await shell.drain(timeout + 2 * tunnel.latency):
             raise SendError("the last of the data could not be sent")
 
 
-def _explain_silence(sender: Sender, status: NodeStatus) -> str:
+def _hops_within_host(setup: Setup) -> int:
+    """A mesh is entered by this host's own member, and users count the hops from there."""
+    addresses = [address.literal for address in setup.addresses.values()]
+    return int(setup.config.is_guest and all(address and address.is_loopback for address in addresses))
+
+
+def _explain_silence(sender: Sender, shell: Shell, status: NodeStatus) -> str:
     link = max(status.links, key=lambda each: (each.up, each.address is not None))  # the furthest along
     if sender.answered:
         return "the path or the destination went away; run the same command to resume"
@@ -71,5 +85,10 @@ def _explain_silence(sender: Sender, status: NodeStatus) -> str:
         return "the name in --next does not resolve"
     if not link.up:
         return f"{link.address} is silent; check that a node runs there, with the same key"
-    (tunnel,) = status.tunnels
-    return f"{link.address} is up; check that tunnel '{tunnel.name}' ends at a node with --receive-dir"
+    ((name, tunnel),) = shell.setup.config.tunnels.items()
+    if not tunnel.to:
+        return f"{link.address} is up; check that tunnel '{name}' ends at a node with --receive-dir"
+    if not shell.node.mesh.members:
+        return f"the node at {link.address} is no member of a mesh; give it a --name, or use --next alone"
+    (member,) = tunnel.to
+    return shell.node.mesh.explain(member, name) or f"check that {member} runs with --receive-dir"

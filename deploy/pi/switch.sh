@@ -77,13 +77,14 @@ missing_links() {
 
 # on_trial BEFORE ALL|ANY: prints what is wrong with the node that has just started, and then fails.
 on_trial() {
-    local before=$1 needed=$2 began=$SECONDS process missing now
+    local before=$1 needed=$2 began=$SECONDS missing=$1 process now
     process=$(systemctl show --value --property MainPID bncd.service)
     while :; do
-        missing=''
-        if [[ -n $before ]] && { now=$(links_up) || (($? != 2)); }; then
+        if [[ -n $missing ]] && { now=$(links_up) || (($? != 2)); }; then
             missing=$(missing_links "$before" "$now" | sort -u | paste -sd,)
             if [[ $needed == ANY && -n $now ]]; then missing=''; fi
+        else
+            missing=''
         fi
         if [[ $process == 0 || $(systemctl show --value --property MainPID bncd.service) != "$process" ]]; then
             echo "stopped again soon after it had started"

@@ -8,16 +8,31 @@ source "$tools/guest.sh"
 
 released=438fb3d
 
-# That commit's tree goes to /mnt/old in the guest, with its own folder of wheels.
-share_released() {
-    mkdir "$share/old" "$scratch/old"
-    git -C "$repo" archive $released | tar -C "$scratch/old" -x
-    cp -r "$scratch/old/deploy" "$share/old"
-    cp -r "$wheels-compiled" "$share/old/wheels"
-    python3 -m pip wheel --quiet --no-deps --no-index --find-links "$wheels" \
-        --wheel-dir "$share/old/wheels" "$scratch/old"
+# compiled_wheel FOLDER SOURCE: bncd's wheel, with its bytecode.
+compiled_wheel() {
+    local plain
+    plain=$(mktemp -d -p "$scratch")
+    python3 -m pip wheel --quiet --no-deps --no-index --find-links "$wheels" --wheel-dir "$plain" "$2"
+    wheels=$plain add_bytecode "$1"
 }
 
-share_wheels
-share_released
+released_tree() {
+    git -C "$repo" archive $released | tar -C "$1" -x
+    mkdir "$1/wheels"
+    compiled_wheel "$1/wheels" "$1"
+}
+
+installed_dependencies() {
+    python3 -m pip install --quiet --target "$1" --no-compile pip "$wheels"/*.whl
+    python3 -m compileall -q -x /tests/ --invalidation-mode unchecked-hash "$1"
+}
+
+prepare_wheels
+cached "bncd-$released" released_tree
+cached "${wheels##*/}-installed" installed_dependencies
+cp -r "$cache/bncd-$released" "$share/old"
+cp -r "$wheels-installed" "$share/site"
+cp -r "$share/source" "$scratch/build"
+mkdir "$share/wheels"
+compiled_wheel "$share/wheels" "$scratch/build"
 run_in_guest systemd

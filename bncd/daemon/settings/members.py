@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.schema import Settings, TunnelSettings
@@ -39,6 +40,20 @@ def check_destinations(stated: Stated, settings: Settings, name: str, tunnel: Tu
         raise SettingsError(f"{origin}: needs app_listen; packets of a tun find their member by its address")
     if settings.name in tunnel.to:
         raise SettingsError(f"{origin}: '{settings.name}' is this node itself")
+
+
+def sender_way(stated: Stated, settings: Settings, tunnel: TunnelSettings) -> TunnelSettings:
+    """For `bncd send`. With `to`, `next` is the member that it enters by: this host's, unless it is given.
+
+    The file may be a node's own, so either of the two in a flag sets the file's other one aside.
+    """
+    if "next" in stated.overrides:
+        return tunnel if "to" in stated.overrides else replace(tunnel, to=())
+    if not tunnel.to:
+        return tunnel
+    listen = settings.listen
+    is_everywhere = not listen.host or (listen.literal and listen.literal.is_unspecified)
+    return replace(tunnel, next=(str(listen._replace(host="127.0.0.1") if is_everywhere else listen),))
 
 
 def check_member(

@@ -138,7 +138,6 @@ class RoleSettings(Table):
         Setting(
             kinds.MEMBER_NAMES,
             "In a mesh, in place of --next: the members to deliver to. Each gets a copy.",
-            for_send=False,
         ),
     ] = ()
     app_listen: Annotated[

@@ -92,9 +92,9 @@ def sender_setup(stated: Stated) -> Setup:
     settings = stated.settings()
     callers = _link(settings, _shared_keys(stated, settings))
     name = settings.tunnel
-    tunnel = _tunnels(stated, settings).get(name)
-    if tunnel is None or not tunnel.next:
-        raise SettingsError("--next is required: it names the first hop")
+    tunnel = members.sender_way(stated, settings, _tunnels(stated, settings).get(name, TunnelSettings()))
+    if not tunnel.next:
+        raise SettingsError("give --next, which names the first hop, or in a mesh --to")
     _check_block(stated, name, tunnel)
 
     known = _peers(stated, {name: tunnel})
@@ -102,10 +102,12 @@ def sender_setup(stated: Stated) -> Setup:
     addresses = {hop: peer.address for hop, peer in peers.items() if peer.address}
     if unknown := [hop for hop in peers if hop not in addresses]:
         raise SettingsError(f"{stated.spell(name, 'next')}: peer '{unknown[0]}' has no address")
+    hops = () if tunnel.to else tunnel.next  # in a mesh the map gives the way
     config = NodeConfig(
         callers=callers,
         peers={hop: _peer_link(stated, hop, peer, callers) for hop, peer in peers.items()},
-        tunnels={name: replace(_tunnel_config(tunnel), starts=True, bulk=True)},
+        tunnels={name: replace(_tunnel_config(tunnel), next=hops, starts=True, bulk=True, ending=None)},
+        is_guest=bool(tunnel.to),
     )
     options = {key: getattr(tunnel, key) for key in TunnelOptions.declared()}
     bare = TunnelSettings(next=tunnel.next, **options)

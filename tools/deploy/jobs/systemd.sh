@@ -17,19 +17,23 @@ running() { readlink /opt/bncd/current; }
 state() { running && cat /etc/bncd/* /etc/systemd/system/bncd.service && ls /opt/bncd; }
 linked() { metric_is 'bncd_link_up{peer="caller-1"} 1'; }
 
+# Under emulation, filling an environment takes minutes. Each one borrows pip and the dependencies instead.
+cat >/usr/local/bin/python3 <<'SHIM'
+#!/bin/bash -e
+[[ $1 == -m && $2 == venv ]] || exec /usr/bin/python3 "$@"
+/usr/bin/python3 -m venv --without-pip "$3"
+echo /mnt/site >"$(echo "$3"/lib/*/site-packages)/borrowed.pth"
+printf '#!/bin/sh\nexec %s -m pip "$@"\n' "$3/bin/python" >"$3/bin/pip"
+chmod +x "$3/bin/pip"
+SHIM
+chmod +x /usr/local/bin/python3
+
 echo "== 0.1.0 is installed by its own installer, and a neighbour of that release calls in"
 /mnt/old/deploy/pi/install.sh --wheels /mnt/old/wheels --settings /mnt/old/deploy/pi/destination.toml
 old=$(running) old_state=$(cat /etc/bncd/* /etc/systemd/system/bncd.service)
 cp /etc/bncd/key /root/key
 systemd-run --quiet --unit neighbour "$old/bin/bncd" run --key-file /root/key --listen :4300 --metrics off \
     --app-listen 127.0.0.1:5000 --next 127.0.0.1
-eventually linked
-
-echo "== an upgrade whose links do not return goes back by itself"
-before=$(state)
-bncd keygen >/root/other-key
-refused install_bncd --key /root/other-key --wait 15
-[[ $(state) == "$before" ]]
 eventually linked
 
 echo "== an upgrade keeps the key, the settings and the old release; ready means listening"
@@ -55,6 +59,13 @@ linked
 deploy/pi/install.sh --rollback
 [[ $(running) == "$new" ]]
 grep -q keepalive /etc/bncd/bncd.toml
+
+echo "== an upgrade whose links do not return goes back by itself"
+before=$(state)
+bncd keygen >/root/other-key
+refused install_bncd --key /root/other-key --wait 3
+[[ $(state) == "$before" ]]
+eventually linked
 
 echo "== an upgrade that does not start goes back by itself"
 before=$(state)

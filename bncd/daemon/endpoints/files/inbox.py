@@ -36,7 +36,7 @@ class Inbox(Endpoint):
         super().__init__(port)
         self._folder = folder
         self._receiver = Receiver(self._folder, limit)
-        self._receiver.set_host(os.fsencode(socket.gethostname()))
+        self._name_host()
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
         self._bytes_put = 0  # each of these two has one thread that writes it
@@ -60,6 +60,7 @@ class Inbox(Endpoint):
     def tidy(self, now: float) -> None:
         if self._failure is not None:
             raise self._failure
+        self._name_host()
 
     def close(self) -> None:
         self._closed = True
@@ -67,6 +68,10 @@ class Inbox(Endpoint):
 
     def wait_closed(self) -> None:
         self._thread.join(CLOSE_SECONDS)
+
+    def _name_host(self) -> None:
+        """A member is known by its name in the mesh. Either name may change."""
+        self._receiver.set_host(os.fsencode(self.port.mesh.name or socket.gethostname()))
 
     def _announce(
         self, reports: list[tuple[int, Report]], notices: list[Notice], drops: Counter[Drop]

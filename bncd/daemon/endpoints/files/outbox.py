@@ -41,8 +41,10 @@ class _Block(NamedTuple):
 class Outbox(Endpoint):
     kind = Kind.FILE
 
-    def __init__(self, port: Port, sender: Sender, files: Iterable[SourceFile]) -> None:
+    def __init__(self, port: Port, sender: Sender, files: Iterable[SourceFile], own_hops: int = 0) -> None:
+        """The first `own_hops` links are within this host, and are not counted."""
         super().__init__(port)
+        self._own_hops = own_hops
         self.sender = sender
         self._results: list[Result] = []
         self.has_results = asyncio.Event()
@@ -75,7 +77,8 @@ class Outbox(Endpoint):
         return results
 
     def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
-        self._hops = self.port.hops(flow)
+        if (hops := self.port.hops(flow)) is not None:
+            self._hops = hops - self._own_hops
         for message in messages:
             self._take_report(message, now)
 
