@@ -122,6 +122,7 @@ class TunnelConfig:
     block_packets: int | None = None
     hops: int = 4
     to: tuple[str, ...] = ()  # members, which each get a copy
+    keys: tuple[bytes, ...] = field(default=(), repr=False)  # that only its ends hold; used as a link's are
     paths: int = 4  # the most in use at once
     priority: Priority = Priority.NORMAL
     bulk: bool = False  # a file: with no way back, spend more on the outer code to lose nothing

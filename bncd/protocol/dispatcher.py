@@ -111,7 +111,7 @@ class Dispatcher:
             if inflow.link is link:
                 inflow.on_beacon(now)
             return
-        if kind == wire.PROBE and not inflow.on_probe(wire.Probe.unpack(content), now):
+        if kind == wire.PROBE and not inflow.take_probe(content, now):
             return
         if isinstance(inflow, Relay):
             is_urgent = inflow.is_busy or kind == wire.ACK
@@ -121,13 +121,13 @@ class Dispatcher:
             self._context.drop(Drop.UNKNOWN_FRAME)
         if kind == wire.ACK and isinstance(inflow, Destination | Junction):
             # In a tree it may be about another destination's replies, which is no fault.
-            self._flows.streams.on_ack(wire.Ack.unpack(content), flow, now)
+            self._flows.streams.on_ack(content, flow, now)
 
     def _on_ack_to_source(self, link: Link, flow: bytes, hops: int, content: bytes, now: float) -> None:
         """It needs no flow of its own, here or on the way."""
         if relay := self._flows.answered_relay(flow, link):
             self._pass_on(relay.link, _Routed(wire.ACK, flow, hops, content), now, is_urgent=relay.is_busy)
-        elif not self._flows.streams.on_ack(wire.Ack.unpack(content), flow, now):
+        elif not self._flows.streams.on_ack(content, flow, now):
             self._context.drop(Drop.UNKNOWN_FLOW)
 
     def _pass_on(self, link: Link, routed: _Routed, now: float, *, is_urgent: bool) -> None:

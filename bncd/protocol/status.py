@@ -30,6 +30,10 @@ class Drop(StrEnum):
     TOO_BIG = "too_big"
     TABLE_FULL = "table_full"
     QUEUE_FULL = "queue_full"
+    # Messages and end-to-end frames that a tunnel key refuses.
+    TUNNEL_AUTHENTICATION = "tunnel_authentication"
+    TUNNEL_REPLAY = "tunnel_replay"
+    TUNNEL_UNPROVEN = "tunnel_unproven"
 
 
 Limit = Literal["cap", "queue", "policer", "cpu", "none"]  # what holds a link's rate down

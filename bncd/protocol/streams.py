@@ -18,6 +18,8 @@ from bncd.protocol.stream.destination import Destination
 from bncd.protocol.stream.sink import Sink
 from bncd.protocol.stream.source import Source
 from bncd.protocol.stream.subflow import Leg
+from bncd.protocol.tunnel_key.opener import Opener
+from bncd.protocol.tunnel_key.sealer import Sealer
 
 APPLICATION = ""  # in place of a link's name, for what enters the tunnel here
 MAX_ON_DEMAND = 256  # streams; one for each member of the largest mesh
@@ -67,7 +69,7 @@ class Streams:
             if now - self._used_at[itinerary] > IDLE_SECONDS + itinerary.source.tunnel.config.latency:
                 self._dismiss(key, now)
         for sink, source in list(self._repliers.items()):
-            if not self._retrace(sink, source, now):
+            if not source.sealer.can_answer(sink.opener.salt) or not self._retrace(sink, source, now):
                 self._stop(self._repliers.pop(sink), now)
 
     def review(self, now: float) -> None:
@@ -111,17 +113,19 @@ class Streams:
         sink = self._by_id.get(stream_id)
         if sink is None or sink in self._repliers:
             return self._repliers[sink] if sink else None
-        if all(arm.link.is_closed for arm in self._arms[sink]):
+        if all(arm.link.is_closed for arm in self._arms[sink]) or not sink.opener.is_trusted:
             return None
-        source = self._repliers[sink] = self._start(sink.tunnel, wire.epoch_of(sink.stream), now)
+        source = self._repliers[sink] = self._start(
+            sink.tunnel, wire.epoch_of(sink.stream), now, sink.opener.salt
+        )
         self._retrace(sink, source, now)
         return source
 
-    def on_ack(self, ack: wire.Ack, flow: bytes, now: float) -> bool:
+    def on_ack(self, content: bytes, flow: bytes, now: float) -> bool:
         """False if the stream that it speaks of does not start here."""
-        source = self._by_epoch.get(ack.stream)
+        source = self._by_epoch.get(content[: wire.EPOCH_BYTES])
         if source:
-            source.on_ack(ack, wire.slot_of(flow), now)
+            source.on_ack(content, wire.slot_of(flow), now)
         return source is not None
 
     def _new_itinerary(self, tunnel: Tunnel, member: str | None, now: float) -> Itinerary:
@@ -132,10 +136,11 @@ class Streams:
         del self._used_at[itinerary]
         self._stop(itinerary.source, now)
 
-    def _start(self, tunnel: Tunnel, parent: bytes, now: float) -> Source:
+    def _start(self, tunnel: Tunnel, parent: bytes, now: float, answered_salt: bytes = b"") -> Source:
         stream = parent + wire.new_epoch(self._context.entropy(wire.EPOCH_BYTES))
+        sealer = Sealer(self._context, tunnel.keyring, stream, answered_salt, now)
         memory = self._memory.account(APPLICATION, tunnel.name)
-        source = Source(self._context, tunnel, stream, memory, now)
+        source = Source(self._context, tunnel, stream, sealer, memory, now)
         self._by_epoch[wire.epoch_of(stream)] = source
         self.sources = [*self.sources, source]  # a new list, so that a loop over the old one may go on
         return source
@@ -162,7 +167,8 @@ class Streams:
     def ending_here(self, tunnel: str) -> list[int]:
         """Those that did not come through a mesh, the most recently heard first."""
         sinks = [sink for sink in self._by_id.values() if sink.tunnel.name == tunnel and sink.origin is None]
-        return [sink.id for sink in sorted(sinks, key=lambda sink: -self.last_heard(sink).heard_at)]
+        sinks.sort(key=lambda sink: -self.last_heard(sink).heard_at)
+        return [sink.id for sink in sinks if sink.opener.is_trusted]
 
     def last_heard(self, sink: Sink) -> Destination:
         return max(self._arms[sink], key=lambda arm: arm.heard_at)
@@ -176,7 +182,9 @@ class Streams:
         sink = self._sinks.get(stream)
         if sink is None:
             last_number = self._last_numbers.pop(stream, None)
-            sink = self._sinks[stream] = Sink(self._context, stream, tunnel, last_number, memory, now)
+            asker = self._by_epoch.get(wire.parent_of(stream)) if wire.is_reply(stream) else None
+            opener = Opener(self._context, tunnel.keyring, stream, asker.sealer if asker else None)
+            sink = self._sinks[stream] = Sink(self._context, stream, tunnel, opener, last_number, memory, now)
             self._arms[sink] = []
             if not wire.is_reply(flow):
                 self._by_id[sink.id] = sink
@@ -196,7 +204,7 @@ class Streams:
             self._stop(self._repliers.pop(sink), now)
         if self._arms[sink]:
             return
-        sink.close()
+        sink.close(now)
         del self._arms[sink], self._sinks[sink.stream]
         if self._by_id.get(sink.id) is sink:
             del self._by_id[sink.id]

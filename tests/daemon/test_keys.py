@@ -7,7 +7,7 @@ import pytest
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.keys import new_key, read_keys
-from bncd.daemon.settings.loading import load_node
+from bncd.daemon.settings.loading import load_node, load_sender
 
 KEY = "bncd-key-1-" + bytes(range(32)).hex()
 
@@ -84,3 +84,24 @@ def test_forward_secrecy_cannot_be_required_of_a_one_way_link():
     assert load_node(flags, {}).config.peers["far"].forward_secrecy == "require"
     with pytest.raises(SettingsError, match="needs a way back"):
         load_node(flags | {"feedback": "off"}, {})
+
+
+def test_a_tunnel_key_is_read_at_the_ends_alone_and_is_no_links_key(tmp_path):
+    for name, key in {"links": new_key(), "ends": KEY}.items():
+        (tmp_path / name).touch(0o600)
+        (tmp_path / name).write_text(key)
+    flags = {"key_file": str(tmp_path / "links"), "tunnel_key_file": str(tmp_path / "ends")}
+    source, relay = {"next": "far", "app_listen": ":5000"}, {"next": "far"}
+    ends = (
+        load_node(flags | source, {}),
+        load_node(flags | {"app_target": "here:1"}, {}),
+        load_sender(flags | relay, {}),
+    )
+    assert [(end.config.tunnels["default"].keys, end.warnings) for end in ends] == [
+        ((bytes(range(32)),), ())
+    ] * 3
+    between = load_node(flags | relay, {})
+    assert between.config.tunnels["default"].keys == ()
+    assert "--tunnel-key-file is ignored at a relay" in between.warnings[0]
+    with pytest.raises(SettingsError, match=r"--tunnel-key-file: .* holds a link's key"):
+        load_node(flags | source | {"tunnel_key_file": flags["key_file"]}, {})

@@ -15,7 +15,7 @@ import click
 
 from bncd import field
 from bncd.lab.live.processes import ChainError
-from tools.benchmark import chains, changing, inner_loops, peers, plots, tables
+from tools.benchmark import chains, changing, inner_loops, peers, plots, tables, tunnel_key
 
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "performance.md"
@@ -27,6 +27,7 @@ PARTS = {
     "changing": changing.changing,
     "cost": chains.cost,
     "ceiling": chains.ceiling,
+    "keys": tunnel_key.cost,
 }
 
 

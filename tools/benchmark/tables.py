@@ -47,6 +47,17 @@ COLUMNS = {
         ("relay_mb", "Relay memory", "{} MB"),
         ("loss", "Lost", "{:.2%}"),
     ],
+    "keys": [
+        ("channel", "Links", "{}"),
+        RATE,
+        ("load", "Offered", "{:.2f}"),
+        ("bare_goodput", "Goodput", "{:.3f}"),
+        ("sealed_goodput", "With the key", "{:.3f}"),
+        ("goodput_cost", "Less by", "{:.1%}"),
+        ("bare_us", "CPU of both ends, a datagram", "{:.0f} µs"),
+        ("sealed_us", "With the key", "{:.0f} µs"),
+        ("cpu_cost", "More by", "{:.0%}"),
+    ],
     "ceiling": [
         RATE,
         ("delivered_mbit", "Delivered", "{:.0f} Mbit/s"),

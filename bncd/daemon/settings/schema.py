@@ -232,6 +232,9 @@ class TunnelOptions(Table):
     hops: Annotated[
         int, Setting(kinds.whole("N", 1, config.MAX_HOPS), "The links to assume until reports come.")
     ] = _TUNNEL.hops
+    tunnel_key_file: Annotated[
+        Path | None, Setting(kinds.FILE, "At both ends: a second key, which hides the data from the relays.")
+    ] = None
     receive_limit: Annotated[
         int | None, Setting(kinds.SIZE, "The largest file to accept, like 2GB.", for_send=False)
     ] = None

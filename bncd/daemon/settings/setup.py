@@ -10,7 +10,7 @@ from pathlib import Path
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings import applications, members, values, ways
-from bncd.daemon.settings.keying import load_keys
+from bncd.daemon.settings.keying import load_keys, with_tunnel_keys
 from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE
 from bncd.daemon.settings.schema import (
     LinkSettings,
@@ -76,6 +76,7 @@ def node_setup(stated: Stated) -> Setup:
         tunnels={name: _tunnel_config(tunnel) for name, tunnel in tunnels.items()},
         name=settings.name or "",
     )
+    config = with_tunnel_keys(stated, tunnels, config)
     members.check_member(stated, settings, tunnels.values(), config)
     _check_recognisable(stated, config, addresses)
     fwmark = applications.choose_fwmark(stated, settings.fwmark, tunnels)
@@ -109,6 +110,7 @@ def sender_setup(stated: Stated) -> Setup:
         tunnels={name: replace(_tunnel_config(tunnel), next=hops, starts=True, bulk=True, ending=None)},
         is_guest=bool(tunnel.to),
     )
+    config = with_tunnel_keys(stated, {name: tunnel}, config)
     options = {key: getattr(tunnel, key) for key in TunnelOptions.declared()}
     bare = TunnelSettings(next=tunnel.next, **options)
     return Setup(config, Address("", 0), addresses, {name: bare}, warnings=(*stated.warnings,))
@@ -126,16 +128,9 @@ def _shared_keys(stated: Stated, settings: Settings) -> tuple[bytes, ...]:
     return load_keys(stated, settings.key_file, stated.origins["key_file"])
 
 
-def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
+def _link(settings: LinkSettings, keys: tuple[bytes, ...], name: str = "this node") -> LinkConfig:
     if settings.forward_secrecy == "require" and not settings.feedback:
-        name = (
-            f"the link to {settings.address}"
-            if isinstance(settings, PeerSettings) and settings.address
-            else "a link"
-        )
-        raise SettingsError(
-            f"{name} has feedback off and forward_secrecy require, but agreeing on keys needs a way back"
-        )
+        raise SettingsError(f"{name} has feedback off, but forward_secrecy = require needs a way back")
     return LinkConfig(
         keys,
         settings.rate,
@@ -151,7 +146,7 @@ def _link(settings: LinkSettings, keys: tuple[bytes, ...]) -> LinkConfig:
 def _peer_link(stated: Stated, name: str, peer: PeerSettings, shared: LinkConfig) -> LinkConfig:
     origin = f"{stated.file}: peers.{name}.key_file"
     keys = load_keys(stated, peer.key_file, origin) if peer.key_file else shared.keys
-    return replace(_link(peer, keys), interface=peer.interface or "", metered=peer.metered)
+    return replace(_link(peer, keys, f"peer '{name}'"), interface=peer.interface or "", metered=peer.metered)
 
 
 def _tunnels(stated: Stated, settings: Settings) -> dict[str, TunnelSettings]:

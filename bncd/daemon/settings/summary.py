@@ -37,6 +37,7 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
         "destination": f"to {' and '.join(ends)}",
     }[tunnel.role]
     scheme = tunnel.scheme if tunnel.top_ups else f"{tunnel.scheme} without top-ups"
+    way += ", with a tunnel key" if tunnel.tunnel_key_file and tunnel.role != "relay" else ""
     return f"{tunnel.role} {way}, latency {tunnel.latency:g} s, {scheme}, {tunnel.delivery}"
 
 

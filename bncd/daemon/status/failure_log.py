@@ -30,6 +30,8 @@ _LOGGED_WITH_THEIR_SENDER = (
     "unknown_tunnel",
     "unproven",
     "no_forward_secrecy",
+    "tunnel_authentication",
+    "tunnel_unproven",
     "loop",
 )
 _LOGGED_BY_THE_DAEMON = ("stranger", "own_packet", "no_interface")  # with the address or the interface

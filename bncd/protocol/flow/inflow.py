@@ -98,8 +98,9 @@ class Inflow(ABC):
             RankStatistics([0] * len(self.tunnel.counters.batches_by_rank)),
         )
 
-    def on_probe(self, probe: wire.Probe, now: float) -> bool:
-        """False if it is a copy, or a later one has overtaken it."""
+    def take_probe(self, content: bytes, now: float) -> bool:
+        """False if it is a copy, or a later one has overtaken it. Raises MalformedError."""
+        probe = wire.Probe.unpack(content)
         if self.probe and (self.probe.serial - probe.serial) & wire.SERIAL_MASK < STALE_PROBES:
             return False
         self.probe, self.probed_at, self.heard_at = probe, now, now

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.status import TunnelCounters
+from bncd.protocol.tunnel_key.keyring import Keyring
 
 
 class Tunnel:
@@ -11,6 +12,7 @@ class Tunnel:
         self.is_transit = is_transit  # it only passes through a member, whose settings do not name it
         self.name = name
         self.config = config
+        self.keyring = Keyring(name, config.keys, now)
         self.counters = TunnelCounters()
         self.ends_here_since = now  # what is older may have been delivered already, before a restart
 
@@ -18,3 +20,4 @@ class Tunnel:
         if self.config.next and not config.next:
             self.ends_here_since = now
         self.config = config
+        self.keyring.use(config.keys)

@@ -12,6 +12,7 @@ from bncd.protocol.flow.outflow import EARLY
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.status import AnswerStatus
 from bncd.protocol.stream.subflow import Subflow
+from bncd.protocol.tunnel_key.sealer import Sealer
 from bncd.protocol.wire import End
 
 RETRY = 0.5  # seconds between probes while a path has only lately stopped answering
@@ -27,14 +28,14 @@ MAX_RECEIVERS = (
 
 
 class Answers:
-    def __init__(self, context: Context, tunnel: Tunnel, now: float) -> None:
+    def __init__(self, context: Context, tunnel: Tunnel, sealer: Sealer, now: float) -> None:
         self.answered_at = -math.inf
         self.is_mute = False  # the destination is reached, but is of a release that does not answer
         self.accounted: int | None = context.first.message  # as in `wire.Tally`
         self._delay = 0.0
         self._receivers = 1
         self._unshared = [0, 0]  # counts that a feed's destinations have reported, short of one for each
-        self._tunnel = tunnel
+        self._tunnel, self._sealer = tunnel, sealer
         self._serial = 0
         self._probed: dict[Subflow, tuple[float, object]] = {}  # when, and what it then said
         self._latest: dict[bytes, tuple[wire.Ack, float]] = {}  # by receiver, with its time
@@ -95,6 +96,8 @@ class Answers:
             self.is_mute = True
         if any(each.path.end is End.REACHED for each in subflows) and self.is_mute:
             self.is_mute, self._hopeful_since = False, now
+        if self._sealer.is_on:
+            self._review_sealer(subflows, now)
         if not self.can_confirm or all(each.path.end is End.ONE_WAY for each in subflows):
             self.accounted = None  # some destination may be counting without saying so
 
@@ -102,9 +105,9 @@ class Answers:
         self, subflows: list[Subflow], in_use: list[Subflow], terms: wire.Terms, tally: wire.Tally, now: float
     ) -> None:
         """Send the probes that are due."""
-        earlier, self._probed = self._probed, {}
+        earlier, self._probed, sealer = self._probed, {}, self._sealer
         for place, subflow in enumerate(subflows):
-            leg, news = subflow.leg, (terms, place, subflow.leg)
+            leg, news = subflow.leg, (terms, place, subflow.leg, sealer.is_on, sealer.challenges)
             probed_at, said = self._probed[subflow] = earlier.get(subflow, (-math.inf, None))
             is_watched = terms.has_choice and tally.end is None and (subflow in in_use or not leg.is_metered)
             # One that leaves with a beacon costs no packet, and neither does its answer.
@@ -114,10 +117,11 @@ class Answers:
                 self._probed[subflow] = now, news
                 self._serial = (self._serial + 1) & wire.SERIAL_MASK
                 subflow.health.on_probe(self._serial, now)
-                probe = wire.Probe(self._serial, terms, place, leg.is_metered, tally)
-                statement = wire.pack_statement(wire.PROBE, subflow.outflow.flow, 0, probe.pack())
+                probe = wire.Probe(self._serial, terms, place, leg.is_metered, tally, sealer.is_on).pack()
+                content = sealer.seal_probe(probe, subflow.path.frame_bytes) if sealer.is_on else probe
+                statement = wire.pack_statement(wire.PROBE, subflow.outflow.flow, 0, content)
                 for branch in leg.branches:
-                    branch.link.repeat(*statement, now, is_urgent=tally.end is None)
+                    branch.link.repeat(*statement, now, is_urgent=tally.end is None or sealer.has_grants)
 
     def _count(self, ack: wire.Ack, earlier: wire.Ack | None) -> None:
         """A feed to many counts the mean over its destinations."""
@@ -129,6 +133,17 @@ class Answers:
         self._unshared = [delivered % self._receivers, lost % self._receivers]
         if ack.next_number is not None and self._receivers == 1:
             self.accounted = ack.next_number
+
+    def _review_sealer(self, subflows: list[Subflow], now: float) -> None:
+        """A released relay cannot say that its next link is one-way, but only that it hears nothing there."""
+        ends = [(each.path.end, each.outflow.estimate.ends_unsaid(now)) for each in subflows]
+        seems_one_way = all(
+            end is End.ONE_WAY or (end is End.UNSAID and not is_sound) for end, is_sound in ends
+        )
+        is_reached = any(end is End.REACHED or is_sound for end, is_sound in ends)
+        is_unanswered = is_reached and now - self.answered_at > _down_after(subflows)
+        latency = self._tunnel.config.latency
+        self._sealer.review(latency, now, seems_one_way=seems_one_way, is_unanswered=is_unanswered)
 
     def _interval(self, subflow: Subflow, is_watched: bool, now: float) -> float:
         link, health = subflow.leg.link.estimate, subflow.health

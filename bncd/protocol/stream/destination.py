@@ -15,6 +15,8 @@ from bncd.protocol.latency import USABLE_SHARE, divide_latency
 from bncd.protocol.link.link import Link
 from bncd.protocol.stream.sink import Sink
 
+CHALLENGE_INTERVAL = 0.05  # links repeat a probe, and one answer serves all its copies
+
 
 @dataclass(slots=True)
 class _Place:
@@ -52,6 +54,18 @@ class Destination(Inflow):
         super().on_pin(pin, now)
         self.sink.on_pin(pin)
 
+    def take_probe(self, content: bytes, now: float) -> bool:
+        if self.sink.believes(content, now):
+            return super().take_probe(content, now)
+        if self.sink.opener.owes_challenge and now - self._acked_at >= CHALLENGE_INTERVAL:
+            self._acknowledge(now)
+        return False
+
+    def review(self, now: float) -> None:
+        super().review(now)
+        if self.sink.opener.waiting_bytes and self.sink.opener.owes_challenge:
+            self._acknowledge(now)
+
     def _on_probe(self, probe: wire.Probe, now: float) -> None:
         self.sink.on_probe(self._slot, probe, now)
         self._acknowledge(now)
@@ -64,9 +78,9 @@ class Destination(Inflow):
 
     def _acknowledge(self, now: float) -> None:
         self._acked_at, self._ack_due = now, math.inf
-        if self.link.estimate.has_feedback:
-            statement = wire.pack_statement(wire.ACK, self.flow_back, 0, self.sink.acknowledge().pack())
-            self.link.repeat(*statement, now, is_urgent=self.is_busy)
+        if self.link.estimate.has_feedback and (answer := self.sink.answer(now)):
+            statement = wire.pack_statement(wire.ACK, self.flow_back, 0, answer)
+            self.link.repeat(*statement, now, is_urgent=self.is_busy or self.sink.opener.owes_challenge)
 
     def _set_deadline(self) -> None:
         """A block's expiry is urgent only if something waits for it."""

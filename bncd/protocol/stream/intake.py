@@ -10,6 +10,7 @@ from bncd.protocol.context import Context
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.latency import LatencyBudget
 from bncd.protocol.status import Drop
+from bncd.protocol.tunnel_key.sealer import Sealer
 
 MAX_QUEUE_BYTES, MAX_QUEUE_MESSAGES = 16 << 20, 65_536
 # Once shedding has gone on for some latencies, the queue will not empty and only adds delay. It then shrinks
@@ -18,11 +19,11 @@ OVERLOAD_WAIT, OVERLOAD_LATENCIES = 1 / 6, 2
 
 
 class Intake:
-    def __init__(self, context: Context, tunnel: Tunnel, now: float) -> None:
+    def __init__(self, context: Context, tunnel: Tunnel, sealer: Sealer, now: float) -> None:
         self.packer = Packer(context.first.message)
         self.offered_bytes = 0
         self._context = context
-        self._tunnel = tunnel
+        self._tunnel, self._sealer = tunnel, sealer
         self._reviewed_at, self._is_down = now, False
         self._shed_at, self._overload = -math.inf, 0.0  # the second is the share of the time spent shedding
 
@@ -41,7 +42,9 @@ class Intake:
         if packer.waiting_bytes > MAX_QUEUE_BYTES or packer.count >= MAX_QUEUE_MESSAGES or not has_memory:
             self._count_shed(Drop.QUEUE_FULL, len(messages))
         elif messages:
-            packer.push(messages, arrived, lane)
+            packer.push(
+                self._sealer.seal(messages, arrived) if self._sealer.is_on else messages, arrived, lane
+            )
 
     def review(self, moved_at: float, now: float, *, is_down: bool) -> None:
         """`moved_at` is when a row last left. A stalled link says nothing of what the path can carry."""

@@ -49,9 +49,9 @@ class Junction(Relay):
         super().close(now)
         self.destination.close(now)
 
-    def _on_probe(self, probe: wire.Probe, now: float) -> None:
-        super()._on_probe(probe, now)
-        self.destination.on_probe(probe, now)
+    def take_probe(self, content: bytes, now: float) -> bool:
+        self.destination.take_probe(content, now)
+        return super().take_probe(content, now)
 
     def _path(self, now: float) -> wire.Path:
         """No branch may slow what is delivered here."""

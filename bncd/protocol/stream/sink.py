@@ -20,6 +20,8 @@ from bncd.protocol.flow.block import Block
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.status import Delivery
 from bncd.protocol.stream.delays import DelayMeter
+from bncd.protocol.tunnel_key.opener import Opener
+from bncd.protocol.wire import sealed
 
 JOINING_PATIENCE = 0.7  # seconds to wait for the rows before the first that a newcomer sees
 FIRST_LAP = 1 << 32  # keeps unwrapped row numbers positive
@@ -35,6 +37,7 @@ class Sink:
         context: Context,
         stream: bytes,
         tunnel: Tunnel,
+        opener: Opener,
         last_number: int | None,
         memory: Account,
         now: float,
@@ -43,8 +46,9 @@ class Sink:
         self.stream = stream
         self.id = int.from_bytes(wire.epoch_of(stream))
         self.tunnel = tunnel
-        self.sequencer = Sequencer(MAX_MESSAGE_BYTES)
         self.origin: str | None = None  # as in `Delivery`
+        self.opener = opener
+        self.sequencer = Sequencer(MAX_MESSAGE_BYTES + sealed.MOST_OVERHEAD)
         self.terms: wire.Terms | None = None  # once the source has asked for answers
         self.receiver = wire.new_epoch(context.entropy(wire.EPOCH_BYTES))  # as in `wire.Ack`
         self._context = context
@@ -54,6 +58,7 @@ class Sink:
         self._live_until = now
         self._fresh_from: float = math.inf  # rows from here on are younger than this destination
         self._joined_at_row = 0
+        self._latest_rows = 0, 0  # that held messages
         self._join_ends = math.inf
         self._delivered = self._lost = self._serial = 0
         self._delays, self._row_gap = DelayMeter(tunnel.counters.delays), 0.0
@@ -80,6 +85,13 @@ class Sink:
 
     def on_pin(self, pin: wire.Pin) -> None:
         self.origin = pin.origin
+
+    def believes(self, probe: bytes, now: float) -> bool:
+        """Whether the tunnel's key, if it has one, vouches for a probe. That may free what has waited."""
+        is_believed = self.opener.admit_probe(probe, now)
+        if is_believed and self.opener.waiting_bytes:
+            self._hand_over(self.opener.release(now), now)
+        return is_believed
 
     def on_probe(self, slot: int, probe: wire.Probe, now: float) -> None:
         if self.terms is None and not self._is_resumed:
@@ -136,6 +148,11 @@ class Sink:
         if self._decoder:  # later blocks build no repair on rows that had expired before this one
             self._decoder.forget(self.sequencer.next_row, window.first_row - window.alive)
 
+    def answer(self, now: float) -> bytes | None:
+        """For an ACK frame. A sealed stream must first show that it is no recording."""
+        opener = self.opener
+        return opener.challenge(now) if opener.owes_challenge else opener.seal_ack(self.acknowledge().pack())
+
     def acknowledge(self) -> wire.Ack:
         self._serial = (self._serial + 1) & wire.SERIAL_MASK
         front = self.sequencer.next_row
@@ -150,13 +167,18 @@ class Sink:
         if now >= self._join_ends:
             self._join_ends = math.inf
             self._give_up(self._joined_at_row, now)
+        self.opener.expire(now, has_memory=self._memory.has_room)
+        self._count_lost(self.opener.take_refused())
         self._delays.review(self._row_gap, self.sequencer.next_row)
         if now > self._live_until:
             self._decoder = None
         # Rows that wait behind a hole are held a second time, as messages.
-        self._memory.set(self._decoder.held_bytes * (1 + self.sequencer.has_holes) if self._decoder else 0)
+        decoding = self._decoder.held_bytes * (1 + self.sequencer.has_holes) if self._decoder else 0
+        self._memory.set(decoding + self.opener.waiting_bytes)
 
-    def close(self) -> None:
+    def close(self, now: float) -> None:
+        self.opener.close(now)
+        self._count_lost(self.opener.take_refused())
         self._memory.set(0)
 
     def _sequence(self, first_row: int, rows: list[bytes]) -> list[bytes]:
@@ -178,7 +200,8 @@ class Sink:
         number = self.sequencer.next_number
         if self._counts_from is not None and number is not None:
             sent = unwrap(number - self._counts_from, 0, NUMBER_BITS)
-            self._count_lost(max(0, sent - self._delivered - self._lost))
+            self._count_lost(self.opener.take_refused())
+            self._count_lost(max(0, sent - self._delivered - self._lost - self.opener.waiting))
             self._counts_from = None
 
     def _count_lost(self, messages: int) -> None:
@@ -196,8 +219,15 @@ class Sink:
         if lost := self.sequencer.take_lost():
             self._count_lost(lost)
         if messages:
+            self._latest_rows = first_row, end_row
+            if self.opener.is_needed:
+                messages = self.opener.open(messages, self._live_until, now)
+            self._hand_over(messages, now)
+
+    def _hand_over(self, messages: list[bytes], now: float) -> None:
+        if messages:
             counters = self.tunnel.counters
-            self._delays.on_delivery(first_row, end_row, len(messages), now)
+            self._delays.on_delivery(*self._latest_rows, len(messages), now)
             self._delivered += len(messages)
             counters.delivered += len(messages)
             counters.delivered_bytes += sum(map(len, messages))

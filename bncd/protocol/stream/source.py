@@ -15,6 +15,8 @@ from bncd.protocol.stream.dealer import Dealer
 from bncd.protocol.stream.intake import Intake
 from bncd.protocol.stream.subflow import LINK_BACKLOG, Leg, Subflow
 from bncd.protocol.stream.unconfirmed import Parcel, Unconfirmed
+from bncd.protocol.tunnel_key.sealer import Sealer
+from bncd.protocol.wire import sealed
 
 RESHAPE_INTERVAL = 0.05  # as often as path reports come
 BULK_QUEUE_SECONDS, MIN_BULK_QUEUE = 0.05, 32_768  # what a file keeps waiting, to cover a read from its disk
@@ -23,16 +25,19 @@ GAP_FADING = 0.9  # at each review
 
 
 class Source:
-    def __init__(self, context: Context, tunnel: Tunnel, stream: bytes, memory: Account, now: float) -> None:
+    def __init__(
+        self, context: Context, tunnel: Tunnel, stream: bytes, sealer: Sealer, memory: Account, now: float
+    ) -> None:
         """It needs its first legs before anything else."""
         self.stream = stream
         self.tunnel = tunnel
         self.deadline = now  # of its next step
         self.subflows: dict[int, Subflow] = {}  # by slot, in the order of the legs
-        self.answers = Answers(context, tunnel, now)
+        self.sealer = sealer
+        self.answers = Answers(context, tunnel, sealer, now)
         self._context = context
         self._memory = Charge(memory)
-        self._intake = Intake(context, tunnel, now)
+        self._intake = Intake(context, tunnel, sealer, now)
         self._packer = self._intake.packer
         self._encoder = Encoder(context.first.row)
         self._dealer = Dealer()
@@ -88,7 +93,8 @@ class Source:
 
     @property
     def easy_bytes(self) -> float:
-        return self.best.capacity * min(EASY_SECONDS, self.best.maker.shape.budget.one_message)
+        size = self.best.capacity * min(EASY_SECONDS, self.best.maker.shape.budget.one_message)
+        return size - self.sealer.is_on * sealed.RECORD_OVERHEAD
 
     def use(self, legs: dict[int, Leg], terms: wire.Terms | None, now: float, *, is_split: bool) -> None:
         """Set the paths, by slot. `terms` is None towards an end that must not be probed.
@@ -114,7 +120,14 @@ class Source:
         self._intake.take(messages, arrived, lane, has_memory=self._memory.has_room)
         self.deadline = arrived
 
-    def on_ack(self, ack: wire.Ack, slot: int, now: float) -> None:
+    def on_ack(self, content: bytes, slot: int, now: float) -> None:
+        """Raises MalformedError."""
+        challenges, opened = self.sealer.challenges, self.sealer.open_answer(content, now)
+        if opened is None:
+            if self.sealer.challenges > challenges:
+                self._probe(now)
+            return
+        ack = wire.Ack.unpack(opened)
         if self.answers.on_ack(ack, slot, self.subflows, now):
             self._unconfirmed.on_ack(ack, self._encoder.next_row)
             if not self._is_split or len(self._dealer.usable) < len(self._listed):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import struct
 from typing import NamedTuple
 
-from bncd.protocol.wire.frames import CHALLENGE, HELLO, PING, frame, unpack_fields
+from bncd.protocol.wire.frames import CHALLENGE, FRAME_HEADER, HELLO, PING, frame, unpack_fields
 
 # A hello's features.
 VISITOR = 0x01  # the process only sends, and leaves soon
@@ -19,6 +19,7 @@ _OFFER = struct.Struct("!B8sB")
 _EXCHANGE_BYTES = 1 + 32 + _OFFER.size + 16  # its kind, a public key and a sealed offer
 _CHALLENGE = struct.Struct("!8s8s8s")
 _FLOW_AND_HOPS = struct.Struct("!8sB")
+ROUTED_BYTES = FRAME_HEADER.size + _FLOW_AND_HOPS.size  # before an end-to-end frame's content
 
 
 class Hello(NamedTuple):

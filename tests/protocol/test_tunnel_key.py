@@ -1,0 +1,427 @@
+"""A key that only the two ends hold, as met by a relay that reads, alters, invents and replays."""
+
+from dataclasses import replace
+
+import pytest
+
+from bncd.lab.chain import TUNNEL, Chain, Traffic
+from bncd.lab.graph import Graph
+from bncd.lab.network import Network
+from bncd.lab.wire import WireModel
+from bncd.protocol import wire
+from bncd.protocol.config import MAX_MESSAGE_BYTES, Ending, NodeConfig, TunnelConfig
+from bncd.protocol.tunnel_key.cipher import Cipher
+from bncd.protocol.tunnel_key.keyring import Keyring
+from bncd.protocol.tunnel_key.opener import Opener
+from bncd.protocol.tunnel_key.sealer import Sealer
+from tests.protocol import keylog
+from tests.protocol.parts import new_context
+from tests.protocol.rig import (
+    CLEAN,
+    HARSH,
+    LINK,
+    MILD,
+    RATE,
+    assert_accounted,
+    assert_intact,
+    carried,
+    change_links,
+    change_tunnel,
+    drops,
+    frames_of,
+    logged,
+    offer,
+    record,
+)
+
+OURS, OTHER = b"the two ends' own key, 32 bytes.", b"some other key, also of 32 bytes"
+ONE_WAY = replace(LINK, feedback=False)
+
+
+def sealed_chain(channel=CLEAN, hops=2, *, keys=((OURS,), (OURS,)), seed=1, link=LINK, settle=0.5, **tunnel):
+    """`keys` are the source's and the destination's."""
+    chain = Chain(WireModel(channel, RATE, 0.005), hops, seed, link=link, tunnel=TunnelConfig(**tunnel))
+    for end, its_keys in zip((chain.line[0], chain.line[-1]), keys, strict=True):
+        change_tunnel(end, keys=its_keys)
+    for way in chain.back:
+        way.down = not link.feedback
+    chain.start()
+    chain.run(settle)
+    return chain
+
+
+def counters(host):
+    return host.status().tunnels[0].counters
+
+
+def alter(way, change):
+    """The relay before this way puts `change(kind, body)` in place of each frame's body."""
+
+    def rewrite(frames):
+        return b"".join(wire.frame(kind, change(kind, body)) for kind, body in wire.split_frames(frames))
+
+    way.tamper = lambda packet: [(0, keylog.rewritten(packet, rewrite))]
+
+
+def flipped(body, at):
+    return body[:at] + bytes([body[at] ^ 1]) + body[at:][1:]
+
+
+def play(chain, relay, peer, frames):
+    """The relay sends recorded frames again on a link of its own, and says that their data is new."""
+    link = next(link for link in relay.node._peers.links if link.route.remote[0] == peer)
+    for kind, body in frames:
+        age_at = wire.ROW_AT - wire.FRAME_HEADER.size - 2
+        link.send_once(
+            wire.frame(kind, body[:age_at] + bytes(2) + body[age_at + 2 :] if kind == wire.DATA else body)
+        )
+        relay.poll()
+        chain.run(0.005)
+
+
+def heard(recording, *kinds):
+    return [(kind, body) for packet in recording for kind, body in frames_of(packet) if kind in kinds]
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+def test_datagrams_and_replies_cross_harsh_links_and_are_confirmed(ordered):
+    chain = sealed_chain(HARSH, 3, ordered=ordered, latency=2, settle=0.05)
+    traffic = chain.traffic(echo=True)
+    traffic.offer(40, 1200, 2)
+    chain.run(6)
+    assert (traffic.loss(), traffic.corrupt, traffic.duplicates) == (0, 0, 0)
+    for end in chain.line[0], chain.line[-1]:
+        assert (counters(end).confirmed, counters(end).lost) == (len(traffic.sent), 0)
+        assert counters(end).accepted_bytes == counters(end).delivered_bytes == 1200 * len(traffic.sent)
+        assert not [reason for reason in drops(end) if reason.startswith("tunnel")]
+
+
+def test_messages_of_the_least_and_the_greatest_size_cross_the_smallest_mtu():
+    chain, arrived = sealed_chain(link=replace(LINK, mtu=256), latency=3), []
+    chain.line[-1].on_delivery = lambda arrival: arrived.append(arrival.message)
+    for message in b"", b"\x10", bytes(MAX_MESSAGE_BYTES), bytes(MAX_MESSAGE_BYTES + 1):
+        chain.line[0].submit(TUNNEL, message)
+    chain.run(3)
+    assert arrived == [b"\x10", bytes(MAX_MESSAGE_BYTES)]
+    assert (counters(chain.line[0]).shed, counters(chain.line[0]).confirmed) == (2, 2)
+
+
+def test_a_quiet_lane_may_overtake_thousands_in_a_busy_one():
+    chain = sealed_chain(hops=1, latency=10)
+    source = chain.line[0]
+    source.node.submit(TUNNEL, [b"x"] * 10_000, chain.now, 1)
+    source.node.submit(TUNNEL, [b"ping"], chain.now, 2)
+    chain.run(2)
+    assert counters(chain.line[-1]).delivered == 10_001
+
+
+def test_under_overload_it_costs_under_three_percent_and_each_datagram_is_counted_once():
+    per_row = []
+    for keys in (), (OURS,):
+        chain = sealed_chain(hops=1, keys=(keys, keys))
+        traffic = carried(chain, 1.3, 2)
+        per_row.append(len(traffic.arrived) / counters(chain.line[0]).source_rows)
+        assert_accounted(chain, traffic)
+    assert 0.97 < per_row[1] / per_row[0] < 1
+
+
+@pytest.mark.parametrize(("keys", "is_readable"), [((), True), ((OURS,), False)])
+def test_a_relay_reads_neither_datagrams_nor_replies_nor_acknowledgements(keys, is_readable):
+    chain = sealed_chain(keys=(keys, keys))
+    forward, back = record(chain.forward[1]), record(chain.back[0])
+    chain.line[-1].on_delivery = lambda arrival: chain.line[-1].reply(arrival.flow, b"as you command")
+    for _ in range(0x41):
+        chain.line[0].submit(TUNNEL, b"attack at dawn")
+    chain.run(2)
+    assert counters(chain.line[0]).delivered == counters(chain.line[0]).confirmed == 0x41
+    assert any(b"attack" in body for _, body in heard(forward, wire.DATA)) == is_readable
+    assert any(b"command" in body for _, body in heard(back, wire.DATA)) == is_readable
+    assert any(b"\0\0\0\x41\0\0\0\0" in body for _, body in heard(back, wire.ACK)) == is_readable
+
+
+@pytest.mark.parametrize("direction", ["forward", "back"])
+def test_rows_that_a_relay_alters_are_dropped_counted_and_not_confirmed(direction):
+    chain = sealed_chain()
+    way, sender, receiver = (chain.forward[1], 0, -1) if direction == "forward" else (chain.back[0], -1, 0)
+    rng, data = chain.rng, (wire.DATA, wire.STAMPED_DATA)
+    alter(
+        way,
+        lambda kind, body: (
+            flipped(body, rng.randrange(100, len(body))) if kind in data and rng.random() < 0.3 else body
+        ),
+    )
+    traffic = carried(chain, 0.1, 2, echo=True)
+    assert 0.1 < traffic.loss() < 0.6
+    lost = len(traffic.sent) - len(traffic.arrived)
+    assert drops(chain.line[receiver])["tunnel_authentication"] == counters(chain.line[receiver]).lost == lost
+    assert (counters(chain.line[sender]).confirmed, counters(chain.line[sender]).given_up) == (
+        len(traffic.arrived),
+        lost,
+    )
+    assert len(logged(chain.line[receiver], "a relay alters it")) == 1
+
+
+def test_a_relay_can_neither_invent_nor_repeat_nor_reflect_a_message_in_a_live_stream():
+    chain, arrived = sealed_chain(), []
+    source, destination = chain.line[0], chain.line[-1]
+    stream = source.node._streams.source(TUNNEL)
+    source.submit(TUNNEL, b"first")
+    chain.run(0.1)
+    destination.on_delivery = lambda arrival: arrived.append(arrival.message)
+    [genuine] = stream.sealer.seal([b"pay 5"], chain.now)
+    replier = destination.node._streams.replier(destination.node.flows(TUNNEL)[0], chain.now)
+    [reply] = replier.sealer.seal([b"a reply"], chain.now)
+    forgeries = [
+        b"\1\0\1plain",
+        genuine[:-1],
+        reply,
+        *(flipped(genuine, at) for at in range(17, len(genuine))),
+    ]
+    stream._packer.push([*forgeries, genuine, genuine, genuine[17:]], chain.now)  # rows of the relay's making
+    chain.run(1)
+    assert arrived == [b"pay 5"]
+    assert drops(destination)["tunnel_replay"] == 2
+    assert drops(destination)["tunnel_authentication"] == len(forgeries)
+
+
+@pytest.mark.parametrize("source_runs_on", [True, False])
+@pytest.mark.parametrize("since", ["a restart", "a restart under traffic", "the stream was forgotten"])
+@pytest.mark.parametrize("keys", [(), (OURS,)], ids=["no key", "key"])
+def test_a_recording_is_delivered_again_only_without_the_key(keys, since, source_runs_on):
+    chain = sealed_chain(keys=(keys, keys), link=replace(LINK, keepalive=10), settle=0)
+    source, relay, destination = chain.line
+    recording = record(chain.forward[1])
+    chain.run(0.5)
+    traffic = offer(chain, 0.05, 0.5)
+    chain.run(0.6)
+    frames = heard(recording, wire.DATA, wire.PROBE)
+    if not source_runs_on:
+        source.kill()
+    if since == "the stream was forgotten":
+        chain.forward[1].down = True
+        chain.run(62)
+        chain.forward[1].down = False
+    else:
+        destination.start()
+    if since == "a restart under traffic" and source_runs_on:
+        play(chain, relay, "n2", [(wire.PING, bytes(24))])
+        chain.run(0.2)
+    else:
+        chain.run(7)
+    play(chain, relay, "n2", [(wire.PING, bytes(24))])
+    chain.run(0.2)
+    play(chain, relay, "n2", frames)
+    chain.run(2)
+    assert traffic.loss() == 0
+    assert (traffic.duplicates > 0) == (not keys)
+    assert bool({"tunnel_unproven", "tunnel_replay"} & set(drops(destination))) == bool(keys)
+
+
+def test_recorded_replies_are_refused_by_a_source_that_has_restarted_with_the_same_stream_id():
+    chain = sealed_chain()
+    source, destination = chain.line[0], chain.line[-1]
+    carried(chain, 0.02, 0.2, echo=True)
+    stream = source.node._streams.source(TUNNEL)
+    replier = destination.node._streams.replier(destination.node.flows(TUNNEL)[0], chain.now)
+    keyring, context = stream.tunnel.keyring, source.node._context
+    recorded = replier.sealer.seal([b"an old reply"], chain.now)
+    successor = Sealer(context, keyring, stream.stream, b"", chain.now)
+    assert Opener(context, keyring, replier.stream, successor).open(recorded, 9, chain.now) == []
+    assert Opener(context, keyring, replier.stream, stream.sealer).open(recorded, 9, chain.now) == [
+        b"an old reply"
+    ]
+
+
+def test_altered_invented_and_replayed_acknowledgements_confirm_nothing():
+    chain = sealed_chain()
+    source, relay, destination = chain.line
+    recording = record(chain.back[0])
+    traffic = carried(chain, 0.05, 0.5)
+    acks = heard(recording, wire.ACK)
+    destination.kill()
+    offer(chain, 0.02, 6)
+    flow, stream = acks[0][1][:9], acks[0][1][9:13]
+    invented = wire.Ack(stream, b"\x80new", 1, 999, 999, 999, 0, 0, {0: wire.Heard(999, 999)}, []).pack()
+    forgeries = [flow + invented, *(flipped(acks[-1][1], at) for at in range(13, len(acks[-1][1]), 7))]
+    for _ in range(6):
+        play(chain, relay, "n0", acks + [(wire.ACK, body) for body in forgeries])
+        chain.run(1)
+    assert counters(source).confirmed == len(traffic.sent)
+    assert source.status().tunnels[0].answers.is_up is False
+    assert drops(source)["tunnel_authentication"] == 6 * len(forgeries)
+
+
+def test_an_altered_probe_is_not_believed():
+    chain = sealed_chain()
+    alter(chain.forward[1], lambda kind, body: flipped(body, 9 + 20) if kind == wire.PROBE else body)
+    chain.run(3)
+    assert counters(chain.line[-1]).lost == 0  # it claimed that hundreds of messages had been sent
+    assert drops(chain.line[-1])["tunnel_authentication"] > 0
+
+
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        (((OURS,), (OTHER,)), "different tunnel keys"),
+        (((), (OURS,)), "the other end probably has no tunnel_key_file"),
+        (((OURS,), ()), "this one has none"),
+    ],
+)
+def test_keys_that_do_not_match_deliver_nothing_and_the_log_says_why(keys, cause):
+    chain = sealed_chain(keys=keys)
+    source, destination = chain.line[0], chain.line[-1]
+    destination.on_delivery = pytest.fail
+    traffic = carried(chain, 0.02, 5)
+    assert (counters(destination).delivered, counters(destination).lost) == (0, len(traffic.sent))
+    assert drops(destination)["tunnel_authentication"] >= len(traffic.sent)
+    assert (counters(source).confirmed, source.status().tunnels[0].answers.is_up) == (0, False)
+    assert len(logged(destination, cause)) == len(logged(destination, "what comes")) == 1
+    assert len(logged(source, "its tunnel key differs")) == bool(keys[0])
+    assert destination.node.flows(TUNNEL) == []
+
+
+def test_a_message_is_bound_to_its_tunnels_name():
+    context = new_context()
+    sealer = Sealer(context, Keyring("one", (OURS,), 0), b"a stream", b"", 0)
+    sealer.review(1, 0, seems_one_way=True, is_unanswered=False)
+    messages = sealer.seal([b"hello"], 0)
+    opened = [
+        Opener(context, Keyring(name, (OURS,), 0), b"a stream", None).open(messages, 1, 0)
+        for name in ("one", "two")
+    ]
+    assert opened == [[b"hello"], []]
+
+
+@pytest.mark.parametrize("link", [LINK, ONE_WAY], ids=["two-way", "one-way"])
+def test_the_key_is_replaced_under_traffic_with_no_loss(link):
+    chain = sealed_chain(MILD if link.feedback else CLEAN, link=link)
+    traffic = offer(chain, 0.1, 4, echo=link.feedback)
+    for keys in (OURS, OTHER), (OTHER, OURS), (OTHER,):
+        for end in chain.line[0], chain.line[-1]:
+            chain.run(0.6)
+            change_tunnel(end, keys=keys)
+    chain.run(2)
+    assert_intact(traffic)
+    assert traffic.loss() == 0
+    change_tunnel(chain.line[0], keys=(OURS,))
+    assert carried(chain, 0.02, 0.3).loss() == 1
+
+
+def test_a_key_is_added_to_a_running_tunnel_and_taken_away_again():
+    chain = sealed_chain(keys=((), ()))
+    for keys in (), (OURS,), (), (OURS,):
+        for end in chain.line[0], chain.line[-1]:
+            change_tunnel(end, keys=keys)
+            chain.run(0.3)
+        assert carried(chain, 0.02, 0.3, echo=True).loss() == 0
+    assert counters(chain.line[0]).confirmed == counters(chain.line[-1]).delivered
+
+
+@pytest.mark.parametrize("one_way_hops", [(0, 1, 2), (1,), (2,)])
+def test_a_one_way_path_carries_it_from_the_first_datagram_and_to_a_destination_that_restarts(one_way_hops):
+    chain = sealed_chain(hops=3, settle=0)
+    for hop in one_way_hops:
+        near, far = chain.line[hop : hop + 2]
+        near.config = replace(near.config, peers={far.name: ONE_WAY})
+        far.config = replace(far.config, callers=ONE_WAY)
+        chain.back[hop].down = True
+    chain.start()
+    chain.run(0.05)
+    traffic = offer(chain, 0.05, 6)
+    chain.run(3)
+    chain.line[-1].start()
+    chain.run(5)
+    assert_intact(traffic)
+    assert traffic.loss(until=2.5) == traffic.loss(since=3.5) == 0
+    assert len(logged(chain.line[0], "seems to be one-way")) == 1
+
+
+def test_a_relay_cannot_pass_off_a_path_as_one_way_once_the_destination_has_answered():
+    chain = sealed_chain()
+    source, relay, destination = chain.line
+    relay.reconfigure(replace(relay.config, peers={"n2": ONE_WAY}))
+    traffic = carried(chain, 0.02, 1)
+    assert traffic.loss() == 0
+    change_links(destination, feedback=False)
+    destination.start()
+    assert carried(chain, 0.02, 1).loss() == 1
+    assert logged(destination, "answers no challenge")
+    assert not logged(source, "seems to be one-way")
+
+
+@pytest.mark.parametrize("end", [0, -1])
+def test_traffic_goes_on_after_either_end_restarts_and_no_nonce_is_used_twice(end, monkeypatch):
+    used, seal = [], Cipher.seal
+
+    def note(cipher, kind, contents, beside=None):
+        used.extend((cipher.salts, cipher.counter + index) for index in range(len(contents)))
+        return seal(cipher, kind, contents, beside)
+
+    monkeypatch.setattr(Cipher, "seal", note)
+    chain = sealed_chain(MILD)
+    traffic = offer(chain, 0.1, 4, echo=True)
+    chain.run(1.5)
+    chain.line[end].start()
+    chain.run(4)
+    assert (traffic.corrupt, traffic.duplicates, traffic.loss(since=2.5)) == (0, 0, 0)
+    assert len(set(used)) == len(used) > 2 * len(traffic.arrived)
+
+
+def test_it_crosses_two_paths_and_outlives_one():
+    network = Network(seed=1)
+    tunnels = {
+        "a": TunnelConfig(("b", "c"), starts=True, keys=(OURS,)),
+        "b": TunnelConfig(("z",)),
+        "c": TunnelConfig(("z",)),
+        "z": TunnelConfig(keys=(OURS,)),
+    }
+    for name, tunnel in tunnels.items():
+        network.add_host(name, NodeConfig(LINK, dict.fromkeys(tunnel.next, LINK), {TUNNEL: tunnel}))
+        for hop in tunnel.next:
+            network.connect(name, hop, WireModel(MILD, RATE, 0.005))
+    for host in network.hosts.values():
+        host.start()
+    network.run(1)
+    traffic = Traffic(network, network.hosts["a"], network.hosts["z"])
+    traffic.offer(1.1 * RATE / 1200, 1200, 2)
+    network.run(2)
+    traffic.offer(0.3 * RATE / 1200, 1200, 2)
+    network.run(1)
+    network.hosts["b"].kill()
+    network.run(3)
+    assert_intact(traffic)
+    assert traffic.loss() == 0
+    assert counters(network.hosts["a"]).confirmed == len(traffic.sent)
+
+
+def test_each_member_of_a_tree_challenges_for_itself_and_one_without_the_key_only_relays():
+    end = TunnelConfig(ending=Ending(), keys=(OURS,))
+    tunnels = {
+        "a": TunnelConfig(starts=True, to=("b", "c", "d", "e"), keys=(OURS,)),
+        "c": replace(end, keys=()),
+    }
+    tunnels = dict.fromkeys("bde", end) | tunnels
+    edges = dict.fromkeys(["ab", "bc", "cd", "be"], WireModel(CLEAN, RATE, 0.005))
+    graph = Graph(edges, tunnels={name: {TUNNEL: tunnel} for name, tunnel in tunnels.items()}, link=LINK)
+    arrived = {name: [] for name in "abcde"}
+    for name, host in graph.hosts.items():
+        host.on_delivery = arrived[name].append
+    graph.start()
+    graph.settle(measured=False)
+    graph.run(1)
+
+    def feed(message):
+        graph.hosts["a"].submit(TUNNEL, message)
+        graph.run(1)
+
+    feed(b"one")
+    graph.hosts["e"].start()
+    graph.run(6)
+    feed(b"two")
+    for name in "bde":
+        assert [arrival.message for arrival in arrived[name]] == [b"one", b"two"]
+        graph.hosts[name].reply(arrived[name][-1].flow, name.encode())
+    graph.hosts["d"].node.submit(TUNNEL, [b"on demand"], graph.now, to="e")
+    graph.run(1)
+    assert sorted(arrival.message for arrival in arrived["a"]) == [b"b", b"d", b"e"]
+    assert (arrived["c"], arrived["e"][-1].message) == ([], b"on demand")

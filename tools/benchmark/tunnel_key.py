@@ -1,0 +1,54 @@
+"""What a tunnel key costs: the same chain of real processes, without one and with one, by turns."""
+
+from statistics import median
+
+from bncd.daemon.settings.keys import new_key
+from bncd.lab.live.carriers import Bncd
+from bncd.lab.live.trial import Trial
+from bncd.lab.wire import WireModel
+from tools.benchmark.chains import CHANNELS, CLEAN_LOAD, FULL_LOAD, LINK_DELAY, USUAL_MBIT, run_checked
+
+# The links, their Mbit/s and the load. Goodput differs only where more is offered than fits.
+CASES = [
+    ("clean", USUAL_MBIT, CLEAN_LOAD),
+    ("clean", 10 * USUAL_MBIT, CLEAN_LOAD),
+    ("mild", USUAL_MBIT, FULL_LOAD),
+]
+ROUNDS, HOPS, DRAIN_SECONDS = 3, 2, 1.1
+
+
+class Sealed(Bncd):
+    def commands(self, place, bytes_per_second, folder):
+        [command] = super().commands(place, bytes_per_second, folder)
+        key = folder / "tunnel-key"
+        if not key.exists():
+            key.touch(mode=0o600)
+            key.write_text(new_key())
+        is_end = place.is_source or place.next is None
+        return [[*command, f"--tunnel-key-file={key}"] if is_end else command]
+
+
+def measure(pace, carrier, channel, mbit, load):
+    """The goodput, and the µs of CPU that the two ends spend on a datagram."""
+    link = WireModel(channel=CHANNELS[channel], rate=mbit * 1e6 / 8, delay=LINK_DELAY)
+    seconds, warmup = pace.seconds / 2, pace.warmup / 2
+    trial = Trial(
+        carrier, link, HOPS, load, seconds, warmup, DRAIN_SECONDS, pace.seed, emulated=channel != "clean"
+    )
+    outcome = run_checked("bncd", trial)
+    return outcome.goodput, (outcome.cpu[0] + outcome.cpu[-1]) * seconds * 1e6 / max(outcome.delivered, 1)
+
+
+def cost(pace):
+    for channel, mbit, load in CASES:
+        row, runs = {"channel": channel, "mbit": mbit, "load": load}, {"bare": [], "sealed": []}
+        for _ in range(ROUNDS):
+            runs["bare"].append(measure(pace, Bncd(), channel, mbit, load))
+            runs["sealed"].append(measure(pace, Sealed(), channel, mbit, load))
+        for name, results in runs.items():
+            goodput, cpu = map(median, zip(*results, strict=True))
+            row |= {f"{name}_goodput": round(goodput, 4), f"{name}_us": round(cpu, 1)}
+        yield row | {
+            "goodput_cost": round(1 - row["sealed_goodput"] / row["bare_goodput"], 4),
+            "cpu_cost": round(row["sealed_us"] / row["bare_us"] - 1, 3),
+        }
