@@ -99,6 +99,17 @@ def test_a_default_route_that_swallows_the_links_is_named(site):
     laptop.reaches("10.9.0.1")
 
 
+def test_a_default_route_moves_to_another_interface_and_goes_with_the_node(site):
+    laptop = site.hosts["laptop"]
+    assert reload(site, LAPTOP + 'route = "0.0.0.0/0, ::/0"')
+    assert reload(site, LAPTOP.replace("bncd0", "bncd1") + 'route = "0.0.0.0/0, ::/0"')
+    wait_until(lambda: laptop.sh("ip rule; ip -6 rule").count("lookup 4256") == 2, "the rules")
+    assert "bncd1" in laptop.sh("ip route get 192.168.1.2")
+    site.laptop_node.terminate()
+    assert site.laptop_node.wait(30) == 0
+    assert "3270" not in laptop.sh("ip rule; ip -6 rule")
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [

@@ -76,8 +76,8 @@ class Resources:
                 continue
             new.interfaces[device.name] = Interface(device, tunnel, new.links)
         # Only now is anything touched that is in use.
-        for name, interface in new.interfaces.items():
-            await interface.prepare(self.interfaces.get(name), undo)
+        for interface in new.interfaces.values():
+            await interface.prepare(self.interfaces, undo)
 
     def _bind_sockets(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Callable, Iterator
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
@@ -94,8 +95,10 @@ class EndpointTable:
                 await self._resources.interfaces[tunnel.tun].mend(endpoint, now)
 
     def close(self) -> None:
-        """Blocks."""
-        self.switch(Resources())()
+        """Blocks. Routes can be removed only from a thread that has no event loop."""
+        releasing = threading.Thread(target=self.switch(Resources()))
+        releasing.start()
+        releasing.join()
 
     def _gives_back(self, name: str, endpoint: Endpoint, new: Resources) -> bool:
         before, after = self._resources.tunnels[name], new.tunnels.get(name, TunnelSettings())

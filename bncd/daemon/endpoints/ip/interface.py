@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import logging
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -22,9 +23,7 @@ class Links(NamedTuple):
 
     port: int = 0
     fwmark: int = 0
-    has_names: bool = (
-        False  # some peer is given by name, and the name server may lie beyond the default route
-    )
+    has_names: bool = False  # some peer is given by name, so a name server must be reached first
 
 
 class Interface:
@@ -34,28 +33,29 @@ class Interface:
         self.device = device
         self._next = tunnel.next
         # A node that offers a network is next to it, so all members can be given the same routes.
-        routes = [
-            route
-            for route in tunnel.route
-            if not any(own.prefixlen <= route.prefixlen and own.overlaps(route) for own in tunnel.offer)
-        ]
+        routes = [route for route in tunnel.route if route not in tunnel.offer]
         self._entries: list[Entry] = [*map(AddressEntry, tunnel.tun_address), *map(RouteEntry, routes)]
         rules = [
             RulesEntry(route.version, links.fwmark, links.port) for route in routes if not route.prefixlen
         ]
         self._entries += rules
         self._waiting = rules if links.has_names else []
-        self._is_failing = False
+        self._has_gaps = self._is_failing = False
 
-    async def prepare(self, earlier: Interface | None, undo: contextlib.AsyncExitStack) -> None:
-        """Add what is missing. Raises StartError."""
+    async def prepare(self, present: Mapping[str, Interface], undo: contextlib.AsyncExitStack) -> None:
+        """Add what is missing. `present` has the interfaces in use, by name. Raises StartError."""
+        earlier = present.get(self.device.name)
         if earlier:
             undo.push_async_callback(in_thread, earlier._restore)  # new rules take the place of old ones
             if any(isinstance(entry, RulesEntry) for entry in earlier._due()):
                 self._waiting = []
+        taken = [entry for other in present.values() if other is not earlier for entry in other._routing()]
         for entry in self._due():
-            is_added = await in_thread(partial(self.device.add, entry))
-            if is_added and not (earlier and entry in earlier._entries):
+            if entry in taken:  # it moves here once the other has let go of it
+                self._has_gaps = True
+            elif await in_thread(partial(self.device.add, entry)) and not (
+                earlier and entry in earlier._entries
+            ):
                 undo.push_async_callback(in_thread, partial(self.device.remove, entry))
 
     def release(self, successor: Interface | None) -> None:
@@ -63,7 +63,7 @@ class Interface:
         if successor:
             unwanted = [each for each in self._entries if each not in successor._entries]
         else:  # a persistent interface keeps its addresses
-            unwanted = [each for each in self._entries if not isinstance(each, AddressEntry)]
+            unwanted = self._routing()
         try:
             for entry in reversed(unwanted):
                 self.device.remove(entry)
@@ -76,23 +76,26 @@ class Interface:
 
     async def mend(self, endpoint: TunEndpoint, now: float) -> None:
         """Call it about once a second."""
-        needs_entries = self.device.has_come_back_up()
+        self._has_gaps |= self.device.has_come_back_up()
         if self._waiting and any(way.peer in self._next or not self._next for way in endpoint.port.ways(now)):
-            self._waiting, needs_entries = [], True
+            self._waiting, self._has_gaps = [], True
         try:
             if self.device.is_gone:
                 endpoint.pause()
                 await in_thread(self.device.make_again)
                 endpoint.resume()
                 log.warning("the interface %s was removed, and has been made again", self.device.name)
-                needs_entries = True
-            if needs_entries or self._is_failing:
+                self._has_gaps = True
+            if self._has_gaps:
                 await in_thread(self._add_all)
-            self._is_failing = False
+            self._has_gaps = self._is_failing = False
         except StartError as error:
             if not self._is_failing:
                 log.warning("%s; trying on", error)
             self._is_failing = True
+
+    def _routing(self) -> list[Entry]:
+        return [entry for entry in self._entries if not isinstance(entry, AddressEntry)]
 
     def _due(self) -> list[Entry]:
         return [entry for entry in self._entries if entry not in self._waiting]
