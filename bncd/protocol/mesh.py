@@ -187,6 +187,6 @@ class Mesh:
         best = self._neighbours.best
         links = {node: adjacency.mapped for node, adjacency in best.items()}
         record = self._claims._replace(links=links, yields=self._yields)
-        if self._damper.admits(record, {node for node in best if best[node].is_in_use}, now):
+        if self._damper.admits(record, {node for node in best if best[node].gauge.is_in_use(now)}, now):
             self._map.publish(record)
             self._flood(self._map.here)

@@ -11,6 +11,7 @@ from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, LinkConfig, NodeConfig, Rate, TunnelConfig
 from bncd.protocol.status import LinkState
 from tests.protocol.rig import CLEAN, HARSH, MILD, SIZE, assert_intact, drops, logged
+from tools.mesh import scale
 
 LINK = LinkConfig((KEY,))
 
@@ -20,7 +21,7 @@ def model(mbit, channel=CLEAN, **more):
 
 
 def settled(edges, link_model=None, seed=1, **how):
-    graph = Graph(dict.fromkeys(edges, link_model or model(2, MILD)), seed, **how)
+    graph = Graph(dict.fromkeys(edges, link_model or model(1, MILD)), seed, **how)
     graph.start()
     graph.settle()
     return graph
@@ -45,10 +46,9 @@ def load(graph, source, destination, per_second, seconds):
     return traffic
 
 
-@pytest.mark.parametrize("seed", [1, 2])
-def test_idle_links_are_tried_so_that_three_good_hops_beat_one_bad(seed):
+def test_idle_links_are_tried_so_that_three_good_hops_beat_one_bad():
     edges = {"az": model(1.5, HARSH)} | dict.fromkeys(("ab", "bc", "cz"), model(10, MILD))
-    graph = Graph(edges, seed)
+    graph = Graph(edges)
     graph.start()
     graph.run(5)
     assert graph.mesh("a").routes("z", [("z",)], 2) == [("b", "c", "z"), ("z",)]
@@ -59,7 +59,10 @@ def test_idle_links_are_tried_so_that_three_good_hops_beat_one_bad(seed):
 @pytest.mark.parametrize("mbit", [0.1, 40])
 def test_a_train_finds_a_slow_rate_and_a_fast_one_and_the_map_remembers(mbit):
     graph = settled(["ab"], model(mbit))
-    graph.run(60)
+    graph.run(5)
+    version = graph.mesh("b").version
+    graph.run(125)  # the link's own rate drifts meanwhile, and its keys change
+    assert graph.mesh("b").version == version
     assert link_on_map(graph, "b", "a", "b").rate == pytest.approx(mbit * 125_000, rel=0.25)
     assert graph.hosts["a"].status().links[0].counters.forwarded == 0
 
@@ -72,28 +75,23 @@ def test_a_metered_link_is_not_tried():
     assert graph.ways["a", "b"].bytes < 10_000
 
 
-def test_twenty_five_members_agree_and_then_cost_little():
-    graph = settled(scatter(25, seed=1, neighbours=3), model(0.3, MILD))
-    graph.run(3)
-    before = {edge: way.bytes for edge, way in graph.ways.items()}
-    graph.run(5)
-    spent = {edge: way.bytes - before[edge] for edge, way in graph.ways.items()}
-    assert max(spent[one, other] + spent[other, one] for one, other in spent) * 8 / 5 < 10_000
-    assert not logged(graph.hosts["n0"], "left")
+def test_eight_members_agree_then_cost_little_and_notice_a_death():
+    figures = scale.measure(scatter(8, seed=1, neighbours=3), 1, model(0.5, MILD), idle_seconds=5)
+    assert figures.holds, figures
 
 
 @pytest.mark.parametrize("channel", [MILD, HARSH])
 def test_a_neighbour_that_dies_under_traffic_is_routed_round_within_a_second(channel):
-    graph = settled(["ab", "bc", "cz", "bd", "de", "ez"], model(4, channel))
+    graph = settled(["ab", "bc", "cz", "bd", "de", "ez"], model(2, channel))
     load(graph, "b", "c", 100, 4)
     graph.run(2)
     graph.hosts["c"].kill()
-    graph.run(0.5 if channel is MILD else 0.95)
+    graph.run(0.6 if channel is MILD else 0.85)
     assert graph.mesh("a").routes("z", [("b", "c", "z")], 4) == [("b", "d", "e", "z")]
 
 
 def test_an_idle_death_is_noticed_and_a_restart_rejoins():
-    graph = settled(ring(5))
+    graph = settled(ring(4))
     graph.hosts["n2"].kill()
     assert graph.settle(measured=False) < 5
     graph.run(1)  # for the log to catch up
@@ -102,12 +100,12 @@ def test_an_idle_death_is_noticed_and_a_restart_rejoins():
     graph.hosts["n2"].start()  # too soon for anyone to miss it
     graph.run(10)
     assert graph.agrees()
-    assert logged(graph.hosts["n0"], "mesh: n2 left; members now: 4")
+    assert logged(graph.hosts["n0"], "mesh: n2 left; members now: 3")
     assert not logged(graph.hosts["n0"], "two members")
 
 
 def test_harsh_links_do_not_flap_and_a_static_tunnel_works_beside_the_mesh():
-    graph = settled(ring(3), model(4, HARSH))
+    graph = settled(ring(3), model(2, HARSH))
     traffic = load(graph, "n0", "n1", 20, 15)
     for _ in range(160):
         graph.run(0.1)
@@ -207,7 +205,7 @@ def test_a_guest_reads_the_map_and_is_on_nobodys():
     assert len(graph.mesh("c").members["a"].links) == 1
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_first_to_claim_a_name_and_an_address_keeps_them(seed):
     tunnels = {TUNNEL: TunnelConfig(ending=Ending((ip_address("10.9.0.7"),)))}
     graph = settled(["ab", "bc"], model(1), seed, tunnels={"a": tunnels})

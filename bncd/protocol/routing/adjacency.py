@@ -10,17 +10,21 @@ from __future__ import annotations
 
 import math
 
+from bncd.protocol import wire
 from bncd.protocol.link.link import Link
 from bncd.protocol.routing.exchange import Exchange
 from bncd.protocol.routing.gauge import Gauge
 from bncd.protocol.routing.map import Map
 from bncd.protocol.status import LinkState, MappedLink
 
-# Seconds without an answer. The link sends some thirty probes in the first, and fifty in the second; each
-# fails with a chance of about 3 in 4 where the one before it did, on a link that loses 45% in bursts.
-SILENT_UNDER_TRAFFIC, SILENT_WHEN_IDLE, GONE = 0.25, 2.2, 3.3
-ROUNDS, FEWEST_PROBES, PROBES_PER_LOSS = 2, 4, 60  # on top of that, for a link that is long or slow
-IN_USE_SECONDS = 1.0
+# An answer is overdue after two rounds and a few packets' time. A link in doubt then gets a last chance of
+# pings in quick succession. The link's own probes alone would let 45% of loss pass for silence now and then.
+OVERDUE_ROUNDS, OVERDUE_SLOTS = 2, 4
+PINGS, PINGS_PER_LOSS, PING_INTERVAL, PING_SHARE = 30, 60, 0.008, 1 / 2  # the last is of the link's time
+IDLE_PATIENCE, GONE = (
+    1.8,
+    3.3,
+)  # seconds without an answer, until an idle link is in doubt and until any is gone
 FIRST_HOLD, LONGEST_HOLD, FORGIVEN_AFTER = 2.0, 32.0, 60.0
 
 
@@ -30,16 +34,16 @@ class Adjacency:
         self.exchange = Exchange(map_, now)
         self.gauge = Gauge(link, now)
         self.state = LinkState.SOUND
-        self.is_gone = False
-        self.is_in_use = False
+        self.is_gone = link.estimate.is_held
         self._map = map_
         self._hold = 0.0
-        self._silent_at = -math.inf
+        self._silent_at = self._doubted_at = -math.inf
+        self._ping_at = math.inf
 
     @property
     def mapped(self) -> MappedLink:
-        estimate, gauge = self.link.estimate, self.gauge
-        figures = gauge.rate, estimate.loss, estimate.delay
+        gauge = self.gauge
+        figures = gauge.rate, gauge.loss, self.link.estimate.delay
         return MappedLink(self.state, *figures, gauge.is_measured, self.link.config.metered)
 
     @property
@@ -47,33 +51,45 @@ class Adjacency:
         return self.state is not LinkState.SILENT and self.link.is_heard
 
     def send(self, now: float) -> float:
-        """Send what the exchange has due, and return when more will be."""
+        """Send what is due, and return when more will be."""
+        link = self.link
         if self.is_gone:
             return math.inf  # the link's own probes go on
-        if (deadline := self.exchange.deadline) > now:
-            return deadline
-        for packet in self.exchange.packets(self.link.estimate, now):
-            self.link.send_once(packet)
-        return self.exchange.deadline
+        if link.liveness.heard_at > self._doubted_at:
+            self._ping_at = math.inf
+        elif now >= self._ping_at:
+            self._ping_at = now + self._ping_interval
+            link.send_once(wire.ping())
+        if (deadline := self.exchange.deadline) <= now:
+            for packet in self.exchange.packets(link.estimate, now):
+                link.send_once(packet)
+            deadline = self.exchange.deadline
+        return min(deadline, self._ping_at)
 
     def review(self, now: float) -> None:
         link, estimate = self.link, self.link.estimate
         self.gauge.review(now)
-        self.is_in_use = now - link.data_sent_at < IN_USE_SECONDS
         silence = min(link.unanswered_seconds(now), now - link.liveness.heard_at)
-        probing = 2 * estimate.slot * (FEWEST_PROBES + PROBES_PER_LOSS * estimate.loss)
-        slowness = ROUNDS * estimate.round_seconds + probing
-        self.is_gone = silence > max(GONE, 3 * slowness)
+        loss = max(estimate.loss, link.reporter.estimator.loss)
+        overdue = OVERDUE_ROUNDS * estimate.round_seconds + OVERDUE_SLOTS * estimate.slot
+        last_chance = (PINGS + PINGS_PER_LOSS * loss) * self._ping_interval
+        self.is_gone = estimate.is_held or silence > max(GONE, 3 * overdue + last_chance)
         if self.is_gone:
             self.exchange = Exchange(self._map, now)  # when it is back, an index will show what it has missed
-        if silence > (
-            SILENT_UNDER_TRAFFIC + slowness if self.is_in_use else max(SILENT_WHEN_IDLE, 2 * slowness)
-        ):
+
+        doubt = silence - (overdue if self.gauge.is_in_use(now) else max(IDLE_PATIENCE, 2 * overdue))
+        self._ping_at = math.inf
+        if doubt > last_chance:
             self._fall_silent(now)
-        elif self.state is LinkState.SILENT and link.liveness.heard_at <= self._silent_at:
-            pass  # the traffic has left it, which does not make it answer
-        elif self.state is not LinkState.SOUND:
+        elif doubt > 0 and self.state is not LinkState.SILENT:
+            self._doubted_at = self._ping_at = now
+        elif self.state is not LinkState.SOUND and link.liveness.heard_at > self._silent_at:
             self.state = LinkState.UNSTEADY if now - self._silent_at < self._hold else LinkState.SOUND
+
+    @property
+    def _ping_interval(self) -> float:
+        estimate = self.link.estimate
+        return max(PING_INTERVAL, (estimate.packet_time + len(wire.ping()) * estimate.byte_time) / PING_SHARE)
 
     def _fall_silent(self, now: float) -> None:
         if self.state is not LinkState.SILENT:

@@ -21,6 +21,7 @@ GATHERING = 0.02  # between two sendings, so that a wave of records fills packet
 LINK_SHARE = 1 / 4  # of the link's time, at most, since these frames go ahead of data
 SAFE_FRAME_BYTES = 1200  # fits the least MTU of IPv6, whether or not the link has yet tried its own
 DIFFERENCES = 3  # digests in a row; fewer may only mean that a record was on its way
+BUSY_RECORDS, BUSY_SECONDS = 3, 2.0  # between two digests; between two comparisons
 FIRST_PAUSE, PAUSE_GROWTH, LONGEST_PAUSE = 0.1, 1.3, 30.0  # between attempts to agree
 
 
@@ -32,6 +33,7 @@ class Exchange:
         self._partial: dict[bytes, _Reassembly] = {}
         self._free_at = self._digest_at = self._index_at = now
         self._differences, self._pause = DIFFERENCES - 1, FIRST_PAUSE
+        self._taken, self._compared_at = 0, -math.inf  # parts since the last digest
 
     @property
     def deadline(self) -> float:
@@ -52,6 +54,7 @@ class Exchange:
 
     def on_part(self, part: Part) -> bytes | None:
         """Returns the record once it is whole, if it is news."""
+        self._taken += 1
         held = self._map.number(part.node)
         if part.number > held and part.node != self._map.here:
             whole = part.content if len(part.content) == part.total else self._reassemble(part)
@@ -77,6 +80,11 @@ class Exchange:
         self.on_receipts((in_range | dict(editions)).items())
 
     def on_digest(self, digest: bytes, now: float) -> None:
+        """While records come thick and fast, maps are bound to differ, and are compared only now and then."""
+        is_busy, self._taken = self._taken >= BUSY_RECORDS, 0
+        if is_busy and now - self._compared_at < BUSY_SECONDS:
+            return
+        self._compared_at = now
         if digest == self._map.digest:
             self._differences, self._pause = 0, FIRST_PAUSE
         else:

@@ -1,7 +1,8 @@
-"""A link's rate as the map should state it, and when to try the link with a train.
+"""A link's rate and loss as the map should state them, and when to try the link with a train.
 
 The link's own rate is a pace to try next: it runs ahead of a light load, and drifts back to its start when
 idle. So the stated rate follows it down at any time, but up only as far as the link has carried.
+An idle link's loss rests on so few packets that one burst moves it, so that is followed slowly.
 """
 
 from __future__ import annotations
@@ -10,14 +11,15 @@ from bncd.protocol.link.link import Link
 from bncd.protocol.routing.train import Train
 
 SETTLING = 0.3  # after a train, for the last of its reports and the peer's estimate of the loss
-SMOOTHING_SECONDS = 2.0
+SMOOTHING_SECONDS, IDLE_SMOOTHING_SECONDS = 2.0, 60.0
+IN_USE_SECONDS = 1.0  # after the last data
 DOUBTFUL_FALL = 1.5  # a link that has lost this much of its worth gets no traffic to show that it is back
 FIRST_RETRY, LAST_RETRY = 30.0, 3600.0  # of idleness before it is tried again; any link is after the last
 
 
 class Gauge:
     def __init__(self, link: Link, now: float) -> None:
-        self.rate = link.estimate.rate
+        self.rate, self.loss = link.estimate.rate, link.estimate.loss
         self.is_measured = False
         self._link = link
         self._train: Train | None = None
@@ -29,6 +31,9 @@ class Gauge:
     @property
     def is_trying(self) -> bool:
         return self._train is not None and self._train.is_running
+
+    def is_in_use(self, now: float) -> bool:
+        return now - self._link.data_sent_at < IN_USE_SECONDS
 
     def wants_train(self, now: float) -> bool:
         link = self._link
@@ -54,6 +59,8 @@ class Gauge:
         else:
             shown = min(link.estimate.rate, max(self.rate, carried))
             self.rate += min(elapsed / SMOOTHING_SECONDS, 1.0) * (shown - self.rate)
+            smoothing = SMOOTHING_SECONDS if self.is_in_use(now) else IDLE_SMOOTHING_SECONDS
+            self.loss += min(elapsed / smoothing, 1.0) * (link.estimate.loss - self.loss)
         if self.is_measured:
             self._best_worth = max(self._best_worth, self._worth)
 
@@ -66,11 +73,11 @@ class Gauge:
         is_answered = now - self._link.unanswered_seconds(now) > train.sent_at
         if not train.is_running and is_answered and now - train.sent_at > SETTLING:
             self.rate = min(train.served or self.rate, self._link.estimate.rate)
-            self.is_measured, self._train = True, None
+            self.loss, self.is_measured, self._train = self._link.estimate.loss, True, None
 
     @property
     def _worth(self) -> float:
-        return self.rate * (1 - self._link.estimate.loss)
+        return self.rate * (1 - self.loss)
 
     @property
     def _conditions(self) -> object:

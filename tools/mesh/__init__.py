@@ -1,0 +1,1 @@
+"""Checks of a whole mesh in virtual time."""
