@@ -88,7 +88,12 @@ def _explain_silence(sender: Sender, shell: Shell, status: NodeStatus) -> str:
     ((name, tunnel),) = shell.setup.config.tunnels.items()
     if not tunnel.to:
         return f"{link.address} is up; check that tunnel '{name}' ends at a node with --receive-dir"
-    if not shell.node.mesh.members:
-        return f"the node at {link.address} is no member of a mesh; give it a --name, or use --next alone"
     (member,) = tunnel.to
+    if shell.setup.config.routing == "kernel":
+        return f"check that the routes lead to {member}, and that it runs with --receive-dir"
+    if not shell.node.mesh.members:
+        return (
+            f"the node at {link.address} is no member of a mesh; give it a --name, or use --next alone "
+            "(if it has --routing kernel, give that here too)"
+        )
     return shell.node.mesh.explain(member, name) or f"check that {member} runs with --receive-dir"

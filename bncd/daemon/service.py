@@ -125,7 +125,7 @@ def _open_http(setup: Setup) -> socket.socket | None:
 
 def _log_setup(setup: Setup) -> None:
     if setup.config.name:
-        log.info("mesh: %s", describe_member(setup.config.name, setup.discover))
+        log.info("mesh: %s", describe_member(setup.config, setup.discover))
     for name, tunnel in setup.tunnels.items():
         log.info("tunnel %s: %s", name, describe_tunnel(tunnel))
     usual = describe_rate(setup.config.callers)

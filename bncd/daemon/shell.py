@@ -20,6 +20,7 @@ from bncd.daemon.errors import StartError
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.discoverer import Discoverer
 from bncd.daemon.io.drops import DropCounter
+from bncd.daemon.io.kernel_routes import next_hop
 from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
 from bncd.daemon.io.recorder import Recording
@@ -66,6 +67,7 @@ class Shell:
             stack.callback(self._sockets.close)
             self._mark(self.setup.fwmark)
             self.socket = self._sockets.main
+            self.node.kernel_routes.ask(lambda address: next_hop(address, self.socket, self.setup.fwmark))
             outlets = Outlets(self._sockets.senders, self.endpoints.deliver, _log_notice, self._fail)
             self._loop: PacketLoop = PacketLoop(self.node, outlets)
             stack.callback(self._loop.close)

@@ -29,6 +29,8 @@ MAX_RATE = 10e9 / 8  # IP bytes a second; no core keeps up with more
 MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
 
 Scheme = Literal["ar-ibi", "br-bi"]
+Routing = Literal["map", "kernel"]
+IpAddress = IPv4Address | IPv6Address
 Secrecy = Literal["auto", "require"]
 
 
@@ -67,6 +69,9 @@ class Route(NamedTuple):
         return 48 if ":" in host and not host.startswith("::ffff:") else 28
 
 
+NextHop = Route | Literal["here"] | None  # towards an address, by the kernel's routes
+
+
 @dataclass(frozen=True)
 class Rate:
     """A link's cap: IP bytes a second, or else packets a second."""
@@ -100,7 +105,7 @@ class LinkConfig:
 class Ending:
     """What a member tells the mesh of a tunnel that ends at it."""
 
-    addresses: tuple[IPv4Address | IPv6Address, ...] = ()  # of its interface
+    addresses: tuple[IpAddress, ...] = ()  # of its interface
     offers: tuple[IPv4Network | IPv6Network, ...] = ()  # the networks behind it
 
 
@@ -150,10 +155,11 @@ class NodeConfig:
     tunnels: dict[str, TunnelConfig] = field(default_factory=dict)
     name: str = ""  # makes it a member of the mesh
     is_guest: bool = False  # it has no name, and sends into the mesh by the map of a member that it calls
+    routing: Routing = "map"
 
     @property
     def keeps_map(self) -> bool:
-        return bool(self.name) or self.is_guest
+        return self.routing == "map" and (bool(self.name) or self.is_guest)
 
     @property
     def is_visitor(self) -> bool:

@@ -7,21 +7,18 @@ a recording can make a member call only where a holder of the key has been.
 from __future__ import annotations
 
 import struct
-from ipaddress import IPv4Address, IPv6Address
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
-from bncd.protocol.config import NodeConfig, Route
+from bncd.protocol.config import IpAddress, NodeConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.peers import Peers
 
 NONCE_BYTES = 12
 _CONTENT = struct.Struct("!H8s")  # the port for peers, and the node id
-
-Source = IPv4Address | IPv6Address
 
 
 class Discovery:
@@ -34,11 +31,11 @@ class Discovery:
         derived = [HKDF(SHA256(), 32, salt=None, info=b"bncd discovery").derive(key) for key in keys]
         self._ciphers = [ChaCha20Poly1305(key) for key in derived]
 
-    def announcement(self, source: Source, port: int) -> bytes:
+    def announcement(self, source: IpAddress, port: int) -> bytes:
         nonce, content = self._context.entropy(NONCE_BYTES), _CONTENT.pack(port, self._context.node_id)
         return nonce + self._ciphers[0].encrypt(nonce, content, source.packed)
 
-    def hear(self, announcement: bytes, source: Source, way: Route, now: float) -> bool:
+    def hear(self, announcement: bytes, source: IpAddress, way: Route, now: float) -> bool:
         """`way` leads to the source, on any port. False if the announcement is not under this node's keys."""
         nonce, sealed = announcement[:NONCE_BYTES].ljust(NONCE_BYTES), announcement[NONCE_BYTES:]
         for cipher in self._ciphers:

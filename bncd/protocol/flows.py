@@ -14,6 +14,7 @@ from bncd.protocol.flow.inflow import Inflow
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.kernel_routes import KernelRoutes
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
@@ -33,6 +34,7 @@ from bncd.protocol.wire import (
     parent_of,
     tunnel_tag,
 )
+from bncd.protocol.wire.headings import is_heading
 
 MEMORY_BUDGET = 128 << 20  # bytes; one tunnel's share is six seconds of 100 Mbit/s with nothing confirmed
 MAX_FLOWS = 512
@@ -44,13 +46,13 @@ Onward = tuple[TunnelConfig, list[Link]]
 
 
 class Flows:
-    def __init__(self, context: Context, peers: Peers, mesh: Mesh) -> None:
+    def __init__(self, context: Context, peers: Peers, mesh: Mesh, kernel: KernelRoutes) -> None:
         self.memory = Budget(MEMORY_BUDGET)
-        self.streams = Streams(context, peers, mesh, self.memory)
+        self.streams = Streams(context, peers, mesh, kernel, self.memory)
         self.inflows: dict[bytes, Inflow] = {}
         self.listed: list[Inflow] = []  # a flow stands before the replies to it
         self._context = context
-        self._peers, self._mesh = peers, mesh
+        self._peers, self._mesh, self._kernel = peers, mesh, kernel
         self._tunnels: dict[bytes, Tunnel] = {}  # by tag
         self._tags: dict[str, bytes] = {}  # by name
         self._by_epoch: dict[bytes, Inflow] = {}
@@ -127,7 +129,9 @@ class Flows:
             and unwrap(pin.version, inflow.pin.version, SERIAL_BITS) < inflow.pin.version
         ):
             return  # from a relay of its former way
-        ends_here, branches = follow(self._mesh, pin)
+        ends_here, branches = (
+            self._kernel.follow(pin, now) if is_heading(pin.ahead) else follow(self._mesh, pin)
+        )
         tunnel = self._ending_tunnel(pin, link, now) if ends_here else None
         if not tunnel and not branches:
             self._context.drop(Drop.UNKNOWN_TUNNEL if ends_here else Drop.UNKNOWN_FLOW)

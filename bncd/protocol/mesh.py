@@ -47,7 +47,7 @@ class Mesh:
 
     @property
     def name(self) -> str:
-        """As the others know this node. Empty unless it is a member."""
+        """As the others know this node. Empty unless it is on the map."""
         return self._map.topology.names.get(self._map.here, "")
 
     @property
@@ -95,7 +95,7 @@ class Mesh:
         endings = {
             name: tunnel.ending for name, tunnel in config.tunnels.items() if tunnel.ending is not None
         }
-        claims = Record(config.name, endings, {})
+        claims = Record(config.name if config.keeps_map else "", endings, {})
         if claims != self._claims:
             self._claims, self._new_at, self._yields = claims, now, True
             self._damper = Damper()

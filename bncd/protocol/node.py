@@ -12,6 +12,7 @@ from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flows import Flows
 from bncd.protocol.gate import Gate
+from bncd.protocol.kernel_routes import KernelRoutes
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
 from bncd.protocol.status import NodeStatus, Output, Way
@@ -43,7 +44,8 @@ class Node:
         self._gate = Gate(self._context, self._peers)
         self.mesh = Mesh(self._context, self._peers, config, now)
         self.discovery = Discovery(self._context, self._peers)
-        self._flows = Flows(self._context, self._peers, self.mesh)
+        self.kernel_routes = KernelRoutes(self._context, self._peers, config)
+        self._flows = Flows(self._context, self._peers, self.mesh, self.kernel_routes)
         self._dispatcher = Dispatcher(self._context, self._flows, self.mesh)
         self._streams = self._flows.streams
         self._ticker = Ticker(now)
@@ -57,6 +59,7 @@ class Node:
         self._peers.reconfigure(config, now)
         self.mesh.reconfigure(config, now)
         self.discovery.reconfigure(config)
+        self.kernel_routes.reconfigure(config)
         self._flows.reconfigure(config.tunnels, now)
         self._gate.reconfigure(config, now)
 

@@ -76,11 +76,19 @@ class Peers:
         if not peer.alias_of:
             _dial(peer, now)
 
-    def call(self, route: Route, now: float) -> None:
-        """A neighbour has been found there. Its link is like a caller's, and is forgotten when it leaves."""
-        is_linked = any(link.route and link.route.remote == route.remote for link in self.links)
-        if not is_linked and (link := self._add_caller(route, None, now)):
-            link.dial(route, now)
+    def call(self, route: Route, now: float) -> Link | None:
+        """A neighbour is there. Its link is like a caller's, and is forgotten when it leaves."""
+        link = next((link for link in self.links if link.route and link.route.remote == route.remote), None)
+        if link is None:
+            if link := self._add_caller(route, None, now):
+                link.dial(route, now)
+        elif (
+            link.is_caller
+            and not self._config.keeps_map
+            and now - link.liveness.heard_at > link.config.keepalive
+        ):
+            link.send_once(wire.ping())  # with no map to compare, nothing else keeps it alive
+        return link
 
     def name_caller(self, link: Link, member: str, now: float) -> None:
         """In the log and the metrics, a member's name says more than a number, and outlasts a restart."""

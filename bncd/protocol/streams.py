@@ -9,6 +9,7 @@ from bncd.protocol.budget import Budget
 from bncd.protocol.context import Context
 from bncd.protocol.flow.fan import Branch
 from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.kernel_routes import KernelItinerary, KernelRoutes
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.next_hops import NextHops
@@ -28,11 +29,14 @@ MAX_REMEMBERED = 512  # as many as there may be flows
 
 
 class Streams:
-    def __init__(self, context: Context, peers: Peers, mesh: Mesh, memory: Budget) -> None:
+    def __init__(
+        self, context: Context, peers: Peers, mesh: Mesh, kernel: KernelRoutes, memory: Budget
+    ) -> None:
         self.sources: list[Source] = []  # replies too
         self._context, self._peers, self._mesh, self._memory = context, peers, mesh, memory
+        self._kernel = kernel
         self._tunnels: dict[str, Tunnel] = {}
-        self._started: dict[str, NextHops | Itinerary] = {}  # by tunnel
+        self._started: dict[str, NextHops | Itinerary | KernelItinerary] = {}  # by tunnel
         self._on_demand: dict[tuple[str, str], Itinerary] = {}  # by tunnel and member
         self._used_at: dict[Itinerary, float] = {}
         self._repliers: dict[Sink, Source] = {}
@@ -48,7 +52,9 @@ class Streams:
         self._tunnels = {tunnel.name: tunnel for tunnel in tunnels}
         for name, paths in list(self._started.items()):
             tunnel = paths.source.tunnel
-            has_way = tunnel.config.to if isinstance(paths, Itinerary) else tunnel.config.next
+            has_way = tunnel.config.next if isinstance(paths, NextHops) else tunnel.config.to
+            if isinstance(paths, Itinerary if self._kernel.is_used else KernelItinerary):
+                has_way = ()
             if self._tunnels.get(name) is not tunnel or not (tunnel.config.starts and has_way):
                 self._stop(self._started.pop(name).source, now)
         for (name, member), itinerary in list(self._on_demand.items()):
@@ -58,6 +64,14 @@ class Streams:
             if name not in self._started and tunnel.config.starts and tunnel.config.next:
                 source = self._start(tunnel, wire.tunnel_tag(name), now)
                 self._started[name] = NextHops(self._context, self._peers, source)
+            elif (
+                name not in self._started
+                and tunnel.config.starts
+                and tunnel.config.to
+                and self._kernel.is_used
+            ):
+                source = self._start(tunnel, wire.MESH_TAG, now)
+                self._started[name] = KernelItinerary(self._context, self._kernel, source, now)
             elif name not in self._started and tunnel.config.starts and tunnel.config.to:
                 self._started[name] = self._new_itinerary(tunnel, None, now)
         self.reroute(now)

@@ -5,10 +5,15 @@ import socket
 import pytest
 
 from bncd.daemon.errors import SettingsError
+from bncd.daemon.settings.keys import new_key
 from bncd.daemon.settings.loading import load_node, load_sender
-from tests.daemon.harness import eventually
-from tests.daemon.members import Hosts, await_members, routes
-from tests.daemon.namespaces import isolated
+from tools.endpoints.hosts import obstacle
+from tools.endpoints.rig import BNCD, wait_until
+from tools.endpoints.site import NEEDS, Site
+from tools.mesh import ring
+
+OBSTACLE = obstacle("curl", script=NEEDS)
+NO_BABEL = obstacle("babeld", "nft", "ping", script=NEEDS)
 
 
 def load(**flags):
@@ -36,6 +41,9 @@ def test_a_sender_that_shares_a_members_settings_is_no_member():
         ({"name": "a", "peer": "4256"}, "--peer: '4256' is only a port"),
         ({"name": "a", "tun": "t0", "discover": "t0"}, "t0 is bncd's own interface"),
         ({"name": "a", "tun": "t0", "tun_address": [f"10.9.0.{n}/24" for n in range(65)]}, "limit is 64"),
+        ({"routing": "kernel", "app_listen": ":5000", "to": "shed"}, "--to: 'shed' must be an IP address"),
+        ({"routing": "kernel", "app_listen": ":5000", "to": "10.0.0.1,10.0.0.2"}, "takes only one address"),
+        ({"routing": "kernel", "app_listen": ":5000", "to": "fe80::1"}, "no route leads to fe80::1"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(flags, message):
@@ -43,32 +51,56 @@ def test_settings_that_cannot_work_are_refused(flags, message):
         load(**flags)
 
 
-@isolated(Hosts.NEEDS)
-def test_members_find_each_other_by_whatever_addresses_they_have(bench):
-    """a and b have only link-local addresses, and c only IPv4. The stranger has another key."""
-    hosts = Hosts(bench, "abc")
-    hosts.join("b", "c")
-    hosts.run("c", "sysctl -qw net.ipv6.conf.to-b.disable_ipv6=1", "ip address add 10.1.0.3/24 dev to-b")
-    hosts.run("b", "ip address add 10.1.0.2/24 dev to-c")
-    a, b = hosts.member("a", discover="to-b"), hosts.member("b", discover="to-a,to-c")
-    c = hosts.member("c", discover="to-b", listen="0.0.0.0:5000")
-    stranger = hosts.member(
-        "a", name="stranger", discover="to-b", listen=":5001", key_file=None, insecure=True
-    )
-    bench.start(a, b, c, stranger)
-    a.logs("discover: to-b does not exist")
+@pytest.fixture
+def site():
+    with Site() as site:
+        yield site
+        print(site.logs())
+        assert "Traceback" not in site.logs()
 
-    hosts.join("a", "b")
-    await_members([a, b, c], "abc")
+
+def routes(host):
+    return {member["name"]: member["route"] for member in host.status()["mesh"]["members"]}
+
+
+def peers(host):
+    return sorted(link["peer"] for link in host.status()["links"])
+
+
+@pytest.mark.skipif(bool(OBSTACLE), reason=str(OBSTACLE))
+def test_members_find_each_other_by_whatever_addresses_they_have(site):
+    """a and b have only link-local addresses, and c only IPv4. The stranger has another key."""
+    a, b, c = (site.host(name, is_routed=False) for name in "abc")
+    site.cable(b, c)
+    c.sh("sysctl -q net.ipv6.conf.to-b.disable_ipv6=1; ip address add 10.1.0.3/24 dev to-b")
+    b.sh("ip address add 10.1.0.2/24 dev to-c")
+    a.node("--name=a --discover=to-b")
+    b.node("--name=b --discover=to-a,to-c")
+    c.node("--name=c --discover=to-b --listen=0.0.0.0:5000")
+    (a.folder / "other").touch(mode=0o600)
+    (a.folder / "other").write_text(new_key())
+    a.node("--name=stranger --discover=to-b --listen=:5001 --metrics=off --key-file=other")
+    a.logs("discover: to-b does not exist", times=2)
+
+    site.cable(a, b)
+    a.logs("members now: 3")
     a.logs("discover: to-b works now")
     b.logs("on to-a has another key")
     assert routes(a) == {"a": [], "b": ["b"], "c": ["b", "c"]}
-    assert routes(stranger) == {"stranger": []}
-    assert stranger.status["links"] == []
-    eventually(lambda: sorted(link["peer"] for link in b.status["links"]) == ["a", "c"])
-    assert "bncd_mesh_members 3.0" in b.get("/metrics")
+    wait_until(lambda: peers(b) == ["a", "c"], "the links to take the members' names")
 
-    hosts.run("a", "ip link delete to-b")
-    hosts.join("a", "b")  # with a new index and new addresses
-    eventually(lambda: {"name": "b", "peer": "b~2"} in a.status["mesh"]["neighbours"], "the new link")
-    await_members([a, b, c], "abc")
+    a.sh("ip link delete to-b")
+    site.cable(a, b)  # with a new index and new addresses
+    wait_until(lambda: {"name": "b", "peer": "b~2"} in a.status()["mesh"]["neighbours"], "the new link")
+
+
+@pytest.mark.skipif(bool(NO_BABEL), reason=str(NO_BABEL))
+def test_a_tunnel_follows_babel_round_a_ring_and_round_a_dead_node(site):
+    hosts = ring.cabled(site, 4)
+    ring.follow_babel(hosts)
+    ring.check_babel(hosts)
+    hosts[0].sh("echo hello > note")
+    assert "2 hops away" in hosts[0].output(
+        *BNCD, "send", "--key-file=key", "--routing=kernel", "--to=fd77::3", "note"
+    )
+    assert (hosts[2].folder / "inbox/note").read_text() == "hello\n"

@@ -1,1 +1,1 @@
-"""Checks of a whole mesh in virtual time."""
+"""Checks of a whole mesh."""

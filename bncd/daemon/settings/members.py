@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from ipaddress import ip_address
 
 from bncd.daemon.errors import SettingsError
+from bncd.daemon.settings import values
 from bncd.daemon.settings.schema import Settings, TunnelSettings
 from bncd.daemon.settings.stated import Stated
 from bncd.protocol.config import MAX_PEERS, Ending, NodeConfig
@@ -22,6 +24,13 @@ def ending_of(tunnel: TunnelSettings) -> Ending | None:
     return Ending(tuple(address.ip for address in tunnel.tun_address), tunnel.offer if tunnel.tun else ())
 
 
+def with_name(settings: Settings) -> Settings:
+    """With no map, a name serves only the log, so the host's will do."""
+    if settings.routing == "kernel" and not settings.name:
+        return replace(settings, name=values.member_name("auto"))
+    return settings
+
+
 def check_named(stated: Stated, settings: Settings) -> None:
     for key in ("peer", "discover"):
         if getattr(settings, key) and not settings.name:
@@ -36,9 +45,15 @@ def check_destinations(stated: Stated, settings: Settings, name: str, tunnel: Tu
         raise SettingsError(f"{origin}: is for a member of a mesh; give this node a --name")
     if tunnel.next:
         raise SettingsError(f"{origin}: takes the place of next; give only one of them")
-    if not tunnel.app_listen:
+    if settings.routing == "kernel":
+        check_addresses(origin, tunnel.to)
+        if len(tunnel.to) > 1:  # routes that each hop chooses may part and meet again, unlike a tree's
+            raise SettingsError(f'{origin}: takes only one address, since routing is "kernel"')
+        if not (tunnel.app_listen or tunnel.tun):
+            raise SettingsError(f"{origin}: needs app_listen or tun")
+    elif not tunnel.app_listen:
         raise SettingsError(f"{origin}: needs app_listen; packets of a tun find their member by its address")
-    if settings.name in tunnel.to:
+    elif settings.name in tunnel.to:
         raise SettingsError(f"{origin}: '{settings.name}' is this node itself")
 
 
@@ -54,6 +69,19 @@ def sender_way(stated: Stated, settings: Settings, tunnel: TunnelSettings) -> Tu
     listen = settings.listen
     is_everywhere = not listen.host or (listen.literal and listen.literal.is_unspecified)
     return replace(tunnel, next=(str(listen._replace(host="127.0.0.1") if is_everywhere else listen),))
+
+
+def check_addresses(origin: str, destinations: tuple[str, ...]) -> None:
+    """What `to` must be where the kernel routes."""
+    for given in destinations:
+        try:
+            address = ip_address(given)
+        except ValueError:
+            raise SettingsError(
+                f'{origin}: {given!r} must be an IP address, since routing is "kernel"'
+            ) from None
+        if address.is_link_local or address.is_multicast or address.is_unspecified:
+            raise SettingsError(f"{origin}: no route leads to {address}; give one that the daemon announces")
 
 
 def check_member(

@@ -9,7 +9,7 @@ from bncd.daemon.settings import kinds
 from bncd.daemon.settings.kinds import Kind
 from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address, Interface, Network
 from bncd.protocol import config
-from bncd.protocol.config import LinkConfig, Rate, Scheme, Secrecy, TunnelConfig
+from bncd.protocol.config import LinkConfig, Rate, Routing, Scheme, Secrecy, TunnelConfig
 
 Order = Literal["ordered", "immediate"]
 Urgency = Literal["high", "normal", "bulk"]
@@ -82,6 +82,13 @@ class NodeSettings(Table):
         tuple[str, ...],
         Setting(kinds.INTERFACE_NAMES, "Interfaces on which a member finds neighbours.", for_send=False),
     ] = ()
+    routing: Annotated[
+        Routing,
+        Setting(
+            kinds.one_of(Routing),
+            "Route by bncd's own map, or follow a routing daemon; --to is then an address.",
+        ),
+    ] = "map"
 
 
 @dataclass(frozen=True)

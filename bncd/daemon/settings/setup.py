@@ -55,7 +55,7 @@ class Setup:
 
 
 def node_setup(stated: Stated) -> Setup:
-    settings = stated.settings()
+    settings = members.with_name(stated.settings())
     callers = _link(settings, _shared_keys(stated, settings))
     tunnels = _tunnels(stated, settings)
     members.check_named(stated, settings)
@@ -75,6 +75,7 @@ def node_setup(stated: Stated) -> Setup:
         peers={name: _peer_link(stated, name, peer, callers) for name, peer in peers.items()},
         tunnels={name: _tunnel_config(tunnel) for name, tunnel in tunnels.items()},
         name=settings.name or "",
+        routing=settings.routing,
     )
     config = with_tunnel_keys(stated, tunnels, config)
     members.check_member(stated, settings, tunnels.values(), config)
@@ -103,12 +104,15 @@ def sender_setup(stated: Stated) -> Setup:
     addresses = {hop: peer.address for hop, peer in peers.items() if peer.address}
     if unknown := [hop for hop in peers if hop not in addresses]:
         raise SettingsError(f"{stated.spell(name, 'next')}: peer '{unknown[0]}' has no address")
+    if settings.routing == "kernel":
+        members.check_addresses(stated.spell(name, "to"), tunnel.to)
     hops = () if tunnel.to else tunnel.next  # in a mesh the map gives the way
     config = NodeConfig(
         callers=callers,
         peers={hop: _peer_link(stated, hop, peer, callers) for hop, peer in peers.items()},
         tunnels={name: replace(_tunnel_config(tunnel), next=hops, starts=True, bulk=True, ending=None)},
         is_guest=bool(tunnel.to),
+        routing=settings.routing,
     )
     config = with_tunnel_keys(stated, {name: tunnel}, config)
     options = {key: getattr(tunnel, key) for key in TunnelOptions.declared()}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bncd.daemon.settings.schema import TunnelSettings
-    from bncd.protocol.config import LinkConfig
+    from bncd.protocol.config import LinkConfig, NodeConfig
 
 
 def bit_rate(bytes_per_second: float) -> str:
@@ -41,10 +41,10 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
     return f"{tunnel.role} {way}, latency {tunnel.latency:g} s, {scheme}, {tunnel.delivery}"
 
 
-def describe_member(name: str, discover: tuple[str, ...]) -> str:
-    return f"a member named {name}" + (
-        f", which finds neighbours on {', '.join(discover)}" if discover else ""
-    )
+def describe_member(config: NodeConfig, discover: tuple[str, ...]) -> str:
+    finding = f", which finds neighbours on {', '.join(discover)}" if discover else ""
+    routing = "; it follows the kernel's routes" if config.routing == "kernel" else ""
+    return f"a member named {config.name}{finding}{routing}"
 
 
 def describe_rate(link: LinkConfig) -> str:

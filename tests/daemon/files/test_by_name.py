@@ -1,11 +1,11 @@
 """`bncd send --to`, on the host of a member of a mesh."""
 
 import pytest
+from tests.daemon.members import await_members
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.loading import load_sender
 from tests.daemon.harness import bncd
-from tests.daemon.members import await_members
 
 
 @pytest.mark.parametrize(

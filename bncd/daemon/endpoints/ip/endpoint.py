@@ -44,7 +44,7 @@ class TunEndpoint(Endpoint):
         super().__init__(port)
         self._device = device
         self._far_ends: Spoke | Hub
-        if tunnel.next:
+        if tunnel.next or (tunnel.to and not port.mesh.name):  # the latter follows the kernel's routes
             self._far_ends = Spoke(port, tunnel)
         elif isinstance(earlier, TunEndpoint) and isinstance(earlier._far_ends, Hub):
             self._far_ends = earlier._far_ends

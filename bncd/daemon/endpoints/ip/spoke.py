@@ -31,7 +31,12 @@ class Spoke:
         return [message for message in messages if message != introductions.QUESTION]
 
     def tidy(self, now: float) -> None:
-        if self._left and any(way.is_up and way.peer in self._next for way in self._port.ways(now)):
+        ways = (
+            (way for way in self._port.ways(now) if way.peer in self._next or not self._next)
+            if self._left
+            else ()
+        )
+        if any(way.is_up for way in ways):
             self._left -= 1
             self._introduce(now)
 

@@ -1,0 +1,66 @@
+"""Asks the kernel for the next hop towards an address, as `ip route get` does.
+
+A flow's first packet waits for the answer, and a relay has little memory. So the question is put by hand,
+where pyroute2 would need a thread and be slow to import.
+"""
+
+from __future__ import annotations
+
+import socket
+import struct
+from collections.abc import Iterator
+from ipaddress import ip_address
+
+from bncd.daemon.io.udp import UdpSocket
+from bncd.protocol.config import IpAddress, NextHop
+
+_RTM_NEWROUTE, _RTM_GETROUTE, _NLM_F_REQUEST = 24, 26, 1
+_RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_MARK, _RTA_VIA = 1, 4, 5, 16, 18
+_RTN_UNICAST, _RTN_LOCAL = 1, 2
+_HEADER = struct.Struct("IHH8x")  # struct nlmsghdr: length, type, flags
+_ROUTE = struct.Struct("BB5xB4x")  # struct rtmsg: family, prefix length, type
+_ATTRIBUTE = struct.Struct("HH")  # struct rtattr: length, type
+_NUMBER = struct.Struct("I")
+_FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
+_ANSWER_BYTES = 4096
+
+
+def next_hop(destination: IpAddress, main: UdpSocket, fwmark: int) -> NextHop:
+    """The neighbour is taken to listen on the same port as `main`."""
+    try:
+        kind, attributes = _ask(destination, fwmark)
+    except OSError:
+        return None
+    if kind != _RTN_UNICAST:
+        return "here" if kind == _RTN_LOCAL else None
+    # A gateway of the other family, as Babel uses for IPv4 on a link with no IPv4, comes behind that family.
+    gateway = ip_address(
+        attributes.get(_RTA_GATEWAY) or attributes.get(_RTA_VIA, b"")[2:] or destination.packed
+    )
+    host, port = str(gateway), main.address.port
+    if gateway.version == 4:
+        return main.route_to(socket.AF_INET, (host, port))
+    (scope,) = _NUMBER.unpack(attributes[_RTA_OIF]) if gateway.is_link_local else (0,)
+    return main.route_to(socket.AF_INET6, (host, port, 0, scope))
+
+
+def _ask(destination: IpAddress, fwmark: int) -> tuple[int | None, dict[int, bytes]]:
+    """The route's type, which is None if there is no route, and its attributes."""
+    body = _ROUTE.pack(_FAMILIES[destination.version], destination.max_prefixlen, 0)
+    for kind, value in ((_RTA_DST, destination.packed), (_RTA_MARK, _NUMBER.pack(fwmark))):
+        body += _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK) as sock:
+        sock.send(_HEADER.pack(_HEADER.size + len(body), _RTM_GETROUTE, _NLM_F_REQUEST) + body)
+        answer = sock.recv(_ANSWER_BYTES)  # which the kernel has queued before `send` returns
+    length, kind, _ = _HEADER.unpack_from(answer)
+    if kind != _RTM_NEWROUTE:
+        return None, {}
+    _, _, route_type = _ROUTE.unpack_from(answer, _HEADER.size)
+    return route_type, dict(_attributes(answer[_HEADER.size + _ROUTE.size : length]))
+
+
+def _attributes(data: bytes) -> Iterator[tuple[int, bytes]]:
+    while data:
+        length, kind = _ATTRIBUTE.unpack_from(data)
+        yield kind, data[_ATTRIBUTE.size : length]
+        data = data[length + -length % 4 :]

@@ -1,0 +1,125 @@
+"""Real nodes on a lossy ring of namespaces, whose links have only link-local addresses.
+
+    python -m tools.mesh.ring [--members 5] [--loss 20] [--babel]
+
+Each node gets the one line of docs/mesh.md, and every pair must ping before and after a node dies.
+With --babel, a tunnel must follow babeld's routes instead.
+"""
+
+import itertools
+import re
+import sys
+import time
+
+import click
+
+from tools.endpoints.hosts import obstacle
+from tools.endpoints.rig import wait_until
+from tools.endpoints.site import NEEDS, Site
+
+PINGS = 20
+TUN = "--latency=5s --tun=bncd0 --tun-address=10.9.0.{0}/24,fd09::{0}/64"
+BABEL = (
+    "default hello-interval 0.3",
+    "redistribute local ip fd77::/64",
+    "redistribute local ip 10.77.0.0/24",
+    "redistribute local deny",
+)
+
+
+def cabled(site, members, loss=20):
+    """Each host loses this percentage of bncd's packets as they come in."""
+    hosts = [site.host(f"n{number}", is_routed=False) for number in range(1, members + 1)]
+    for number, host in enumerate(hosts, 1):
+        before, after = hosts[number - 2], hosts[number % members]
+        host.number, host.interfaces = number, [f"to-{before.name}", f"to-{after.name}"]
+        site.cable(host, after)
+        host.sh(
+            "nft 'add table inet loss; add chain inet loss in { type filter hook input priority 0; };"
+            f"add rule inet loss in udp dport {{ 4256, 4258 }} numgen random mod 100 < {loss} drop'"
+        )
+    return hosts
+
+
+def ping_all(pairs):
+    """No ping may be lost, over IPv4 or IPv6, once the first has been answered."""
+    targets = [(one, f"{prefix}{other.number}") for one, other in pairs for prefix in ("10.9.0.", "fd09::")]
+    for host, address in targets:
+        host.reaches(address)
+    for host, address in targets:
+        summary = host.run("ping", f"-c{PINGS}", "-i0.02", "-w20", address).stdout
+        answered = [int(number) for number in re.findall(r"icmp_seq=(\d+) ttl", summary)]
+        assert answered[:PINGS] == list(range(1, PINGS + 1)), f"{host.name} to {address}: {summary}"
+    return len(targets)
+
+
+def form_mesh(hosts):
+    for host in hosts:
+        host.daemon = host.node(
+            f"--name={host.name} --discover={','.join(host.interfaces)} {TUN.format(host.number)}"
+        )
+
+
+def check_mesh(hosts):
+    click.echo(f"{ping_all(itertools.permutations(hosts, 2))} rounds of pings were answered in full")
+    first, dead, *others = hosts
+    first.reaches(f"10.9.0.{others[0].number}")
+    dead.daemon.kill()
+    began = time.monotonic()
+    first.reaches(f"10.9.0.{others[0].number}")
+    click.echo(f"{dead.name} died; its neighbours reached each other {time.monotonic() - began:.1f} s later")
+    click.echo(f"{ping_all(itertools.permutations([first, *others], 2))} more were answered in full")
+    first.logs(f"mesh: {dead.name} left")
+
+
+def follow_babel(hosts):
+    """The first node calls the third's IPv4 address, which Babel routes by link-local IPv6 next hops."""
+    for host in hosts:
+        host.sh(
+            f"ip address add 10.77.0.{host.number}/32 dev lo; ip address add fd77::{host.number}/128 dev lo"
+        )
+        options = [word for line in BABEL for word in ("-C", line)]
+        host.babeld = host.start_logged(
+            "babeld", "-c/dev/null", "-I", "", "-Sbabel-state", *options, *host.interfaces
+        )
+    roles = {1: f"{TUN.format(1)} --to=10.77.0.3", 3: f"{TUN.format(3)} --receive-dir=inbox"}
+    hosts[2].sh("mkdir inbox")
+    for host in hosts:
+        host.daemon = host.node(f"--routing=kernel {roles.get(host.number, '')}")
+
+
+def check_babel(hosts):
+    source, destination = hosts[0], hosts[2]
+    ping_all([(source, destination), (destination, source)])
+    route = source.sh("ip route get 10.77.0.3")
+    relay = next(host for host in hosts if f"dev to-{host.name} " in route)
+    relay.daemon.kill(), relay.babeld.kill()
+    wait_until(
+        lambda: f"to-{relay.name}" not in source.run("ip", "route", "get", "10.77.0.3").stdout, "Babel"
+    )
+    ping_all([(source, destination), (destination, source)])
+    click.echo(
+        f"pings were answered in full by way of {relay.name}, and the other way round once it had died"
+    )
+
+
+@click.command(help=__doc__)
+@click.option("--members", type=click.IntRange(4, 50), default=5)
+@click.option("--loss", type=click.IntRange(0, 60), default=20, help="In percent, on each link and each way.")
+@click.option("--babel", is_flag=True)
+def main(members, loss, babel):
+    if problem := obstacle("ping", "nft", *["babeld"] * babel, script=NEEDS):
+        sys.exit(problem)
+    start, check = (follow_babel, check_babel) if babel else (form_mesh, check_mesh)
+    with Site() as site:
+        hosts = cabled(site, members, loss)
+        start(hosts)
+        try:
+            check(hosts)
+        except Exception:
+            click.echo(site.logs(), err=True)
+            raise
+
+
+if __name__ == "__main__":
+    main()
