@@ -20,6 +20,8 @@ def complaints(folder):
     queue = (folder / "logs/near.commands.log").read_text()
     if "netem" not in queue or any(word in queue for word in ("loss", "delay", "rate")):
         yield f"something is left of the first conditions: {queue}"
+    if "heard of" in (summary := (folder / "summary.txt").read_text()):
+        yield f"the mesh did not form: {summary}"
     for node in "near", "mid", "far":
         if "link up" not in (folder / f"logs/{node}.log").read_text():
             yield f"{node} has no log of its links"

@@ -51,7 +51,7 @@ class _Agent:
         self._daemon: subprocess.Popen[bytes] | None = None
         self._commands: list[subprocess.Popen[bytes]] = []
         self._changes: list[tuple[float, float]] = []  # when each was due, and when it was done
-        self._silent_paths: list[str] = []
+        self._unheard: list[str] = []
 
     def run(self) -> dict[str, Any]:
         traffic, node, stop = self._experiment.traffic, self._node, Event()
@@ -74,7 +74,7 @@ class _Agent:
                 self._end_processes()
         return {
             "has_netem": has_netem(),
-            "silent_paths": self._silent_paths,
+            "unheard": self._unheard,
             "changes": self._changes,
             "lags": {name: future.result() for name, future in sending.items()},
             "faults": {name: future.result() for name, future in receiving.items()},
@@ -90,23 +90,26 @@ class _Agent:
         self._wait(
             lambda: all(self._folder.note(f"{node}.up") is not None for node in self._experiment.nodes)
         )
-        self._wait(lambda: not self._unanswered(), until=time.monotonic() + PATH_PATIENCE_SECONDS)
-        self._silent_paths = self._unanswered()
+        self._wait(lambda: not self._awaited(), until=time.monotonic() + PATH_PATIENCE_SECONDS)
+        self._unheard = self._awaited()
         self._folder.post(f"{self._node}.ready")
         while (start := self._folder.note("start")) is None:
             self._wait(until=time.monotonic() + POLL_SECONDS)
         return float(start["monotonic"])
 
-    def _unanswered(self) -> list[str]:
-        """The streams from here whose destination has not answered. On a lossy link ARP can take seconds."""
+    def _awaited(self) -> list[str]:
+        """What this node should hear of before the start. On a lossy link even ARP can take seconds."""
         own = [each.name for each in self._experiment.traffic if each.source == self._node]
-        status = self._status() if own else None
-        if status is None:
-            return own
-        if status["links"] and not any(link["feedback"] for link in status["links"]):
-            return []
-        answered = {each["name"] for each in status["tunnels"] if each["path"] and each["path"]["reported"]}
-        return [name for name in own if name not in answered]
+        members = [] if self._experiment.mesh == "off" else self._experiment.nodes
+        if status := (own or members) and self._status():
+            is_one_way = status["links"] and not any(link["feedback"] for link in status["links"])
+            answered = {
+                each["name"] for each in status["tunnels"] if each["path"] and each["path"]["reported"]
+            }
+            mapped = {member["name"] for member in status["mesh"]["members"]} if members else set()
+            own = [name for name in own if name not in answered and not is_one_way]
+            members = [name for name in members if name not in mapped]
+        return [*(f"the end of {name}" for name in own), *members]
 
     def _follow_moments(self, start: float) -> None:
         for moment in self._experiment.moments:
@@ -143,9 +146,10 @@ class _Agent:
             self._start_daemon()
 
     def _start_daemon(self) -> None:
-        self._daemon = self._spawn(
-            self._node, *BNCD, "run", "--config", str(self._folder.settings(self._node))
-        )
+        flags = ["--config", str(self._folder.settings(self._node))]
+        if self._experiment.mesh == "discover":
+            flags += ["--discover", ",".join(end.device for end in self._ends.values())]
+        self._daemon = self._spawn(self._node, *BNCD, "run", *flags)
 
     def _spawn(self, log: str, *command: str) -> subprocess.Popen[bytes]:
         # The file is the whole experiment, so no variable may change a setting.

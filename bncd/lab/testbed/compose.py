@@ -12,14 +12,24 @@ IMAGE = "bncd-lab"
 
 def compose_project(folder: Folder, experiment: Experiment, volume: str) -> dict[str, Any]:
     """`volume` holds the folder, and each container has it at the same path."""
-    networks = {
-        f"link{number}": {"internal": True, "ipam": {"config": [{"subnet": f"{subnets()}.{number}.0/29"}]}}
-        for number in range(1, len(experiment.links) + 1)
-    }
+    numbers = range(1, len(experiment.links) + 1)
     return {
         "services": {node: _service(folder, experiment, node) for node in experiment.nodes},
-        "networks": networks,
+        "networks": {f"link{number}": _network(number, experiment) for number in numbers},
         "volumes": {"results": {"external": True, "name": volume}},
+    }
+
+
+def _network(number: int, experiment: Experiment) -> dict[str, Any]:
+    """Discovery needs link-local IPv6, which Docker turns off on a network with no IPv6 addresses."""
+    has_ipv6 = experiment.mesh == "discover"
+    ranges = [f"{subnets()}.{number}.0/29"]
+    if has_ipv6:
+        ranges.append(f"fd42:{subnets().replace('.', ':')}:{number}::/64")
+    return {
+        "internal": True,
+        "enable_ipv6": has_ipv6,
+        "ipam": {"config": [{"subnet": each} for each in ranges]},
     }
 
 

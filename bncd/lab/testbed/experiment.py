@@ -14,6 +14,7 @@ from bncd.lab.testbed.conditions import Conditions
 Way = tuple[str, str]  # one direction of a link: from, to
 Settings = dict[str, Any]  # as a node's own file has them
 Pattern = Literal["even", "video", "voice"]
+Mesh = Literal["off", "peer", "discover"]  # how members find their neighbours
 Action = Literal["stop", "start", "run"]
 
 # On each node's own loopback, counted up for each stream.
@@ -26,7 +27,7 @@ class Traffic:
     index: int
     source: str
     destinations: tuple[str, ...]
-    next: dict[str, tuple[str, ...]]  # of the source and each relay
+    next: dict[str, tuple[str, ...]]  # of the source and each relay; empty if the mesh routes it
     pattern: Pattern
     per_second: float
     size: int
@@ -70,6 +71,7 @@ class Moment:
 @dataclass(frozen=True)
 class Experiment:
     duration: float
+    mesh: Mesh
     ways: dict[Way, Conditions]  # at the start
     settings: dict[str, Settings]  # of each node
     traffic: tuple[Traffic, ...]

@@ -12,10 +12,17 @@ from bncd.lab.testbed.experiment import Experiment, Settings, Traffic
 
 def settings_file(experiment: Experiment, node: str, key_file: str, subnets: str) -> str:
     tunnels = {each.name: role | each.settings for each in experiment.traffic if (role := _role(each, node))}
-    peers = {
-        other: {"address": experiment.address(other, node, subnets)} for other in experiment.neighbours(node)
-    }
-    settings = {"key_file": key_file, "peers": peers, "tunnels": tunnels}
+    peers = experiment.neighbours(node)
+    settings: Settings = {"key_file": key_file}
+    if experiment.mesh != "off":
+        settings["name"] = node
+    if experiment.mesh == "peer":
+        settings["peer"] = peers
+    if experiment.mesh == "discover":
+        # The interfaces are a flag, since a container's are named only when it starts.
+        peers = [peer for peer in peers if any(peer in role.get("next", ()) for role in tunnels.values())]
+    settings["peers"] = {peer: {"address": experiment.address(peer, node, subnets)} for peer in peers}
+    settings["tunnels"] = tunnels
     return "\n".join(_toml(_merged(settings, experiment.settings[node]))) + "\n"
 
 
@@ -23,6 +30,8 @@ def _role(traffic: Traffic, node: str) -> Settings:
     role: Settings = {}
     if node == traffic.source:
         role["app_listen"] = str(Address(*traffic.entrance))
+        if not traffic.next:
+            role["to"] = traffic.destinations
     if node in traffic.destinations:
         role["app_target"] = str(Address(*traffic.sink))
     if node in traffic.next:

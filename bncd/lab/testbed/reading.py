@@ -16,7 +16,17 @@ from bncd.daemon.settings.schema import TunnelOptions
 from bncd.daemon.settings.tables import closest
 from bncd.lab import numbered, offers
 from bncd.lab.testbed.conditions import EXAMPLE, Conditions
-from bncd.lab.testbed.experiment import Experiment, Moment, Order, Pattern, Settings, Traffic, Way, next_hops
+from bncd.lab.testbed.experiment import (
+    Experiment,
+    Mesh,
+    Moment,
+    Order,
+    Pattern,
+    Settings,
+    Traffic,
+    Way,
+    next_hops,
+)
 
 MAX_NODES, MAX_LINKS, MAX_STREAMS = 33, 100, 32
 MAX_SECONDS = 24 * 3600
@@ -27,9 +37,9 @@ NAME = r"[a-z][a-z0-9_]{0,31}"
 LINK = re.compile(r"(\w+)\s*(-|>)\s*(\w+)")
 TIME = re.compile(r"(\d+\.?\d*|\.\d+)\s*(us|ms|s|min|h)", re.ASCII)
 SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
-TOP_KEYS = ("duration", "links", "settings", "nodes", "traffic", "at")
+TOP_KEYS = ("duration", "mesh", "links", "settings", "nodes", "traffic", "at")
 TRAFFIC_KEYS = ("from", "to", "next", "pattern", "rate", "size", "start", "stop")
-LABS_OWN_SETTINGS = ("key_file", "listen", "metrics")
+LABS_OWN_SETTINGS = ("key_file", "listen", "metrics", "name", "peer", "discover")
 
 
 class _BadKeyError(Exception):
@@ -63,6 +73,8 @@ class _Reader:
             self._duration = _time(_required(file, "duration", '"30s"'))
             if not 1 <= self._duration <= MAX_SECONDS:
                 raise ValueError("an experiment takes from 1 second to 24 hours")
+        with _under("mesh"):
+            self._mesh = cast(Mesh, values.choice(file.get("mesh", "off"), get_args(Mesh)))
         with _under("links"):
             self._ways = _graph(_table(_required(file, "links", f'{{"a - b" = "{EXAMPLE}"}}')))
         self._nodes = list(dict.fromkeys(one for one, _ in self._ways))
@@ -78,7 +90,7 @@ class _Reader:
             traffic = self._all_traffic(_table(self._file.get("traffic", {})))
         with _under("at"):
             moments = self._moments(_table(self._file.get("at", {})))
-        return Experiment(self._duration, self._ways, settings, traffic, moments)
+        return Experiment(self._duration, self._mesh, self._ways, settings, traffic, moments)
 
     def _node(self, given: object) -> str:
         if (name := values.text(given)) not in self._nodes:
@@ -130,13 +142,15 @@ class _Reader:
     def _next_hops(
         self, table: dict[str, Any], source: str, destinations: tuple[str, ...]
     ) -> dict[str, tuple[str, ...]]:
+        is_static = self._mesh == "off" or "next" in table
         with _under("to"):
-            if len(destinations) > 1:
-                raise ValueError("static routes lead to one node")
-            if not (hops := next_hops(list(self._ways), source, destinations[0]))[source]:
-                raise ValueError(f"no links lead there from {source}")
+            if is_static and len(destinations) > 1:
+                raise ValueError('static routes lead to one node; several need mesh = "peer" and no next')
+            for destination in destinations:
+                if not (hops := next_hops(list(self._ways), source, destination))[source]:
+                    raise ValueError(f"no links lead from {source} to {destination}")
         if "next" not in table:
-            return hops
+            return hops if is_static else {}
         with _under("next"):
             hops = {}
             for node, given in _table(table["next"]).items():
@@ -247,7 +261,8 @@ def _check_routes(hops: dict[str, tuple[str, ...]], source: str, destination: st
 def _node_settings(given: object) -> Settings:
     for key in _table(given).keys() & LABS_OWN_SETTINGS:
         with _under(key):
-            raise ValueError("the lab sets this itself")
+            hint = f'; for a mesh, write mesh = "{key}" at the top' if key in get_args(Mesh) else ""
+            raise ValueError(f"the lab sets this itself{hint}")
     return _table(given)
 
 

@@ -129,8 +129,8 @@ def _warnings(experiment: Experiment, run: Run) -> Iterator[str]:
     if not _has_netem(run) and any(conditions.delay for conditions in experiment.all_conditions()):
         yield NO_NETEM
     for node, report in run.reports.items():
-        for name in report["silent_paths"]:
-            yield f"{name} began before its destination had answered"
+        if report["unheard"]:
+            yield f"it began before {node} had heard of {', '.join(report['unheard'])}"
         for name, lag in report["lags"].items():
             if lag > MOST_LAG_SECONDS:
                 yield f"the machine was too busy: {name} was sent up to {lag:.2f} s late"

@@ -68,6 +68,19 @@ def test_routes_and_settings_may_be_given(prepare):
     assert (source.config.peers["b"].rate.per_second, relay.tunnels["feed"].latency) == (1e6, 3)
 
 
+@pytest.mark.parametrize(("mesh", "peers"), [("peer", {"b", "e"}), ("discover", set())])
+def test_a_mesh_routes_by_name(prepare, mesh, peers):
+    folder, _ = prepare(f'mesh = "{mesh}"\n' + RING.replace('to = "c"', 'to = ["c", "d"]'))
+    source = folder.setup("a")
+    assert (source.config.name, source.tunnels["feed"].to, set(source.addresses)) == ("a", ("c", "d"), peers)
+    assert folder.setup("b").tunnels == {}
+
+
+def test_static_routes_work_beside_a_mesh(prepare):
+    folder, _ = prepare(f'mesh = "discover"\n{RING}next = {{a = "b", b = "c"}}\n')
+    assert (folder.setup("b").tunnels["feed"].next, set(folder.setup("b").addresses)) == (("c",), {"c"})
+
+
 def test_containers_are_where_their_neighbours_look_for_them(prepare):
     folder, experiment = prepare(RING)
     project = compose_project(folder, experiment, "volume")
@@ -93,6 +106,7 @@ def test_containers_are_where_their_neighbours_look_for_them(prepare):
         ('"c - d"', '"c to d"', "write a link as"),
         ('"c - d"', '"C - d"', "'C' is not a name"),
         ('to = "c"', 'to = "f"', "traffic.feed.to: no link has a node 'f'"),
+        ('to = "c"', 'to = "c,d"', "static routes lead to one node"),
         ('from = "a"', "", "traffic.feed.from: is missing"),
         ('"960kbit"', '"10gbit"', "the limit is 20,000,000"),
         ('rate = "960kbit"', 'pattern = "voice"\nsize = 9', "voice has a size of its own"),
