@@ -42,9 +42,8 @@ keep_results_and_clear_up() {
     trap '' INT TERM
     if [[ -s $nodes ]]; then
         docker compose --project-name "$project" --file "$nodes" down --timeout 1 || true
-        mkdir -p -- "$folder"
         lab tar --create --directory /results --exclude .running . </dev/null |
-            tar --extract --no-same-owner --no-overwrite-dir --directory "$folder"
+            tar --extract --no-same-owner --no-overwrite-dir --directory "$folder" || true
     fi
     docker volume rm --force "$project" >/dev/null
     rm -f "$nodes"
@@ -63,6 +62,7 @@ in_containers() {
     # shellcheck disable=SC2016
     lab sh -c 'cat >"./$0" && exec bncd testbed compose -- "$0" /results "$1"' "${file##*/}" "$project" \
         <"$file" >"$nodes"
+    mkdir -p -- "$folder"
     docker compose --project-name "$project" --file "$nodes" up --detach
     lab bncd testbed conduct /results </dev/null
 }

@@ -16,6 +16,7 @@ from bncd.daemon.settings.values import METRICS_PORT
 from bncd.lab.testbed import streams
 from bncd.lab.testbed.experiment import Moment, Order
 from bncd.lab.testbed.folder import POLL_SECONDS, Folder, subnets
+from bncd.lab.testbed.readiness import awaited
 from bncd.lab.testbed.shaping import LinkEnd, has_netem
 from bncd.lab.testbed.system import BNCD, LabError
 
@@ -87,9 +88,7 @@ class _Agent:
         self._start_daemon()
         self._wait(lambda: self._status() is not None)
         self._folder.post(f"{self._node}.up")
-        self._wait(
-            lambda: all(self._folder.note(f"{node}.up") is not None for node in self._experiment.nodes)
-        )
+        self._wait(lambda: self._have_all_posted("up"))
         self._wait(lambda: not self._awaited(), until=time.monotonic() + PATH_PATIENCE_SECONDS)
         self._unheard = self._awaited()
         self._folder.post(f"{self._node}.ready")
@@ -98,18 +97,8 @@ class _Agent:
         return float(start["monotonic"])
 
     def _awaited(self) -> list[str]:
-        """What this node should hear of before the start. On a lossy link even ARP can take seconds."""
-        own = [each.name for each in self._experiment.traffic if each.source == self._node]
-        members = [] if self._experiment.mesh == "off" else self._experiment.nodes
-        if status := (own or members) and self._status():
-            is_one_way = status["links"] and not any(link["feedback"] for link in status["links"])
-            answered = {
-                each["name"] for each in status["tunnels"] if each["path"] and each["path"]["reported"]
-            }
-            mapped = {member["name"] for member in status["mesh"]["members"]} if members else set()
-            own = [name for name in own if name not in answered and not is_one_way]
-            members = [name for name in members if name not in mapped]
-        return [*(f"the end of {name}" for name in own), *members]
+        status = self._status()
+        return awaited(self._experiment, self._node, status) if status else [self._node]
 
     def _follow_moments(self, start: float) -> None:
         for moment in self._experiment.moments:
@@ -121,9 +110,7 @@ class _Agent:
     def _carry_out(self, moment: Moment) -> bool:
         """Whether the moment had anything for this node."""
         self._ways |= moment.ways
-        changed = [
-            other for other in self._ends if {(self._node, other), (other, self._node)} & {*moment.ways}
-        ]
+        changed = {end for way in moment.ways if self._node in way for end in way} - {self._node}
         for other in changed:
             self._shape(other)
         if order := moment.orders.get(self._node):
@@ -169,9 +156,8 @@ class _Agent:
             if self._folder.note("stop") is not None:
                 raise _StoppedError
             if self._daemon and self._daemon.poll() is not None:
-                last_words = (
-                    self._folder.log(self._node).read_text(errors="replace").strip().rpartition("\n")[2]
-                )
+                log = self._folder.log(self._node).read_text(errors="replace")
+                last_words = log.strip().rpartition("\n")[2]
                 raise LabError(f"bncd ended with status {self._daemon.returncode}: {last_words}")
             time.sleep(min(left, POLL_SECONDS))
 
@@ -187,6 +173,18 @@ class _Agent:
     def _save_status(self) -> None:
         if status := self._status():
             self._folder.status(self._node).write_text(json.dumps(status, indent=2) + "\n")
+        # A node that ended sooner would show as down in the others' status.
+        self._folder.post(f"{self._node}.saved")
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while not self._have_all_posted("saved", "done") and time.monotonic() < deadline:
+            time.sleep(POLL_SECONDS)
+
+    def _have_all_posted(self, *kinds: str) -> bool:
+        """Whether each node has left a note of one of these kinds."""
+        return all(
+            any(self._folder.note(f"{node}.{kind}") is not None for kind in kinds)
+            for node in self._experiment.nodes
+        )
 
     def _end_processes(self) -> None:
         processes = [*self._commands, *filter(None, [self._daemon])]

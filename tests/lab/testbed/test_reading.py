@@ -7,6 +7,7 @@ import pytest
 from bncd.daemon.errors import SettingsError
 from bncd.lab.testbed.compose import compose_project
 from bncd.lab.testbed.folder import Folder
+from bncd.lab.testbed.readiness import awaited
 
 EXAMPLES = sorted((Path(__file__).parents[3] / "deploy/experiments").glob("*.toml"))
 RING = """\
@@ -126,3 +127,14 @@ def test_a_fault_is_named_and_leaves_no_folder(prepare, tmp_path, old, new, mess
     with pytest.raises(SettingsError, match=f"lab.toml: .*{message}"):
         prepare(RING.replace(old, new))
     assert not (tmp_path / "results").exists()
+
+
+def test_the_start_waits_for_links_and_answers_but_not_for_a_cut_link(prepare):
+    _, experiment = prepare(RING.replace('"6% rate 1mbit"', '"100%"'))
+
+    def status(is_up):
+        links = [{"peer": peer, "feedback": True, "up": is_up and peer == "b"} for peer in "be"]
+        return {"links": links, "tunnels": [{"name": "feed", "path": {"reported": True}, "up": is_up}]}
+
+    assert awaited(experiment, "a", status(False)) == ["b", "the end of feed"]
+    assert awaited(experiment, "a", status(True)) == []
