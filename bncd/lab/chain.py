@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -61,18 +62,12 @@ class Traffic:
         self, network: Network, source: Host, destination: Host, tunnel: str = TUNNEL, *, echo: bool = False
     ) -> None:
         self.sent: list[tuple[float, int]] = []  # the time and size of each
-        self.arrived: dict[int, float] = {}
-        self._checker = numbered.Checker()
         self._network, self._source, self._tunnel = network, source, tunnel
         # Tells this traffic from others that end at the same host.
         self._tag = network.rng.randbytes(numbered.TAG_BYTES)
         if echo:
             destination.on_delivery = lambda delivery: destination.reply(delivery.flow, delivery.message)
-        end = source if echo else destination
-        others = end.on_delivery
-        end.on_delivery = lambda delivery: (self._take if delivery.message.startswith(self._tag) else others)(
-            delivery
-        )
+        self._listen_at(source if echo else destination)
 
     @property
     def corrupt(self) -> int:
@@ -85,6 +80,12 @@ class Traffic:
     @property
     def reordered(self) -> int:
         return self._checker.reordered
+
+    def also_at(self, destination: Host) -> Traffic:
+        """The same messages, as a further destination of a feed gets them."""
+        twin = copy(self)
+        twin._listen_at(destination)
+        return twin
 
     def send(self, size: int) -> None:
         self.sent.append((self._network.now, size))
@@ -116,6 +117,14 @@ class Traffic:
             self.arrived[n] - self.sent[n][0] for n in self.numbers(since, until) if n in self.arrived
         )
         return delays[min(int(quantile * len(delays)), len(delays) - 1)]
+
+    def _listen_at(self, end: Host) -> None:
+        self.arrived: dict[int, float] = {}
+        self._checker = numbered.Checker()
+        others = end.on_delivery
+        end.on_delivery = lambda delivery: (self._take if delivery.message.startswith(self._tag) else others)(
+            delivery
+        )
 
     def _play_on(self, offer: offers.Offer, start: float, due_size: int | None = None) -> None:
         if due_size is not None:

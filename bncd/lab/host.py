@@ -34,6 +34,7 @@ class Arrival(NamedTuple):
     flow: int
     message: bytes
     is_reply: bool
+    origin: str | None = None
 
 
 class World(Protocol):
@@ -112,9 +113,9 @@ class Host:
                 self._network.send(self, packet, route)
         self._wake_at(node.deadline)
         self.log += [notice.text for notice in notices]
-        for tunnel, flow, messages, is_reply, _ in deliveries:
+        for tunnel, flow, messages, is_reply, origin in deliveries:
             for message in messages:
-                self.on_delivery(Arrival(tunnel, flow, message, is_reply))
+                self.on_delivery(Arrival(tunnel, flow, message, is_reply, origin))
 
     def _arrive(self, origin: _Origin, item: bytes) -> bool:
         """True if it wakes the node."""

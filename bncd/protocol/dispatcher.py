@@ -110,6 +110,8 @@ class Dispatcher:
         if kind == wire.BEACON:
             if inflow.link is link:
                 inflow.on_beacon(now)
+            else:
+                inflow.answer_scout(link, now)
             return
         if kind == wire.PROBE and not inflow.take_probe(content, now):
             return

@@ -185,6 +185,8 @@ class Flows:
             return
         link = relay.failover.choose(links, outflow, now)
         if link is not outflow.link and outflow.link in links:
+            if outflow.estimate.is_broken(now):
+                relay.recall(now)
             text = f"tunnel {relay.tunnel.name} now goes by {link.name} in place of {outflow.link.name}"
             self._context.notice(("failover", relay.tunnel.name, link.name), now, text, "info")
         relay.fan.use([Branch(link)], settings, hops, now)
@@ -204,14 +206,17 @@ class Flows:
     ) -> Inflow | Drop:
         """A known flow comes another way. A block that this node has yet to see cannot have looped."""
         is_live = now - inflow.heard_at < REROUTE_AFTER
+        if block is None and is_live and inflow.blocks:
+            return (
+                inflow  # a former way announces the flow for a while yet, and must not draw it from its data
+            )
         is_new_block = block is not None and block not in inflow.blocks
-        may_have_looped = isinstance(inflow, Relay) and hops > inflow.hops and is_live and not is_new_block
-        if may_have_looped or hops > MAX_HOPS:
+        # A reply retraces its flow, so it comes by a longer way whenever that one has taken one.
+        is_longer = isinstance(inflow, Relay) and hops > inflow.hops and not is_reply(inflow.flow)
+        if hops > MAX_HOPS or (is_longer and is_live and not is_new_block):
             return self._refuse_loop(inflow.tunnel, now)
-        # The relays of a former way announce the flow for a while yet, and must not draw it from its data.
-        if block is not None or not (is_live and inflow.blocks):
-            inflow.arrive_by(link, hops)
-            self._has_turned = True
+        inflow.arrive_by(link, hops)
+        self._has_turned = True
         return inflow
 
     def _admit(self, flow: bytes, link: Link, hops: int, now: float) -> Inflow | Drop:
@@ -294,7 +299,9 @@ class Flows:
         settings, links = self._onward(flow, tunnel, hops)
         if links:
             context, memory = self._context, self.memory.account(link.name, tunnel.name)
-            fan = Fan(context, flow, hops, settings, [Branch(Failover().choose(links, None, now))], now)
+            fan = Fan(
+                context, flow, hops, settings, [Branch(Failover(context).choose(links, None, now))], now
+            )
             return Relay(context, tunnel, link, fan, memory, now)
         if is_reply(flow) and parent_of(flow) in self._by_epoch:  # it should pass through, but has no way on
             return None

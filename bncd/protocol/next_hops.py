@@ -16,12 +16,15 @@ class NextHops:
     def __init__(self, context: Context, peers: Peers, source: Source) -> None:
         self.source = source
         self._context, self._peers = context, peers
-        self._failover = Failover()
+        self._failover = Failover(context)
         self._has_told_mute = False
 
     def review(self, now: float) -> None:
         if len(self.source.tunnel.config.next) > 1:
             self.lay(now)
+
+    def close(self) -> None:
+        self._failover.close()
 
     def lay(self, now: float) -> None:
         """Until the destination answers, it may be one that decodes each flow apart, so one must do."""
@@ -34,7 +37,9 @@ class NextHops:
             slot: Leg(named[link], (Branch(link),), config, link.config.metered)
             for slot, link in enumerate(links)
         }
-        if not answers.has_answered:
+        if answers.has_answered:
+            self._failover.close()
+        else:
             outflow = source.subflows[0].outflow if source.subflows else None
             taken = legs[links.index(self._failover.choose(links, outflow, now))]
             legs = {0: taken} if answers.is_mute else legs | {0: taken}

@@ -56,6 +56,8 @@ class Streams:
             if isinstance(paths, Itinerary if self._kernel.is_used else KernelItinerary):
                 has_way = ()
             if self._tunnels.get(name) is not tunnel or not (tunnel.config.starts and has_way):
+                if isinstance(paths, NextHops):
+                    paths.close()
                 self._stop(self._started.pop(name).source, now)
         for (name, member), itinerary in list(self._on_demand.items()):
             if self._tunnels.get(name) is not itinerary.source.tunnel:

@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 
-SHORTEST, LONGEST = 1.0, 16.0
-FORGIVEN_AFTER = 2 * LONGEST
+DOUBLINGS = 4  # after which it grows no more; thrice that time without a failure forgives them all
 
 
 class HoldDown:
-    def __init__(self) -> None:
-        self.until = -math.inf
-        self._seconds = 0.0
+    def __init__(self, shortest: float) -> None:
+        self.failed_at = self.until = -math.inf
+        self._shortest, self._longest = shortest, shortest * 2**DOUBLINGS
+        self._seconds = shortest
 
     def begin(self, now: float) -> None:
         """The way has failed once more."""
-        is_forgiven = now - self.until > FORGIVEN_AFTER
-        self._seconds = SHORTEST if is_forgiven else min(2 * self._seconds, LONGEST)
+        is_forgiven = now - self.failed_at > 3 * self._longest
+        self._seconds = self._shortest if is_forgiven else min(2 * self._seconds, self._longest)
+        self.failed_at = now
         self.extend(now)
 
     def extend(self, now: float) -> None:

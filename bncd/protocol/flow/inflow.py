@@ -5,6 +5,7 @@ from __future__ import annotations
 import heapq
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 from bncd.protocol import wire
 from bncd.protocol.budget import Account, Charge
@@ -18,6 +19,19 @@ from bncd.protocol.status import Drop
 PATH_INTERVAL = 0.05  # as often as a source reshapes its blocks
 PATHS_PER_BEACON = 3  # since the way back loses them too
 STALE_PROBES = 256  # a serial this little behind the latest is a straggler's
+
+
+class _PathAlone:
+    """An `Inbound` that has only the way ahead to tell, and tells it once."""
+
+    hop_seconds = math.inf
+    has_news = False
+
+    def __init__(self, epoch: bytes, path: Callable[[float], wire.Path]) -> None:
+        self._epoch, self._path = epoch, path
+
+    def report(self, oldest_serial: int, room: int, now: float) -> bytes:
+        return self._path(now).pack(self._epoch) if room >= wire.PATH_BYTES else b""
 
 
 class Inflow(ABC):
@@ -52,6 +66,7 @@ class Inflow(ABC):
         self._touched: dict[Block, int] = {}  # with the serial of the next report at the time; newest last
         self._path_due = now
         self._paths_owed = 0
+        self._path_alone = _PathAlone(wire.epoch_of(flow), self._path)
 
     def take(
         self, number: int, packed: bytes, flags: int, age: float, frames: list[bytes], now: float
@@ -78,14 +93,18 @@ class Inflow(ABC):
 
     @property
     def is_busy(self) -> bool:
-        """Its source has data on the way, on this path or another."""
-        return bool(self.blocks) or (self.probe is not None and self.probe.tally.end is None)
+        """Its source has data on the way, on this path or another, or misses its answers."""
+        return bool(self.blocks) or (self.probe is not None and self.probe.is_urgent)
 
     def on_beacon(self, now: float) -> None:
         self.heard_at = now
         if not self._is_quiet:
             self._paths_owed = PATHS_PER_BEACON
             self.link.reporter.mention(self, 0, now)
+
+    def answer_scout(self, link: Link, now: float) -> None:
+        """A beacon has come by a way that the data does not take, and its sender may want to turn to that."""
+        link.reporter.mention(self._path_alone, 0, now)
 
     def on_pin(self, pin: wire.Pin, now: float) -> None:
         self.pin = pin

@@ -164,6 +164,11 @@ class Outflow:
             self._top_ups.review_later(progress.batches)
             self.link.scheduler.activate(self)
 
+    def recall(self, block: Block, now: float) -> None:
+        """Take back a block that the next hop has confirmed, for the one that is to replace it."""
+        if block.number & RANKED_BLOCK_MASK not in self._blocks and not block.is_released:
+            self._admit(block).mark_ready(now)
+
     def forget(self, block: Block) -> None:
         self._skipped.discard(block)
         progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
@@ -276,7 +281,7 @@ class Outflow:
         self._queue, self._top_up_queue = [], []
         self._top_ups.clear()
         self._one_plan = OnePlan(self._context, self.settings)
-        for progress in earlier.values():
+        for progress in sorted(earlier.values(), key=lambda each: each.block.born):
             block = progress.block
             self.offer(block, b"".join(bytes([index]) * rank for index, rank in enumerate(block.ranks())))
             if progress.is_ready:

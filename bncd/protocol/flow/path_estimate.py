@@ -22,7 +22,7 @@ TOP_UP_DEPTH = 2  # top-ups go out a few batches at a time, between new rows
 
 class PathEstimate:
     def __init__(self, tunnel: TunnelConfig, link: LinkEstimate, hops_behind: int, now: float) -> None:
-        self.reported_at = now
+        self.reported_at = self.sound_at = now  # the second is when a report last found nothing broken
         self._beyond: Path | None = None  # from the next hop on
         self._block: Description | None = None  # the latest
         self.refresh(tunnel, link, 1.0, hops_behind, now)
@@ -53,6 +53,8 @@ class PathEstimate:
 
     def on_path(self, beyond: Path, now: float) -> None:
         self._beyond, self.reported_at = beyond, now
+        if not self.is_broken(now):
+            self.sound_at = now
 
     def on_block(self, description: Description) -> None:
         self._block = description

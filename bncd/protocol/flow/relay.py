@@ -21,6 +21,9 @@ QUIET_WHEN_ENDED, QUIET_OTHERWISE = 0.25, 0.6
 # Seconds, and two keepalives, after the previous hop last spoke of the flow. It outlasts that one's restart.
 # A mesh has other ways, and needs the keepalives alone.
 ANNOUNCE_FOR = 13.0
+# How long before the last good report a way may have lost data: what a dead next hop had yet to repair, and
+# the time that a hop further on takes to notice a silence.
+UNNOTICED_HERE, UNNOTICED_AHEAD = 0.1, 0.35
 
 
 class Relay(Inflow):
@@ -29,7 +32,7 @@ class Relay(Inflow):
     ) -> None:
         super().__init__(context, fan.flow, tunnel, link, fan.lead.hops, memory, now)
         self.fan = fan
-        self.failover = Failover()
+        self.failover = Failover(context)
         self._unready: dict[Block, None] = {}
         self._is_topped_up = False  # by the previous hop
 
@@ -60,8 +63,17 @@ class Relay(Inflow):
         if not wire.is_reply(self.flow) and now - self.heard_at < lingering:
             self.fan.announce(now)
 
+    def recall(self, now: float) -> None:
+        """The flow is about to leave a way that has failed. What went down that last may not have arrived."""
+        estimate = self.outflow.estimate
+        unnoticed = UNNOTICED_HERE if self.outflow.link.estimate.is_overdue else UNNOTICED_AHEAD
+        for block in self.blocks.values():
+            if block.heard_at > estimate.sound_at - unnoticed - 2 * estimate.delay:
+                self.outflow.recall(block, now)
+
     def close(self, now: float) -> None:
         super().close(now)
+        self.failover.close()
         self.fan.close()
 
     @property
@@ -89,6 +101,8 @@ class Relay(Inflow):
             self.fan.announce(now, is_early=True)  # so that the two share a packet
 
     def _on_block(self, block: Block, now: float) -> None:
+        if len(self.tunnel.config.next) > 1:
+            block.hold()  # until it expires, in case it must be recalled
         if self._unready and not self._waits_for_top_ups:
             for earlier in list(self._unready):
                 if unwrap(earlier.number, block.number) < block.number:

@@ -16,6 +16,7 @@ from bncd.protocol.status import Drop
 
 MAX_SUBJECTS = 1024  # two for each flow that a node may hold
 RISK, MOST_COPIES = 0.1, 6  # that all copies are lost; a newer frame then serves as well
+RIDES = 3  # more for each further copy, where they cost no packet
 SPACING = 0.03  # a little over the longest that a lossy link puts a report off
 
 
@@ -36,7 +37,7 @@ class RepeatedFrames:
         if self._latest.get(subject) == frame:  # one of the previous hop's copies
             return
         self._latest.pop(subject, None)
-        self._latest[subject], self._copies_left[subject] = frame, self._copies
+        self._latest[subject], self._copies_left[subject] = frame, self._copies + RIDES * (self._copies - 1)
         self._own_packets[subject] = self._copies if is_urgent else 1
         if len(self._latest) > MAX_SUBJECTS:
             oldest = next(iter(self._latest))

@@ -115,13 +115,16 @@ class Answers:
             interval *= EARLY if subflow.outflow.announced_at == now else 1
             if leg.link.route and (news != said or now - probed_at >= interval):
                 self._probed[subflow] = now, news
+                is_urgent = tally.end is None or self._is_overdue(subflow, now)
                 self._serial = (self._serial + 1) & wire.SERIAL_MASK
                 subflow.health.on_probe(self._serial, now)
-                probe = wire.Probe(self._serial, terms, place, leg.is_metered, tally, sealer.is_on).pack()
+                probe = wire.Probe(
+                    self._serial, terms, place, leg.is_metered, tally, sealer.is_on, is_urgent
+                ).pack()
                 content = sealer.seal_probe(probe, subflow.path.frame_bytes) if sealer.is_on else probe
                 statement = wire.pack_statement(wire.PROBE, subflow.outflow.flow, 0, content)
                 for branch in leg.branches:
-                    branch.link.repeat(*statement, now, is_urgent=tally.end is None or sealer.has_grants)
+                    branch.link.repeat(*statement, now, is_urgent=is_urgent or sealer.has_grants)
 
     def _count(self, ack: wire.Ack, earlier: wire.Ack | None) -> None:
         """A feed to many counts the mean over its destinations."""
@@ -146,17 +149,24 @@ class Answers:
         self._sealer.review(latency, now, seems_one_way=seems_one_way, is_unanswered=is_unanswered)
 
     def _interval(self, subflow: Subflow, is_watched: bool, now: float) -> float:
-        link, health = subflow.leg.link.estimate, subflow.health
+        link = subflow.leg.link.estimate
+        if subflow.leg.is_metered and not is_watched and wire.is_reply(subflow.fan.flow):
+            return math.inf  # only the other end knows how seldom it may speak, and probes it itself
         if self.is_mute:
             return SELDOM * link.keepalive
         if not link.is_answering:  # its own pings will find it again
             return link.keepalive
         if is_watched:
             return min(link.keepalive, max(WATCHED_INTERVAL, WATCHED_ROWS * subflow.row_seconds))
+        return min(link.keepalive, RETRY) if self._is_overdue(subflow, now) else link.keepalive
+
+    def _is_overdue(self, subflow: Subflow, now: float) -> bool:
+        """Its last probes are unanswered, but it does not count as down yet."""
+        health, keepalive = subflow.health, subflow.leg.link.config.keepalive
         is_hopeful = now - max(health.answered_at, self._hopeful_since) < _down_after([subflow])
-        is_stale = now - health.answered_at > link.keepalive + 2 * RETRY
-        is_retry = is_hopeful and is_stale and not health.is_alive(now)
-        return min(link.keepalive, RETRY) if is_retry else link.keepalive
+        return (
+            is_hopeful and now - health.answered_at > 2 * keepalive + RETRY and health.unanswered_since < now
+        )
 
 
 def _gain(count: int, earlier: int) -> int:

@@ -7,14 +7,30 @@ as if the path were not in use, so that using it does not end the reason for it.
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 from bncd.protocol.latency import USABLE_SHARE
 from bncd.protocol.stream.health import LASTING
+from bncd.protocol.stream.interference import Interference
 from bncd.protocol.stream.subflow import Subflow
 from bncd.protocol.wire import Terms
 
 INCUMBENT = 0.8  # of its delay counts for the best path, so that noise does not change it
 SPILL_BLOCKS = 1.5  # times a block's time to fill: a shorter queue is only the grain of the dealing
+NEGLIGIBLE, AMPLE = (
+    0.1,
+    1.2,
+)  # a path that adds so little is left out while the others have this much to offer
+DEMAND_SECONDS = 0.5  # over which it is averaged
 LEAST_METERED_WAIT = 0.3  # of silence on the other paths; a shorter one is not worth paying for
+
+
+class Load(NamedTuple):
+    offered: int  # bytes, since it was last weighed
+    waiting: int  # bytes
+    rows: int  # that have left, in all
+    is_pressed: bool  # more is offered than the paths carry
 
 
 class Dealer:
@@ -22,23 +38,31 @@ class Dealer:
         self.usable: list[Subflow] = []  # the best first
         self.in_use: list[Subflow] = []  # the first few of those
         self._backlogs: list[float] = []  # bytes that would wait, with one path, with two, and so on
-        self._weighed_at = 0.0
+        self._weighed_at = self._demand = 0.0  # the second in bytes a second
+        self._is_pressed = self._may_interfere = False
+        self._interference = Interference()
 
     def keep_to(self, subflow: Subflow) -> None:
         self.usable = self.in_use = [subflow]
 
     def rank(self, subflows: list[Subflow], terms: Terms, latency: float, now: float) -> None:
         best = self.usable[0] if self.usable and self.usable[0] in subflows else subflows[0]
+        self._may_interfere = terms.most_paths > 1 and any(each.path.hops > 1 for each in subflows)
         steady_first = sorted(_living(subflows, now), key=lambda each: each.health.is_shaky(now))
         usable = steady_first[: terms.most_paths] or [best]
         if not terms.is_ranked:
-            usable.sort(key=lambda each: _delay(each, now) * (INCUMBENT if each is best else 1))
+            usable.sort(
+                key=lambda each: (each.shown_delay + _penalty(each, now)) * (INCUMBENT if each is best else 1)
+            )
         self.usable = usable[:1] + [each for each in usable[1:] if each.delay < USABLE_SHARE * latency]
         self._choose(now)
 
-    def weigh(self, offered: int, waiting: int, latency: float, now: float, *, is_pressed: bool) -> None:
-        """Take the bytes offered since the last call. `is_pressed` says that no path would be too many."""
+    def weigh(self, load: Load, latency: float, now: float) -> None:
+        offered, waiting, rows, is_pressed = load
         elapsed, self._weighed_at = now - self._weighed_at, now
+        self._demand += min(elapsed / DEMAND_SECONDS, 1) * (offered / elapsed - self._demand)
+        self._is_pressed = is_pressed
+        self._interference.review(rows, now, is_full=is_pressed, may_interfere=self._may_interfere)
         earlier, self._backlogs, capacity = iter(self._backlogs), [], 0.0
         for subflow in self.usable:
             capacity += subflow.capacity
@@ -48,24 +72,33 @@ class Dealer:
 
     def next_turn(self, waiting: int, now: float) -> tuple[Subflow | None, float]:
         """The path for the next block or, if none takes one now, when one may."""
-        best, due, capacity = self.in_use[0], float("inf"), 0.0
-        for subflow in self.in_use:
-            if subflow is not best and due - now + waiting / capacity < _spill_seconds(best):
+        best, due, least_queue = self.in_use[0], math.inf, math.inf
+        spill, backlog = _spill_seconds(best), waiting / best.capacity
+        # A relay's queue is as much a wait as the source's own. Each later path must save some of it.
+        queues = {each: max(each.path.queue, 0.0) + (0.0 if each is best else spill) for each in self.in_use}
+        for subflow in sorted(self.in_use, key=queues.__getitem__):
+            if queues[subflow] > least_queue + due - now + backlog:
                 break
             rows, ready_at = subflow.allowance(now)
             if rows:
                 return subflow, now
-            due, capacity = min(due, ready_at), capacity + subflow.capacity
+            due, least_queue = min(due, ready_at), min(least_queue, queues[subflow])
         return None, due
 
     def _choose(self, now: float) -> None:
         best = self.usable[0]
         self.in_use, capacity = [best], best.capacity
-        for subflow, backlog in zip(self.usable[1:], self._backlogs, strict=False):
-            if backlog / capacity <= max(_delay(subflow, now) - best.delay, _spill_seconds(best)):
+        others = [] if self._interference.is_alone else self.usable[1:]
+        for subflow, backlog in zip(others, self._backlogs, strict=False):
+            if backlog / capacity <= max(
+                subflow.delay + _penalty(subflow, now) - best.delay, _spill_seconds(best)
+            ):
                 break
             self.in_use.append(subflow)
             capacity += subflow.capacity
+        weighty = [each for each in self.in_use if each.capacity > NEGLIGIBLE * capacity]
+        if not self._is_pressed and sum([each.capacity for each in weighty]) > AMPLE * self._demand:
+            self.in_use = weighty or self.in_use
 
 
 def _living(subflows: list[Subflow], now: float) -> list[Subflow]:
@@ -78,10 +111,10 @@ def _living(subflows: list[Subflow], now: float) -> list[Subflow]:
     return [each for each in subflows if each.health.is_alive(now)]
 
 
-def _delay(subflow: Subflow, now: float) -> float:
+def _penalty(subflow: Subflow, now: float) -> float:
     """A path that has lately failed may well do so again, and cost the time that it takes to notice."""
     health = subflow.health
-    return subflow.delay + (LASTING * health.timeout if health.is_shaky(now) else 0.0)
+    return LASTING * health.timeout if health.is_shaky(now) else 0.0
 
 
 def _spill_seconds(best: Subflow) -> float:

@@ -10,8 +10,12 @@ from bncd.protocol.wire import Heard
 
 ROUND_TRIPS, DEVIATIONS = 2, 4  # after which a path is late, as in SRT's backup mode
 LEAST_TIMEOUT = 0.08  # what a busy host and the gaps between answers can add
+LOSS_SECONDS = 0.5  # for each unit of loss: the longest bursts of a link that loses 10%, or 45%
 LASTING = 2  # timeouts; a shorter silence may have been a burst of loss on the way back
+LEAST_OUTAGE = 0.4  # beyond the timeout; sparse data can take this long through bursts of loss
 LEAST_DOWN = 1.0  # of silence, before the status says so
+HOLD_DOWN = 1.0  # seconds for which a path that has come back is only second choice
+PROBE_GRACE = 0.4  # for two more probes on a path that stands by
 MAX_PROBES = 32  # that await their echo
 
 
@@ -25,8 +29,8 @@ class Health:
         self._is_known = is_presumed
         self._heard: Heard | None = None
         self._probes: dict[int, float] = {}  # when each left, by serial
-        self._hold_down = HoldDown()
-        self._has_data_unanswered = False
+        self._hold_down = HoldDown(HOLD_DOWN)
+        self._data_sent_at = self._told_at = -math.inf
 
     @property
     def late_at(self) -> float:
@@ -42,29 +46,45 @@ class Health:
         """It has lately failed under data."""
         return now < self._hold_down.until
 
-    def allow(self, seconds: float) -> None:
+    def allow(self, seconds: float, loss: float) -> None:
         """Set the timeout. Data and its answer take this much longer than a probe and its own."""
-        usual = ROUND_TRIPS * self.round_trip.smoothed + DEVIATIONS * self.round_trip.variation
+        round_trip = self.round_trip
+        usual = ROUND_TRIPS * round_trip.smoothed + DEVIATIONS * round_trip.variation
+        if round_trip.is_measured:  # a probe whose first copies were lost says little of data's round trip
+            usual = min(usual, ROUND_TRIPS * round_trip.least + LEAST_TIMEOUT + LOSS_SECONDS * loss)
         self.timeout = max(usual, LEAST_TIMEOUT) + seconds
 
     def on_data(self, now: float) -> None:
         if now < self.unanswered_since:
             self.unanswered_since = now
-        self._has_data_unanswered = True
+        self._data_sent_at = now
 
     def on_probe(self, serial: int, now: float) -> None:
-        self.unanswered_since = min(self.unanswered_since, now)
+        # Data draws many answers and a probe only one, which may well be lost.
+        grace = PROBE_GRACE if now - self._data_sent_at > PROBE_GRACE else 0.0
+        self.unanswered_since = min(self.unanswered_since, now + grace)
         self._probes[serial] = now
         if len(self._probes) > MAX_PROBES:
             del self._probes[next(iter(self._probes))]
 
     def on_heard(self, heard: Heard, now: float, *, is_direct: bool) -> None:
         """`is_direct` says that the news came back by this path, so that it measures the round trip."""
-        if is_direct and (sent_at := self._probes.pop(heard.probe, None)) is not None:
-            self.round_trip.add(now - sent_at, now)
+        probed_at = self._probes.get(heard.probe, -math.inf)
+        if is_direct and self._probes.pop(heard.probe, None) is not None:
+            self.round_trip.add(now - probed_at, now)
+        told_before, self._told_at = self._told_at, now
         if heard == self._heard:
             return
-        if self._has_data_unanswered and self._is_known and not self.is_alive(now, LASTING):
+        # News by another path may be old: all that it shows is that something has come since the last.
+        if not is_direct and now >= self.late_at and probed_at < self.unanswered_since:
+            self._heard = heard
+            return
+        if self._data_sent_at > self.answered_at > -math.inf and now > self.late_at + max(
+            self.timeout, LEAST_OUTAGE
+        ):
             self._hold_down.begin(now)
-        self._heard, self._is_known, self._has_data_unanswered = heard, True, False
-        self.answered_at, self.unanswered_since = now, math.inf
+        self._heard, self._is_known, self.answered_at = heard, True, now
+        is_in_flight = not is_direct and self._data_sent_at > now - self.round_trip.least
+        self.unanswered_since = (
+            min(max(self.unanswered_since, told_before), now) if is_in_flight else math.inf
+        )

@@ -11,7 +11,7 @@ from bncd.protocol.context import Context
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.status import AnswerStatus, PathState, PathStatus, SubflowStatus
 from bncd.protocol.stream.answers import Answers
-from bncd.protocol.stream.dealer import Dealer
+from bncd.protocol.stream.dealer import Dealer, Load
 from bncd.protocol.stream.intake import Intake
 from bncd.protocol.stream.subflow import LINK_BACKLOG, Leg, Subflow
 from bncd.protocol.stream.unconfirmed import Parcel, Unconfirmed
@@ -230,8 +230,8 @@ class Source:
                 self._intake.offered_bytes - self._weighed_bytes,
                 self._intake.offered_bytes,
             )
-            latency = self.tunnel.config.latency
-            self._dealer.weigh(offered, self.queue_bytes, latency, now, is_pressed=self._is_pressed(now))
+            load = Load(offered, self.queue_bytes, self._encoder.next_row, self._is_pressed(now))
+            self._dealer.weigh(load, self.tunnel.config.latency, now)
             self._rank(now)
 
     def _is_pressed(self, now: float) -> bool:
@@ -248,7 +248,8 @@ class Source:
         if filling and filling.carrier.maker.is_open and filling.carrier not in self._dealer.in_use:
             filling.carrier.maker.end(now)
         if self.answers.has_answered:
-            self._unconfirmed.review(self._listed, self._dealer.usable, now)
+            has_room = self.queue_bytes < self.best.capacity * self.best.maker.shape.budget.block_fill * 2
+            self._unconfirmed.review(self._listed, self._dealer.usable, now, has_room=has_room)
         if self._unconfirmed.overdue or self._packer.count:
             self.deadline = now
 

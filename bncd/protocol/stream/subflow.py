@@ -24,6 +24,7 @@ LINK_BACKLOG, LINK_BACKLOG_SLOTS = 0.006, 2  # enough that a late wake-up finds 
 LINGER, LINGER_SLOTS = 0.002, 4  # after a row, before one that is not full
 STEADY, RISING = 0.15, 0.5  # how fast the estimate of the traffic moves
 LEAST_RESENT_BATCH = 8  # a resent block gives up coefficients for a longer row, down to this many
+DOUBT_SECONDS = 60.0  # in which an idle path is given credit for twice the capacity that it last showed
 IDLE_ROWS = 0.01  # a second
 STRAGGLERS = 0.05  # of its rows, that may take longer than a path's delay: about one in each block
 
@@ -63,6 +64,7 @@ class Subflow:
         self._tunnel = tunnel
         self._shaped_at = self._next_row_at = now
         self._rows_when_shaped = 0
+        self._shown = math.inf  # its capacity as data last found it; an idle link's own estimate drifts up
         self.estimate_delay()
 
     @property
@@ -81,6 +83,12 @@ class Subflow:
     def row_seconds(self) -> float:
         """What a full row takes of the narrowest hop."""
         return self.maker.shape.row_bytes / self.capacity
+
+    @property
+    def shown_delay(self) -> float:
+        """The delay, if it is still as slow as it was when it last carried data."""
+        slowness = max(self.path.capacity / max(self._shown, MIN_CAPACITY), 1.0)
+        return self.delay + (slowness - 1) * (self.path.hops + LINK_BACKLOG_SLOTS) * self.row_seconds
 
     @property
     def linger(self) -> float:
@@ -105,10 +113,10 @@ class Subflow:
     def estimate_delay(self) -> None:
         """Sets `delay`: how long nearly all rows take to be delivered, while nothing queues."""
         path = self.path
-        sending = path.hops * self.row_seconds
+        sending = (path.hops + LINK_BACKLOG_SLOTS) * self.row_seconds
         repair = self.maker.shape.window_seconds / 2 or repair_seconds(path, STRAGGLERS)
         self.delay = path.delay + sending + repair
-        self.health.allow(sending + PROMPT_ACKS)
+        self.health.allow(sending + PROMPT_ACKS, path.worst.loss)
 
     def reshape(self, waiting_bytes: int, now: float) -> None:
         # Waiting rows count too, or a shape that is too slow for the traffic would never be left.
@@ -119,8 +127,14 @@ class Subflow:
         demand = min(rows / elapsed, self.path.capacity / (earlier.row_bytes + ROW_OVERHEAD))
         is_rising = demand > self.rows_per_second and waiting_bytes > earlier.row_bytes
         self.rows_per_second += (RISING if is_rising else STEADY) * (demand - self.rows_per_second)
-        self._shaped_at, self._rows_when_shaped = now, self.rows
         self.path = self.fan.path(now)
+        bound = (
+            math.inf
+            if self.rows > self._rows_when_shaped
+            else self._shown * 2 ** min(elapsed / DOUBT_SECONDS, 1)
+        )
+        self._shown = min(self.path.capacity, bound)
+        self._shaped_at, self._rows_when_shaped = now, self.rows
         shape = choose_shape(self._tunnel.config, self.path, self.rows_per_second)
         self.maker.reshape(shape)
         if self._next_row_at > now:

@@ -13,6 +13,8 @@ from bncd.protocol.flow.block import MAX_BLOCKS, Block
 from bncd.protocol.latency import USABLE_SHARE
 from bncd.protocol.stream.subflow import Subflow
 
+# In a path's delays: by when something of a block has come, and all of it. The first needs this many rows.
+USUAL_DELAYS, LONGEST_DELAYS, FEWEST_ROWS = 1.0, 3.0, 8
 LAST_CHANCE = 2  # times another path's delay, before their deadline
 
 
@@ -43,6 +45,8 @@ class Parcel:
 class Unconfirmed:
     def __init__(self) -> None:
         self.overdue: deque[Parcel] = deque()  # oldest first
+        self._has_room = True
+        self._lost_until: dict[Subflow, float] = {}  # what left by this path before then is not coming
         self._parcels: deque[Parcel] = deque(maxlen=MAX_BLOCKS)
         self._held: list[tuple[int, int]] = []  # where each stretch that the destination has starts and ends
         self._confirmed_until: dict[Subflow, float] = {}  # when each path's latest confirmed parcel left
@@ -74,7 +78,7 @@ class Unconfirmed:
                 kept.append(parcel)
             elif parcel.resent_rows:
                 parcel.carrier.fan.forget(parcel.block)
-            else:
+            elif parcel.carrier in self._confirmed_until:
                 self._confirmed_until[parcel.carrier] = parcel.sent_at
         self._parcels = kept
 
@@ -82,29 +86,32 @@ class Unconfirmed:
         while self._parcels and self._parcels[0].deadline <= now:
             self._parcels.popleft()
 
-    def review(self, subflows: list[Subflow], usable: list[Subflow], now: float) -> None:
-        """List the parcels that are worth sending again."""
+    def review(self, subflows: list[Subflow], usable: list[Subflow], now: float, *, has_room: bool) -> None:
+        """List the parcels worth sending again. One that is only slow is so if the paths have room."""
+        self._has_room = has_room
         self._confirmed_until = {each: self._confirmed_until.get(each, -math.inf) for each in subflows}
         parcels = [each for each in self._parcels if each.resent_rows < len(each.rows) and each.block.size]
+        self._lost_until = {each.carrier: each.sent_at for each in parcels if self._is_overtaken(each)}
         overdue = [each for each in parcels if self.rescuers(each, usable, now)]
         self.overdue = deque(sorted(overdue, key=lambda parcel: parcel.first_row))
 
     def rescuers(self, parcel: Parcel, usable: list[Subflow], now: float) -> list[Subflow]:
         """The paths on which its rows would come sooner than by waiting, and in time."""
         carrier, waited, left = parcel.carrier, now - parcel.sent_at, parcel.deadline - now
-        usual = carrier.health.timeout + carrier.delay + max(carrier.path.queue, 0.0)
-        # As in RACK, what is overtaken by that much on its own path was lost, perhaps with a relay.
-        is_overtaken = self._confirmed_until.get(carrier, math.inf) - parcel.sent_at > usual
-        is_lost = is_overtaken or not carrier.health.is_alive(now)
-        if not is_lost and waited < carrier.health.timeout:
+        health = carrier.health
+        living = [each for each in usable if each.health.is_alive(now) and each.path.delay < left]
+        others = [each for each in living if each is not carrier]
+        if carrier not in self._confirmed_until or not health.is_alive(now):
+            return others
+        if parcel.sent_at <= self._lost_until.get(carrier, -math.inf):
+            return living
+        if not self._has_room or waited < health.timeout:
             return []
+        is_slow = waited > LONGEST_DELAYS * carrier.delay + health.round_trip.least + max(
+            carrier.path.queue, 0.0
+        )
         return [
-            each
-            for each in usable
-            if (is_overtaken or each is not carrier)
-            and each.health.is_alive(now)
-            and each.path.delay < left
-            and (is_lost or (each.delay < waited and (waited > usual or left < LAST_CHANCE * each.delay)))
+            each for each in others if each.delay < waited and (is_slow or left < LAST_CHANCE * each.delay)
         ]
 
     def resend_oldest(self, subflow: Subflow, now: float) -> int:
@@ -120,6 +127,22 @@ class Unconfirmed:
         if parcel.resent_rows >= len(parcel.rows):
             self.overdue.popleft()
         return block.size if block else 0
+
+    def _is_overtaken(self, parcel: Parcel) -> bool:
+        """As in RACK, rows are lost once those sent well after them on the same path have come.
+
+        A single link loses nothing so, but a relay does when it restarts or turns to another next hop.
+        """
+        carrier = parcel.carrier
+        if carrier.path.hops < 2:
+            return False
+        is_touched = any(start < parcel.end_row and parcel.first_row < end for start, end in self._held)
+        is_gone = not is_touched and len(parcel.rows) >= FEWEST_ROWS
+        lead = self._confirmed_until.get(carrier, -math.inf) - parcel.sent_at
+        return (
+            lead
+            > (USUAL_DELAYS if is_gone else LONGEST_DELAYS) * carrier.delay + carrier.health.round_trip.least
+        )
 
     def _first_missing(self, row: int) -> int:
         for start, end in self._held:

@@ -20,7 +20,7 @@ _PROBE = struct.Struct("!HBBBBIIII")
 _ACK = struct.Struct("!4s4sHIIIIHBB")
 _FLOW = struct.Struct("!BHH")
 _RANGE = struct.Struct("!HH")
-_HAS_CHOICE, _METERED, _RANKED, _SEALED = 0x01, 0x02, 0x04, 0x80
+_HAS_CHOICE, _METERED, _RANKED, _URGENT, _SEALED = 0x01, 0x02, 0x04, 0x08, 0x80
 _COUNT_MASK = _NO_NUMBER = 0xFFFF_FFFF  # a message's own number has 3 bytes
 
 
@@ -50,11 +50,12 @@ class Probe(NamedTuple):
     is_metered: bool
     tally: Tally
     is_sealed: bool = False  # by a tunnel key, as its stream's messages are
+    is_urgent: bool = False  # data flows or answers are overdue, so it is worth several packets a hop
 
     def pack(self) -> bytes:
         terms, (row_gap, accounted, end) = self.terms, self.tally
         flags = terms.has_choice * _HAS_CHOICE | self.is_metered * _METERED | terms.is_ranked * _RANKED
-        flags |= self.is_sealed * _SEALED
+        flags |= self.is_urgent * _URGENT | self.is_sealed * _SEALED
         end_row, end_number = end or (0, _NO_NUMBER)
         tally = round(max(row_gap, 0.0) * 1e6), _pack_number(accounted), end_row & _COUNT_MASK, end_number
         return _PROBE.pack(self.serial, flags, terms.priority, terms.most_paths, self.place, *tally)
@@ -68,7 +69,8 @@ class Probe(NamedTuple):
         terms = Terms(priority, max(most_paths, 1), bool(flags & _HAS_CHOICE), bool(flags & _RANKED))
         end = None if end_number == _NO_NUMBER else (end_row, end_number)
         tally = Tally(gap_us / 1e6, _number(accounted), end)
-        return cls(serial, terms, place, bool(flags & _METERED), tally, bool(flags & _SEALED))
+        is_metered, is_sealed, is_urgent = (bool(flags & bit) for bit in (_METERED, _SEALED, _URGENT))
+        return cls(serial, terms, place, is_metered, tally, is_sealed, is_urgent)
 
 
 class Heard(NamedTuple):

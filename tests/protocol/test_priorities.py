@@ -1,0 +1,44 @@
+"""A priority is set at the source alone, and holds on every hop."""
+
+import pytest
+
+from bncd.lab.chain import Traffic
+from bncd.lab.network import Network
+from bncd.protocol.config import NodeConfig, Priority, TunnelConfig
+from tests.protocol.rig import SIZE
+from tests.protocol.ways import FOUND, MBIT, goodput, wire
+
+
+def two_tunnels(camera, flood):
+    net = Network(1)
+    net.connect("s", "r", wire(12))
+    net.connect("r", "d", wire(4))
+    first = {
+        "camera": TunnelConfig(("r",), True, priority=camera),
+        "flood": TunnelConfig(("r",), True, priority=flood),
+    }
+    net.add_host("s", NodeConfig(FOUND, {"r": FOUND}, first))
+    net.add_host("r", NodeConfig(FOUND, {"d": FOUND}, dict.fromkeys(first, TunnelConfig(("d",)))))
+    net.add_host("d", NodeConfig(FOUND, {}, dict.fromkeys(first, TunnelConfig())))
+    for host in net.hosts.values():
+        host.start()
+    return net, *(Traffic(net, net.hosts["s"], net.hosts["d"], name) for name in first)
+
+
+@pytest.mark.parametrize("priorities", [(Priority.HIGH, Priority.NORMAL), (Priority.NORMAL, Priority.BULK)])
+def test_video_keeps_what_it_needs_at_a_relay_and_a_flood_gets_the_rest(priorities):
+    net, camera, flood = two_tunnels(*priorities)
+    camera.offer(2.2 * MBIT / SIZE, SIZE, 9)
+    flood.offer(4 * MBIT / SIZE, SIZE, 9)
+    net.run(11)
+    assert camera.loss(since=4) == 0
+    assert camera.delay(0.99, since=4) < 0.4
+    assert goodput(flood, 4, 9) > 0.6
+
+
+def test_a_flood_of_high_priority_leaves_the_others_a_trickle():
+    net, flood, telemetry = two_tunnels(Priority.HIGH, Priority.NORMAL)
+    flood.offer(5 * MBIT / SIZE, SIZE, 8)
+    telemetry.offer(10, 200, 8)
+    net.run(10)
+    assert telemetry.loss(since=3) == 0
