@@ -166,7 +166,7 @@ def test_a_relay_can_neither_invent_nor_repeat_nor_reflect_a_message_in_a_live_s
     source, destination = chain.line[0], chain.line[-1]
     stream = source.node._streams.source(TUNNEL)
     source.submit(TUNNEL, b"first")
-    chain.run(0.1)
+    chain.run(0.2)  # so that the next one is salted
     destination.on_delivery = lambda arrival: arrived.append(arrival.message)
     [genuine] = stream.sealer.seal([b"pay 5"], chain.now)
     replier = destination.node._streams.replier(destination.node.flows(TUNNEL)[0], chain.now)

@@ -1,3 +1,3 @@
 """Coverage-guided fuzzers. Each module named in TARGETS has a `run(data)` that tries one input."""
 
-TARGETS = ("field", "channel", "schedule", "rows", "runs", "batches", "sockets", "packets", "frames")
+TARGETS = ("field", "channel", "schedule", "rows", "runs", "batches", "sockets", "packets", "frames", "keys")

@@ -1,4 +1,7 @@
-"""A peer with the key seals any frames that it likes. No node may raise, stall or outgrow its memory."""
+"""A peer with the key seals any frames that it likes. No node may raise, stall or outgrow its memory.
+
+With a tunnel key, the ends must also deliver nothing but what was sent.
+"""
 
 import contextlib
 
@@ -6,7 +9,7 @@ from bncd.protocol import wire
 from tests.protocol.keylog import cipher_of
 from tools.fuzz.network import KEY, Network, damage
 
-KINDS = [*range(wire.STAMPED_DATA + 2), wire.END_TO_END, 0xFF]
+KINDS = [*range(wire.STAMPED_DATA + 2), wire.PROBE, wire.ACK, 0xFF]
 # Most packets pass, so that data flows and the forged ones meet nodes that are busy.
 ACTIONS = ["pass"] * 44 + ["drop"] * 8 + ["rewrite"] * 11 + ["renumber"]
 
@@ -58,4 +61,7 @@ def run(data):
             frames = rewrite(data, frames, seen)
         return [(header + cipher.encrypt(header[wire.NONCE_START :], frames, None), sender)]
 
-    Network(data).run(meddle)
+    network = Network(data)
+    network.run(meddle)
+    if network.tunnel_keys:
+        assert set(network.delivered) <= network.sent

@@ -2,18 +2,19 @@
 
 import math
 import random
+from dataclasses import replace
 
 from bncd.protocol.config import LinkConfig, NodeConfig, Rate, Route, TunnelConfig
 from bncd.protocol.node import Node
 
-KEY = bytes(range(32))
+KEY, TUNNEL_KEY = bytes(range(32)), bytes(range(32, 64))
 TUNNEL = "fuzzed"
 SOURCE, RELAY, DESTINATION = ROUTES = [Route((f"192.0.2.{number}", 4256)) for number in (1, 2, 3)]
 ONWARD = {SOURCE: RELAY, RELAY: DESTINATION}
 # Slow links keep the packets of one input few, even when a forged report asks for all that a link can carry.
 RATE = Rate(250_000)
 # Long pauses and restarts are rare, since each throws away the state that an input has built up.
-PAUSES = [0.005] * 40 + [0.02] * 20 + [0.3, 0.3, 3.0, 100.0]
+PAUSES = [0.005] * 40 + [0.02] * 20 + [0.3, 0.3, 3.0, 130.0]  # the last outlasts a link's keys
 ACTIONS = ["send"] * 20 + ["reply"] * 8 + ["wait"] * 32 + ["reload"] * 3 + ["restart"]
 CLOSING_PAUSES = [0.02] * 6 + [0.3, 3.0, 100.0]  # these let timers find whatever state was left behind
 MESSAGE_SIZES = [4, 60, 1200, 4000]
@@ -25,7 +26,7 @@ SETTINGS = [
     {"scheme": "br-bi"},
     {"batch_size": 2, "block_size": 2, "block_packets": 6},
 ]
-HANDSHAKE_STEPS, MOST_STEPS = 8, 40
+HANDSHAKE_STEPS, MOST_STEPS = 12, 40
 
 
 class Network:
@@ -37,6 +38,7 @@ class Network:
         self._rng = random.Random(0)
         self.link = LinkConfig((KEY,), RATE, data.PickValueInList([1400, 256]), feedback=not rarely(data))
         self._settings = data.PickValueInList(SETTINGS)
+        self.tunnel_keys = data.PickValueInList([(), (TUNNEL_KEY,)])
         self._nodes = {route: self._start(route) for route in ROUTES}
 
     def run(self, meddle):
@@ -56,6 +58,7 @@ class Network:
     def _config(self, route):
         onward = ONWARD.get(route)
         tunnel = TunnelConfig(next=("next",) if onward else (), starts=route == SOURCE, **self._settings)
+        tunnel = replace(tunnel, keys=() if route == RELAY else self.tunnel_keys)
         return NodeConfig(self.link, {"next": self.link} if onward else {}, {TUNNEL: tunnel})
 
     def _start(self, route):

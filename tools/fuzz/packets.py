@@ -4,6 +4,7 @@ import contextlib
 
 from bncd.protocol import wire
 from bncd.protocol.config import Route
+from bncd.protocol.wire import sealed
 from tools.fuzz.network import ROUTES, Network, damage
 
 STRANGER = Route(("2001:db8::1", 9, 0, 0))
@@ -12,8 +13,11 @@ PARSERS = [
     wire.Challenge.unpack,
     wire.Description.unpack,
     wire.Hello.unpack,
+    wire.Offer.unpack,
     wire.Path.unpack,
     wire.Report.unpack,
+    sealed.Salted.unpack,
+    sealed.unpack_probe,
     wire.unpack_estimate,
     wire.unpack_ranks,
     wire.unpack_routed,

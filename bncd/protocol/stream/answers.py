@@ -140,7 +140,7 @@ class Answers:
     def _review_sealer(self, subflows: list[Subflow], now: float) -> None:
         """A released relay cannot say that its next link is one-way, but only that it hears nothing there."""
         ends = [(each.path.end, each.outflow.estimate.ends_unsaid(now)) for each in subflows]
-        seems_one_way = all(
+        seems_one_way = bool(ends) and all(
             end is End.ONE_WAY or (end is End.UNSAID and not is_sound) for end, is_sound in ends
         )
         is_reached = any(end is End.REACHED or is_sound for end, is_sound in ends)

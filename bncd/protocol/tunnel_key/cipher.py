@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from enum import Enum
+from itertools import repeat
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -12,6 +13,8 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from bncd.protocol.config import KEY_BYTES
 from bncd.protocol.tunnel_key.keyring import Keyring
 from bncd.protocol.wire.sealed import HEADER, NONCE_PADDING, RECORD_OVERHEAD
+
+LAST_COUNTER = (1 << 64) - 1
 
 Opened = tuple[int, int, bytes]  # a record's kind, its counter and what it held
 
@@ -39,9 +42,8 @@ class Cipher:
     def seal(self, kind: int, contents: list[bytes], beside: bytes | None = None) -> list[bytes]:
         """`beside` travels in the clear, and the tag covers it."""
         self._follow_keyring()
-        encrypt, first = self._sealer.encrypt, self._counter
+        encrypt, headers = self._sealer.encrypt, _headers(kind, self._counter, len(contents))
         self._counter += len(contents)
-        headers = [HEADER.pack(kind, counter) for counter in range(first, self._counter)]
         return [
             header + encrypt(NONCE_PADDING + header, content, beside)
             for header, content in zip(headers, contents, strict=True)
@@ -64,6 +66,21 @@ class Cipher:
             return kind, counter, content
         return None
 
+    def open_run(self, records: list[bytes]) -> tuple[int, int, list[bytes]] | None:
+        """Quicker, for the usual case: one kind and one key, and counters in a row. It gives the first."""
+        self._follow_keyring()
+        if len(records[0]) < RECORD_OVERHEAD:
+            return None
+        decrypt, size, (kind, first) = self._openers[0].decrypt, HEADER.size, HEADER.unpack_from(records[0])
+        headers = [record[:size] for record in records]
+        if first + len(records) > LAST_COUNTER or headers != _headers(kind, first, len(records)):
+            return None
+        pairs = zip(headers, records, strict=True)
+        try:
+            return kind, first, [decrypt(NONCE_PADDING + head, record[size:], None) for head, record in pairs]
+        except InvalidTag:
+            return None
+
     def _follow_keyring(self) -> None:
         if self._keys is not self._keyring.keys:
             self._keys = self._keyring.keys
@@ -72,3 +89,7 @@ class Cipher:
 
     def _derive(self, key: bytes) -> ChaCha20Poly1305:
         return ChaCha20Poly1305(HKDF(SHA256(), KEY_BYTES, salt=self.salts, info=self._info).derive(key))
+
+
+def _headers(kind: int, first: int, count: int) -> list[bytes]:
+    return list(map(HEADER.pack, repeat(kind), range(first, first + count)))

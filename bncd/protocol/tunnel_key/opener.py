@@ -22,6 +22,7 @@ from bncd.protocol.wire import EPOCH_BYTES, Probe, epoch_of, sealed
 
 MAX_WAITING_BYTES = 16 << 20  # as a source's queue
 MESSAGE_COST = 100  # bytes, for Python to hold one
+_SALTED = sealed.SALTED[0]
 _ONE_WAY_MESSAGE = sealed.MESSAGE + sealed.ONE_WAY
 _MESSAGES = sealed.MESSAGE, _ONE_WAY_MESSAGE
 
@@ -137,17 +138,22 @@ class Opener:
         if cipher is None:
             self._hold([each for each in messages if self._may_open_later(each, now)], expiry, now)
             return []
+        records = [each[sealed.SALTING_BYTES :] if each[0] == _SALTED else each for each in messages]
+        if run := cipher.open_run(records):
+            kind, first, contents = run
+            self._note_one_way(kind, last := first + len(records) - 1)
+            is_fresh = first >= self._fresh_from or last <= self._one_way_until
+            if kind in _MESSAGES and is_fresh and accept(first, len(records)):
+                return contents
         contents, unproven = [], []
-        for message in messages:
-            is_salted = message.startswith(sealed.SALTED)
-            opened = cipher.open(message[1 + sealed.SALT_BYTES :] if is_salted else message)
+        for message, record in zip(messages, records, strict=True):
+            opened = cipher.open(record)
             if opened is None or opened[0] not in _MESSAGES:
-                cause = ALTERED if is_salted or message[0] in _MESSAGES else NOT_SEALED
+                cause = ALTERED if message[0] in (_SALTED, *_MESSAGES) else NOT_SEALED
                 self._refuse(1, Drop.TUNNEL_AUTHENTICATION, cause, now)
                 continue
             kind, counter, content = opened
-            if kind == _ONE_WAY_MESSAGE:
-                self._note_one_way(kind, counter)
+            self._note_one_way(kind, counter)
             if self._one_way_until < counter < self._fresh_from:
                 unproven.append(message)
             elif accept(counter):

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 PAGE_BITS = 9
 PAGE = 1 << PAGE_BITS  # counters
+PAGE_MASK = (1 << PAGE) - 1
 MAX_PAGES = 1024  # several times the messages that a source may queue and have in flight
 
 
@@ -22,14 +23,17 @@ class Window:
         ends = [(page << PAGE_BITS) + bits.bit_length() for page, bits in self._pages.items()]
         return max([self._floor, *ends])
 
-    def accept(self, counter: int) -> bool:
-        """Notes a counter. False if it was seen before, or is too old to tell."""
-        page, bit = counter >> PAGE_BITS, 1 << counter % PAGE
-        bits = self._pages.get(page, 0)
-        if bits & bit or counter < self._floor:
-            return False
-        self._pages[page] = bits | bit
-        if not bits and len(self._pages) > MAX_PAGES:
+    def accept(self, first: int, count: int = 1) -> bool:
+        """Notes counters in a row. False, and notes none, if one was seen before or is too old to tell."""
+        pages, new_bits, changed = self._pages, ((1 << count) - 1) << (first % PAGE), {}
+        for page in range(first >> PAGE_BITS, ((first + count - 1) >> PAGE_BITS) + 1):
+            bits = pages.get(page, 0)
+            if bits & new_bits or first < self._floor:
+                return False
+            changed[page] = bits | (new_bits & PAGE_MASK)
+            new_bits >>= PAGE
+        pages.update(changed)
+        while len(pages) > MAX_PAGES:
             oldest = min(self._pages)
             del self._pages[oldest]
             self._floor = (oldest + 1) << PAGE_BITS

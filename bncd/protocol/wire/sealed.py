@@ -21,7 +21,8 @@ SALTED = b"\x18"
 SALT_BYTES, TAG_BYTES = 16, 16
 HEADER = struct.Struct("!BQ")
 RECORD_OVERHEAD = HEADER.size + TAG_BYTES
-MOST_OVERHEAD = len(SALTED) + SALT_BYTES + RECORD_OVERHEAD
+SALTING_BYTES = len(SALTED) + SALT_BYTES
+MOST_OVERHEAD = SALTING_BYTES + RECORD_OVERHEAD
 NONCE_PADDING = bytes(12 - HEADER.size)
 
 RECEIVER_BYTES = 8
@@ -42,7 +43,7 @@ class Salted(NamedTuple):
     def unpack(cls, data: bytes) -> Salted:
         if not data.startswith(SALTED) or len(data) < MOST_OVERHEAD:
             raise MalformedError("a salted record is too short, or is none")
-        return cls(data[1 : 1 + SALT_BYTES], data[1 + SALT_BYTES :])
+        return cls(data[len(SALTED) : SALTING_BYTES], data[SALTING_BYTES:])
 
 
 def pack_probe(readable: bytes, seal: Salted) -> bytes:

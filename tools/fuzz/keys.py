@@ -1,0 +1,114 @@
+"""Noise messages and a tunnel key's records: damaged, repeated, reordered and invented."""
+
+import contextlib
+import random
+
+from bncd.protocol import wire
+from bncd.protocol.context import Context
+from bncd.protocol.session import noise
+from bncd.protocol.tunnel_key.keyring import Keyring
+from bncd.protocol.tunnel_key.opener import Opener
+from bncd.protocol.tunnel_key.sealer import Sealer
+from bncd.protocol.tunnel_key.window import PAGE, Window
+from tools.fuzz.network import KEY, TUNNEL, TUNNEL_KEY, damage
+
+STREAM = wire.tunnel_tag(TUNNEL) + b"\x80\0\0\0"
+PROBE = wire.Probe(1, wire.Terms(), 0, False, wire.Tally(), is_sealed=True).pack()
+ACK = wire.epoch_of(STREAM) + b"an acknowledgement"
+STEPS = ["send", "send", "probe", "answer", "deliver", "deliver", "deliver", "wait", "forget", "restart"]
+MOST_STEPS = 80
+
+
+def handshake(data):
+    initiator = noise.Initiator(KEY, b"", data.ConsumeBytes(32).ljust(32), b"offer")
+    request = damage(data, initiator.request)
+    with contextlib.suppress(noise.NoiseError):
+        noise.Responder(KEY, b"", request)
+        assert request == initiator.request
+    answer, keys = noise.Responder(KEY, b"", initiator.request).answer(
+        data.ConsumeBytes(32).ljust(32), b"offer"
+    )
+    with contextlib.suppress(noise.NoiseError):
+        initiator.finish(changed := damage(data, answer))
+        assert changed == answer
+    assert initiator.finish(answer)[1].receiving == keys.sending
+
+
+def window(data):
+    tested, seen, counter = Window(0), set(), 0
+    for _ in range(MOST_STEPS):
+        counter = max(0, counter + data.ConsumeIntInRange(-PAGE, 2 * PAGE))
+        run = range(counter, counter + data.PickValueInList([1, 1, 2, 30, PAGE + 1]))
+        assert tested.accept(counter, len(run)) == seen.isdisjoint(run)
+        seen.update(run if seen.isdisjoint(run) else ())
+        assert tested.end == max(seen) + 1
+
+
+class Ends:
+    """A source and a destination. The relay between them keeps all, and hands on what it likes."""
+
+    def __init__(self):
+        self.now, self.sent, self.delivered = 0.0, [], []
+        self.seen = [("message", b"\1")]
+        self._context = Context(random.Random(0).randbytes)
+        self._sealer = Sealer(self._context, Keyring(TUNNEL, (TUNNEL_KEY,), 0), STREAM, b"", 0)
+        self.restart()
+
+    def send(self):
+        self.sent.append(len(self.sent).to_bytes(2))
+        self.seen.append(("message", *self._sealer.seal(self.sent[-1:], self.now)))
+
+    def probe(self):
+        self.seen.append(("probe", self._sealer.seal_probe(PROBE, 1400)))
+
+    def answer(self):
+        opener = self._opener
+        if answer := opener.challenge(self.now) if opener.owes_challenge else opener.seal_ack(ACK):
+            self.seen.append(("answer", answer))
+
+    def wait(self):
+        self.now += 0.3
+        self._sealer.review(1, self.now, seems_one_way=False, is_unanswered=False)
+        self._opener.expire(self.now, has_memory=True)
+
+    def forget(self):
+        self._opener.close(self.now)
+        self._opener = Opener(self._context, self._keyring, STREAM, None)
+
+    def restart(self):
+        self._keyring = Keyring(TUNNEL, (TUNNEL_KEY, KEY), self.now)
+        self._opener = Opener(self._context, self._keyring, STREAM, None)
+
+    def deliver(self, kind, content):
+        if kind == "message":
+            self.delivered += self._opener.open([content or b"\0"], self.now + 1, self.now)
+        elif kind == "answer":
+            assert (self._sealer.open_answer(content, self.now) or ACK)[4:] == ACK[4:]
+        elif self._opener.admit_probe(content, self.now):
+            assert content.startswith(PROBE)
+            self.delivered += self._opener.release(self.now)
+
+
+def tunnel(data):
+    ends = Ends()
+    for _ in range(MOST_STEPS):
+        ends.now += 0.01
+        if (step := data.PickValueInList(STEPS)) != "deliver":
+            getattr(ends, step)()
+            continue
+        kind, content = data.PickValueInList(
+            data.PickValueInList([ends.seen[-1:], ends.seen[-3:], ends.seen])
+        )
+        match data.PickValueInList(["pass", "pass", "pass", "damage", "relabel"]):
+            case "damage":
+                content = damage(data, content)
+            case "relabel":
+                kind = data.PickValueInList(["message", "probe", "answer"])
+        with contextlib.suppress(wire.MalformedError):
+            ends.deliver(kind, content)
+    assert set(ends.delivered) <= set(ends.sent)
+    assert len(set(ends.delivered)) == len(ends.delivered)
+
+
+def run(data):
+    data.PickValueInList([tunnel, tunnel, tunnel, handshake, window])(data)
