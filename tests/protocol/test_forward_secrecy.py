@@ -123,6 +123,7 @@ def test_it_comes_up_within_two_seconds_where_45_percent_are_lost_each_way():
 def test_keys_are_renewed_every_two_minutes_and_the_old_ones_forgotten():
     chain = started(hops=1, link={"keepalive": 25})
     recording = record(chain.forward[0])
+    chain.traffic().offer(0.1, 100, 235)
     chain.run(115)
     first = next(packet for packet in reversed(recording) if packet[0] == wire.SECRET_VERSION)
     assert opens(chain.line[1], first)
@@ -131,6 +132,17 @@ def test_keys_are_renewed_every_two_minutes_and_the_old_ones_forgotten():
     chain.run(120)
     assert len(ephemeral_keys(recording)) == 3
     assert sum(wire.HELLO in dict(frames_of(packet)) for packet in recording) == 2
+
+
+@pytest.mark.usefixtures("hurried")
+def test_an_idle_link_only_steps_its_keys_until_it_carries_data():
+    chain = started(hops=1)
+    recording = record(chain.forward[0])
+    chain.run(10)
+    assert len(ephemeral_keys(recording)) == 3
+    assert not any(wire.HELLO in dict(frames_of(packet)) for packet in recording)
+    assert carried(chain, 0.02, 0.1).loss() == 0
+    assert any(wire.HELLO in dict(frames_of(packet)) for packet in recording)
 
 
 @pytest.mark.usefixtures("hurried")

@@ -50,7 +50,7 @@ class Link:
         self._context = context
         self._path = PathState(None, config, now)
         self._former_path: PathState | None = None
-        self._redundant = 0
+        self._redundant = self._reviewed_data_packets = 0
         self._configure(now)
 
     @property
@@ -234,7 +234,11 @@ class Link:
 
     def review(self, now: float) -> None:
         """Called about ten times a second."""
-        self.handshake.review(now)
+        data_packets, hello_due = self._sender.transmitter.data_packets, self.handshake.due
+        self.handshake.review(now, has_sent_data=data_packets > self._reviewed_data_packets)
+        self._reviewed_data_packets = data_packets
+        if self.handshake.due < hello_due:
+            self._sender.set_timers()
         self._sender.review(now)
         if self.session:
             self.reporter.review(self.session, self.estimate, now, is_shared=bool(self.scheduler.flows))

@@ -27,6 +27,7 @@ from bncd.protocol.wire import KEY_ANSWER, KEY_REQUEST, Hello, Offer
 
 PROLOGUE = b"bncd link 2"
 RENEW_AFTER = 120.0  # WireGuard's interval
+RENEW_IDLE_AFTER = 3600.0  # with no data to protect, since an exchange would be much of what the link sends
 RESPONDER_MARGIN = 10.0  # so that only one end asks
 ANSWER_PATIENCE = 5.0  # for its confirmation; then the responder asks in its turn
 STEP_AFTER = 150.0  # with no exchange by then, the sender moves on to the key's successor
@@ -49,7 +50,8 @@ class KeyExchange:
         self._answer: _Answer | None = None
         self._answered = b""  # the latest request
         self._number = 0  # of the latest exchange
-        self._ask_at = self._step_at = self._trying_since = math.inf
+        self._has_data = False  # sent since the last exchange
+        self._ask_at = self._renew_at = self._step_at = self._trying_since = math.inf
         self._work_at = -math.inf
 
     @property
@@ -78,7 +80,11 @@ class KeyExchange:
         if self._answer is None:
             self.renew(now)
 
-    def review(self, now: float) -> None:
+    def review(self, now: float, *, has_sent_data: bool) -> None:
+        self._has_data |= has_sent_data
+        if self._has_data and now >= self._renew_at and not (self._initiator or self._answer):
+            self._renew_at = math.inf
+            self.renew(now)
         if now >= self._step_at and self._sealer.ephemeral:
             self._seal_with(self._sealer.ephemeral.successor(), now)
 
@@ -111,15 +117,13 @@ class KeyExchange:
                 payload, keys = self._initiator.finish(message)
                 self._seal_with(EphemeralKey(_number_in(payload, hello, session), 0, keys.sending), now)
                 session.keys.add(EphemeralKey(self._number, 0, keys.receiving), now)
-                self._initiator = None
-                self.due = self._ask_at = now + RENEW_AFTER
+                self._rest(now)
 
     def on_confirmed(self, now: float) -> None:
         """The awaited packet has come."""
         if self._answer:
             self._seal_with(self._answer.sending, now)
-            self._answer = self.awaited = None
-            self.due = self._ask_at = now + RENEW_AFTER + RESPONDER_MARGIN
+            self._rest(now + RESPONDER_MARGIN)
 
     def _on_request(self, request: bytes, hello: Hello, session: Session, now: float) -> None:
         if request == self._answered:
@@ -136,6 +140,11 @@ class KeyExchange:
             self._answer = _Answer(message, EphemeralKey(peers_number, 0, keys.sending))
             self._answered, self._ask_at = request, now + ANSWER_PATIENCE
             self.due = self._trying_since = now
+
+    def _rest(self, since: float) -> None:
+        self._initiator = self._answer = self.awaited = None
+        self._has_data, self._renew_at = False, since + RENEW_AFTER
+        self.due = self._ask_at = since + RENEW_IDLE_AFTER
 
     def _offer(self, number: int) -> bytes:
         return Offer(number % NUMBERS, self._sealer.session, self._features).pack()

@@ -68,10 +68,10 @@ class Handshake:
     def spend_nonce(self, now: float) -> None:
         self.nonce, self._nonce_made_at = self._context.entropy(NONCE_BYTES), now
 
-    def review(self, now: float) -> None:
+    def review(self, now: float, *, has_sent_data: bool) -> None:
         if now - self._nonce_made_at > NONCE_LIFETIME:
             self.spend_nonce(now)
-        self.exchange.review(now)
+        self.exchange.review(now, has_sent_data=has_sent_data)
 
     def on_challenge(self, challenge: Challenge, now: float) -> None:
         if challenge.nonce != self._echo:
