@@ -6,7 +6,6 @@ import json
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import click
@@ -21,6 +20,10 @@ from bncd.lab.testbed.system import LabError
 
 file_argument = click.argument("file", type=click.Path(path_type=Path))
 folder_argument = click.argument("folder", callback=lambda _context, _parameter, path: Folder(Path(path)))
+
+
+def _say(text: str) -> None:
+    click.echo(text, err=True)
 
 
 @contextmanager
@@ -47,10 +50,8 @@ def namespaces(file: Path, folder: Folder) -> None:
     """Run a whole experiment in network namespaces."""
     if os.getpid() != 1:
         raise click.UsageError("this needs a process namespace of its own, which deploy/experiment.sh makes")
-    experiment = folder.prepare(file)
-    conductor = Conductor(folder, partial(click.echo, err=True))
-    start_in_namespaces(folder, experiment)
-    click.echo(conductor.conduct(), nl=False)
+    agents = start_in_namespaces(folder, folder.prepare(file))
+    click.echo(Conductor(folder, _say, agents).conduct(), nl=False)
 
 
 @command.command()
@@ -66,7 +67,7 @@ def compose(file: Path, folder: Folder, volume: str) -> None:
 @folder_argument
 def conduct(folder: Folder) -> None:
     """Conduct an experiment whose agents have been started."""
-    click.echo(Conductor(folder, partial(click.echo, err=True)).conduct(), nl=False)
+    click.echo(Conductor(folder, _say, agents={}).conduct(), nl=False)
 
 
 @command.command()

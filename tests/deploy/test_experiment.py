@@ -42,7 +42,10 @@ def test_an_outage_of_one_direction_shows_in_the_folder(tmp_path):
     assert "not an empty folder" in run(EXPERIMENT, tmp_path / "lab.toml", folder, status=2)
 
 
-def test_ctrl_c_keeps_the_results_so_far(tmp_path):
+def test_ctrl_c_keeps_the_results_so_far_in_an_unbuilt_checkout_too(tmp_path, monkeypatch):
+    (tmp_path / "bncd").mkdir()
+    (tmp_path / "bncd/__init__.py").write_text("raise ImportError('this is not the installed bncd')")
+    monkeypatch.chdir(tmp_path)
     (tmp_path / "lab.toml").write_text(ONE_WAY_OUTAGE.replace('"4s"', '"1h"'))
     command = [EXPERIMENT, tmp_path / "lab.toml", tmp_path / "results"]
     with subprocess.Popen(
@@ -55,3 +58,10 @@ def test_ctrl_c_keeps_the_results_so_far(tmp_path):
         finally:
             lab.kill()
     assert "interrupted" in (tmp_path / "results/summary.txt").read_text()
+
+
+def test_an_agent_that_dies_ends_the_experiment_and_is_named(tmp_path):
+    text = ONE_WAY_OUTAGE.replace('"4s"', '"1h"').replace("at.1s", "at.0s")
+    (tmp_path / "lab.toml").write_text(text.replace("echo hello", "kill -KILL $PPID"))
+    assert "b: its agent ended" in run(EXPERIMENT, tmp_path / "lab.toml", tmp_path / "results", status=1)
+    assert (tmp_path / "results/logs/b.log").read_text()

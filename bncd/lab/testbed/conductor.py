@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import signal
+import subprocess
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -19,7 +20,11 @@ SPARE_SECONDS = 0.5  # beyond the latency, for the last datagram
 
 
 class Conductor:
-    def __init__(self, folder: Folder, say: Callable[[str], None]) -> None:
+    def __init__(
+        self, folder: Folder, say: Callable[[str], None], agents: Mapping[str, subprocess.Popen[bytes]]
+    ) -> None:
+        """`agents` are those that this process has started, whose deaths it can therefore see."""
+        self._agents = agents
         self._folder, self._say, self._experiment = folder, say, folder.experiment()
         self._is_interrupted = False
         for ending in signal.SIGINT, signal.SIGTERM:
@@ -69,6 +74,9 @@ class Conductor:
         return self._is_interrupted or bool(self._notes("done"))
 
     def _notes(self, kind: str) -> dict[str, dict[str, Any]]:
+        for node, agent in self._agents.items():
+            if agent.poll() is not None and self._folder.note(f"{node}.done") is None:
+                self._folder.post(f"{node}.done", failure=f"its agent ended with status {agent.returncode}")
         notes = {node: self._folder.note(f"{node}.{kind}") for node in self._experiment.nodes}
         return {node: note for node, note in notes.items() if note is not None}
 

@@ -12,7 +12,9 @@ from bncd.lab.testbed.folder import Folder, subnets
 from bncd.lab.testbed.system import BNCD, LabError, call
 
 
-def start_in_namespaces(folder: Folder, experiment: Experiment) -> None:
+def start_in_namespaces(folder: Folder, experiment: Experiment) -> dict[str, subprocess.Popen[bytes]]:
+    """Returns each node's agent."""
+    agents = {}
     holders = {node: _new_namespace() for node in experiment.nodes}
     for one, other in experiment.links:
         name = f"link{experiment.link_number(one, other)}"
@@ -27,7 +29,9 @@ def start_in_namespaces(folder: Folder, experiment: Experiment) -> None:
             commands.append(f"link set {name} up")
         call(*inside, "ip", "-batch", "-", script="\n".join(commands) + "\n")
         # In a session of its own, Ctrl-C does not reach it: the conductor ends it in good order.
-        subprocess.Popen([*inside, *BNCD, "testbed", "agent", folder.path, node], start_new_session=True)
+        command = [*inside, *BNCD, "testbed", "agent", str(folder.path), node]
+        agents[node] = subprocess.Popen(command, start_new_session=True)
+    return agents
 
 
 def _new_namespace() -> str:

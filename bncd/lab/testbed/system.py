@@ -3,7 +3,8 @@
 import subprocess
 import sys
 
-BNCD = (sys.executable, "-m", "bncd")
+# Without -P, a checkout that is the working folder would stand in for the installed bncd.
+BNCD = (sys.executable, "-P", "-m", "bncd")
 
 
 class LabError(Exception):
