@@ -87,7 +87,8 @@ def _explain_silence(sender: Sender, shell: Shell, status: NodeStatus) -> str:
         return f"{link.address} is silent; check that a node runs there, with the same key"
     ((name, tunnel),) = shell.setup.config.tunnels.items()
     if not tunnel.to:
-        return f"{link.address} is up; check that tunnel '{name}' ends at a node with --receive-dir"
+        needs = "--receive-dir and the same tunnel key" if tunnel.keys else "--receive-dir"
+        return f"{link.address} is up; check that tunnel '{name}' ends at a node with {needs}"
     (member,) = tunnel.to
     if shell.setup.config.routing == "kernel":
         return f"check that the routes lead to {member}, and that it runs with --receive-dir"
