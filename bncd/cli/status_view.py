@@ -94,10 +94,11 @@ def _is_early(figures: Report) -> bool:
 
 
 def _state(link: Report) -> Text:
+    lack = Text("\nno forward secrecy" if link.get("forward_secrecy") is False else "", "yellow")
     if not link["feedback"] and not link["in"]["packets"]:
-        return Text("one way")
+        return Text("one way") + lack
     if link["up"]:
-        return Text("up", "green")
+        return Text("up", "green") + lack
     return Text(f"silent {link['silent_seconds']:.0f} s", "red")
 
 

@@ -8,6 +8,7 @@ import pytest
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.keys import new_key, read_keys
 from bncd.daemon.settings.loading import load_node, load_sender
+from tests.daemon.harness import bncd, eventually
 
 KEY = "bncd-key-1-" + bytes(range(32)).hex()
 
@@ -105,3 +106,24 @@ def test_a_tunnel_key_is_read_at_the_ends_alone_and_is_no_links_key(tmp_path):
     assert "--tunnel-key-file is ignored at a relay" in between.warnings[0]
     with pytest.raises(SettingsError, match=r"--tunnel-key-file: .* holds a link's key"):
         load_node(flags | source | {"tunnel_key_file": flags["key_file"]}, {})
+
+
+def test_real_nodes_agree_on_link_keys_and_seal_datagrams_and_files_past_a_relay(bench, tmp_path):
+    path, (source, relay, destination) = bench.chain(2, forward_secrecy="require")
+    key, file, inbox = bench.write("tunnel-key", new_key()), bench.write("file", "secret"), tmp_path / "inbox"
+    inbox.mkdir()
+    source.flags["tunnel_key_file"] = key
+    destination.flags |= {"tunnel_key_file": key, "receive_dir": inbox}
+    bench.start(source, relay, destination)
+    path.flows()
+    assert [link["forward_secrecy"] for link in relay.status["links"]] == [True, True]
+    assert 'bncd_link_forward_secrecy{peer="caller-1"} 1.0' in destination.get("/metrics")
+
+    send = "send", file, "--next", relay.address, "--key-file", bench.key, "--latency", "5s"
+    assert bncd(*send, "--tunnel-key-file", key).returncode == 0
+    assert (inbox / "file").read_text() == "secret"
+
+    key.write_text(new_key())
+    assert source.reload()
+    eventually(lambda: path.probe() and destination.status["dropped"]["tunnel_authentication"])
+    destination.logs("a tunnel key that this one lacks")
