@@ -29,7 +29,7 @@ HEALTHCHECK --interval=10s --timeout=5s --start-period=60s CMD ["healthcheck"]
 # The node, and the means to impair its links and to load them. deploy/compose.yaml runs this.
 FROM node AS lab
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends iproute2 nftables \
+    && apt-get install --yes --no-install-recommends iproute2 iputils-ping nftables \
     && rm -rf /var/cache/apt/* /var/lib/apt/lists/*
 COPY deploy/lab /opt/bncd/bin
 USER 4256:4256
