@@ -222,6 +222,8 @@ def _milliseconds(seconds: float | None) -> str:
 
 def _check(outcomes: dict[str, Outcome]) -> None:
     for name, outcome in outcomes.items():
+        if outcome.doubt:
+            click.echo(f"warning: during {name}, {outcome.doubt}", err=True)
         if outcome.damaged or outcome.duplicates:
             raise click.ClickException(
                 f"{name} delivered {outcome.damaged} damaged datagrams and {outcome.duplicates} duplicates"

@@ -15,7 +15,7 @@ def run(*arguments):
 
 def test_the_demo_shows_coding_ahead_of_forwarding(monkeypatch):
     monkeypatch.setenv("BNCD_LATENCY", "a setting that is not meant for the demo")
-    result = run("--hops=2", "--rate=1mbit", "--load=20", "--seconds=2")
+    result = run("--hops=2", "--rate=1mbit", "--load=20", "--seconds=1")
     assert result.exit_code == 0, result.output
     assert re.search(r"plain forwarding +BR-BI +AR-IBI +\+ top-ups", result.stdout)
     forwarding, _, _, default = map(float, re.findall(r"(\d+\.\d)%", result.stdout))

@@ -32,7 +32,7 @@ log = logging.getLogger("bncd")
 class Recorder:
     """The limit is for all the recordings in the folder, so that restarts cannot fill the disk.
 
-    A file is always an unbroken stretch of its link: whatever would leave a hole ends the recording.
+    What cannot be written ends the recording, since a hole in a file would not show.
     """
 
     def __init__(self, folder: Path, limit: int) -> None:

@@ -31,6 +31,7 @@ class Emulator(ExitStack):
         self._receivers: dict[socket.socket, Receiver] = {}
         self._timers: list[tuple[float, int, Callable[[], object]]] = []
         self._tie_breaker = itertools.count()
+        self._lateness = 0.0
 
     def open_socket(self, receiver: Receiver) -> socket.socket:
         endpoint = self.enter_context(socket.socket(socket.AF_INET, socket.SOCK_DGRAM))
@@ -43,9 +44,16 @@ class Emulator(ExitStack):
     def call_at(self, moment: float, action: Callable[[], object]) -> None:
         heapq.heappush(self._timers, (moment, next(self._tie_breaker), action))
 
+    def take_lateness(self) -> float:
+        """The most by which a timer has rung late, since this was last asked."""
+        lateness, self._lateness = self._lateness, 0.0
+        return lateness
+
     def run_for(self, seconds: float) -> None:
         end = time.monotonic() + seconds
         while (now := time.monotonic()) < end:
+            if self._timers:
+                self._lateness = max(self._lateness, now - self._timers[0][0])
             while self._timers and self._timers[0][0] <= now:
                 heapq.heappop(self._timers)[2]()
             wake = min(self._timers[0][0], end) if self._timers else end

@@ -21,6 +21,7 @@ from bncd.lab.wire import Wire, WireModel
 
 START_TIMEOUT = 90.0  # a small board may have to start a dozen Pythons at once
 STEP_SECONDS = 0.2  # how often progress is shown and the nodes are checked
+TELLING_STALL = 0.05  # a third of a link's queue
 
 
 @dataclass(frozen=True)
@@ -54,10 +55,18 @@ class Outcome:
     emulator_cpu: float  # near 1, this process was the limit and the other figures mean little
     overflow: float = 0.0  # the share of the packets sent forward that a queue or a policer refused
     throughput: float = 0.0  # with `counts_rank`, the rank that arrived for each packet of the source's
+    stall: float = 0.0  # the longest that the emulator was held up
 
     @property
     def loss(self) -> float:
         return 1 - self.delivered / self.offered if self.offered else 0.0
+
+    @property
+    def doubt(self) -> str | None:
+        """Why the figures may be the machine's and not the links'."""
+        if self.stall < TELLING_STALL:
+            return None
+        return f"the machine was too busy, and held the links up for {self.stall * 1000:.0f} ms"
 
 
 Watcher = Callable[[float, Traffic], None]  # takes the share of the trial that is done
@@ -107,7 +116,9 @@ class _Chain:
         self._run(trial.warmup)
         first, cpu_before = len(traffic.sent_at), self._cpu_seconds()
         packets_before, overflows_before = self._forward_counts()
+        self._emulator.take_lateness()
         self._run(trial.seconds)
+        stall = self._emulator.take_lateness()
         packets, overflows = self._forward_counts()
         cpu = [
             (after - before) / trial.seconds
@@ -128,6 +139,7 @@ class _Chain:
             memory=[node.peak_memory_bytes() for node in self._nodes],
             emulator_cpu=cpu[-1],
             overflow=(overflows - overflows_before) / max(packets - packets_before, 1),
+            stall=stall,
             throughput=rank_a_packet(self._places[0], self._places[-1]) if trial.counts_rank else 0.0,
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import statistics
 from importlib.metadata import version
 from typing import NamedTuple
@@ -102,6 +103,8 @@ def _on_daemons(point: Point, seed: int) -> Figures:
     )
     outcome = run_trial(trial)
     _check_intact(outcome.damaged, outcome.duplicates)
+    if outcome.doubt:
+        logging.getLogger("bncd").warning("warning: in a live run with seed %d, %s", seed, outcome.doubt)
     return Figures(outcome.throughput, outcome.goodput, outcome.loss, outcome.median_delay, outcome.p99_delay)
 
 

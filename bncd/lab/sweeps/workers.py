@@ -8,6 +8,7 @@ import importlib.util
 import multiprocessing
 import os
 import signal
+import sys
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -77,12 +78,13 @@ def _processes(cores: int) -> Iterator[Workers]:
             yield Workers(executor, cores)
         except BaseException:
             for worker in set(multiprocessing.active_children()) - others:
-                worker.kill()  # or leaving would wait for the runs to end
+                worker.terminate()  # or leaving would wait for the runs to end
             raise
 
 
 def _become_worker() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the sweep hears Ctrl-C too, and ends its workers
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that a live run clears its folder away
     die_with_parent()
 
 

@@ -128,3 +128,9 @@ def is_running(pid):
         return "zombie" not in Path(f"/proc/{pid}/status").read_text()
     except OSError:
         return False
+
+
+def test_a_trial_that_was_held_up_says_so():
+    outcome = run_trial(short_trial(None), lambda done, traffic: time.sleep(0.1))
+    assert outcome.stall >= 0.08
+    assert "too busy" in outcome.doubt
