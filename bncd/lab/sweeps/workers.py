@@ -8,7 +8,7 @@ import importlib.util
 import multiprocessing
 import os
 import signal
-import sys
+import tempfile
 from collections.abc import Generator, Iterator, Sequence
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -73,18 +73,23 @@ def _as_they_end(executor: Executor, runs: Sequence[Run], at_once: int) -> Itera
 def _processes(cores: int) -> Iterator[Workers]:
     """They are forked, since spawned ones would run the caller's script again."""
     others = set(multiprocessing.active_children())
-    with ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _become_worker) as executor:
+    with (
+        tempfile.TemporaryDirectory(prefix="bncd-", ignore_cleanup_errors=True) as scratch,
+        ProcessPoolExecutor(
+            cores, multiprocessing.get_context("fork"), _become_worker, (scratch,)
+        ) as executor,
+    ):
         try:
             yield Workers(executor, cores)
         except BaseException:
             for worker in set(multiprocessing.active_children()) - others:
-                worker.terminate()  # or leaving would wait for the runs to end
+                worker.kill()  # or leaving would wait for the runs to end
             raise
 
 
-def _become_worker() -> None:
+def _become_worker(scratch: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the sweep hears Ctrl-C too, and ends its workers
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # so that a live run clears its folder away
+    tempfile.tempdir = scratch  # a worker that is killed cannot clear its own files away
     die_with_parent()
 
 
