@@ -2,10 +2,11 @@
 
 import pytest
 
+from bncd.lab.air import Air, Station
 from bncd.lab.chain import Traffic
 from bncd.lab.network import Network
 from bncd.protocol.config import NodeConfig, Priority, TunnelConfig
-from tests.protocol.rig import SIZE
+from tests.protocol.rig import CLEAN, MILD, SIZE
 from tests.protocol.ways import FOUND, MBIT, goodput, wire
 
 
@@ -42,3 +43,27 @@ def test_a_flood_of_high_priority_leaves_the_others_a_trickle():
     telemetry.offer(10, 200, 8)
     net.run(10)
     assert telemetry.loss(since=3) == 0
+
+
+@pytest.mark.parametrize("channel", [CLEAN, MILD])
+def test_a_file_yields_to_another_process_on_the_same_link(channel):
+    net = Network(1)
+    station = Station(Air(net.at))
+    video, file = TunnelConfig(("d",), True), TunnelConfig(("d",), True, latency=3, bulk=True)
+    net.add_host("d", NodeConfig(FOUND, {}, dict.fromkeys(("video", "file"), TunnelConfig()))).start()
+    for name, tunnel in (("video", video), ("file", file)):
+        net.connect(name, "d", wire(2, 10, channel, queue_packets=200))
+        net.ways[name, "d"].wire.station = station
+        net.add_host(name, NodeConfig(FOUND, {"d": FOUND}, {name: tunnel}))
+    net.hosts["video"].start()
+    camera, pieces = (Traffic(net, net.hosts[name], net.hosts["d"], name) for name in ("video", "file"))
+    camera.offer_video(0.8 * MBIT, 15)
+    net.run(3)
+    net.hosts["file"].start()
+    while net.now < 17:
+        for _ in range(net.hosts["file"].node.room("file") // SIZE):
+            pieces.send(SIZE)
+        net.run(0.05)
+    assert camera.loss(since=1) == 0
+    assert camera.delay(0.5, since=3) < 0.1
+    assert goodput(pieces, 3, 15) > 0.25

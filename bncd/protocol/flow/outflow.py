@@ -107,6 +107,8 @@ class Outflow:
 
     def prioritise(self, priority: Priority) -> None:
         self.priority = priority
+        if priority is Priority.BULK:
+            self.link.start_gently()
 
     def pin_to(self, pin: wire.Pin | None, now: float) -> None:
         """The next hop refuses the flow until it has its pin, so a new one goes at once, and often enough."""

@@ -46,7 +46,7 @@ class Link:
         self._sender = Sender(context, self.handshake, timers, self._hello, self._report, now)
         self.scheduler = self._sender.scheduler
         self.rounds = self._sender.rounds
-        self.poll = self._sender.poll
+        self.poll, self.start_gently = self._sender.poll, self._sender.start_gently
         self._context = context
         self._path = PathState(None, config, now)
         self._former_path: PathState | None = None

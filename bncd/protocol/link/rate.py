@@ -44,6 +44,11 @@ DEEPEST_DRAIN = 1 / 4  # for all the cuts of one drain together, while the link 
 EVENING_PACKETS = 0.1  # more in each round, which evens out the shares of two senders
 FORGETTING = 0.05  # each second, while the rate is under its start and is not in use
 
+# Bulk yields, as in LEDBAT++. For a while after any queue it rises so gently that it hardly makes one itself.
+# A queue of this many targets is then another's, and gets a deep cut, which is not given back.
+BULK_RISE, WARY_SECONDS, FOREIGN_TARGETS, YIELDING_CUT = 0.03, 2.0, 3, 0.3
+FIRST_BULK_RATE = 0.5e6 / 8
+
 IN_USE = 0.5  # of the rate; a sender that uses less learns nothing of what more would do
 BUSY = 0.8  # one that uses more is held back by it
 OWN_PACKETS = 3  # that a sender with little to send must have in a queue, for it to be its own
@@ -87,6 +92,7 @@ class _Drain:
     is_test: bool = False  # of whether a rival is still there
     cut: float = 0.0
     futile_cuts: int = 0
+    yields: bool = False
 
 
 class RateController:
@@ -138,6 +144,11 @@ class RateController:
         seconds = answer_seconds + (self.queue if self.state is State.COMPETING else 0.0)
         proven = max(WINDOW_GROWTH * self._most_served * seconds, FIRST_WINDOW * mtu)
         return max(min(self.rate * seconds, proven), LEAST_WINDOW * mtu)
+
+    def start_gently(self) -> None:
+        """Bulk can wait a few rounds for its rate, and what else shares the link cannot."""
+        if self._cap == math.inf and not self._recent.sent:
+            self._set(min(self._rate, FIRST_BULK_RATE))
 
     def set_cap(self, cap: float | None) -> None:
         """A link that was held by its cap starts again from the new one."""
@@ -210,11 +221,14 @@ class RateController:
                 least_rate = self._rate * (1 + FIRST_RISE) if latest.queue <= earlier_queue else 0.0
                 self._set(max(self._capacity * (1 + (target - latest.queue) / DRAIN_SECONDS), least_rate))
         elif min(sent, latest.served) >= IN_USE * self._rate:
-            self._raise(latest, link)
+            self._raise(latest, link, now)
         elif self._rate < self._first_rate:  # what was learnt long ago fades
             self._set(self._rate * (1 + FORGETTING * min(latest.seconds, 1.0)))
 
-    def _raise(self, latest: Round, link: Conditions) -> None:
+    def _raise(self, latest: Round, link: Conditions, now: float) -> None:
+        if link.is_bulk and now - self._queued_at < WARY_SECONDS:
+            self._set(self._rate * (1 + BULK_RISE))
+            return
         evening = EVENING_PACKETS * link.mtu / max(latest.seconds, link.round_trip)
         self._set(min(self._rate * (1 + self._rise) + evening, 2 * self.policer.limit))
         self._rise = min(self._rise * RISE_GROWTH, MOST_RISE)
@@ -232,7 +246,7 @@ class RateController:
         if latest.queue < drain.goal * target and drain.cut:
             # A link that has kept up with every cut has shown only what was sent, and not what it can serve.
             proven = drain.delivered if drain.futile_cuts >= FUTILE_CUTS else 0.0
-            self._resume(State.FOLLOWING, max(self._capacity, proven))
+            self._resume(State.FOLLOWING, self._rate if drain.yields else max(self._capacity, proven))
             return
         if latest.served <= TRACKING * latest.sent:
             drain.delivered = min(drain.delivered, served * self._recent.arriving)
@@ -254,9 +268,12 @@ class RateController:
             cut, self._changed_at = max(cut, CUT_GROWTH * drain.cut), now
         else:  # the link has slowed
             drain.futile_cuts = 0
+        if link.is_bulk and queue > FOREIGN_TARGETS * target:
+            cut, drain.yields = max(cut, YIELDING_CUT), True
         self._capacity, self._most_served = served, min(self._most_served, served)
         drain.cut, self._queued_at = min(cut, DEEPEST_CUT), now
-        self._set(max(served * (1 - drain.cut), DEEPEST_DRAIN * drain.delivered))
+        rate = max(served * (1 - drain.cut), DEEPEST_DRAIN * drain.delivered)
+        self._set(min(rate, self._rate) if drain.yields else rate)
 
     def _is_futile(self, latest: Round, link: Conditions, now: float) -> bool:
         drain = self._drain

@@ -92,6 +92,10 @@ class Sender:
         self._publish(now)
         self.set_timers()
 
+    def start_gently(self) -> None:
+        if self._has_feedback and not self.transmitter.data_packets and self._carries_only_bulk():
+            self.path.controller.start_gently()
+
     def send_once(self, frame: bytes) -> None:
         self._frames.push(frame, self.estimate.frame_bytes)
 
@@ -231,7 +235,7 @@ class Sender:
             lateness=self.pacer.worst_lateness,
             loss=path.loss,
             is_backlogged=any(flow.backlog > 0 for flow in flows),
-            is_bulk=bool(flows) and all(flow.priority is Priority.BULK for flow in flows),
+            is_bulk=self._carries_only_bulk(),
         )
         self.backoffs += path.controller.on_round(latest, conditions, now)
         if path.controller.pace(now) != self._pace:
@@ -239,6 +243,10 @@ class Sender:
         if path.wants_prompt_reports and now - self._prompted_at > PROMPT_SECONDS / 8:
             self._prompted_at = now
             self.send_once(wire.PROMPTING_PING)
+
+    def _carries_only_bulk(self) -> bool:
+        flows = self.scheduler.flows.values()
+        return bool(flows) and all(flow.priority is Priority.BULK for flow in flows)
 
     def _is_answering(self, now: float) -> bool:
         """A report that shows no progress still shows that the way back works."""
