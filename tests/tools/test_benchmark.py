@@ -5,7 +5,7 @@ import pytest
 from bncd.lab.live.carriers import Bncd, Place
 from bncd.lab.live.trial import Outcome
 from tools.benchmark import __main__ as benchmark
-from tools.benchmark import chains, plots, tables
+from tools.benchmark import bonds, chains, plots, tables
 
 
 @pytest.fixture
@@ -43,6 +43,18 @@ def test_each_trial_is_drawn_and_hollow_if_it_lost_too_much(part):
     rows[0]["loss"] = 0
     lines = [line for axes in plots.PLOTS[part](rows).axes for line in axes.lines]
     assert sum(line.get_markerfacecolor() == "white" for line in lines) == len(rows) - 1
+
+
+def test_each_link_dies_in_turn_within_the_counted_time(monkeypatch):
+    asked = []
+    monkeypatch.setattr(bonds, "run_parallel", lambda trial: asked.append(trial) or {"loss": 0.02})
+    table = tables.markdown("failover", list(bonds.failover(chains.Pace(3, 1, 1))))
+    assert table.count("2.00%") == len(asked) == len(bonds.PROGRAMS)
+    for trial in asked:
+        first, second = trial.outages
+        assert (first.link, second.link) == (0, 1)
+        assert trial.warmup < first.start < first.start + first.seconds < second.start
+        assert second.start + second.seconds < trial.warmup + trial.seconds
 
 
 def test_the_ceiling_stops_at_the_first_rate_that_fails(trials):

@@ -1,4 +1,4 @@
-"""Measure bncd beside plain forwarding, SRT, RIST and ISA-L. With no PARTS, run them all (about 18 minutes).
+"""Measure bncd beside plain forwarding, SRT, RIST and ISA-L. With no PARTS, run them all (about 21 minutes).
 
 Run it from the checkout's root on an idle machine: `python -m tools.benchmark`. It needs the `plot` extra and
 Debian's srt-tools, rist-tools and libisal-dev. Each part replaces its own results and keeps the others'.
@@ -15,7 +15,7 @@ import click
 
 from bncd import field
 from bncd.lab.live.processes import ChainError
-from tools.benchmark import chains, changing, inner_loops, peers, plots, tables, tunnel_key
+from tools.benchmark import bonds, chains, changing, inner_loops, peers, plots, tables, tunnel_key
 
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "performance.md"
@@ -25,6 +25,8 @@ PARTS = {
     "latency": chains.latency,
     "hops": chains.hops,
     "changing": changing.changing,
+    "bond": bonds.bond,
+    "failover": bonds.failover,
     "cost": chains.cost,
     "ceiling": chains.ceiling,
     "keys": tunnel_key.cost,
@@ -41,7 +43,7 @@ def machine():
 
 
 def check_installed(parts):
-    if {"latency", "hops", "changing", "cost"} & set(parts) and not all(map(shutil.which, peers.PROGRAMS)):
+    if set(parts) - {"kernels", "plans", "ceiling", "keys"} and not all(map(shutil.which, peers.PROGRAMS)):
         raise click.ClickException("the peers are missing: apt-get install srt-tools rist-tools")
     if "kernels" in parts and not Path("/usr/include/isa-l").is_dir():
         raise click.ClickException("ISA-L is missing: apt-get install libisal-dev")

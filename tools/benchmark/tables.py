@@ -12,6 +12,14 @@ LOST_AND_P99 = [("loss", "Lost", "{:.2%}"), ("p99_ms", "p99", "{:,.0f} ms")]
 RESULT = [("goodput", "Goodput", "{:.3f}"), ("p50_ms", "Median", "{:,.0f} ms"), *LOST_AND_P99]
 RATE = ("mbit", "Link rate", "{} Mbit/s")
 CPU = [(f"{role}_cpu", f"{role.capitalize()} CPU", "{:.0%}") for role in ("source", "relay", "destination")]
+PARALLEL = [
+    ("program", "Program", "{}"),
+    ("delivered_mbit", "Delivered", "{:.1f} Mbit/s"),
+    ("p50_ms", "Median", "{:,.0f} ms"),
+    *LOST_AND_P99,
+    ("gap_ms", "Longest gap", "{:,.0f} ms"),
+    ("sent_mbit", "Sent into the links", "{:.1f} Mbit/s"),
+]
 
 COLUMNS = {
     "kernels": [
@@ -38,6 +46,8 @@ COLUMNS = {
         *LOST_AND_P99,
         ("overflow", "Refused by the link", "{:.1%}"),
     ],
+    "bond": PARALLEL,
+    "failover": PARALLEL,
     "cost": [
         ("channel", "Links", "{}"),
         RATE,
