@@ -13,6 +13,7 @@ from rich.text import Text
 
 from bncd.channel.estimator import PRIOR_FADES_BY
 from bncd.daemon.settings.summary import bit_rate
+from bncd.daemon.status import words
 from bncd.protocol.config import MAX_RATE
 
 NONE, EARLY = "-", "~"
@@ -24,6 +25,13 @@ _LIMITS = {
     "cpu": "limited by the CPU",
     "none": "not limited",
 }
+_TONES = {
+    "delivering": "green",
+    "relaying": "green",
+    "degraded": "yellow",
+    "waiting": "yellow",
+    "failing": "red",
+}
 _BATCH_SIGNS = "123456789abcdefghijklmnopqrstuvwxyz"
 _BATCH_COLOURS = ("blue", "yellow", "green", "magenta", "cyan", "red", "bright_blue", "bright_yellow")
 
@@ -31,9 +39,9 @@ Report = dict[str, Any]
 
 
 def view(status: Report, before: Report | None = None) -> RenderableType:
-    """With an earlier report, traffic is shown as rates; without, as totals."""
+    """With an earlier report, a link's traffic is shown as rates; without, as totals."""
     seconds = status["uptime_seconds"] - before["uptime_seconds"] if before else 0.0
-    earlier = before if before and seconds > 0 else {"tunnels": [], "links": []}
+    earlier = before if before and seconds > 0 else {"links": []}
     uptime = timedelta(seconds=int(status["uptime_seconds"]))
     heading = Text.assemble(
         (f"bncd {status['version']} on {status['host']}", "bold"),
@@ -41,32 +49,57 @@ def view(status: Report, before: Report | None = None) -> RenderableType:
     )
     return Group(
         heading,
-        _tunnels(status["tunnels"], {tunnel["name"]: tunnel for tunnel in earlier["tunnels"]}, seconds),
+        Text(),
+        *verdicts(status),
+        _tunnels(status["tunnels"]),
         _links(status["links"], {link["peer"]: link for link in earlier["links"]}, seconds),
         *_notes(status),
     )
 
 
-def _table(words: list[str], numbers: list[str]) -> Table:
-    left = [Column(title, overflow="fold") for title in words]
+def verdicts(status: Report) -> Iterator[Text]:
+    """With the causes of any drops that last. A node of the first release has neither."""
+    yield from (verdict_line(tunnel) for tunnel in status["tunnels"] if "verdict" in tunnel)
+    for problem in (*status.get("problems", ()), *(status.get("mesh") or {}).get("problems", ())):
+        yield Text.assemble(("Problem", "bold yellow"), ": ", problem)
+
+
+def verdict_line(tunnel: Report) -> Text:
+    verdict = tunnel["verdict"]
+    return Text.assemble((tunnel["name"], "bold"), ": ", (verdict["text"], _TONES.get(verdict["state"], "")))
+
+
+def describe_use(path: Report) -> str:
+    use = f"carries {path['share_ratio']:.0%}" if path["state"] == "active" else path["state"]
+    return f"{use}, metered" if path["metered"] else use
+
+
+def _table(texts: list[str], numbers: list[str]) -> Table:
+    left = [Column(title, overflow="fold") for title in texts]
     right = [Column(title, justify="right", no_wrap=True) for title in numbers]
     return Table(*left, *right, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
 
 
-def _tunnels(tunnels: list[Report], earlier: dict[str, Report], seconds: float) -> Table:
-    table = _table(["Tunnel", "Role", "Next"], ["Sent", "Delivered", "Lost", "Shed", "Rank"])
+def _tunnels(tunnels: list[Report]) -> RenderableType:
+    if not tunnels:
+        return Text()
+    table = _table(["Tunnel", "Role", "Next"], ["Offered", "Arrived", "Lost", "Shed", "Replies", "Rank"])
     for tunnel in tunnels:
-        old = earlier.get(tunnel["name"])
-        figures: list[RenderableType] = [NONE] * 4
-        if tunnel["role"] != "relay":
-            figures = [
-                _traffic(tunnel, old, "accepted_bytes", seconds),
-                _traffic(tunnel, old, "delivered_bytes", seconds),
-                *(Text(f"{tunnel[key]:,}", "red" if tunnel[key] else "") for key in ("lost", "shed")),
-            ]
         names = Text(tunnel["name"], "bold"), tunnel["role"], Text(tunnel["next"] or NONE)
-        table.add_row(*names, *figures, _mean_rank(tunnel["batches_by_rank"]))
+        counts = (NONE if count is None else f"{count:,}" for count in _datagrams(tunnel))
+        table.add_row(*names, *counts, _mean_rank(tunnel["batches_by_rank"]))
     return table
+
+
+def _datagrams(tunnel: Report) -> tuple[int | None, ...]:
+    """Offered, arrived, lost and shed on the way there, as far as this node knows; and replies."""
+    if tunnel["role"] == "relay":
+        return (None,) * 5
+    if tunnel["role"] == "destination":
+        return None, tunnel["delivered"], tunnel["lost"], None, tunnel["accepted"]
+    is_confirmed = tunnel.get("verdict", {}).get("arrived_bytes_per_second") is not None
+    arrived, lost = (tunnel[key] if is_confirmed else None for key in ("confirmed", "given_up"))
+    return tunnel["accepted"], arrived, lost, tunnel["shed"], tunnel["delivered"]
 
 
 def _links(links: list[Report], earlier: dict[str, Report], seconds: float) -> RenderableType:
@@ -81,10 +114,14 @@ def _links(links: list[Report], earlier: dict[str, Report], seconds: float) -> R
 
 
 def _direction(link: Report, old: Report, way: str, seconds: float) -> list[str]:
+    """What a silent link has measured is old, and is left out."""
     figures = link[way]
     formats = {"loss": ".1%", "burst": ".1f", "p": ".2f", "q": ".2f", "g": ".2f", "b": ".2f"}
-    fit = [NONE if figures[key] is None else format(figures[key], spec) for key, spec in formats.items()]
-    if _is_early(figures):
+    fit = [
+        format(figures[key], spec) if link["up"] and figures[key] is not None else NONE
+        for key, spec in formats.items()
+    ]
+    if link["up"] and _is_early(figures):
         fit[0] = EARLY + fit[0]
     return [way, _traffic(figures, old.get(way), "bytes", seconds), *fit]
 
@@ -104,7 +141,7 @@ def _state(link: Report) -> Text:
 
 def _round_trip(link: Report) -> str:
     seconds = link["round_trip_seconds"]
-    return "" if seconds is None else f"rtt {seconds * 1000:.0f} ms"
+    return "" if seconds is None or not link["up"] else f"rtt {seconds * 1000:.0f} ms"
 
 
 def _traffic(now: Report, old: Report | None, key: str, seconds: float) -> str:
@@ -120,10 +157,13 @@ def _mean_rank(counts: list[int]) -> str:
 
 
 def _notes(status: Report) -> Iterator[Text]:
-    if any(_is_early(link[way]) for link in status["links"] for way in ("in", "out")):
+    if any(_is_early(link[way]) for link in status["links"] if link["up"] for way in ("in", "out")):
         yield _note(EARLY, f"partly the assumed loss, until {PRIOR_FADES_BY:,} packets have crossed")
     for tunnel in status["tunnels"]:
-        if path := tunnel["path"]:
+        paths = tunnel.get("paths", ())
+        for each in paths if len(paths) > 1 else ():
+            yield _note(tunnel["name"], f"the path by {each['name']}: {_describe_path(each)}")
+        if (path := tunnel["path"]) and tunnel.get("verdict", {}).get("fault") != "path":
             yield _note(
                 tunnel["name"],
                 f"{'reported' if path['reported'] else 'assumed'} path of {path['hops']} hop(s), "
@@ -133,14 +173,20 @@ def _notes(status: Report) -> Iterator[Text]:
         if dropped := _counts(tunnel["dropped"]):
             yield _note(tunnel["name"], f"dropped at the application: {dropped}")
     for link in status["links"]:
-        yield _note(
-            link["peer"], f"{link['address'] or 'no address yet'}, MTU {link['mtu_bytes']}, {_rate(link)}"
-        )
+        way = f"{link['address'] or 'no address yet'}, MTU {link['mtu_bytes']}"
+        yield _note(link["peer"], f"{way}, {_rate(link)}" if link["up"] else way)
         if link["last_sequence"]:
             yield Text("  last batches sent: ") + _strip(link["last_sequence"][-STRIP_PACKETS:])
     yield _note("Dropped", _counts(status["dropped"]) or "nothing")
     if errors := _counts(status["send_errors"]):
         yield _note("Send errors", errors)
+
+
+def _describe_path(path: Report) -> str:
+    if path["state"] == "down":
+        return describe_use(path)
+    room, delay = bit_rate(path["capacity_bytes_per_second"]), words.delay(path["delay_seconds"])
+    return f"{describe_use(path)}, room for {room}, {delay}, {path['loss_ratio']:.1%} loss at its worst hop"
 
 
 def _rate(link: Report) -> str:

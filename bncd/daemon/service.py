@@ -21,6 +21,8 @@ from bncd.daemon.io.udp import BUFFER_BYTES
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.settings.summary import describe_member, describe_rate, describe_tunnel
 from bncd.daemon.shell import Shell
+from bncd.daemon.status.events import Events
+from bncd.daemon.status.figures.past import past
 from bncd.daemon.status.http import HttpServer
 from bncd.daemon.status.routes import routes
 from bncd.protocol.config import TunnelConfig
@@ -49,10 +51,18 @@ class Service:
         loop.add_signal_handler(signal.SIGINT, self._stop)
         _allow_many_descriptors()
 
+        events = Events(lambda: self._shell.uptime)
+        log.addHandler(events)
+
         async with self._shell as shell, contextlib.AsyncExitStack() as stack:
+            stack.callback(log.removeHandler, events)
             if listener := _open_http(shell.setup):
                 stack.enter_context(listener)
-                pages = routes(lambda: shell.snapshot(self._reloads), self._stop_wanted.is_set)
+                pages = routes(
+                    lambda: shell.snapshot(self._reloads),
+                    lambda: past(shell.watcher.recorder, events, shell.uptime),
+                    self._stop_wanted.is_set,
+                )
                 stack.callback(asyncio.create_task(HttpServer(listener, pages).serve()).cancel)
             stack.callback(asyncio.create_task(systemd.feed_watchdog()).cancel)
             reloader = asyncio.create_task(self._reload_when_asked())

@@ -29,6 +29,7 @@ from bncd.daemon.io.tun import NEEDS_RIGHT
 from bncd.daemon.io.uplinks import Uplinks
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
+from bncd.daemon.status.turns import status_in_turns
 from bncd.daemon.status.watcher import Watcher
 from bncd.protocol.config import Route
 from bncd.protocol.node import Node
@@ -54,7 +55,7 @@ class Shell:
         self._started = clock()
         self.node = Node(setup.config, self._started, os.urandom, perf_counter)
         self.endpoints = EndpointTable(lambda tunnel: Port(tunnel, self.node, self._loop))
-        self.watcher = Watcher()
+        self.watcher = Watcher(self.node.tracer, self.node.mesh)
         self._socket_drops = DropCounter()
         self._recording = Recording(self.node.record_losses)
         self._failure: Exception | None = None
@@ -140,26 +141,31 @@ class Shell:
             if self.node.drained or clock() >= deadline:
                 return self.node.drained
 
-    def snapshot(self, reloads: Mapping[str, int]) -> Snapshot:
-        now = clock()
-        status = self.node.status(now)
+    @property
+    def uptime(self) -> float:
+        return clock() - self._started
+
+    async def snapshot(self, reloads: Mapping[str, int]) -> Snapshot:
+        status = await status_in_turns(self.node)
         return Snapshot(
             status=status,
             tunnels=[self._tunnel_snapshot(tunnel) for tunnel in status.tunnels],
             listen=self.socket.address,
-            uptime_seconds=now - self._started,
+            uptime_seconds=self.uptime,
             socket_drops=self._socket_drops,
             stalls=self._loop.stalls,
             stale_packets=self._loop.stale_packets,
             reloads=reloads,
+            causes=self.watcher.causes,
+            transit=self.watcher.transit,
         )
 
     def _tunnel_snapshot(self, tunnel: TunnelStatus) -> TunnelSnapshot:
-        port = self.endpoints.ports.get(tunnel.name)
+        port, verdict = self.endpoints.ports.get(tunnel.name), self.watcher.verdict(tunnel.name)
         if port is None:
-            return TunnelSnapshot(tunnel, 0, DropCounter())
+            return TunnelSnapshot(tunnel, 0, DropCounter(), verdict)
         clients = sum(endpoint.clients for endpoint in self.endpoints if endpoint.port is port)
-        return TunnelSnapshot(tunnel, clients, port.drops, port.evictions)
+        return TunnelSnapshot(tunnel, clients, port.drops, verdict, port.evictions)
 
     def _open_sockets(self) -> Uplinks:
         setup = self.setup
@@ -204,13 +210,13 @@ class Shell:
             while True:
                 await asyncio.sleep(REVIEW_SECONDS)
                 now = self._loop.catch_up()  # or a pause of this process would look like the peers' silence
-                snapshot = self.snapshot({})
+                snapshot = await self.snapshot({})
                 self._locators.seek_silent(snapshot.status.links, self.setup.config.peers)
                 for endpoint in self.endpoints:
                     endpoint.tidy(now)
                 self._sockets.review(now)
                 self._discoverer.review(now)
-                self.watcher.review(snapshot, self.setup, now)
+                await self.watcher.review(snapshot, self.setup, now)
                 if self._loop.stalls > stalls:
                     stalls = self._loop.stalls
                     log.warning(

@@ -14,6 +14,7 @@ from bncd.protocol.mesh import Mesh
 from bncd.protocol.status import Drop
 from bncd.protocol.stream.destination import Destination
 from bncd.protocol.stream.junction import Junction
+from bncd.protocol.tracing.tracer import Tracer
 from bncd.protocol.wire.flooding import MAP_FRAMES
 
 
@@ -27,10 +28,11 @@ class _Routed(NamedTuple):
 
 
 class Dispatcher:
-    def __init__(self, context: Context, flows: Flows, mesh: Mesh) -> None:
+    def __init__(self, context: Context, flows: Flows, mesh: Mesh, tracer: Tracer) -> None:
         self._context = context
         self._flows = flows
         self._mesh = mesh
+        self._tracer = tracer
 
     def dispatch(self, link: Link, packets: list[bytes], waited: float, now: float) -> None:
         """Nearly every packet is one data frame, of the same block as the one before. They go as a run."""
@@ -92,6 +94,8 @@ class Dispatcher:
                 flow, hops, content = wire.unpack_routed(body)
                 link.reporter.ask(now)
                 self._flows.on_pin(flow, link, hops + 1, wire.Pin.unpack(content), now)
+            case wire.HOPS_AHEAD | wire.HOPS_BEHIND:
+                self._tracer.on_frame(link, kind, body, now)
             case _ if kind == wire.BEACON or kind >= wire.END_TO_END:
                 self._on_routed(link, kind, body, now)
             case _:

@@ -147,8 +147,8 @@ class Flows:
         if inflow:
             inflow.on_pin(pin, now)
 
-    def status(self, now: float) -> list[TunnelStatus]:
-        return [self._tunnel_status(tunnel, now) for tunnel in self._tunnels.values()]
+    def status(self, now: float, part: slice) -> list[TunnelStatus]:
+        return [self._tunnel_status(tunnel, now) for tunnel in list(self._tunnels.values())[part]]
 
     def _tunnel_status(self, tunnel: Tunnel, now: float) -> TunnelStatus:
         inflows = [inflow for inflow in self.listed if inflow.tunnel is tunnel]

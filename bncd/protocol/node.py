@@ -18,9 +18,11 @@ from bncd.protocol.peers import Peers
 from bncd.protocol.status import NodeStatus, Output, Way
 from bncd.protocol.stream.source import Source
 from bncd.protocol.ticker import Ticker
+from bncd.protocol.tracing.tracer import Tracer
 
 REVIEW_INTERVAL = 0.1  # links learn and flows tidy up together, so that they share one wake-up
 PRUNE_INTERVAL = 0.5  # the tables of peers, sessions and flows
+EVERYTHING = slice(None)
 
 
 class Node:
@@ -46,7 +48,8 @@ class Node:
         self.discovery = Discovery(self._context, self._peers)
         self.kernel_routes = KernelRoutes(self._context, self._peers, config)
         self._flows = Flows(self._context, self._peers, self.mesh, self.kernel_routes)
-        self._dispatcher = Dispatcher(self._context, self._flows, self.mesh)
+        self.tracer = Tracer(self._flows)
+        self._dispatcher = Dispatcher(self._context, self._flows, self.mesh, self.tracer)
         self._streams = self._flows.streams
         self._ticker = Ticker(now)
         self._on_outcomes: OutcomeListener | None = None
@@ -141,11 +144,12 @@ class Node:
         """Nothing is left to send, or to hear of."""
         return all(flow.drained for flow in self._flows.every if isinstance(flow, Relay | Source))
 
-    def status(self, now: float) -> NodeStatus:
+    def status(self, now: float, part: slice = EVERYTHING) -> NodeStatus:
+        """`part` picks some of the links and some of the tunnels, where all would take too long at once."""
         context, memory = self._context, self._flows.memory.whole.used
         return NodeStatus(
-            self._peers.status(now),
-            self._flows.status(now),
+            self._peers.status(now, part),
+            self._flows.status(now, part),
             dict(context.drops),
             context.planning,
             memory,
@@ -163,6 +167,7 @@ class Node:
                 self._on_outcomes(link.full_name, link.session.outcomes)
         self.mesh.review(now)
         self._flows.review(now)
+        self.tracer.review(now)
         if now >= self._prune_at:
             self._peers.review(now)
             self._prune(now)

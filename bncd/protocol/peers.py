@@ -103,9 +103,10 @@ class Peers:
             elif peer and _is_better(link, peer, now):
                 self._promote(link, peer, now)
 
-    def status(self, now: float) -> list[LinkStatus]:
-        named = [self._named[name].link.status(name, now) for name in self._config.peers]
-        return named + [link.status(link.name, now) for link in self._callers]
+    def status(self, now: float, part: slice) -> list[LinkStatus]:
+        named = [(name, self._named[name].link) for name in self._config.peers]
+        callers = [(link.name, link) for link in self._callers]
+        return [link.status(name, now) for name, link in (named + callers)[part]]
 
     # Finding a session's link
 
@@ -173,7 +174,7 @@ class Peers:
 
     @property
     def _features(self) -> int:
-        return self._config.is_visitor * wire.VISITOR | self._config.keeps_map * MAPS
+        return wire.TRACES | self._config.is_visitor * wire.VISITOR | self._config.keeps_map * MAPS
 
     def _find_aliases(self, now: float) -> None:
         """Two links to one address would be taken for one at the far end, and would each fill the rate."""

@@ -1,6 +1,55 @@
 groups:
   - name: bncd
     rules:
+      # The first three are the verdict's ways of failing. An outage fires one of them.
+      - alert: BncdPathDown
+        expr: bncd_path_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Tunnel {{ $labels.tunnel }} does not get from {{ $labels.instance }} to its destination"
+
+      - alert: BncdApplicationDown
+        expr: |
+          bncd_tunnel_fault{fault="application"} == 1
+          unless on (instance, tunnel) bncd_tunnel_info{role="relay"}
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} says that the application behind tunnel {{ $labels.tunnel }} gets no data"
+
+      - alert: BncdNotDelivering
+        expr: |
+          bncd_tunnel_fault{fault!="application"} == 1
+          and on (instance, tunnel) bncd_tunnel_state{state="failing"} == 1
+          unless on (instance, tunnel) (bncd_path_up == 0 or bncd_tunnel_info{role="relay"})
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "Tunnel {{ $labels.tunnel }} is not delivering; {{ $labels.instance }} blames the {{ $labels.fault }}"
+
+      - alert: BncdOnePathDown
+        expr: bncd_subflow_state{state="down"} == 1 and on (instance, tunnel) bncd_path_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Tunnel {{ $labels.tunnel }} at {{ $labels.instance }} has lost its path by {{ $labels.path }}"
+
+      # Each direction is measured where it ends, which holds for a one-way link too.
+      - alert: BncdLinkBad
+        expr: bncd_link_loss_ratio{direction="in"} > 0.5 and on (instance, peer) bncd_link_silent_seconds < 30
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} misses {{ $value | humanizePercentage }} of the packets from {{ $labels.peer }}"
+
+      - alert: BncdMeshProblem
+        expr: bncd_mesh_problems > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} sees a conflict in the mesh; its page says which"
+
       - alert: BncdNodeDown
         expr: up{job="bncd"} == 0
         for: 2m

@@ -7,10 +7,9 @@ import os
 import sys
 from collections import Counter
 from itertools import takewhile
-from types import SimpleNamespace
 
 import pytest
-from prometheus_client import generate_latest
+from prometheus_client.parser import text_string_to_metric_families
 
 from bncd.daemon.endpoints.udp_clients import IDLE_SECONDS
 from bncd.daemon.io import logs
@@ -19,6 +18,7 @@ from bncd.daemon.settings.loading import load_node
 from bncd.daemon.shell import Shell
 from bncd.daemon.status import exposition
 from bncd.daemon.status.figures.node import report
+from bncd.daemon.status.turns import gather
 from bncd.protocol.status import Delivery
 from tests.daemon.harness import HOST, PATIENCE, free_port
 
@@ -73,11 +73,11 @@ async def test_a_run_of_several_clients_reaches_the_application_from_their_own_p
 async def test_a_large_scrape_is_rendered_in_turns_and_comes_out_whole(bench):
     tables = (f'[tunnels.t{number}]\napp_target = "{HOST}:9"\n' for number in range(20))
     async with shell(config=bench.write("bncd.toml", "".join(tables))) as node:
-        state = report(node.snapshot(Counter()))
-    whole = generate_latest(SimpleNamespace(collect=lambda: exposition.families(state)))
-    in_turns = await exposition.render(state)
-    assert whole.count(b"bncd_batch_rank_bucket") > exposition.SAMPLES_PER_TURN
-    assert in_turns.partition(b"process_")[0] == whole.partition(b"process_")[0]
+        state = await gather(report(await node.snapshot(Counter())))
+    families = list(text_string_to_metric_families((await exposition.render(state)).decode()))
+    assert len(families) == len({family.name for family in families})
+    (ranks,) = [family.samples for family in families if family.name == "bncd_batch_rank"]
+    assert Counter(sample.labels["tunnel"] for sample in ranks) == {f"t{number}": 24 for number in range(20)}
 
 
 async def test_a_failure_in_the_packet_loop_ends_the_shell(bench):

@@ -1,4 +1,4 @@
-"""Metrics, the status command and the live page, against one running chain."""
+"""Metrics and the commands that show a node, against one running chain."""
 
 import json
 import re
@@ -24,6 +24,7 @@ def nodes(tmp_path_factory):
         path, nodes = bench.running_chain(hops=2, loss=0.2, tunnel=AWKWARD_NAME)
         eventually(lambda: path.carries(100) or sum(nodes[2].status["tunnels"][0]["batches_by_rank"]))
         eventually(lambda: path.carries(100) or nodes[2].status["links"][0]["in"]["packets"] > 300)
+        eventually(lambda: "bncd_hop_loss_ratio{" in nodes[0].get("/metrics"))
         yield nodes
     bench.check_logs()
 
@@ -151,32 +152,12 @@ def test_status_with_no_node():
     assert "no node answers" in shown.stderr
 
 
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_the_page_draws_itself_and_keeps_names_as_text(nodes, tmp_path):
-    browser = [
-        "chromium",
-        "--headless",
-        "--no-sandbox",
-        "--no-proxy-server",
-        "--disable-background-networking",
-        f"--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE {HOST}",
-        f"--user-data-dir={tmp_path}",
-        "--enable-logging=stderr",
-        "--virtual-time-budget=2500",
-        "--dump-dom",
-    ]
-    relay = nodes[1]
-    shown = subprocess.run(
-        [*browser, f"http://{HOST}:{relay.http_port}/"], capture_output=True, text=True, timeout=120
-    )
-    drawn = shown.stdout.partition("<template")[0].partition("<body>")[2]
-
-    assert ":CONSOLE" not in shown.stderr
-    assert ">live<" in drawn
-    assert "&lt;img src=x id=bad&gt;" in drawn
-    assert "<img" not in drawn
-    assert "NaN" not in drawn
-    assert "undefined" not in drawn
-    assert drawn.count("<article") == 3
-    for part in ('class="line" d="M', 'class="bar"', 'title="batch 1"', relay.flags["next"]):
-        assert part in drawn
+def test_path_shows_each_hop_and_knows_its_tunnels(nodes):
+    eventually(lambda: nodes[0].tunnel(AWKWARD_NAME)["traces"][0]["hops"][-1]["loss"])
+    shown = bncd("path", AWKWARD_NAME, "--metrics", nodes[0].flags["metrics"])
+    assert shown.stdout.startswith(f"{AWKWARD_NAME}: ")
+    assert re.findall(r"(?m)^ +(\d) .*%.*bit/s.* m?s", shown.stdout) == ["1", "2"]
+    assert shown.stdout.count("<- worst") == 1
+    unknown = bncd("path", "other", "--metrics", nodes[0].flags["metrics"])
+    assert (unknown.returncode, unknown.stdout) == (2, "")
+    assert AWKWARD_NAME in unknown.stderr

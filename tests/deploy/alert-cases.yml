@@ -2,6 +2,85 @@ rule_files: [../../deploy/prometheus/alerts.yml]
 evaluation_interval: 1m
 
 tests:
+  - name: each outage fires one alert at an end, and none at a relay
+    interval: 1m
+    input_series:
+      - {series: 'bncd_path_up{instance="a", tunnel="cut"}', values: 0x10}
+      - {series: 'bncd_tunnel_state{instance="a", tunnel="cut", state="failing"}', values: 1x10}
+      - {series: 'bncd_tunnel_fault{instance="a", tunnel="cut", fault="path"}', values: 1x10}
+      - {series: 'bncd_path_up{instance="a", tunnel="deaf"}', values: 1x10}
+      - {series: 'bncd_tunnel_state{instance="a", tunnel="deaf", state="failing"}', values: 1x10}
+      - {series: 'bncd_tunnel_fault{instance="a", tunnel="deaf", fault="application"}', values: 1x10}
+      - {series: 'bncd_path_up{instance="a", tunnel="slow"}', values: 1x10}
+      - {series: 'bncd_tunnel_state{instance="a", tunnel="slow", state="failing"}', values: 1x10}
+      - {series: 'bncd_tunnel_fault{instance="a", tunnel="slow", fault="latency"}', values: 1x10}
+      - {series: 'bncd_tunnel_state{instance="a", tunnel="full", state="failing"}', values: 0x10}
+      - {series: 'bncd_tunnel_fault{instance="a", tunnel="full", fault="overload"}', values: 1x10}
+      - {series: 'bncd_tunnel_info{instance="b", tunnel="cut", role="relay"}', values: 1x10}
+      - {series: 'bncd_tunnel_state{instance="b", tunnel="cut", state="failing"}', values: 1x10}
+      - {series: 'bncd_tunnel_fault{instance="b", tunnel="cut", fault="path"}', values: 1x10}
+      - {series: 'bncd_tunnel_info{instance="b", tunnel="deaf", role="relay"}', values: 1x10}
+      - {series: 'bncd_tunnel_fault{instance="b", tunnel="deaf", fault="application"}', values: 1x10}
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: BncdPathDown
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, tunnel: cut}
+            exp_annotations: {summary: Tunnel cut does not get from a to its destination}
+      - eval_time: 2m
+        alertname: BncdApplicationDown
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, tunnel: deaf, fault: application}
+            exp_annotations: {summary: a says that the application behind tunnel deaf gets no data}
+      - eval_time: 2m
+        alertname: BncdNotDelivering
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a, tunnel: slow, fault: latency}
+            exp_annotations: {summary: Tunnel slow is not delivering; a blames the latency}
+
+  - name: a path that is down while another works
+    interval: 1m
+    input_series:
+      - {series: 'bncd_path_up{instance="a", tunnel="bond"}', values: 1x10}
+      - {series: 'bncd_subflow_state{instance="a", tunnel="bond", path="lte", state="down"}', values: 1x10}
+      - {series: 'bncd_subflow_state{instance="a", tunnel="bond", path="roof", state="down"}', values: 0x10}
+      - {series: 'bncd_path_up{instance="a", tunnel="cut"}', values: 0x10}
+      - {series: 'bncd_subflow_state{instance="a", tunnel="cut", path="roof", state="down"}', values: 1x10}
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: BncdOnePathDown
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, tunnel: bond, path: lte, state: down}
+            exp_annotations: {summary: Tunnel bond at a has lost its path by lte}
+
+  - name: a bad link, but not a merely harsh one or the old figure of a silent one
+    interval: 1m
+    input_series:
+      - {series: 'bncd_link_loss_ratio{instance="a", peer="bad", direction="in"}', values: 0.8x10}
+      - {series: 'bncd_link_silent_seconds{instance="a", peer="bad"}', values: 0x10}
+      - {series: 'bncd_link_loss_ratio{instance="a", peer="harsh", direction="in"}', values: 0.45x10}
+      - {series: 'bncd_link_silent_seconds{instance="a", peer="harsh"}', values: 0x10}
+      - {series: 'bncd_link_loss_ratio{instance="a", peer="gone", direction="in"}', values: 0.9x10}
+      - {series: 'bncd_link_silent_seconds{instance="a", peer="gone"}', values: 0+60x10}
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: BncdLinkBad
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a, peer: bad, direction: in}
+            exp_annotations: {summary: a misses 80% of the packets from bad}
+
+  - name: a conflict in the mesh that lasts
+    interval: 1m
+    input_series:
+      - {series: 'bncd_mesh_problems{instance="a"}', values: 1x10}
+      - {series: 'bncd_mesh_problems{instance="b"}', values: 0 0 0 0 0 1 1}
+    alert_rule_test:
+      - eval_time: 6m
+        alertname: BncdMeshProblem
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations: {summary: a sees a conflict in the mesh; its page says which}
+
   - name: a node that stays away, not one that misses a scrape
     interval: 1m
     input_series:

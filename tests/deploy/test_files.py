@@ -102,6 +102,7 @@ def test_alerts_use_only_metrics_that_exist():
     assert {re.sub("_(sum|count)$", "", name) for name in used} <= documented
 
 
-def test_the_dashboard_is_what_its_writer_writes():
+def test_the_dashboard_is_what_its_writer_writes(monkeypatch):
+    monkeypatch.syspath_prepend(TOOLS)
     written = load(TOOLS / "write_dashboard.py").dashboard()
     assert json.loads((DEPLOY / "grafana/dashboard.json").read_text()) == json.loads(written)

@@ -21,7 +21,7 @@ def queries():
             yield f"{panel['title']} ({target['legendFormat']})", expression
 
 
-def complaints(prometheus, nodes):
+def complaints(prometheus, nodes, has_mesh):
     def values(expression):
         return [
             series["value"][1] for series in ask_prometheus(prometheus, "query", query=expression)["result"]
@@ -38,7 +38,8 @@ def complaints(prometheus, nodes):
             yield f"{rule['name']} is {rule['state']}, and its health is {rule['health']}"
     for panel, expression in queries():
         try:
-            if not (found := values(expression)) or {"NaN", "+Inf", "-Inf"} & set(found):
+            found, may_be_empty = values(expression), "bncd_mesh_" in expression and not has_mesh
+            if not (found or may_be_empty) or {"NaN", "+Inf", "-Inf"} & set(found):
                 yield f"{panel} shows {found}: {expression}"
         except HTTPError as error:
             yield f"{panel} is refused: {error.read().decode()}"
@@ -48,11 +49,12 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("prometheus", metavar="HOST:PORT")
     parser.add_argument("--nodes", type=int, required=True)
-    options = parser.parse_args()
-    wait_until(lambda: complaints(options.prometheus, options.nodes), seconds=90)
-    print(
-        f"Prometheus scrapes {options.nodes} nodes, and all {len(list(queries()))} panel queries return data."
+    parser.add_argument(
+        "--mesh", action="store_true", help="some are members, so the mesh's panels need data"
     )
+    options = parser.parse_args()
+    wait_until(lambda: complaints(options.prometheus, options.nodes, options.mesh), seconds=90)
+    print(f"Prometheus scrapes {options.nodes} nodes, and answers all {len(list(queries()))} panel queries.")
 
 
 if __name__ == "__main__":

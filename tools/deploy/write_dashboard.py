@@ -1,33 +1,34 @@
 #!/usr/bin/env python3
 """Writes deploy/grafana/dashboard.json. Each row of the dashboard answers one question."""
 
-import itertools
 import json
 from pathlib import Path
 
+from panels import DATASOURCE, graph, mean, now, rate, tiles, timeline
+
 DASHBOARD = Path(__file__).parents[2] / "deploy/grafana/dashboard.json"
-DATASOURCE = {"type": "prometheus", "uid": "${datasource}"}
 GRID_WIDTH, PANEL_HEIGHT, PANELS_ACROSS = 24, 8, 3
 
 NODE = "{{instance}}"
 END = "{{instance}} {{tunnel}}"
 OUT = "{{instance}} → {{peer}}"
 BACK = "{{instance}} ← {{peer}}"
+PATH = "{{instance}} {{tunnel}} by {{path}}"
+HOP = "{{tunnel}} hop {{hop}}: {{from}} → {{to}}"
+
+STATE_COLOURS = {
+    "delivering": "green",
+    "relaying": "green",
+    "idle": "blue",
+    "unconfirmed": "purple",
+    "starting": "purple",
+    "waiting": "orange",
+    "degraded": "orange",
+    "failing": "red",
+}
 
 # A link has two ends. Asking only the one that names the other shows each direction once.
 NAMED = 'peer!~"caller-[0-9]+"'
-
-
-def now(metric, *matchers):
-    return metric + "{" + ", ".join(['instance=~"$node"', *matchers]) + "}"
-
-
-def rate(metric, *matchers):
-    return f"rate({now(metric, *matchers)}[$__rate_interval])"
-
-
-def mean(metric, *matchers):
-    return f"{rate(metric + '_sum', *matchers)} / ({rate(metric + '_count', *matchers)} > 0)"
 
 
 def at_ends(expression, role):
@@ -38,20 +39,20 @@ def both_ways(metric):
     return {OUT: now(metric, NAMED, 'direction="out"'), BACK: now(metric, NAMED, 'direction="in"')}
 
 
-def graph(title, description, unit, queries, **limits):
-    """`queries` maps a legend to its expression."""
-    return {
-        "type": "timeseries",
-        "title": title,
-        "description": description,
-        "datasource": DATASOURCE,
-        "fieldConfig": {"defaults": {"unit": unit, "min": 0, **limits}, "overrides": []},
-        "options": {"tooltip": {"mode": "multi", "sort": "desc"}},
-        "targets": [
-            {"refId": chr(ord("A") + number), "datasource": DATASOURCE, "expr": query, "legendFormat": legend}
-            for number, (legend, query) in enumerate(queries.items())
-        ],
-    }
+def verdict():
+    yield tiles(
+        "Verdict",
+        "The state that each node gives its tunnels. Its page and 'bncd status' have the whole sentence.",
+        {END + ": {{state}}": now("bncd_tunnel_state") + " == 1"},
+        STATE_COLOURS,
+    )
+    yield tiles(
+        "At fault",
+        "What the verdict blames: the path, the application, the latency, loss or an overload.",
+        {END + ": {{fault}}": now("bncd_tunnel_fault") + " == 1"},
+        {"none": "green", "loss|overload": "orange", "path|application|latency": "red"},
+    )
+    yield timeline("Verdict over time", "Red is an outage.", END, "bncd_tunnel_state", STATE_COLOURS)
 
 
 def delivery():
@@ -64,6 +65,16 @@ def delivery():
             f"delivered at {END}": at_ends("8 * " + rate("bncd_delivered_bytes_total"), "destination"),
         },
     )
+    delays = rate("bncd_datagram_delay_seconds_bucket")
+    yield graph(
+        "Delay",
+        "From entering the source to delivery.",
+        "s",
+        {
+            f"{name} at {END}": f"histogram_quantile({quantile}, {delays}) >= 0"
+            for name, quantile in (("median", 0.5), ("99th percentile", 0.99))
+        },
+    )
     yield graph(
         "Datagrams not delivered",
         "Shed: the source was offered more than the path can carry. Lost: not decoded within the latency.",
@@ -74,10 +85,79 @@ def delivery():
         },
     )
     yield graph(
+        "Confirmed",
+        "As the source alone sees it. The two lines lie on each other while all is well.",
+        "pps",
+        {
+            f"accepted at {END}": at_ends(rate("bncd_datagrams_accepted_total"), "source"),
+            f"confirmed to {END}": at_ends(rate("bncd_datagrams_confirmed_total"), "source"),
+        },
+    )
+    yield graph(
         "Path capacity",
         "What the source reckons that the path can carry for the application.",
         "bps",
         {END: "8 * " + now("bncd_path_capacity_bytes_per_second")},
+    )
+    yield graph(
+        "Dropped at the application",
+        "'refused' means that the application has died. docs/metrics.md explains each reason.",
+        "pps",
+        {END + ": {{reason}}": f"topk by (instance, tunnel) (1, {rate('bncd_endpoint_dropped_total')})"},
+    )
+
+
+def hops():
+    yield graph(
+        "Hop up", "As the source hears it. 0 is where a path stops.", "none", {HOP: now("bncd_hop_up")}, max=1
+    )
+    yield graph("Loss of each hop", "Before any repair.", "percentunit", {HOP: now("bncd_hop_loss_ratio")})
+    yield graph(
+        "Round trip of each hop", "It includes the queue.", "s", {HOP: now("bncd_hop_round_trip_seconds")}
+    )
+
+
+def paths():
+    colours = {"active": "green", "standby": "blue", "down": "red"}
+    yield timeline(
+        "State of each path", "A source names a path by its first hop.", PATH, "bncd_subflow_state", colours
+    )
+    yield graph(
+        "Share of the data",
+        "A light load stays on the best path.",
+        "percentunit",
+        {PATH: now("bncd_subflow_share_ratio")},
+        max=1,
+    )
+    yield graph(
+        "Capacity of each path",
+        "A path that was never full has found only a lower bound.",
+        "bps",
+        {PATH: "8 * " + now("bncd_subflow_capacity_bytes_per_second")},
+    )
+
+
+def mesh():
+    yield graph(
+        "Members in reach",
+        "All members agree on it, unless the mesh has split.",
+        "none",
+        {NODE: now("bncd_mesh_members")},
+    )
+    yield graph(
+        "Neighbours and problems",
+        "A problem is a name or an address that two members claim, or the like. The node's page says which.",
+        "none",
+        {
+            f"neighbours of {NODE}": now("bncd_mesh_neighbours"),
+            f"problems at {NODE}": now("bncd_mesh_problems"),
+        },
+    )
+    yield graph(
+        "Changes to the map a second",
+        "Next to none, unless a link flaps.",
+        "none",
+        {NODE: rate("bncd_mesh_records_total")},
     )
 
 
@@ -212,14 +292,34 @@ def processor():
     yield graph("Memory", "Resident.", "bytes", {NODE: now("process_resident_memory_bytes") + ours})
 
 
+def versions():
+    yield tiles(
+        "Release of each node",
+        "And its GF(256) kernel.",
+        {NODE + ": {{version}}, {{kernel}}": now("bncd_build_info")},
+        {},
+    )
+    yield graph(
+        "Nodes on each release",
+        "It shows how far an upgrade has come.",
+        "none",
+        {"{{version}}": f"count by (version) ({now('bncd_build_info')})"},
+    )
+
+
 QUESTIONS = {
-    "Is data getting through?": delivery,
+    "Is data getting through?": verdict,
+    "How much, and how late?": delivery,
+    "Which hop is at fault?": hops,
+    "How are the paths used?": paths,
     "Which link is the bad one?": links,
     "What limits each link?": limits,
     "How bursty is it?": bursts,
     "How much rank survives each hop?": ranks,
     "What does the redundancy cost?": redundancy,
     "Is a node short of CPU?": processor,
+    "Is the mesh whole?": mesh,
+    "Which releases run?": versions,
 }
 
 VARIABLES = [
@@ -240,12 +340,15 @@ VARIABLES = [
 
 
 def panels():
-    width = GRID_WIDTH // PANELS_ACROSS
-    for top, (question, graphs) in zip(itertools.count(0, 1 + PANEL_HEIGHT), QUESTIONS.items()):
+    width, top = GRID_WIDTH // PANELS_ACROSS, 0
+    for question, graphs in QUESTIONS.items():
         place = {"x": 0, "y": top, "w": GRID_WIDTH, "h": 1}
         yield {"type": "row", "title": question, "collapsed": False, "panels": [], "gridPos": place}
-        for column, panel in enumerate(graphs()):
-            yield panel | {"gridPos": {"x": column * width, "y": top + 1, "w": width, "h": PANEL_HEIGHT}}
+        for number, panel in enumerate(graphs()):
+            line, column = divmod(number, PANELS_ACROSS)
+            place = {"x": column * width, "y": top + 1 + line * PANEL_HEIGHT, "w": width, "h": PANEL_HEIGHT}
+            yield panel | {"gridPos": place}
+        top = place["y"] + PANEL_HEIGHT
 
 
 def dashboard():

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import copy
 from collections.abc import Iterable, Iterator
 from itertools import accumulate
 from typing import Any, NamedTuple
@@ -23,11 +22,13 @@ from bncd.daemon.status.figures.mesh import MESH
 from bncd.daemon.status.figures.node import NODE
 from bncd.daemon.status.figures.stream import SUBFLOW
 from bncd.daemon.status.figures.tunnel import PATH, TUNNEL
+from bncd.daemon.status.figures.verdict import HOP, VERDICT
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 RANK_BUCKETS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
 HEADING_LINES = 2  # HELP and TYPE, which a family has once
-SAMPLES_PER_TURN = 64  # about half a millisecond of formatting; then the packet loop gets its turn
+# Subjects whose samples take about half a millisecond: those that have one each, and those that have many.
+SIMPLE_PER_TURN, OTHERS_PER_TURN = 32, 2
 
 
 Subjects = list[tuple[list[str], Report]]  # label values, and the part of the report that they name
@@ -36,30 +37,26 @@ Samples = list[tuple[list[str], Any]]  # label values, and one figure
 _process = ProcessCollector(registry=None)
 
 
-class _Slice(NamedTuple):
-    """A collector of one turn's samples of a family."""
-
+class _Collector(NamedTuple):
     family: Metric
-    start: int
 
     def collect(self) -> Iterable[Metric]:
-        part = copy.copy(self.family)
-        part.samples = self.family.samples[self.start : self.start + SAMPLES_PER_TURN]
-        return [part]
+        return [self.family]
 
 
 async def render(report: Report) -> bytes:
     """In short turns, since a node with many tunnels has thousands of samples."""
-    parts = []
+    parts, name = [], ""
     for family in families(report):
-        for start in range(0, max(1, len(family.samples)), SAMPLES_PER_TURN):
-            text = generate_latest(_Slice(family, start))
-            parts.append(text.split(b"\n", HEADING_LINES)[-1] if start else text)
-            await asyncio.sleep(0)
+        text = generate_latest(_Collector(family))
+        parts.append(text.split(b"\n", HEADING_LINES)[-1] if family.name == name else text)
+        name = family.name
+        await asyncio.sleep(0)
     return b"".join(parts)
 
 
 def families(report: Report) -> Iterator[Metric]:
+    """A family with many samples comes in several parts, one after the other."""
     tunnels: Subjects = [([tunnel["name"]], tunnel) for tunnel in report["tunnels"]]
     links: Subjects = [([link["peer"]], link) for link in report["links"]]
     paths = [(labels, tunnel["path"]) for labels, tunnel in tunnels if tunnel["path"]]
@@ -73,6 +70,8 @@ def families(report: Report) -> Iterator[Metric]:
     yield _info("bncd_tunnel_info", "This node's part in a tunnel.", ["tunnel", "role", "next"], roles)
     yield from _families(NODE, [], [([], report)])
     yield from _families(TUNNEL, ["tunnel"], tunnels)
+    yield from _families(VERDICT, ["tunnel"], [(labels, tunnel["verdict"]) for labels, tunnel in tunnels])
+    yield from _families(HOP, ["tunnel", "path", "hop", "from", "to"], _hops(report))
     yield from _families(PATH, ["tunnel"], paths)
     yield from _families(SUBFLOW, ["tunnel", "path"], subflows)
     yield from _families(LINK, ["peer"], links)
@@ -81,10 +80,25 @@ def families(report: Report) -> Iterator[Metric]:
     yield from _process.collect()
 
 
+def _hops(report: Report) -> Subjects:
+    """Only at a source, so that a fleet has each hop once. The branches of a tree share theirs."""
+    hops = {
+        (tunnel["name"], trace["path"], str(hop["number"]), hop["from"], hop["to"]): hop
+        for tunnel in report["tunnels"]
+        for trace in tunnel["traces"]
+        if trace["path"] is not None
+        for hop in trace["hops"]
+    }
+    return [(list(labels), hop) for labels, hop in hops.items()]
+
+
 def _families(figures: Iterable[Figure[Any]], labels: list[str], subjects: Subjects) -> Iterator[Metric]:
     for figure in figures:
-        if figure.metric:
-            samples = [(names, subject[figure.key]) for names, subject in subjects]
+        if not figure.metric:
+            continue
+        step = SIMPLE_PER_TURN if figure.shape == "number" and not figure.label else OTHERS_PER_TURN
+        for start in range(0, max(len(subjects), 1), step):
+            samples = [(names, subject[figure.key]) for names, subject in subjects[start : start + step]]
             yield _BUILDERS[figure.shape](figure, labels, samples)
 
 

@@ -23,6 +23,7 @@ Place = Literal["sending", "endpoint", "packets"]
 _LASTING: dict[Place, int] = {"sending": 2, "endpoint": 1, "packets": 5}
 _TEXTS = {"sending": causes.OF_SENDING, "endpoint": causes.OF_ENDPOINTS, "packets": causes.OF_PACKETS}
 # A working link drops a few of these: a top-up that came too late, or the first packets after a restart.
+_SYMPTOMS = ("expired", "queue_full")  # of a tunnel's trouble, whose verdict knows the cause better
 _ROUTINE, ROUTINE_SHARE = ("expired", "replay", "unproven", "unknown_session"), 0.05
 _LOGGED_WITH_THEIR_SENDER = (
     "version",
@@ -89,13 +90,19 @@ class FailureLog:
         for reason in dropped:
             self._note(Cause("endpoint", tunnel, reason), now)
 
-    def review_packets(self, totals: Mapping[str, int], packets: int, now: float) -> None:
-        """`packets` is the total that the node's links have sent and received."""
+    def review_packets(
+        self, totals: Mapping[str, int], packets: int, now: float, *, has_trouble: bool = False
+    ) -> None:
+        """`packets` is the total that the links have sent and received. A verdict may tell of trouble."""
         fresh, handled = Counter(totals) - self._dropped, packets - self._packets
         self._dropped, self._packets = Counter(totals), packets
         for reason, count in fresh.items():
-            if reason not in _ROUTINE or count > ROUTINE_SHARE * handled:
+            is_routine = reason in _ROUTINE and count <= ROUTINE_SHARE * handled
+            if not is_routine and not (has_trouble and reason in _SYMPTOMS):
                 self._note(Cause("packets", "", reason), now)
+        for reason in _SYMPTOMS if has_trouble else ():
+            if spell := self._spells.get(Cause("packets", "", reason)):
+                spell.reviews = 0
         self._spells = {
             cause: each for cause, each in self._spells.items() if now - each.last_at < FORGET_AFTER
         }

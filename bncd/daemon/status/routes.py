@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import importlib
-import json
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from http import HTTPStatus
 
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.status import page
+from bncd.daemon.status.figures.figure import Report
 from bncd.daemon.status.http import Response, Routes, plain
 from bncd.daemon.status.snapshot import Snapshot
+from bncd.daemon.status.turns import gather, to_json
 
 _loaded: set[str] = set()  # sys.modules also lists a module that is still loading
 
 
-def routes(snapshot: Callable[[], Snapshot], is_stopping: Callable[[], bool]) -> Routes:
+def routes(
+    snapshot: Callable[[], Awaitable[Snapshot]], past: Callable[[], Report], is_stopping: Callable[[], bool]
+) -> Routes:
     html = page.build()
 
     async def serve_page() -> Response:
@@ -30,16 +33,25 @@ def routes(snapshot: Callable[[], Snapshot], is_stopping: Callable[[], bool]) ->
         await _load("bncd.daemon.status.figures.node")
         from bncd.daemon.status.figures.node import report
 
-        return Response(json.dumps(report(snapshot())).encode(), "application/json")
+        return Response((await to_json(report(await snapshot()))).encode(), "application/json")
+
+    async def serve_history() -> Response:
+        return Response((await to_json(past())).encode(), "application/json")
 
     async def serve_metrics() -> Response:
         await _load("bncd.daemon.status.exposition")
         from bncd.daemon.status.exposition import CONTENT_TYPE, render
         from bncd.daemon.status.figures.node import report
 
-        return Response(await render(report(snapshot())), CONTENT_TYPE)
+        return Response(await render(await gather(report(await snapshot()))), CONTENT_TYPE)
 
-    return {"/": serve_page, "/healthz": serve_health, "/status": serve_status, "/metrics": serve_metrics}
+    return {
+        "/": serve_page,
+        "/healthz": serve_health,
+        "/status": serve_status,
+        "/history": serve_history,
+        "/metrics": serve_metrics,
+    }
 
 
 async def _load(module: str) -> None:

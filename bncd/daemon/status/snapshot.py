@@ -7,6 +7,9 @@ from typing import NamedTuple
 
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.settings.values import Address
+from bncd.daemon.status.failure_log import Cause
+from bncd.daemon.status.hops import TracedPath
+from bncd.daemon.status.tunnel_watch import Verdict
 from bncd.protocol.status import Drop, NodeStatus, TunnelStatus
 
 
@@ -14,6 +17,7 @@ class TunnelSnapshot(NamedTuple):
     status: TunnelStatus
     clients: int
     drops: DropCounter  # at its endpoints
+    verdict: Verdict
     evictions: int = 0  # of UDP clients
 
 
@@ -26,6 +30,8 @@ class Snapshot(NamedTuple):
     stalls: int
     stale_packets: int
     reloads: Mapping[str, int]  # by result
+    causes: list[Cause]  # of the drops that last
+    transit: list[TracedPath]
 
     @property
     def dropped_packets(self) -> dict[str, int]:

@@ -1,23 +1,53 @@
-"""Looks at the node once a second, and keeps what takes more than one look."""
+"""Looks at the node once a second, and keeps what takes more than one look: verdicts, causes and history."""
 
 from __future__ import annotations
 
+import asyncio
+import socket
 from collections import Counter
 
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.settings.setup import Setup
-from bncd.daemon.status.failure_log import FailureLog
-from bncd.daemon.status.snapshot import Snapshot
+from bncd.daemon.status.failure_log import Cause, FailureLog
+from bncd.daemon.status.hops import TracedPath, traced_paths
+from bncd.daemon.status.recorder import Recorder
+from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
+from bncd.daemon.status.tunnel_watch import STARTING, TunnelWatch, Verdict
+from bncd.daemon.status.verdict import Surroundings
+from bncd.protocol.mesh import Mesh
+from bncd.protocol.trace import HostFacts
+from bncd.protocol.tracing.tracer import Tracer
 
 
 class Watcher:
-    def __init__(self) -> None:
+    def __init__(self, tracer: Tracer, mesh: Mesh) -> None:
+        self.recorder = Recorder()
+        self.causes: list[Cause] = []  # of the drops that last
+        self.transit: list[TracedPath] = []  # that this member relays for others
+        self._tracer, self._mesh = tracer, mesh
         self._failures = FailureLog()
+        self._watches: dict[str, TunnelWatch] = {}
+        self._tell_tracer()
 
-    def review(self, node: Snapshot, setup: Setup, now: float) -> None:
+    def verdict(self, tunnel: str) -> Verdict:
+        return self._watches[tunnel].verdict if tunnel in self._watches else STARTING
+
+    async def review(self, node: Snapshot, setup: Setup, now: float) -> None:
+        """The packet loop gets a turn after each tunnel."""
         self._review_drops(node, setup, now)
+        names = setup.tunnels
+        self._watches = {name: self._watches.get(name) or TunnelWatch(name, now) for name in names}
         for tunnel in node.tunnels:
-            self._failures.review_endpoint(tunnel.status.name, _fresh_by_cause(tunnel.drops), now)
+            await asyncio.sleep(0)
+            self._review_tunnel(tunnel, node, setup, now)
+        self.causes = self._failures.current(now)
+        self.transit = [
+            path for path in map(TracedPath, self._tracer.transit(now)) if not path.has_lost_its_source
+        ]
+        self._tell_tracer()
+        await self.recorder.review(
+            {name: self.verdict(name) for name in names}, node.status.links, node.uptime_seconds
+        )
 
     def _review_drops(self, node: Snapshot, setup: Setup, now: float) -> None:
         """Callers are free to leave. A link that works fills a queue to find its rate, and probes its MTU."""
@@ -27,7 +57,31 @@ class Watcher:
         routine = {"refused": callers, "no_neighbour": callers, "no_buffer": adapting, "too_big": adapting}
         self._failures.review_sending(node.socket_drops, routine, now)
         packets = sum(link.counters.packets_in + link.counters.packets_out for link in links)
-        self._failures.review_packets(node.dropped_packets, packets, now)
+        has_trouble = any(watch.verdict.fault != "none" for watch in self._watches.values())
+        self._failures.review_packets(node.dropped_packets, packets, now, has_trouble=has_trouble)
+
+    def _review_tunnel(self, tunnel: TunnelSnapshot, node: Snapshot, setup: Setup, now: float) -> None:
+        status, dropped = tunnel.status, _fresh_by_cause(tunnel.drops)
+        self._failures.review_endpoint(status.name, dropped, now)
+        settings = setup.tunnels.get(status.name)  # a reload may have come between two turns
+        if settings is None or setup.config.is_visitor:  # `bncd send` has its own words for how it fares
+            return
+        members = settings.to if setup.config.keeps_map else ()
+        surroundings = Surroundings(
+            latency=settings.latency,
+            expects_source=bool(settings.next or settings.target or (settings.tun and not setup.config.name)),
+            onward=[link for link in node.status.links if link.peer in settings.next],
+            out_of_reach=[reason for name in members if (reason := self._mesh.explain(name, status.name))],
+        )
+        paths = traced_paths(self._tracer.traces(status.name, now), status)
+        self._watches[status.name].review(status, paths, dropped, surroundings, now)
+
+    def _tell_tracer(self) -> None:
+        sending = {
+            (each.subject, each.interface): each.reason for each in self.causes if each.place == "sending"
+        }
+        delivery = {name: watch.trouble for name, watch in self._watches.items()}
+        self._tracer.observe(HostFacts(self._mesh.name or socket.gethostname(), sending, delivery))
 
 
 def _fresh_by_cause(drops: DropCounter) -> Counter[str]:

@@ -16,7 +16,7 @@ from bncd.protocol.link.sender import Sender
 from bncd.protocol.link.timers import Timers
 from bncd.protocol.session.handshake import Handshake
 from bncd.protocol.session.inbound import Session
-from bncd.protocol.status import LinkCounters, LinkStatus, Way
+from bncd.protocol.status import Limit, LinkCounters, LinkStatus, Way
 
 OWN_FEATURES = wire.STAMPS | wire.SECRECY  # every link has them, whatever its node does
 
@@ -67,6 +67,10 @@ class Link:
         return self._sender.transmitter.packets
 
     @property
+    def round_trip(self) -> float | None:
+        return self._path.round_trip.smoothed if self._path.round_trip.is_measured else None
+
+    @property
     def bytes_out(self) -> int:
         return self._sender.transmitter.bytes
 
@@ -78,9 +82,6 @@ class Link:
     def is_heard(self) -> bool:
         """The peer has reported on what was sent this way."""
         return self._path.round_trip.is_measured
-
-    def unanswered_seconds(self, now: float) -> float:
-        return self._sender.sent.silence(now)
 
     @property
     def is_visitor(self) -> bool:
@@ -96,6 +97,12 @@ class Link:
         if not self._has_feedback and not self.is_caller:
             return self.route is not None  # nothing would say otherwise
         return self.liveness.is_up(now)
+
+    def limit(self, now: float) -> Limit:
+        return self._sender.limit(now)
+
+    def unanswered_seconds(self, now: float) -> float:
+        return self._sender.sent.silence(now)
 
     # What the node decides
 
@@ -296,7 +303,7 @@ class Link:
             channel_out=path.channel,
             loss_in=estimator.loss if estimator.packets else None,
             loss_out=path.loss,
-            round_trip_seconds=path.round_trip.smoothed if path.round_trip.is_measured else None,
+            round_trip_seconds=self.round_trip,
             rate_limit=self.config.cap(mtu) or (MAX_RATE if self._has_feedback else self.estimate.rate),
             rate=self.estimate.rate,
             limit=sender.limit(now),

@@ -47,6 +47,7 @@ from bncd.protocol.wire.frames import (
     frame,
     split_frames,
 )
+from bncd.protocol.wire.hops import HOPS_AHEAD, HOPS_BEHIND, TRACES, HopNews
 from bncd.protocol.wire.ids import (
     EPOCH_BYTES,
     SLOTS,
@@ -111,6 +112,8 @@ __all__ = [
     "FRAME_HEADER",
     "HEADER_BYTES",
     "HELLO",
+    "HOPS_AHEAD",
+    "HOPS_BEHIND",
     "HOPS_MASK",
     "IS_STAMPED",
     "KEY_ANSWER",
@@ -143,6 +146,7 @@ __all__ = [
     "STAMPED_DATA",
     "STAMPS",
     "TOPS_UP",
+    "TRACES",
     "VERSION",
     "VISITOR",
     "Ack",
@@ -151,6 +155,7 @@ __all__ = [
     "End",
     "Heard",
     "Hello",
+    "HopNews",
     "MalformedError",
     "Offer",
     "Path",

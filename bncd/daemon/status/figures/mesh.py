@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 from bncd.daemon.status.figures.figure import Figure, Report
 from bncd.protocol.status import MappedLink, MemberStatus, MeshStatus
 
@@ -41,7 +43,7 @@ MESH: list[Figure[MeshStatus]] = [
     Figure(
         "neighbours", lambda mesh: [{"name": name, "peer": peer} for name, peer in mesh.neighbours.items()]
     ),
-    Figure("members", lambda mesh: [_member(member) for member in mesh.members]),
+    Figure("members", lambda mesh: [partial(_member, member) for member in mesh.members]),
     Figure(
         "member_count",
         lambda mesh: len(mesh.members),

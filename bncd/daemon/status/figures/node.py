@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import platform
 import socket
+from functools import partial
 from importlib.metadata import version
 
 from bncd import field
@@ -12,6 +13,7 @@ from bncd.daemon.status.figures.figure import Figure, Report, by_reason, read_al
 from bncd.daemon.status.figures.link import LINK
 from bncd.daemon.status.figures.mesh import MESH
 from bncd.daemon.status.figures.tunnel import TUNNEL
+from bncd.daemon.status.figures.verdict import traces
 from bncd.daemon.status.snapshot import Snapshot
 
 FORMAT = 1  # later releases add keys; a change to one that exists raises this
@@ -20,6 +22,7 @@ _VERSION = version("bncd")
 
 
 def report(node: Snapshot) -> Report:
+    """The long parts are left for `turns` to work out."""
     return read_all(NODE, node)
 
 
@@ -31,8 +34,10 @@ NODE: list[Figure[Snapshot]] = [
     Figure("host", lambda _: socket.gethostname()),
     Figure("listen", lambda node: str(node.listen)),
     Figure("uptime_seconds", lambda node: node.uptime_seconds),
-    Figure("tunnels", lambda node: [read_all(TUNNEL, tunnel) for tunnel in node.tunnels]),
-    Figure("links", lambda node: [read_all(LINK, link) for link in node.status.links]),
+    Figure("problems", lambda node: [str(cause) for cause in node.causes]),
+    Figure("tunnels", lambda node: [partial(read_all, TUNNEL, tunnel) for tunnel in node.tunnels]),
+    Figure("transit", lambda node: partial(traces, node.transit)),
+    Figure("links", lambda node: [partial(read_all, LINK, link) for link in node.status.links]),
     Figure("mesh", lambda node: read_all(MESH, node.status.mesh) if node.status.mesh else None),
     Figure(
         "dropped",

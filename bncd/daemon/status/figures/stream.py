@@ -33,6 +33,7 @@ STREAM: list[Figure[TunnelSnapshot]] = [
         "bncd_datagrams_confirmed_total",
         "Datagrams that the far end says it delivered.",
     ),
+    Figure("given_up", lambda tunnel: tunnel.status.counters.given_up),
     Figure(
         "resent_rows",
         lambda tunnel: tunnel.status.counters.resent_rows,

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from bncd.daemon.io.drops import ERROR_REASONS
-from bncd.daemon.status.figures.figure import Figure, by_reason, read_all
+from bncd.daemon.status.figures.figure import Figure, Report, by_reason, read_all
 from bncd.daemon.status.figures.stream import STREAM
+from bncd.daemon.status.figures.verdict import VERDICT, traces
 from bncd.daemon.status.snapshot import TunnelSnapshot
 from bncd.protocol.status import PathStatus
 
@@ -22,9 +25,20 @@ ENDPOINT_REASONS = (
     "own_packet",
 )
 
+
+def _path(tunnel: TunnelSnapshot) -> Report | None:
+    """A path that is down carries nothing, whatever was last reported of it."""
+    path, answers = tunnel.status.path, tunnel.status.answers
+    if path and answers and answers.is_up is False:
+        path = replace(path, reported=False, capacity=0.0, arriving_share=0.0)
+    return read_all(PATH, path) if path else None
+
+
 TUNNEL: list[Figure[TunnelSnapshot]] = [
     Figure("name", lambda tunnel: tunnel.status.name),
     Figure("role", lambda tunnel: tunnel.status.role),
+    Figure("verdict", lambda tunnel: read_all(VERDICT, tunnel.verdict)),
+    Figure("traces", lambda tunnel: traces(tunnel.verdict.paths, tunnel.status.paths)),
     Figure("next", lambda tunnel: tunnel.status.next),
     Figure("flows", lambda tunnel: tunnel.status.flows, "bncd_tunnel_flows", "Live flows."),
     Figure("blocks", lambda tunnel: tunnel.status.blocks, "bncd_tunnel_blocks", "Blocks held."),
@@ -102,7 +116,7 @@ TUNNEL: list[Figure[TunnelSnapshot]] = [
         label="reason",
     ),
     *STREAM,
-    Figure("path", lambda tunnel: read_all(PATH, tunnel.status.path) if tunnel.status.path else None),
+    Figure("path", _path),
 ]
 
 PATH: list[Figure[PathStatus]] = [

@@ -1,25 +1,8 @@
 "use strict";
 
-const WINDOW_SECONDS = 120;
-const SHORTEST_WINDOW_SECONDS = 30; // a page that has just opened fills its charts sooner
-const GAP_SECONDS = 5; // a longer silence breaks the line
-const MARGIN = { left: 36, top: 5, bottom: 18 };
+const SHORTEST_SPAN_SECONDS = 60; // a node that has just started fills its charts sooner
+const MARGIN = { left: 40, top: 5, bottom: 18 };
 const GOLDEN_ANGLE = 137.5; // keeps the hues of neighbouring batches far apart
-
-// Text only ever enters the page as text nodes, so a name cannot become markup.
-function element(tag, className, ...children) {
-  const made = document.createElement(tag);
-  if (className) made.className = className;
-  made.append(...children);
-  return made;
-}
-
-function shape(tag, attributes, ...children) {
-  const made = document.createElementNS("http://www.w3.org/2000/svg", tag);
-  for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
-  made.append(...children);
-  return made;
-}
 
 function roundUp(value) {
   const power = 10 ** Math.floor(Math.log10(value));
@@ -45,27 +28,23 @@ function axes(box, top, format) {
   return { canvas, x, y, width, label };
 }
 
-// Each series is { name, tone, value(sample) }, and each sample has a time.
-function lineChart(box, key, samples, series, { least, most = Infinity, tick, format }) {
-  const values = series.flatMap(({ value }) => samples.map(value));
-  const top = Math.min(most, roundUp(Math.max(least, ...values)));
+// Each series is { name, tone, values }, with a value or null for each step; the last is the present.
+function lineChart(box, key, stepSeconds, series, { least, most = Infinity, tick, format }) {
+  const top = Math.min(most, roundUp(Math.max(least, ...series.flatMap(({ values }) => values))));
   const { canvas, x, y, label } = axes(box, top, tick);
-  const latest = samples.at(-1);
-  const span = Math.max(SHORTEST_WINDOW_SECONDS, Math.ceil(latest.time - samples[0].time));
-  label(0, `${span} s ago`, "start");
+  const steps = Math.max(SHORTEST_SPAN_SECONDS / stepSeconds, ...series.map(({ values }) => values.length));
+  label(0, `${duration(steps * stepSeconds)} ago`, "start");
   label(1, "now", "end");
 
   key.replaceChildren();
-  for (const { name, tone, value } of series) {
-    let path = "";
-    let drawnAt = -Infinity;
-    for (const sample of samples.filter((one) => value(one) !== null)) {
-      const move = sample.time - drawnAt > GAP_SECONDS ? "M" : "L";
-      path += `${move}${x(1 - (latest.time - sample.time) / span)},${y(value(sample))}h0`;
-      drawnAt = sample.time;
-    }
-    canvas.append(shape("path", { class: "line", d: path, stroke: `var(--${tone})` }));
-    const entry = element("span", "key", `${name} ${format(value(latest))}`);
+  for (const { name, tone, values } of series) {
+    const points = values.map((value, step) => {
+      if (value === null) return "";
+      const move = (values[step - 1] ?? null) === null ? "M" : "L";
+      return `${move}${x(1 - (values.length - 1 - step) / steps).toFixed(1)},${y(value).toFixed(1)}h0`;
+    });
+    canvas.append(shape("path", { class: "line", d: points.join(""), stroke: `var(--${tone})` }));
+    const entry = element("span", "key", `${name} ${format(values.at(-1) ?? null)}`);
     entry.style.setProperty("--tone", `var(--${tone})`);
     key.append(entry);
   }

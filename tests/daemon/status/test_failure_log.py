@@ -44,6 +44,13 @@ def test_a_neighbour_that_answers_no_arp_is_explained_once_though_its_errors_com
     assert failure_log.current(3610) == []
 
 
+def test_what_an_outage_drops_is_left_to_the_verdict(caplog):
+    failure_log = FailureLog()
+    for second in range(60):
+        failure_log.review_packets({"queue_full": 100 * second}, 0, second, has_trouble=second > 4)
+    assert (caplog.messages, failure_log.current(60)) == ([], [])
+
+
 def test_each_peer_that_fails_is_named(caplog):
     fail(FailureLog(), errno.ECONNREFUSED, range(5), PEER, OTHER)
     assert [line.split()[3] for line in caplog.messages] == ["10.0.0.2:4256;", "10.0.0.3:4256;"]

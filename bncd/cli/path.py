@@ -1,0 +1,99 @@
+"""`bncd path`"""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import click
+from rich import box
+from rich.console import Console, Group, RenderableType
+from rich.table import Column, Table
+from rich.text import Text
+
+from bncd.cli import asking
+from bncd.cli.asking import Report
+from bncd.cli.status_view import EARLY, NONE, describe_use, verdict_line
+from bncd.daemon.settings.summary import bit_rate
+from bncd.daemon.status import words
+
+_FIGURES: dict[str, tuple[str, Callable[[Any], str]]] = {
+    "Loss": ("loss", "{:.1%}".format),
+    "Burst": ("burst", "{:.1f}".format),
+    "Rate": ("rate_bytes_per_second", bit_rate),
+    "Round trip": ("round_trip_seconds", words.delay),
+    "Queue": ("queue_seconds", lambda seconds: f"{seconds * 1000:.0f} ms"),
+}
+
+
+@click.command("path")
+@click.argument("tunnel", required=False)
+@asking.metrics_option
+@asking.config_option
+@click.option("--watch", is_flag=True, help="Refresh every second until Ctrl-C.")
+@click.option("--json", "as_json", is_flag=True, help="Print each tunnel's paths as JSON.")
+def command(tunnel: str | None, watch: bool, as_json: bool, **flags: object) -> None:
+    """Show each hop of each path of TUNNEL, or of every tunnel, as a running node knows it."""
+    if watch and as_json:
+        raise click.UsageError("to follow the paths as JSON, use 'bncd status --watch --json'")
+    address = asking.node_address(flags)
+    status = asking.fetch(address)
+    chosen = _chosen(status, tunnel)
+    if watch:
+        asking.watch(address, status, lambda latest, _: _view(latest, tunnel))
+    elif as_json:
+        click.echo(json.dumps({each["name"]: each["traces"] for each in chosen}, indent=2))
+    else:
+        Console().print(_view(status, tunnel))
+
+
+def _chosen(status: Report, name: str | None) -> list[Report]:
+    tunnels = [tunnel for tunnel in status["tunnels"] if name in (None, tunnel["name"])]
+    if name is not None and not tunnels:
+        names = ", ".join(tunnel["name"] for tunnel in status["tunnels"]) or "none"
+        raise click.UsageError(f"the node has no tunnel '{name}' (it has: {names})")
+    if not all("traces" in tunnel for tunnel in tunnels):
+        raise click.ClickException("the node runs an earlier release, which does not know its paths' hops")
+    return tunnels
+
+
+def _view(status: Report, name: str | None) -> RenderableType:
+    tunnels, transit = _chosen(status, name), status.get("transit", []) if name is None else []
+    parts = [part for tunnel in tunnels for part in _tunnel(tunnel)]
+    for trace in transit:
+        parts += Text(f"Passing through: the path {trace['name']}"), _table(trace["hops"]), Text()
+    traces = [*(trace for tunnel in tunnels for trace in tunnel["traces"]), *transit]
+    hops = [hop for trace in traces for hop in trace["hops"]]
+    if any(hop["early"] and hop["loss"] is not None for hop in hops):
+        parts.append(Text(f"{EARLY} Few packets have crossed, so this loss is partly assumed."))
+    if any(hop["state"] == "untold" for hop in hops):
+        parts.append(
+            Text("A hop has no figures where its sender runs an earlier release, or cannot be heard here.")
+        )
+    return Group(*parts) if parts else Text("No path starts, passes or ends at this node.")
+
+
+def _tunnel(tunnel: Report) -> Iterator[RenderableType]:
+    yield verdict_line(tunnel)
+    uses = {path["name"]: describe_use(path) for path in tunnel["paths"]} if len(tunnel["paths"]) > 1 else {}
+    for trace in tunnel["traces"]:
+        use = uses.get(trace["path"])
+        yield Text(f"\nPath {trace['name']}: {use}" if use else f"\nPath {trace['name']}")
+        yield _table(trace["hops"])
+    yield Text()
+
+
+def _table(hops: list[Report]) -> Table:
+    figures = (Column(title, justify="right", no_wrap=True) for title in _FIGURES)
+    columns = Column("Hop", justify="right"), Column("To", overflow="fold"), *figures, Column("")
+    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    for hop in hops:
+        cells = [NONE if hop[key] is None else spell(hop[key]) for key, spell in _FIGURES.values()]
+        if hop["early"] and hop["loss"] is not None:
+            cells[0] = EARLY + cells[0]
+        remarks = ["worst" if hop["worst"] and not hop["broken"] else "", hop["remark"]]
+        remark = ("<- " if hop["worst"] else "") + ", ".join(filter(None, remarks))
+        style = "red" if hop["broken"] else "yellow" if hop["worst"] else None
+        table.add_row(str(hop["number"]), Text(hop["to"]), *cells, Text(remark), style=style)
+    return table

@@ -1,0 +1,118 @@
+"""A tunnel's verdict, and the hops of each of its paths."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, get_args
+
+from bncd.daemon.status import words
+from bncd.daemon.status.figures.figure import Figure, Report, read_all
+from bncd.daemon.status.hops import TracedPath
+from bncd.daemon.status.tunnel_watch import Verdict
+from bncd.daemon.status.verdict import Fault, State
+from bncd.protocol.status import SubflowStatus
+from bncd.protocol.trace import Hop, HopState
+
+_REMARKS = {
+    HopState.UNTOLD: "no figures",
+    HopState.ONE_WAY: "one-way",
+    HopState.SILENT: "silent",
+    HopState.REFUSED: "tunnel refused",
+    HopState.ENDED: "no longer sent",
+    HopState.UNREACHED: "beyond the break",
+}
+
+
+class PlacedHop(NamedTuple):
+    hop: Hop
+    ends: tuple[str, str]
+    is_worst: bool
+
+
+def traces(paths: Sequence[TracedPath], started: Iterable[SubflowStatus] = ()) -> list[Report]:
+    return list(_traces(paths, {each.flow: each for each in started}))
+
+
+def _traces(paths: Sequence[TracedPath], subflows: Mapping[bytes, SubflowStatus]) -> Iterator[Report]:
+    names: Counter[str] = Counter()
+    for path in paths:
+        name = f"from {path.nodes[0]} to {path.nodes[-1]}"
+        if len(paths) > 1 and len(path.nodes) > 2:
+            name += f" by {path.nodes[1]}"
+        names[name] += 1
+        subflow = subflows.get(path.flow)
+        yield {
+            "name": name if names[name] == 1 else f"{name} ({names[name]})",
+            "path": subflow.name if subflow else None,
+            "hops_behind": path.here,
+            "in_use": not path.broken and (subflow is None or subflow.state == "active"),
+            "hops": _hops(path),
+        }
+
+
+def _hops(path: TracedPath) -> list[Report]:
+    worst = path.worst if len(path.hops) > 1 else path.broken
+    return [read_all(HOP, PlacedHop(hop, path.ends_of(hop), hop is worst)) for hop in path.hops]
+
+
+def _remark(hop: Hop) -> str:
+    remark = _REMARKS.get(hop.state, "short of CPU" if hop.is_short_of_cpu else "")
+    return remark if hop.silence is None else f"{remark} for {words.duration(hop.silence)}"
+
+
+def _is_up(hop: Hop) -> bool | None:
+    return False if hop.is_broken else True if hop.state is HopState.UP else None
+
+
+VERDICT: list[Figure[Verdict]] = [
+    Figure("text", lambda verdict: verdict.text),
+    Figure(
+        "state",
+        lambda verdict: verdict.state,
+        "bncd_tunnel_state",
+        "1 for the state that the verdict gives.",
+        label="state",
+        shape="choice",
+        choices=get_args(State),
+    ),
+    Figure(
+        "fault",
+        lambda verdict: verdict.fault,
+        "bncd_tunnel_fault",
+        "1 for what the verdict blames.",
+        label="fault",
+        shape="choice",
+        choices=get_args(Fault),
+    ),
+    Figure("ok", lambda verdict: verdict.is_ok),
+    Figure("seconds", lambda verdict: verdict.seconds),
+    Figure("offered_bytes_per_second", lambda verdict: verdict.offered),
+    Figure("arrived_bytes_per_second", lambda verdict: verdict.arrived),
+    Figure("delay_seconds", lambda verdict: verdict.delay),
+]
+
+HOP: list[Figure[PlacedHop]] = [
+    Figure("number", lambda placed: placed.hop.number),
+    Figure("from", lambda placed: placed.ends[0]),
+    Figure("to", lambda placed: placed.ends[1]),
+    Figure("state", lambda placed: placed.hop.state.name.lower()),
+    Figure("up", lambda placed: _is_up(placed.hop), "bncd_hop_up", "0 for the hop at which a path stops."),
+    Figure("broken", lambda placed: placed.hop.is_broken),
+    Figure("worst", lambda placed: placed.is_worst),
+    Figure("remark", lambda placed: _remark(placed.hop)),
+    Figure("early", lambda placed: placed.hop.is_early),
+    Figure(
+        "loss", lambda placed: placed.hop.loss, "bncd_hop_loss_ratio", "Share of packets that a hop loses."
+    ),
+    Figure("burst", lambda placed: placed.hop.burst),
+    Figure("rate_bytes_per_second", lambda placed: placed.hop.rate),
+    Figure(
+        "round_trip_seconds",
+        lambda placed: placed.hop.round_trip,
+        "bncd_hop_round_trip_seconds",
+        "Round trip of a hop.",
+    ),
+    Figure("queue_seconds", lambda placed: placed.hop.queue),
+    Figure("silent_seconds", lambda placed: placed.hop.silence),
+]

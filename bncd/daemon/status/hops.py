@@ -1,0 +1,115 @@
+"""Reads a trace: what its nodes are called, where it stops, and which hop is the worst."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+from bncd.daemon.status import causes, words
+from bncd.protocol.status import TunnelStatus
+from bncd.protocol.trace import Hop, HopState, Trace
+
+NOTABLE_LOSS = 0.02  # below it, delay tells hops apart better
+NOTABLE_EARLY_LOSS = 0.25  # above what a link is assumed to lose
+UNNAMED = "?"
+
+
+class TracedPath:
+    def __init__(self, trace: Trace) -> None:
+        self.flow, self.here, self.hops, self.destination = trace
+        self.nodes = _node_names(trace)  # hop n runs from node n - 1 to node n
+        self.broken = _nearest_break(trace)
+
+    @property
+    def has_lost_its_source(self) -> bool:
+        """The source has stopped or left, as `bncd send` does, which is no fault of the path."""
+        hop = self.broken
+        return (
+            hop is not None and hop.number <= self.here and (hop.number == 1 or hop.state is HopState.ENDED)
+        )
+
+    @property
+    def worst(self) -> Hop | None:
+        """The hop that is broken, or else loses most, or else takes longest."""
+        measured = [hop for hop in self.hops if hop.loss is not None]
+        if self.broken or not measured:
+            return self.broken
+        lossiest = max(measured, key=lambda hop: hop.loss or 0)
+        if (lossiest.loss or 0) >= NOTABLE_LOSS:
+            return lossiest
+        return max(measured, key=lambda hop: (hop.round_trip or 0) + (hop.queue or 0))
+
+    @property
+    def narrowest(self) -> Hop | None:
+        return min((hop for hop in self.hops if hop.rate), key=_carried, default=None)
+
+    def first(self, *states: HopState) -> Hop | None:
+        return next((hop for hop in self.hops[self.here :] if hop.state in states), None)
+
+    def ends_of(self, hop: Hop) -> tuple[str, str]:
+        return self.nodes[hop.number - 1], self.nodes[hop.number]
+
+    def place(self, hop: Hop) -> str:
+        return "hop {}, from {} to {}".format(hop.number, *self.ends_of(hop))
+
+    def where_it_stops(self) -> str:
+        """With the likely cause, as far as anything shows one. It follows "the path" in a sentence."""
+        hop = self.broken
+        if hop is None:
+            if untold := self.first(HopState.UNTOLD, HopState.UNREACHED):
+                return f"stops at or after {self.ends_of(untold)[0]}, which tells nothing of its hop"
+            return "brings no answer from the destination, though no hop is known to be broken"
+        near, far = self.ends_of(hop)
+        if hop.state is HopState.REFUSED:
+            cause = f"{far} answers but does not carry the tunnel; is it set up there under the same name?"
+        elif hop.trouble in causes.OF_SENDING:
+            cause = causes.OF_SENDING[hop.trouble].format(hop.far)
+        elif hop.number <= self.here:
+            cause = f"{near} is not heard; is it running, and is the link up?"
+        else:
+            cause = f"{far} does not answer; is it running with the same key, and is the link up?"
+        return f"stops at {self.place(hop)}: {cause}"
+
+    def describe(self, hop: Hop) -> str:
+        if hop.loss is None or not is_lossy(hop):
+            return self.place(hop)
+        return f"{self.place(hop)}, which loses {words.percent(hop.loss)} of its packets"
+
+
+def is_lossy(hop: Hop) -> bool:
+    return (hop.loss or 0) >= (NOTABLE_EARLY_LOSS if hop.is_early else NOTABLE_LOSS)
+
+
+def traced_paths(traces: list[Trace], tunnel: TunnelStatus) -> list[TracedPath]:
+    """The flows that a source has left behind count only while there is no other."""
+    down = {path.flow for path in tunnel.paths if path.state == "down"}
+    paths = [TracedPath(_cut_off(trace) if trace.flow in down else trace) for trace in traces]
+    return [path for path in paths if not path.has_lost_its_source] or paths[-1:]
+
+
+def _cut_off(trace: Trace) -> Trace:
+    """A node that tells nothing does not tell of a break either, so what came from beyond it may be old."""
+    untold = next((hop.number for hop in trace.hops if hop.state is HopState.UNTOLD), None)
+    if untold is None or any(hop.is_broken for hop in trace.hops):
+        return trace
+    return trace._replace(hops=(*trace.hops[:untold], *(hop.out_of_reach() for hop in trace.hops[untold:])))
+
+
+def _carried(hop: Hop) -> float:
+    return (hop.rate or 0) * (1 - (hop.loss or 0))
+
+
+def _nearest_break(trace: Trace) -> Hop | None:
+    """One ahead comes first."""
+    broken = [hop for hop in trace.hops if hop.is_broken]
+    return min(broken, key=lambda hop: (hop.number <= trace.here, hop.number), default=None)
+
+
+def _node_names(trace: Trace) -> list[str]:
+    """Each node's name for itself. Where several share one, as new hosts often do, their addresses."""
+    own = [*(hop.near for hop in trace.hops), trace.destination.near if trace.destination else ""]
+    addresses = ["", *(hop.far for hop in trace.hops)]
+    uses = Counter(own)
+    return [
+        (address or name if uses[name] > 1 else name or address) or UNNAMED
+        for name, address in zip(own, addresses, strict=True)
+    ]

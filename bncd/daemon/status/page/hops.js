@@ -1,0 +1,53 @@
+"use strict";
+
+// Each path of a tunnel, with a row for each hop.
+
+const HOP_COLUMNS = {
+  Loss: (hop) => (hop.early && hop.loss !== null ? "~" : "") + percent(hop.loss),
+  Burst: (hop) => (hop.burst === null ? NONE : hop.burst.toFixed(1)),
+  Rate: (hop) => byteRate(hop.rate_bytes_per_second),
+  "Round trip": (hop) => millis(hop.round_trip_seconds),
+  Queue: (hop) => (hop.queue_seconds === null ? NONE : `${Math.round(hop.queue_seconds * 1000)} ms`),
+};
+
+function hopRow(hop) {
+  const cell = (className, ...children) => element("td", className, ...children);
+  const tone = hop.broken ? "bad" : hop.worst ? "poor" : "";
+  const mark = hop.broken ? "stops here" : hop.worst ? "worst" : "";
+  const name = cell("name", `${hop.from} → ${hop.to} `, mark && element("span", `pill ${tone}`, mark));
+  if (hop.loss !== null && hop.remark) name.append(" ", element("span", "pill", hop.remark));
+  const figures = Object.entries(HOP_COLUMNS).map(([title, read]) => {
+    const figure = cell("figure", read(hop));
+    figure.dataset.title = title;
+    return figure;
+  });
+  const remark = cell("remark", hop.remark);
+  remark.colSpan = figures.length;
+  const hasFigures = hop.loss !== null || !hop.remark;
+  return element("tr", tone, cell("number", hop.number), name, ...(hasFigures ? figures : [remark]));
+}
+
+function hopTable(trace) {
+  const titles = ["Hop", "", ...Object.keys(HOP_COLUMNS)].map((title) => element("th", "", title));
+  const head = element("thead", "", element("tr", "", ...titles));
+  return element("table", "hops", head, element("tbody", "", ...trace.hops.map(hopRow)));
+}
+
+function describeUse({ state, share_ratio: share, metered }) {
+  return [state === "active" ? `carries ${Math.round(share * 100)}%` : state, ...(metered ? ["metered"] : [])].join(", ");
+}
+
+function pathCard(tunnel, trace) {
+  const path = tunnel.paths.length > 1 && tunnel.paths.find(({ name }) => name === trace.path);
+  const use = path ? element("span", "aside", describeUse(path)) : "";
+  const title = element("div", "title", element("h3", "", tunnel.name), element("span", "note", trace.name), use);
+  const isEarly = trace.hops.some((hop) => hop.early && hop.loss !== null);
+  const note = isEarly ? element("p", "note", "~ Few packets have crossed, so this loss is partly assumed.") : "";
+  return element("article", "card", title, hopTable(trace), note);
+}
+
+function drawPaths(tunnels) {
+  const cards = tunnels.flatMap((tunnel) => tunnel.traces.map((trace) => pathCard(tunnel, trace)));
+  byId("paths").replaceChildren(...cards);
+  byId("paths-part").hidden = cards.length === 0;
+}

@@ -1,0 +1,83 @@
+"use strict";
+
+// The node's last hour, as /history tells it.
+
+const TONES = {
+  delivering: "good",
+  relaying: "good",
+  idle: "calm",
+  unconfirmed: "unsure",
+  starting: "unsure",
+  waiting: "poor",
+  degraded: "poor",
+  failing: "bad",
+};
+const EVENTS_SHOWN = 8;
+const SPELLS_NAMED = 3;
+
+class Past {
+  constructor(history) {
+    Object.assign(this, history);
+    this.fetchedAt = Date.now();
+  }
+
+  series(kind, name, key) {
+    return Object.hasOwn(this[kind], name) ? (this[kind][name][key] ?? []) : [];
+  }
+
+  // The stretches in which a tunnel had one state, each with its first and last moment in seconds ago.
+  spells(tunnel) {
+    const places = this.series("tunnels", tunnel, "state");
+    const spells = [];
+    places.forEach((place, step) => {
+      const until = (places.length - 1 - step) * this.step_seconds;
+      if (step > 0 && place === places[step - 1]) spells.at(-1).until = until;
+      else spells.push({ state: this.states[place], from: until + this.step_seconds, until });
+    });
+    return spells.filter(({ state }) => state);
+  }
+}
+
+function drawTimeline(box, scale, spells) {
+  const span = Math.max(SHORTEST_SPAN_SECONDS, spells[0]?.from ?? 0);
+  const stretches = spells.map(({ state, from, until }) => {
+    const stretch = element("i", TONES[state]);
+    stretch.style.right = `${(100 * until) / span}%`;
+    stretch.style.width = `${(100 * (from - until)) / span}%`;
+    stretch.title = `${state} for ${duration(from - until)}, from ${duration(from)} ago`;
+    return stretch;
+  });
+  box.replaceChildren(...stretches);
+  const marks = [1, 2 / 3, 1 / 3].map((share) => `${duration(Math.round(share * span))} ago`);
+  scale.replaceChildren(...[...marks, "now"].map((mark) => element("span", "", mark)));
+}
+
+// The outages that are over, the latest first.
+function describeOutages(spells) {
+  const outages = spells.filter(({ state, until }) => state === "failing" && until > 0).reverse();
+  const named = outages
+    .slice(0, SPELLS_NAMED)
+    .map(({ from, until }) => `${duration(from)} ago for about ${duration(from - until)}`);
+  const more = outages.length > SPELLS_NAMED ? `; and ${outages.length - SPELLS_NAMED} more` : "";
+  return outages.length ? `Earlier ${outages.length > 1 ? "outages" : "outage"}: ${named.join("; ")}${more}.` : "";
+}
+
+function drawEvents(past, showsAll) {
+  const now = past.uptime_seconds + (Date.now() - past.fetchedAt) / 1000;
+  const latestFirst = [...past.events].reverse();
+  // Where only a few fit, the verdicts come before the other lines.
+  const verdictsFirst = [...latestFirst].sort((one, other) => other.is_verdict - one.is_verdict);
+  const chosen = new Set(showsAll ? latestFirst : verdictsFirst.slice(0, EVENTS_SHOWN));
+  const rows = latestFirst.filter((event) => chosen.has(event)).map((event) => eventRow(event, now));
+  byId("events").replaceChildren(...rows);
+  byId("more-events").hidden = latestFirst.length <= EVENTS_SHOWN;
+  byId("more-events").textContent = showsAll ? "Show fewer" : `Show all ${latestFirst.length}`;
+  byId("no-events").hidden = latestFirst.length > 0;
+}
+
+function eventRow({ seconds, first_seconds: first, times, level, text }, now) {
+  const clock = new Date(Date.now() - (now - seconds) * 1000).toLocaleTimeString([], { hourCycle: "h23" });
+  const when = element("time", "", `${duration(Math.max(0, now - seconds))} ago`, element("small", "", clock));
+  const again = times > 1 ? element("small", "", `${times} times in ${duration(seconds - first)}`) : "";
+  return element("li", level === "info" ? "" : "warning", when, element("p", "", text, again));
+}

@@ -1,0 +1,108 @@
+"""What a tunnel has lately carried, worked out from its counters."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from operator import sub
+from typing import NamedTuple
+
+from bncd.protocol.status import AnswerStatus, TunnelStatus
+
+WINDOW_SECONDS = 5.0
+LATE_COUNTS = 3  # reviews with arrivals, in which what an outage lost may still be counted
+
+
+class Tally(NamedTuple):
+    """Of the data that goes from the source to the destination, and not of the replies."""
+
+    seconds: float = 0.0
+    offered: float = 0
+    offered_bytes: float = 0
+    shed: float = 0
+    arrived: float = 0  # at a relay, rows
+    arrived_bytes: float = 0
+    lost: float = 0
+    delay_seconds: float = 0.0  # of all that arrived
+    confirmed: float = 0  # at a destination, of what it has sent itself
+
+    @property
+    def shed_share(self) -> float:
+        return self.shed / (self.arrived + self.shed + self.lost or 1)
+
+    @property
+    def lost_share(self) -> float:
+        return self.lost / (self.arrived + self.shed + self.lost or 1)
+
+    def per_second(self, amount: float) -> float:
+        return amount / self.seconds if self.seconds else 0.0
+
+
+class Traffic:
+    def __init__(self, now: float) -> None:
+        self.recent = Tally()  # within the window
+        self.offered: float | None = None  # bytes a second, where this node can know; so is the next
+        self.arrived: float | None = None
+        self.delay: float | None = None
+        self.offered_at = -math.inf
+        self.unanswered_since = (
+            math.inf
+        )  # the destination answers, and has got nothing that was offered since
+        self._datagram_bytes = 0.0
+        self._late_counts = 0
+        self._tallies = deque([Tally(now)])
+
+    def count(self, tunnel: TunnelStatus, now: float) -> None:
+        tallies, latest = self._tallies, _tally(tunnel, now)
+        if latest.offered > tallies[-1].offered:
+            self.offered_at, self.unanswered_since = now, min(self.unanswered_since, now)
+        if latest.arrived > tallies[-1].arrived or (tunnel.answers and not tunnel.answers.is_up):
+            self.unanswered_since = math.inf
+        if self._late_counts:
+            self._late_counts -= latest.arrived > tallies[-1].arrived
+            tallies = self._tallies = deque(
+                each._replace(shed=latest.shed, lost=latest.lost) for each in tallies
+            )
+        tallies.append(latest)
+        while now - tallies[1].seconds >= WINDOW_SECONDS:
+            tallies.popleft()
+        self.recent = Tally(*(max(0, change) for change in map(sub, latest, tallies[0])))
+        if tunnel.role == "destination":
+            self.arrived = self.recent.per_second(self.recent.arrived_bytes)
+            self.delay = self.recent.delay_seconds / self.recent.arrived if self.recent.arrived else None
+        else:
+            self._take_answers(tunnel.answers)
+
+    def start_afresh(self, *, is_explained: bool) -> None:
+        """Nothing arrives now, which is not to be held against the traffic that follows."""
+        self._tallies, self._late_counts = deque([self._tallies[-1]]), LATE_COUNTS
+        if is_explained:
+            self.unanswered_since = math.inf
+
+    def _take_answers(self, answers: AnswerStatus | None) -> None:
+        """A destination confirms datagrams, so their bytes are reckoned from those that were offered."""
+        recent, is_up = self.recent, answers.is_up if answers else None
+        if recent.offered:
+            self._datagram_bytes = recent.offered_bytes / recent.offered
+        self.offered = recent.per_second(recent.offered_bytes) if answers else None
+        confirmed = recent.per_second(recent.arrived * self._datagram_bytes)
+        self.arrived = None if is_up is None else confirmed if is_up else 0.0
+        self.delay = answers.delay_seconds if answers and self.arrived else None
+
+
+def _tally(tunnel: TunnelStatus, now: float) -> Tally:
+    counters = tunnel.counters
+    if tunnel.role == "source":
+        offered = counters.accepted, counters.accepted_bytes, counters.shed
+        return Tally(now, *offered, arrived=counters.confirmed, lost=counters.given_up)
+    if tunnel.role == "relay":
+        return Tally(now, arrived=sum(rank * count for rank, count in enumerate(counters.batches_by_rank)))
+    return Tally(
+        now,
+        offered_bytes=counters.accepted_bytes,
+        confirmed=counters.confirmed,
+        arrived=counters.delivered,
+        arrived_bytes=counters.delivered_bytes,
+        lost=counters.lost,
+        delay_seconds=counters.delays.seconds,
+    )

@@ -1,0 +1,24 @@
+"""Figures as the verdicts and the commands spell them."""
+
+from __future__ import annotations
+
+
+def duration(seconds: float) -> str:
+    for unit, scale in (("d", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * scale:
+            return f"{int(seconds / scale)} {unit}"
+    return f"{int(seconds)} s"
+
+
+def delay(seconds: float) -> str:
+    if seconds >= 1:
+        return f"{round(seconds, 1):g} s"
+    return f"{seconds * 1000:.{0 if seconds >= 0.01 else 1}f} ms"
+
+
+def percent(share: float) -> str:
+    return f"{share:.{0 if share >= 0.095 else 1}%}"
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,g} {noun}{'' if count == 1 else 's'}"

@@ -1,0 +1,130 @@
+"""One flow's whole path as this node sees it: what its neighbours tell, joined by its own hops."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from bncd.protocol import wire
+from bncd.protocol.flow.inflow import Inflow
+from bncd.protocol.flow.outflow import Outflow
+from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.link.link import Link
+from bncd.protocol.trace import Hop, HopState, HostFacts, Trace
+from bncd.protocol.tracing.neighbour import Branch, Neighbour
+from bncd.protocol.tracing.own_hops import incoming, outgoing, patience
+from bncd.protocol.wire import HOPS_AHEAD, HOPS_BEHIND, HopNews
+
+
+class Passage(NamedTuple):
+    """How a flow touches this node."""
+
+    tunnel: Tunnel
+    inflow: Inflow | None
+    outflows: Sequence[Outflow]
+    ends_here: bool  # a node of a tree may deliver it, and pass it on too
+
+
+class Station:
+    def __init__(self, flow: bytes) -> None:
+        """It needs a passage to follow before anything else."""
+        self._flow = flow
+        # Under the name of a reply, a frame finds its way back through relays of the first release.
+        self._answer = wire.epoch_of(flow) + wire.new_epoch(hashlib.sha256(flow).digest())
+        self._inflow: Inflow | None = None
+        self._previous: Neighbour | None = None
+        self._next: dict[Outflow, Neighbour] = {}
+        self._expectant_since: dict[Outflow, float] = {}  # for which a path report has been able to come
+
+    def follow(self, passage: Passage) -> None:
+        """What was heard over a link that the flow has left is forgotten."""
+        self.tunnel, inflow, outflows, self._ends_here = passage
+        self._inflow = inflow
+        if inflow and not (self._previous and self._previous.link is inflow.link):
+            self._previous = Neighbour(inflow.link, HOPS_AHEAD, self._answer)
+        kept = {outflow: each for outflow, each in self._next.items() if each.link is outflow.link}
+        self._next = {
+            each: kept.get(each) or Neighbour(each.link, HOPS_BEHIND, self._flow) for each in outflows
+        }
+        self._expectant_since = {each: since for each, since in self._expectant_since.items() if each in kept}
+
+    def hear(self, kind: int, link: Link, news: HopNews, now: float) -> None:
+        for neighbour in self._next.values() if kind == HOPS_AHEAD else [self._previous]:
+            if neighbour and neighbour.link is link:
+                neighbour.hear(news, now)
+
+    def tell(self, facts: HostFacts, flows_on: Mapping[Link, int], now: float) -> None:
+        """A frame goes only where a node that reads it will take it, so that no released end gets one."""
+        behind, onward = self._behind(facts, now), list(self._onward(facts, now))
+        for outflow, neighbour in self._next.items():
+            own = next(branch[0] for each, branch in onward if each is outflow)
+            if own.state is not HopState.SILENT and (neighbour.reads_hops or neighbour.is_heard(now)):
+                neighbour.tell([(*behind, own)], outflow.hops, flows_on[outflow.link], now)
+        if self._previous and self._is_heard_behind(self._previous, now):
+            branches = [*self._ending_here(facts), *(branch for _, branch in onward)]
+            self._previous.tell(branches, 0, flows_on[self._previous.link], now)
+
+    def traces(self, facts: HostFacts, now: float) -> list[Trace]:
+        behind = self._behind(facts, now)
+        return [self._trace(behind + branch, 0) for branch in self._ending_here(facts)] + [
+            self._trace(behind + branch, each.hops + each.path(now).hops if each.estimate.is_reported else 0)
+            for each, branch in self._onward(facts, now)
+        ]
+
+    @property
+    def _here(self) -> int:
+        return self._inflow.hops if self._inflow else 0
+
+    def _is_heard_behind(self, previous: Neighbour, now: float) -> bool:
+        """A source that probes reads hops too, whatever relays lie between."""
+        has_way_back = previous.link.estimate.has_feedback and previous.link.liveness.is_up(now)
+        return has_way_back and (previous.reads_hops or bool(self._inflow and self._inflow.probe))
+
+    def _is_announced(self, now: float) -> bool:
+        return self._inflow is None or now - self._inflow.heard_at <= patience(self._inflow.link)
+
+    def _ending_here(self, facts: HostFacts) -> list[Branch]:
+        trouble = facts.delivery_troubles.get(self.tunnel.name, "")
+        return [(Hop(self._here + 1, HopState.DESTINATION, facts.name, trouble=trouble),)] * self._ends_here
+
+    def _behind(self, facts: HostFacts, now: float) -> Branch:
+        if not (self._inflow and self._previous):
+            return ()
+        told = {hop.number: hop for hop in self._previous.branches(now)[0] if hop.number <= self._here}
+        own = incoming(self._inflow, told.pop(self._here, None), facts, now)
+        if not self._is_announced(now) and not any(hop.is_broken for hop in (*told.values(), own)):
+            own = own.out_of_reach()._replace(state=HopState.ENDED, silence=now - self._inflow.heard_at)
+        return *(hop.out_of_reach() if own.is_broken else hop for hop in told.values()), own
+
+    def _onward(self, facts: HostFacts, now: float) -> Iterator[tuple[Outflow, Branch]]:
+        for outflow, neighbour in self._next.items():
+            own = self._unless_refused(outflow, outgoing(outflow, facts, now), now)
+            for branch in neighbour.branches(now):
+                beyond = [hop for hop in branch if hop.number > own.number]
+                yield outflow, (own, *(hop.out_of_reach() if own.is_broken else hop for hop in beyond))
+
+    def _unless_refused(self, outflow: Outflow, hop: Hop, now: float) -> Hop:
+        """A node that carries a flow answers each beacon with a path report, in every release."""
+        if hop.state is not HopState.UP or not self._is_announced(now):
+            self._expectant_since.pop(outflow, None)
+            return hop
+        waited = now - max(self._expectant_since.setdefault(outflow, now), outflow.estimate.reported_at)
+        return (
+            hop._replace(state=HopState.REFUSED, silence=waited) if waited > patience(outflow.link) else hop
+        )
+
+    def _trace(self, told: Branch, reported_hops: float) -> Trace:
+        """With a blank for each hop that has told nothing."""
+        destination = next((hop for hop in told if hop.state is HopState.DESTINATION), None)
+        known = {hop.number: hop for hop in told if hop.state is not HopState.DESTINATION}
+        count = destination.number - 1 if destination else max([int(reported_hops), *known])
+        first_break = min(
+            (hop.number for hop in told if hop.is_broken and hop.number > self._here), default=math.inf
+        )
+        hops = tuple(
+            known.get(number) or Hop(number, HopState.UNREACHED if number > first_break else HopState.UNTOLD)
+            for number in range(1, count + 1)
+        )
+        return Trace(self._flow, self._here, hops, destination)

@@ -1,0 +1,82 @@
+"""Keeps a station for each flow that starts, passes or ends here. It changes nothing in the flows."""
+
+from __future__ import annotations
+
+from collections import Counter, deque
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+from bncd.protocol import wire
+from bncd.protocol.flow.relay import Relay
+from bncd.protocol.flows import Flows
+from bncd.protocol.link.link import Link
+from bncd.protocol.pinning import NOWHERE
+from bncd.protocol.stream.destination import Destination
+from bncd.protocol.stream.junction import Junction
+from bncd.protocol.trace import HostFacts, Trace
+from bncd.protocol.tracing.station import Passage, Station
+from bncd.protocol.wire import HOPS_AHEAD, HopNews
+
+REVIEWS_PER_ROUND = 5  # each looks at a part of the stations, so that many flows do not hold up the pacer
+MOST_TRACED = 32  # flows of one tunnel, or in transit, whose paths the status shows
+
+
+class Tracer:
+    def __init__(self, flows: Flows) -> None:
+        self._flows = flows
+        self._facts = HostFacts("", {}, {})
+        self._stations: dict[bytes, Station] = {}  # by epoch
+        self._flows_on: Counter[Link] = Counter()
+        self._turns: deque[list[Station]] = deque()
+
+    def observe(self, facts: HostFacts) -> None:
+        self._facts = facts
+
+    def on_frame(self, link: Link, kind: int, body: bytes, now: float) -> None:
+        """Raises MalformedError. News of a flow that is not yet known here is asked for again later."""
+        flow, _, content = wire.unpack_routed(body)
+        news = HopNews.unpack(content)
+        if station := self._stations.get(wire.parent_of(flow) if kind == HOPS_AHEAD else wire.epoch_of(flow)):
+            station.hear(kind, link, news, now)
+
+    def review(self, now: float) -> None:
+        """Called about ten times a second."""
+        if not self._turns:
+            self._list_stations()
+            stations = list(self._stations.values())
+            self._turns.extend(stations[turn::REVIEWS_PER_ROUND] for turn in range(REVIEWS_PER_ROUND))
+        for station in self._turns.popleft():
+            station.tell(self._facts, self._flows_on, now)
+
+    def traces(self, tunnel: str, now: float) -> list[Trace]:
+        """Of a tunnel that this node's settings name."""
+        stations = (each for each in self._stations.values() if each.tunnel.name == tunnel)
+        return self._traces((each for each in stations if not each.tunnel.is_transit), now)
+
+    def transit(self, now: float) -> list[Trace]:
+        """Of the flows that this member relays for others."""
+        return self._traces((each for each in self._stations.values() if each.tunnel.is_transit), now)
+
+    def _traces(self, stations: Iterable[Station], now: float) -> list[Trace]:
+        return [trace for each in islice(stations, MOST_TRACED) for trace in each.traces(self._facts, now)]
+
+    def _list_stations(self) -> None:
+        earlier, self._stations, self._flows_on = self._stations, {}, Counter()
+        for flow, passage in self._passages():
+            if wire.is_reply(flow):  # it retraces a path that is known
+                continue
+            station = self._stations[wire.epoch_of(flow)] = earlier.get(wire.epoch_of(flow)) or Station(flow)
+            station.follow(passage)
+            self._flows_on.update(each.link for each in (passage.inflow, *passage.outflows) if each)
+
+    def _passages(self) -> Iterator[tuple[bytes, Passage]]:
+        for inflow in self._flows.listed:
+            outflows = inflow.fan.outflows if isinstance(inflow, Relay) else []
+            yield (
+                inflow.flow,
+                Passage(inflow.tunnel, inflow, outflows, isinstance(inflow, Destination | Junction)),
+            )
+        for source in self._flows.streams.sources:
+            for subflow in source.subflows.values():
+                if subflow.fan.lead.link.name != NOWHERE:
+                    yield subflow.fan.flow, Passage(source.tunnel, None, subflow.fan.outflows, False)

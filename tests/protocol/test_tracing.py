@@ -1,0 +1,216 @@
+"""Every node of a path knows each of its hops."""
+
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bncd.channel import Channel
+from bncd.lab.chain import TUNNEL, Chain
+from bncd.lab.graph import Graph
+from bncd.lab.wire import WireModel
+from bncd.protocol import wire
+from bncd.protocol.config import Ending, TunnelConfig
+from bncd.protocol.stream.answers import Answers
+from bncd.protocol.trace import Hop, HopState, HostFacts
+from bncd.protocol.tracing.neighbour import Neighbour
+from tests.protocol.rig import CLEAN, HARSH, RATE, drops, frames_of, offer, started
+
+UP, SILENT, UNTOLD, UNREACHED = HopState.UP, HopState.SILENT, HopState.UNTOLD, HopState.UNREACHED
+
+
+def introduce(host, **troubles):
+    host.node.tracer.observe(HostFacts(f"roof-{host.name}", {}, troubles))
+
+
+def named(*arguments, **settings):
+    chain = started(*arguments, **settings)
+    for host in chain.line:
+        introduce(host)
+    return chain
+
+
+def trace_at(chain, place):
+    return chain.line[place].node.tracer.traces(TUNNEL, chain.now)[-1]
+
+
+def states_at(chain, place):
+    return [hop.state for hop in trace_at(chain, place).hops]
+
+
+def as_released(monkeypatch, host):
+    """It tells nothing, and treats the others' news as any end-to-end frame that it does not know."""
+    reads_hops = Neighbour.reads_hops.fget
+    others_only = property(lambda self: self.link.route.remote[0] != host.name and reads_hops(self))
+    monkeypatch.setattr(Neighbour, "reads_hops", others_only)
+    host.node.tracer.review = lambda now: None
+    host.node.tracer.on_frame = host.node._dispatcher._on_routed
+
+
+def news_on(way):
+    """The sizes of the news that crosses from now on."""
+    sizes = []
+    kinds = wire.HOPS_AHEAD, wire.HOPS_BEHIND
+    way.tap = lambda packet: sizes.extend(len(body) for kind, body in frames_of(packet) if kind in kinds)
+    return sizes
+
+
+def test_both_ends_and_a_relay_know_which_hop_loses():
+    chain = named(hops=4)
+    chain.forward[2].change(channel=Channel.independent(0.8))
+    offer(chain, 0.05, 10)
+    chain.run(10)
+    for place in (0, 1, 4):
+        trace = trace_at(chain, place)
+        assert (trace.here, trace.destination.near) == (place, "roof-n4")
+        assert [(hop.near, hop.far) for hop in trace.hops] == [(f"roof-n{n}", f"n{n + 1}") for n in range(4)]
+        assert [hop.loss for hop in trace.hops] == pytest.approx([0, 0, 0.8, 0], abs=0.07)
+        assert trace.hops[2].burst == pytest.approx(5, rel=0.35)
+        assert all(0.01 <= hop.round_trip < 0.03 and 0 < hop.rate <= RATE for hop in trace.hops)
+
+
+@pytest.mark.parametrize(("seed", "load"), [(1, 0), (2, 0.002)])
+def test_a_dead_node_is_placed_from_both_sides_across_harsh_hops_and_so_is_its_return(seed, load):
+    chain = named(HARSH, hops=5, seed=seed)
+    if load:
+        offer(chain, load, 40)
+    chain.run(12)
+    chain.line[3].kill()
+    chain.run(9)
+    ahead, behind = trace_at(chain, 0), trace_at(chain, 5)
+    assert states_at(chain, 0) == [UP, UP, SILENT, UNREACHED, UNREACHED]
+    assert states_at(chain, 5) == [UNREACHED, UNREACHED, UNREACHED, SILENT, UP]
+    assert ahead.hops[3] == Hop(4, UNREACHED, "roof-n3", "n4")
+    assert [ahead.hops[2].silence, behind.hops[3].silence] == pytest.approx([9, 9], abs=2.5)
+
+    chain.line[3].start()
+    chain.run(12)
+    assert states_at(chain, 0) == states_at(chain, 5) == [UP] * 5
+
+
+def test_the_place_of_a_break_is_kept_while_the_relays_beyond_it_forget_the_flow():
+    chain = named(hops=4)
+    chain.run(3)
+    chain.line[1].kill()
+    for _ in range(8):
+        chain.run(8)
+        assert [hop.number for hop in trace_at(chain, 4).hops if hop.is_broken][:1] == [2]
+
+
+def test_a_node_that_answers_but_lacks_the_tunnel_is_told_from_a_silent_one():
+    chain = named(hops=3)
+    relay = chain.line[2]
+    relay.reconfigure(replace(relay.config, tunnels={"other": relay.config.tunnels[TUNNEL]}))
+    chain.run(6)
+    assert states_at(chain, 0)[:2] == [UP, HopState.REFUSED]
+
+
+def test_the_source_learns_that_the_application_has_died_and_that_it_is_back():
+    chain = named(HARSH, hops=3)
+    chain.run(10)
+    for trouble in ("refused", ""):
+        introduce(chain.line[3], **{TUNNEL: trouble})
+        chain.run(5)
+        assert trace_at(chain, 0).destination.trouble == trouble
+
+
+def test_a_released_relay_is_a_hop_without_figures_and_hides_none_beyond_it(monkeypatch):
+    chain = named(hops=4)
+    as_released(monkeypatch, chain.line[1])
+    chain.line[0].start()
+    chain.run(8)
+    assert states_at(chain, 0) == states_at(chain, 4) == [UP, UNTOLD, UP, UP]
+    chain.line[3].kill()
+    chain.run(6)
+    assert states_at(chain, 0) == [UP, UNTOLD, SILENT, UNREACHED]
+
+
+def test_a_released_destination_is_sent_no_news(monkeypatch):
+    chain = named(hops=2)
+    as_released(monkeypatch, chain.line[2])
+    chain.line[1].start()
+    news = news_on(chain.forward[1])
+    chain.run(20)
+    assert news == []
+    assert states_at(chain, 0) == [UP, UP]
+
+
+def test_a_released_source_is_sent_no_news_even_through_a_released_relay(monkeypatch):
+    monkeypatch.setattr(Answers, "probe", lambda *_, **__: None)
+    chain = Chain(WireModel(CLEAN, RATE, 0.005), hops=3)
+    news = news_on(chain.back[1])
+    chain.start()
+    for host in chain.line[:2]:
+        as_released(monkeypatch, host)
+    chain.run(10)
+    assert news == []
+    assert states_at(chain, 3) == [UNTOLD, UNTOLD, UP]
+
+
+def test_a_tree_has_a_path_to_each_destination_and_its_relays_know_theirs():
+    screen = {TUNNEL: TunnelConfig(ending=Ending())}
+    tunnels = {
+        "a": {TUNNEL: TunnelConfig(to=("c", "d", "e"), starts=True)},
+        "c": screen,
+        "d": screen,
+        "e": screen,
+    }
+    graph = Graph(dict.fromkeys(["ab", "bc", "cd", "be"], WireModel(CLEAN, RATE, 0.005)), tunnels=tunnels)
+    graph.start()
+    for name, host in graph.hosts.items():
+        host.node.tracer.observe(HostFacts(name, {}, {}))
+    graph.run(8)
+    source, relay = (graph.hosts[name].node.tracer for name in "ab")
+    for traces in (source.traces(TUNNEL, graph.now), relay.transit(graph.now)):
+        ways = ["".join(hop.near for hop in (*trace.hops, trace.destination)) for trace in traces]
+        assert sorted(ways) == ["abc", "abcd", "abe"]
+
+
+def test_a_one_way_hop_is_measured_where_it_ends():
+    chain = named(Channel.independent(0.3), hops=1, link={"feedback": False})
+    offer(chain, 0.2, 5)
+    chain.run(5)
+    (sent,), (received,) = trace_at(chain, 0).hops[:1], trace_at(chain, 1).hops
+    assert (sent.state, sent.loss, received.state) == (HopState.ONE_WAY, None, HopState.ONE_WAY)
+    assert received.loss == pytest.approx(0.3, abs=0.05)
+
+
+def test_an_idle_path_costs_each_link_a_few_bytes_a_second():
+    chain = named(hops=4)
+    chain.run(30)
+    news = [news_on(way) for way in (chain.back[0], chain.forward[-1])]
+    chain.run(60)
+    assert all(0 < sum(sizes) / 60 < 15 for sizes in news)
+    assert not any(drops(host).keys() - {"unproven"} for host in chain.line)
+
+
+def test_a_path_too_long_for_the_mtu_keeps_its_break_and_its_worst_hop():
+    hops = [Hop(number, UP, f"roof-{number}", f"10.0.0.{number}:4256", loss=0.0) for number in range(1, 32)]
+    hops[20], hops[30] = hops[20]._replace(loss=0.5), hops[30]._replace(state=SILENT)
+    packed = wire.HopNews(0, False, 0, 1, 50, tuple(hops)).pack(180)
+    assert len(packed) <= 180
+    assert {hops[20], hops[30]} < set(wire.HopNews.unpack(packed).hops)
+
+
+def test_a_name_cannot_write_a_line_in_another_nodes_log():
+    packed = wire.HopNews(0, False, 0, 1, 50, (Hop(1, UP, "é\n\x1b[31m"),)).pack(200)
+    assert wire.HopNews.unpack(packed).hops[0].near == "é??[31m"
+
+
+@given(st.data())
+def test_damaged_news_is_refused_or_has_sound_figures(data):
+    hops = (
+        Hop(1, UP, "a", "b", "", False, False, 0.1, 2, 1e6, 0.01, 0, None),
+        Hop(2, HopState.DESTINATION, "b"),
+    )
+    packed = bytearray(wire.HopNews(0, False, 0, 1, 50, hops).pack(200))
+    for place, value in data.draw(
+        st.dictionaries(st.integers(0, len(packed) - 1), st.integers(0, 255))
+    ).items():
+        packed[place] = value
+    try:
+        news = wire.HopNews.unpack(bytes(packed[: data.draw(st.integers(0, len(packed)))]))
+    except wire.MalformedError:
+        return
+    assert all(figure is None or 0 <= figure < 1e39 for hop in news.hops for figure in hop[-6:])
