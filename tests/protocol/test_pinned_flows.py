@@ -1,6 +1,7 @@
 """Streams that go through a mesh by name."""
 
 from dataclasses import replace
+from random import Random
 
 import pytest
 
@@ -8,7 +9,8 @@ from bncd.lab.chain import TUNNEL, Traffic
 from bncd.lab.graph import Graph
 from bncd.protocol import wire as frames
 from bncd.protocol.config import MAX_HOPS, Ending, TunnelConfig
-from tests.protocol.rig import CLEAN, HARSH, SIZE, assert_intact, change_tunnel, logged
+from tests.protocol.keylog import rewritten
+from tests.protocol.rig import CLEAN, HARSH, SIZE, assert_intact, change_tunnel, drops, logged
 from tests.protocol.ways import FOUND, MBIT, longest_gap, wire
 
 ENDING = {TUNNEL: TunnelConfig(ending=Ending())}
@@ -143,3 +145,24 @@ def test_a_tree_is_split_as_it_was_packed_and_a_broken_one_is_refused():
     for broken in (*(tree[:cut] for cut in range(len(tree))), frames.pack_tree(["n" * (MAX_HOPS + 1)])):
         with pytest.raises(frames.MalformedError):
             frames.split_tree(broken)
+
+
+def test_damaged_pins_probes_and_answers_stop_no_member():
+    graph = mesh(dict.fromkeys(("ab", "bx", "xz", "az"), wire(channel=CLEAN)), "xz")
+    rng = Random(1)
+
+    def damage(packet):
+        parts = []
+        for kind, body in frames.split_frames(packet):
+            if kind in (frames.PIN, frames.PROBE, frames.ACK) and rng.random() < 0.5:
+                at = rng.randrange(len(body))
+                body = body[:at] + rng.choice([b"", rng.randbytes(1) + body[at + 1 :]])
+            parts.append(frames.frame(kind, body))
+        return b"".join(parts)
+
+    for way in graph.ways.values():
+        way.tamper = lambda packet: [(0, rewritten(packet, damage))]
+    screens = feed(graph, "xz", 0.05, 40)
+    graph.run(42)
+    assert sum(drops(host).get("malformed", 0) for host in graph.hosts.values()) > 20
+    assert all(screen.corrupt == 0 for screen in screens)

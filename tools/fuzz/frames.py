@@ -9,7 +9,7 @@ from bncd.protocol import wire
 from tests.protocol.keylog import cipher_of
 from tools.fuzz.network import KEY, Network, damage
 
-KINDS = [*range(wire.STAMPED_DATA + 2), wire.PROBE, wire.ACK, 0xFF]
+KINDS = [*range(wire.STAMPED_DATA + 2), wire.PIN, wire.PROBE, wire.ACK, 0xFF]
 # Most packets pass, so that data flows and the forged ones meet nodes that are busy.
 ACTIONS = ["pass"] * 44 + ["drop"] * 8 + ["rewrite"] * 11 + ["renumber"]
 

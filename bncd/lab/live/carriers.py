@@ -15,7 +15,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from bncd.lab.live.emulator import LOOPBACK
 from bncd.lab.live.processes import ChainError
 
-BNCD = [sys.executable, "-m", "bncd"]
+BNCD = [sys.executable, "-P", "-m", "bncd"]  # not the package of the folder that it is run in
 HEALTH_TIMEOUT = 0.2  # the emulator stands still while we wait for an answer
 METRICS_TIMEOUT = 10.0  # they are read when the traffic is over
 

@@ -48,7 +48,9 @@ class Dealer:
     def rank(self, subflows: list[Subflow], terms: Terms, latency: float, now: float) -> None:
         best = self.usable[0] if self.usable and self.usable[0] in subflows else subflows[0]
         self._may_interfere = terms.most_paths > 1 and any(each.path.hops > 1 for each in subflows)
-        steady_first = sorted(_living(subflows, now), key=lambda each: each.health.is_shaky(now))
+        steady_first = sorted(
+            _living(subflows, now), key=lambda each: (each.shown_delay > latency, each.health.is_shaky(now))
+        )
         usable = steady_first[: terms.most_paths] or [best]
         if not terms.is_ranked:
             usable.sort(
