@@ -41,6 +41,11 @@ def cabled(site, members, loss=20):
     return hosts
 
 
+def await_start(hosts):
+    for host in hosts:
+        host.logs("listening for peers")
+
+
 def ping_all(pairs):
     """No ping may be lost, over IPv4 or IPv6, once the first has been answered."""
     targets = [(one, f"{prefix}{other.number}") for one, other in pairs for prefix in ("10.9.0.", "fd09::")]
@@ -61,6 +66,7 @@ def form_mesh(hosts):
 
 
 def check_mesh(hosts):
+    await_start(hosts)
     click.echo(f"{ping_all(itertools.permutations(hosts, 2))} rounds of pings were answered in full")
     first, dead, *others = hosts
     first.reaches(f"10.9.0.{others[0].number}")
@@ -89,6 +95,7 @@ def follow_babel(hosts):
 
 
 def check_babel(hosts):
+    await_start(hosts)
     source, destination = hosts[0], hosts[2]
     ping_all([(source, destination), (destination, source)])
     route = source.sh("ip route get 10.77.0.3")
