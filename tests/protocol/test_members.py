@@ -9,6 +9,7 @@ from bncd.lab.chain import KEY, TUNNEL, Traffic
 from bncd.lab.graph import Graph, ring, scatter
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, LinkConfig, NodeConfig, Rate, TunnelConfig
+from bncd.protocol.routing import conflicts, survey, topology
 from bncd.protocol.status import LinkState
 from tests.protocol.rig import CLEAN, HARSH, MILD, SIZE, assert_intact, drops, logged
 from tools.mesh import scale
@@ -235,3 +236,42 @@ def test_the_first_to_claim_a_name_and_an_address_keeps_them(seed):
 def test_a_cap_is_the_rate_on_the_map():
     graph = settled(["ab"], model(10), link=replace(LINK, rate=Rate(100_000)))
     assert link_on_map(graph, "b", "a", "b").rate == pytest.approx(100_000, rel=0.15)
+
+
+def test_of_two_links_to_a_neighbour_the_better_serves_until_it_dies():
+    tunnels = {
+        "a": {TUNNEL: TunnelConfig(to=("b",), starts=True)},
+        "b": {TUNNEL: TunnelConfig(ending=Ending())},
+    }
+    graph = Graph({"ab": model(0.5, MILD)}, tunnels=tunnels)
+    graph.connect("a", "b/wire", model(2))
+    change(graph.hosts["a"], peers={"b": LINK, "b/wire": LINK})
+    graph.start()
+    graph.run(6)
+    assert graph.mesh("a").link_to("b").name == "b/wire"
+    traffic = Traffic(graph, graph.hosts["a"], graph.hosts["b"])
+    traffic.offer(20, 500, 3)
+    graph.run(1)
+    graph.ways["a", "b/wire"].down = True
+    graph.run(4)
+    assert graph.mesh("a").link_to("b").name == "b"
+    assert_intact(traffic)
+    assert traffic.loss() == 0
+
+
+def test_a_member_past_the_limit_is_refused_until_there_is_room(monkeypatch):
+    for module in (topology, conflicts, survey):
+        monkeypatch.setattr(module, "MAX_MEMBERS", 3)
+    graph = settled(["ab", "bc"], model(0.5))
+    graph.run(5)
+    graph.add_member("d")
+    graph.join("b", "d", model(0.5))
+    graph.hosts["d"].start()
+    graph.run(9)
+    assert all(
+        logged(host, "the map is for up to 3 members, so it refuses d") for host in graph.hosts.values()
+    )
+    assert graph.mesh("d").routes("a", [], 1) == graph.mesh("a").routes("d", [], 1) == []
+    graph.hosts["c"].kill()
+    graph.run(5)
+    assert graph.mesh("a").routes("d", [], 1) == [("b", "d")]

@@ -84,6 +84,11 @@ class Link:
         return self._path.round_trip.is_measured
 
     @property
+    def answered_at(self) -> float:
+        """When a report last showed that more has arrived."""
+        return self._sender.sent.answered_at
+
+    @property
     def is_visitor(self) -> bool:
         return self.handshake.peer is not None and bool(self.handshake.peer.features & wire.VISITOR)
 

@@ -30,6 +30,7 @@ class Departure(NamedTuple):
 class SentPackets:
     def __init__(self) -> None:
         self.read = -1  # the highest counter that the peer has reported
+        self.answered_at = -math.inf  # when it last rose
         self.asked_at = -math.inf  # when the last packet left that calls for a report
         self.unanswered_since = math.inf
         self._runs: deque[_Run] = deque()
@@ -61,7 +62,7 @@ class SentPackets:
         """When the packet left that the report names, if that is news."""
         if report.read <= self.read:
             return None
-        self.read, self.unanswered_since = report.read, now
+        self.read, self.unanswered_since, self.answered_at = report.read, now, now
         departure = None
         for first, last, sent_at, total_bytes, size, flow, _ in self._runs:
             if first <= report.read <= last:

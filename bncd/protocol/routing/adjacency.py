@@ -36,6 +36,7 @@ class Adjacency:
         self.state = LinkState.SOUND
         self.is_gone = link.estimate.is_held
         self._map = map_
+        self._made_at = now
         self._hold = 0.0
         self._silent_at = self._doubted_at = -math.inf
         self._ping_at = math.inf
@@ -55,7 +56,7 @@ class Adjacency:
         link = self.link
         if self.is_gone:
             return math.inf  # the link's own probes go on
-        if link.liveness.heard_at > self._doubted_at:
+        if link.answered_at > self._doubted_at:
             self._ping_at = math.inf
         elif now >= self._ping_at:
             self._ping_at = now + self._ping_interval
@@ -69,7 +70,7 @@ class Adjacency:
     def review(self, now: float) -> None:
         link, estimate = self.link, self.link.estimate
         self.gauge.review(now)
-        silence = min(link.unanswered_seconds(now), now - link.liveness.heard_at)
+        silence = min(link.unanswered_seconds(now), now - max(link.answered_at, self._made_at))
         loss = max(estimate.loss, link.reporter.estimator.loss)
         overdue = OVERDUE_ROUNDS * estimate.round_seconds + OVERDUE_SLOTS * estimate.slot
         last_chance = (PINGS + PINGS_PER_LOSS * loss) * self._ping_interval
@@ -83,7 +84,7 @@ class Adjacency:
             self._fall_silent(now)
         elif doubt > 0 and self.state is not LinkState.SILENT:
             self._doubted_at = self._ping_at = now
-        elif self.state is not LinkState.SOUND and link.liveness.heard_at > self._silent_at:
+        elif self.state is not LinkState.SOUND and link.answered_at > self._silent_at:
             self.state = LinkState.UNSTEADY if now - self._silent_at < self._hold else LinkState.SOUND
 
     @property
