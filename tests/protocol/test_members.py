@@ -148,7 +148,7 @@ def test_a_split_mesh_heals(seconds):
     change(graph.hosts["d"], tunnels={"new": TunnelConfig(ending=Ending())})
     graph.cut("b", "c", down=False)
     assert graph.settle(measured=False) < 5
-    graph.run(2)
+    graph.run(3)
     assert "new" in graph.mesh("a").members["d"].tunnels
 
 

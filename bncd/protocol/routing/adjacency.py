@@ -20,7 +20,7 @@ from bncd.protocol.status import LinkState, MappedLink
 # An answer is overdue after two rounds and a few packets' time. A link in doubt then gets a last chance of
 # pings in quick succession. The link's own probes alone would let 45% of loss pass for silence now and then.
 OVERDUE_ROUNDS, OVERDUE_SLOTS = 2, 4
-PINGS, PINGS_PER_LOSS, PING_INTERVAL, PING_SHARE = 30, 60, 0.008, 1 / 2  # the last is of the link's time
+PINGS, PING_INTERVAL, PING_SHARE = 60, 0.005, 1 / 2  # the last is of the link's time
 IDLE_PATIENCE, GONE = (
     1.8,
     3.3,
@@ -71,9 +71,8 @@ class Adjacency:
         link, estimate = self.link, self.link.estimate
         self.gauge.review(now)
         silence = min(link.unanswered_seconds(now), now - max(link.answered_at, self._made_at))
-        loss = max(estimate.loss, link.reporter.estimator.loss)
         overdue = OVERDUE_ROUNDS * estimate.round_seconds + OVERDUE_SLOTS * estimate.slot
-        last_chance = (PINGS + PINGS_PER_LOSS * loss) * self._ping_interval
+        last_chance = PINGS * self._ping_interval
         self.is_gone = estimate.is_held or silence > max(GONE, 3 * overdue + last_chance)
         if self.is_gone:
             self.exchange = Exchange(self._map, now)  # when it is back, an index will show what it has missed

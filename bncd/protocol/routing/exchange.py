@@ -106,7 +106,7 @@ class Exchange:
 
     def _comparisons(self, keepalive: float, room: int, now: float) -> Iterator[bytes]:
         if self._differences >= DIFFERENCES and now >= self._index_at:
-            self._differences, self._index_at = DIFFERENCES - 1, now + DIFFERENCES * self._pause
+            self._differences, self._index_at = DIFFERENCES - 1, now + self._pause
             yield from flooding.pack_index(self._map.editions(), room)
         if now >= self._digest_at:
             self._digest_at = now + (min(self._pause, keepalive) if self._differences else keepalive)

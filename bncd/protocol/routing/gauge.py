@@ -73,7 +73,8 @@ class Gauge:
         is_answered = now - self._link.unanswered_seconds(now) > train.sent_at
         if not train.is_running and is_answered and now - train.sent_at > SETTLING:
             self.rate = min(train.served or self.rate, self._link.estimate.rate)
-            self.loss, self.is_measured, self._train = self._link.estimate.loss, True, None
+            self.loss = min(self._link.estimate.loss, 1.0 if train.loss is None else train.loss)
+            self.is_measured, self._train = True, None
 
     @property
     def _worth(self) -> float:

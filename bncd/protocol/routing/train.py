@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable
-from itertools import pairwise
 
 from bncd.protocol import wire
 from bncd.protocol.config import Priority
 from bncd.protocol.link.interfaces import LinkEstimate, Run
 from bncd.protocol.link.link import Link
 from bncd.protocol.link.rate import LEAST_TARGET
-from bncd.protocol.link.rounds import Round, mean_rate, served_rate
+from bncd.protocol.link.rounds import Round, arriving_share, mean_rate, served_rate
 from bncd.protocol.wire.flooding import TRAIN
 
 # The fewest tell a loss of 10% from one of 45% in bursts. The most take the rate to about 100 Mbit/s.
@@ -40,6 +39,7 @@ class Train:
         self._link = link
         self._sent = self._granted = 0
         self._grant = FIRST_GRANT
+        self._rounds: list[Round] = []
         self._is_saturated = False
         self._began = self.sent_at = now
         link.scheduler.add(self)
@@ -48,9 +48,8 @@ class Train:
     def review(self, now: float) -> None:
         """Called about ten times a second, also after the end, until the last reports have come."""
         link = self._link
-        self._learn([each for each in link.rounds if self._began < each.began + each.seconds])
-        has_shown = self._is_saturated and self._sent >= FEWEST_PACKETS
-        if has_shown or self._sent >= MOST_PACKETS or now - self._began >= LONGEST_SECONDS:
+        self._learn()
+        if self._has_shown or self._sent >= MOST_PACKETS or now - self._began >= LONGEST_SECONDS:
             self.stop()
         elif link.unanswered_seconds(now) > link.estimate.round_seconds + LONG_QUEUE:
             self._grant = max(self._grant // GRANT_GROWTH, FIRST_GRANT)
@@ -64,12 +63,27 @@ class Train:
             self._link.scheduler.remove(self)
         self.is_running = False
 
-    def _learn(self, rounds: list[Round]) -> None:
+    @property
+    def loss(self) -> float | None:
+        """While it kept under the link's rate. Beyond that it may have overflowed a queue."""
+        rounds = [each for each in self._rounds if each.sent * KEEPING_UP < (self.served or 0.0)]
+        is_telling = sum(each.packets for each in rounds) >= FEWEST_PACKETS / 2
+        return 1 - arriving_share(rounds) if is_telling and len(rounds) < len(self._rounds) else None
+
+    @property
+    def _has_shown(self) -> bool:
+        return self._is_saturated and self._sent >= FEWEST_PACKETS
+
+    def _learn(self) -> None:
         """By two rounds together, since one alone may be a burst that a busy peer read late."""
-        for pair in pairwise(each for each in rounds if each.began <= self.sent_at):
-            served, sent = served_rate(pair), mean_rate(pair)
-            self.served = max(self.served or 0.0, min(served, sent))
-            self._is_saturated |= served < KEEPING_UP * sent or pair[-1].queue > LEAST_TARGET
+        for latest in self._link.rounds:
+            is_new = not self._rounds or latest.began > self._rounds[-1].began
+            if is_new and latest.began <= self.sent_at and self._began < latest.began + latest.seconds:
+                self._rounds.append(latest)
+                if len(pair := self._rounds[-2:]) == 2:
+                    served, sent = served_rate(pair), mean_rate(pair)
+                    self.served = max(self.served or 0.0, min(served, sent))
+                    self._is_saturated |= served < KEEPING_UP * sent or latest.queue > LEAST_TARGET
 
     # As a flow
 
@@ -81,6 +95,9 @@ class Train:
         link = self._link.estimate
         count = min(int(seconds / link.slot) + 1, self._granted - self._sent)
         self._sent, self.sent_at = self._sent + count, now
+        self._learn()
+        if self._has_shown:
+            self._granted = self._sent
         frame = wire.frame(TRAIN, bytes(link.frame_bytes - wire.FRAME_HEADER.size))
         return [frame] * count, [], count * len(frame), len(frame), 0, count * link.slot
 
