@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import signal
 import sys
 from collections.abc import Sequence
@@ -46,6 +47,7 @@ def command(given: Sequence[str], name: str | None, timeout: float, **flags: Any
     The exit status is 0 once the destination has confirmed the hash of every file. To resume a transfer,
     run the same command again. With --feedback off nothing can be confirmed.
     """
+    logging.basicConfig(format="bncd: warning: %(message)s", level=logging.WARNING)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     with usage_errors(), Selection() as selection:

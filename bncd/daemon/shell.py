@@ -204,6 +204,12 @@ class Shell:
         self.node.locate(peer, route, clock())
         self._loop.wake()
 
+    @property
+    def _sends_again(self) -> bool:
+        """Files are all that this process sends, and it hears what of them is missing."""
+        config = self.setup.config
+        return config.is_visitor and all(link.feedback for link in config.peers.values())
+
     async def _review_regularly(self) -> None:
         stalls = 0
         try:
@@ -217,7 +223,7 @@ class Shell:
                 self._sockets.review(now)
                 self._discoverer.review(now)
                 await self.watcher.review(snapshot, self.setup, now)
-                if self._loop.stalls > stalls:
+                if self._loop.stalls > stalls and not self._sends_again:
                     stalls = self._loop.stalls
                     log.warning(
                         "the process was stopped for over a second; what outlived the latency is lost"

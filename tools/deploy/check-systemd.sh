@@ -22,8 +22,10 @@ released_tree() {
     compiled_wheel "$1/wheels" "$1"
 }
 
+# Those of both releases.
 installed_dependencies() {
-    python3 -m pip install --quiet --target "$1" --no-compile pip "$wheels"/*.whl
+    python3 -m pip install --quiet --target "$1" --no-compile pip "$wheels"/*.whl \
+        --requirement <(repo=$cache/bncd-$released dependencies)
     python3 -m compileall -q -x /tests/ --invalidation-mode unchecked-hash "$1"
 }
 
