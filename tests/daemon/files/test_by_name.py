@@ -1,11 +1,10 @@
 """`bncd send --to`, on the host of a member of a mesh."""
 
 import pytest
-from tests.daemon.members import await_members
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.loading import load_sender
-from tests.daemon.harness import bncd
+from tests.daemon.harness import bncd, eventually
 
 
 @pytest.mark.parametrize(
@@ -42,7 +41,7 @@ def test_each_member_that_is_named_stores_the_files_or_is_told_of(bench):
     relay = bench.node(name="relay", peer=far.address)
     shed = bench.node(name="shed", peer=relay.address, receive_dir=folder / "shed")
     bench.start(far, relay, shed)
-    await_members([shed], ["far", "relay", "shed"])
+    eventually(lambda: shed.status["mesh"]["member_count"] == 3, "the mesh")
     settings = bench.write("bncd.toml", f'key_file = "key"\nname = "shed"\nlisten = "{shed.address}"')
     path = bench.write("file", "text" * 50_000)
 
