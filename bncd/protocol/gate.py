@@ -30,7 +30,7 @@ class Gate:
         """Forget the sessions that have lost their link or their key."""
         for link in self._peers.links:
             if link.session and not _is_allowed(link.session, link.config):
-                link.forget_session()
+                link.forget_session(now)
         self._sessions.prune(_is_wanted, now)
 
     def open(
@@ -40,7 +40,7 @@ class Gate:
         packet = packets[start]
         known = self._sessions.find(packet)
         if known and (now - known[0].highest_at > SILENT_SESSION or known[1].is_closed):
-            self._retire(*known)
+            self._retire(*known, now)
             known = None
         known = known or self._introduce(packet, route, now)
         if known is None:
@@ -71,10 +71,10 @@ class Gate:
             return []
         return [wire.frame(kind, body)]
 
-    def _retire(self, session: Session, link: Link) -> None:
+    def _retire(self, session: Session, link: Link, now: float) -> None:
         self._sessions.retire(session)
         if link.session is session:
-            link.forget_session()
+            link.forget_session(now)
 
     def _introduce(self, packet: bytes, route: Route, now: float) -> tuple[Session, Link] | None:
         """Deal with a packet of no trusted session. Returns its session and link if it is now trusted."""

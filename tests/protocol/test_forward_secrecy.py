@@ -190,6 +190,19 @@ def test_a_node_forgets_the_keys_of_a_peer_that_has_gone():
     assert source.node._peers.links[0].session.keys.cipher(ephemeral_keys(recording)[-1]) is None
 
 
+@pytest.mark.parametrize("direction", ["forward", "back"])
+def test_a_link_returns_at_once_after_one_direction_was_down_until_its_session_was_forgotten(direction):
+    chain = started(hops=1)
+    way = getattr(chain, direction)[0]
+    way.down = True
+    chain.run(50)
+    way.down = False
+    chain.run(3)
+    assert link_of(chain.line[0], "n1").up
+    assert carried(chain, 0.02, 0.3, echo=True).loss() == 0
+    assert secrecy(chain) == [True, True]
+
+
 @pytest.mark.parametrize("lost", ["all that comes back", wire.HELLO, wire.CHALLENGE])
 def test_no_loss_makes_a_link_fall_back(lost):
     chain = unstarted()

@@ -154,8 +154,11 @@ class Link:
             self.handshake.exchange.renew(now)
         self._configure(now)
 
-    def forget_session(self) -> None:
+    def forget_session(self, now: float) -> None:
+        """The peer may go on under keys that are gone here. An exchange draws a hello to challenge."""
         self.session = None
+        self.handshake.exchange.renew(now)
+        self._sender.set_timers()
 
     def close(self) -> None:
         self.is_closed = True
