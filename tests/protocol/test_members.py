@@ -9,6 +9,7 @@ from bncd.lab.chain import KEY, TUNNEL, Traffic
 from bncd.lab.graph import Graph, ring, scatter
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, LinkConfig, NodeConfig, Rate, TunnelConfig
+from bncd.protocol.gate import SILENT_SESSION
 from bncd.protocol.routing import conflicts, survey, topology
 from bncd.protocol.status import LinkState
 from tests.protocol.rig import CLEAN, HARSH, MILD, SIZE, assert_intact, drops, logged
@@ -147,7 +148,8 @@ def test_a_split_mesh_heals(seconds):
     assert set(graph.mesh("a").members) == {"a", "b"}
     change(graph.hosts["d"], tunnels={"new": TunnelConfig(ending=Ending())})
     graph.cut("b", "c", down=False)
-    assert graph.settle(measured=False) < 5
+    # After a long split the link has forgotten its keys, and must shake hands anew through the loss.
+    assert graph.settle(measured=False) < (5 if seconds < SILENT_SESSION else 10)
     graph.run(3)
     assert "new" in graph.mesh("a").members["d"].tunnels
 

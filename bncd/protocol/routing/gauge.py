@@ -1,7 +1,7 @@
 """A link's rate and loss as the map should state them, and when to try the link with a train.
 
 The link's own rate is a pace to try next: it runs ahead of a light load, and drifts back to its start when
-idle. So the stated rate follows it down at any time, but up only as far as the link has carried.
+idle. So the stated rate follows it only under traffic, and up only as far as the link has carried.
 An idle link's loss rests on so few packets that one burst moves it, so that is followed slowly.
 """
 
@@ -25,7 +25,7 @@ class Gauge:
         self._train: Train | None = None
         self._best_worth = 0.0
         self._tried_with: object = None
-        self._retry = FIRST_RETRY
+        self._tried_at, self._retry = now, FIRST_RETRY
         self._reviewed_at, self._bytes = now, link.bytes_out
 
     @property
@@ -56,11 +56,12 @@ class Gauge:
         self._reviewed_at, self._bytes = now, link.bytes_out
         if self._train:
             self._follow(self._train, now)
+        elif self.is_in_use(now) and link.data_sent_at > self._tried_at:
+            gain = min(elapsed / SMOOTHING_SECONDS, 1.0)
+            self.rate += gain * (min(link.estimate.rate, max(self.rate, carried)) - self.rate)
+            self.loss += gain * (link.estimate.loss - self.loss)
         else:
-            shown = min(link.estimate.rate, max(self.rate, carried))
-            self.rate += min(elapsed / SMOOTHING_SECONDS, 1.0) * (shown - self.rate)
-            smoothing = SMOOTHING_SECONDS if self.is_in_use(now) else IDLE_SMOOTHING_SECONDS
-            self.loss += min(elapsed / smoothing, 1.0) * (link.estimate.loss - self.loss)
+            self.loss += min(elapsed / IDLE_SMOOTHING_SECONDS, 1.0) * (link.estimate.loss - self.loss)
         if self.is_measured:
             self._best_worth = max(self._best_worth, self._worth)
 
@@ -74,7 +75,7 @@ class Gauge:
         if not train.is_running and is_answered and now - train.sent_at > SETTLING:
             self.rate = min(train.served or self.rate, self._link.estimate.rate)
             self.loss = min(self._link.estimate.loss, 1.0 if train.loss is None else train.loss)
-            self.is_measured, self._train = True, None
+            self.is_measured, self._train, self._tried_at = True, None, train.sent_at
 
     @property
     def _worth(self) -> float:
