@@ -11,6 +11,7 @@ from bncd.protocol.link.link import Link
 from bncd.protocol.routing.train import Train
 
 SETTLING = 0.3  # after a train, for the last of its reports and the peer's estimate of the loss
+LAST_REPORT = 5.0  # what the end of a train lost shows only in the reports on later keepalives
 SMOOTHING_SECONDS, IDLE_SMOOTHING_SECONDS = 2.0, 60.0
 IN_USE_SECONDS = 1.0  # after the last data
 DOUBTFUL_FALL = 1.5  # a link that has lost this much of its worth gets no traffic to show that it is back
@@ -24,6 +25,7 @@ class Gauge:
         self._link = link
         self._train: Train | None = None
         self._best_worth = 0.0
+        self._loss_with_overflow = 0.0  # as the link saw the last train, which an idle one long remembers
         self._tried_with: object = None
         self._tried_at, self._retry = now, FIRST_RETRY
         self._reviewed_at, self._bytes = now, link.bytes_out
@@ -60,7 +62,9 @@ class Gauge:
             gain = min(elapsed / SMOOTHING_SECONDS, 1.0)
             self.rate += gain * (min(link.estimate.rate, max(self.rate, carried)) - self.rate)
             self.loss += gain * (link.estimate.loss - self.loss)
-        else:
+        elif now - self._tried_at < LAST_REPORT:
+            self._loss_with_overflow = link.estimate.loss
+        elif not self.loss < link.estimate.loss <= self._loss_with_overflow:
             self.loss += min(elapsed / IDLE_SMOOTHING_SECONDS, 1.0) * (link.estimate.loss - self.loss)
         if self.is_measured:
             self._best_worth = max(self._best_worth, self._worth)
