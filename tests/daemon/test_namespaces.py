@@ -130,3 +130,18 @@ def test_an_interface_with_a_small_mtu_is_found_and_nothing_is_fragmented(bench)
     path.flows()
     path.send(bytes(5000))
     assert path.server.receive() == bytes(5000)
+
+
+@isolated(needs="ip link add type veth")
+def test_a_one_way_link_whose_far_end_answers_no_arp(bench):
+    sh(
+        "ip link add out up type veth peer name deaf",
+        "ip link set deaf up",
+        "ip address add 10.9.0.1/24 dev out",
+    )
+    _, (source, _) = bench.chain()
+    source.flags |= {"listen": ":4000", "next": "10.9.0.2", "feedback": "off"}
+    bench.start(source)
+    source.logs("ip neighbour replace")
+    eventually(lambda: "10.9.0.2 does not answer ARP" in source.tunnel()["verdict"]["text"])
+    assert source.tunnel()["verdict"]["state"] == "failing"

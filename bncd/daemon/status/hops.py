@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Iterable
 
 from bncd.daemon.status import causes, words
 from bncd.protocol.status import TunnelStatus
@@ -83,7 +84,17 @@ def traced_paths(traces: list[Trace], tunnel: TunnelStatus) -> list[TracedPath]:
     """The flows that a source has left behind count only while there is no other."""
     down = {path.flow for path in tunnel.paths if path.state == "down"}
     paths = [TracedPath(_cut_off(trace) if trace.flow in down else trace) for trace in traces]
-    return [path for path in paths if not path.has_lost_its_source] or paths[-1:]
+    return distinct(paths) or paths[-1:]
+
+
+def distinct(paths: Iterable[TracedPath]) -> list[TracedPath]:
+    """Those that have a source. Of the flows that arrive by one way and fare alike, the latest."""
+    by_way = {
+        (*((hop.near, hop.far, hop.is_broken) for hop in path.hops), path.here or path.flow): path
+        for path in paths
+        if not path.has_lost_its_source
+    }
+    return list(by_way.values())
 
 
 def _cut_off(trace: Trace) -> Trace:

@@ -253,7 +253,10 @@ def _overloaded(evidence: Evidence, text: str, share: float) -> Finding:
 
 def _unless_partly_broken(evidence: Evidence, state: State, text: str) -> Finding:
     if broken := evidence.broken_paths:
-        count = f"one of {len(broken) + len(evidence.whole_paths)} paths"
+        total = len(broken) + len(evidence.whole_paths)
+        count = f"one of {total} paths"
+        if len(broken) > 1:
+            count = f"{len(broken)} of {total} paths are down, and the first"
         return Finding("degraded", sentence(f"{text}, but {count} {broken[0].where_it_stops()}"), "path")
     if reasons := evidence.surroundings.out_of_reach:
         return Finding("degraded", sentence(f"{text}, but {reasons[0]}"), "path")

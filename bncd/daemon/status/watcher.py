@@ -9,7 +9,7 @@ from collections import Counter
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.failure_log import Cause, FailureLog
-from bncd.daemon.status.hops import TracedPath, traced_paths
+from bncd.daemon.status.hops import TracedPath, distinct, traced_paths
 from bncd.daemon.status.recorder import Recorder
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
 from bncd.daemon.status.tunnel_watch import STARTING, TunnelWatch, Verdict
@@ -41,9 +41,7 @@ class Watcher:
             await asyncio.sleep(0)
             self._review_tunnel(tunnel, node, setup, now)
         self.causes = self._failures.current(now)
-        self.transit = [
-            path for path in map(TracedPath, self._tracer.transit(now)) if not path.has_lost_its_source
-        ]
+        self.transit = distinct(map(TracedPath, self._tracer.transit(now)))
         self._tell_tracer()
         await self.recorder.review(
             {name: self.verdict(name) for name in names}, node.status.links, node.uptime_seconds

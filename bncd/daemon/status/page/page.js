@@ -50,8 +50,9 @@ function draw() {
   const { status, past } = shown;
   if (!status) return;
   const failing = status.tunnels.some(({ verdict }) => verdict.state === "failing");
-  document.title = `${failing ? "Failing · " : ""}bncd · ${status.host}`;
-  byId("host").textContent = status.host;
+  const name = status.mesh?.name || status.host;
+  document.title = `${failing ? "Failing · " : ""}bncd · ${name}`;
+  byId("host").textContent = name;
   byId("about").textContent =
     `Version ${status.version} · ${status.kernel} kernel · listening on ${status.listen} · ` +
     `up ${duration(status.uptime_seconds)}`;
