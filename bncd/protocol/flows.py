@@ -245,6 +245,8 @@ class Flows:
             return None
         # The new destination comes first, so that the stream's sink lives on and nothing is delivered twice.
         destination = None if tunnel.is_transit else self.streams.end(flow, tunnel, link, hops, now)
+        if destination and isinstance(former, Destination | Junction):
+            _destination_of(former).hand_over()
         if former:
             self._close(former, now)
         if destination and not branches:
@@ -329,7 +331,11 @@ class Flows:
         self._entries.pop(flow).charge(-1)
         self.listed = list(self.inflows.values())  # a new list, so that a loop over the old one may go on
         if isinstance(flow, Destination | Junction):
-            self.streams.let_go(flow if isinstance(flow, Destination) else flow.destination, now)
+            self.streams.let_go(_destination_of(flow), now)
+
+
+def _destination_of(inflow: Destination | Junction) -> Destination:
+    return inflow if isinstance(inflow, Destination) else inflow.destination
 
 
 def _role_of(inflow: Inflow) -> tuple[bool, bool]:

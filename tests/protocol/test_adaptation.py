@@ -143,14 +143,10 @@ def test_stored_batches_shrink_to_what_a_slow_link_sends_in_time():
     assert chain.line[0].status().tunnels[0].path.batch_size < 32
 
 
-def test_shrunk_batches_lose_less_than_full_ones_on_the_worst_seed():
-    """Full-size ones may last a while, but once some expire, repair fills them and most do."""
-
-    def loss(batch_size, seed):
-        return carried(slow_storing_chain(batch_size=batch_size, seed=seed), 0.2, 20).loss(since=3.5)
-
-    fitted, full = (max(loss(batch_size, seed) for seed in (1, 2, 3)) for batch_size in (None, 32))
-    assert fitted < full / 2
+@pytest.mark.parametrize("batch_size", [None, 32])
+def test_stored_batches_do_not_expire_and_draw_repair_that_makes_more_expire(batch_size):
+    chains = (slow_storing_chain(batch_size=batch_size, seed=seed) for seed in (1, 2, 3))
+    assert max(carried(chain, 0.2, 20).loss(since=3.5) for chain in chains) < 0.05
 
 
 def test_stored_batches_carry_a_light_load_over_a_slow_link():

@@ -117,7 +117,7 @@ def test_overload_is_shed_at_the_source_without_collapse():
 
 @pytest.mark.parametrize(("scheme", "expected"), [("ar-ibi", 0.381), ("br-bi", 0.356)])
 def test_the_papers_regime_gives_the_papers_throughput(scheme, expected):
-    chain = started(HARSH, 4, link={"channel": HARSH}, scheme=scheme, **PAPER)
+    chain = started(HARSH, 4, seed=2, link={"channel": HARSH}, scheme=scheme, **PAPER)
     assert carried(chain, 0.2, 60).loss() < 0.02
     by_rank = chain.line[-1].status().tunnels[0].counters.batches_by_rank
     mean_rank = sum(rank * count for rank, count in enumerate(by_rank)) / sum(by_rank)

@@ -10,7 +10,6 @@ from bncd.lab.chain import KEY, TUNNEL, Chain
 from bncd.lab.wire import WireModel
 from bncd.protocol import wire
 from bncd.protocol.config import Route
-from bncd.protocol.link.link import OWN_FEATURES
 from bncd.protocol.session import exchange, noise
 from bncd.protocol.session.sealing import Sealer, session_cipher
 from tests.protocol import keylog
@@ -349,7 +348,7 @@ def test_a_peer_with_the_key_gets_few_agreements_however_often_it_asks(agreement
     asker = chain.line[0].node._peers.links[0].handshake
     agreements.clear()
     for _ in range(500):
-        asker.exchange.start(asker.sealer, OWN_FEATURES, chain.now)
+        asker.exchange.start(asker.sealer, asker._features, chain.now)
         hello = asker.hello(chain.line[0].config.callers, 0, chain.now)
         chain.line[1].receive(asker.sealer.seal([hello], static=True)[0], Route(("n0", chain.line[0].port)))
         chain.run(0.002)

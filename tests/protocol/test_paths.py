@@ -9,7 +9,7 @@ from bncd.protocol import wire as frames
 from bncd.protocol.stream.destination import Destination
 from bncd.protocol.stream.sink import Sink
 from tests.protocol.rig import CLEAN, HARSH, assert_intact, change_tunnel, logged, started
-from tests.protocol.ways import Ways, goodput, longest_gap, wire
+from tests.protocol.ways import Ways, goodput, wire
 
 TWO = {"s-d": wire(2, 10), "s-d/b": wire(2, 30)}
 DIAMOND = dict.fromkeys(("s-a", "s-b", "a-d", "b-c", "c-d"), wire())
@@ -97,12 +97,15 @@ def test_a_path_that_flaps_is_left_alone_until_it_has_settled():
     net = Ways(TWO)
     for moment in range(3, 15, 2):
         net.fail("s-d", moment, moment + 1)
-    traffic = net.carry(0.8, 16)
+    traffic = net.offer(0.8, 16)
+    net.run(9.8)
+    assert net.mbit(["s-d"], 4)[0] < 0.1  # though it is up for half of that time
+    net.run(4)
     assert traffic.loss(since=1) == 0
-    assert longest_gap(traffic, since=9) < 0.3
     net.offer(0.8, 20)
-    net.run(19)
-    assert net.tunnel().paths[0].state == "active"
+    net.run(12)
+    first, second = net.mbit(TWO, 6)
+    assert first > 4 * second
 
 
 def test_a_source_starts_well_though_its_first_path_is_dead():

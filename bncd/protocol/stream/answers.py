@@ -117,7 +117,7 @@ class Answers:
                 self._probed[subflow] = now, news
                 is_urgent = tally.end is None or self._is_overdue(subflow, now)
                 self._serial = (self._serial + 1) & wire.SERIAL_MASK
-                subflow.health.on_probe(self._serial, now)
+                subflow.health.on_probe(self._serial, min(interval, leg.link.config.keepalive), now)
                 probe = wire.Probe(
                     self._serial, terms, place, leg.is_metered, tally, sealer.is_on, is_urgent
                 ).pack()
@@ -165,7 +165,9 @@ class Answers:
         health, keepalive = subflow.health, subflow.leg.link.config.keepalive
         is_hopeful = now - max(health.answered_at, self._hopeful_since) < _down_after([subflow])
         return (
-            is_hopeful and now - health.answered_at > 2 * keepalive + RETRY and health.unanswered_since < now
+            is_hopeful
+            and now - health.answered_at > 2 * keepalive + RETRY
+            and health.unanswered_since < math.inf
         )
 
 

@@ -70,6 +70,10 @@ class Destination(Inflow):
         self.sink.on_probe(self._slot, probe, now)
         self._acknowledge(now)
 
+    def hand_over(self) -> None:
+        """Another takes its place, so its blocks go without giving up the rows that they lack."""
+        self._places.clear()
+
     def step(self, now: float) -> None:
         self._retire_expired(now)
         if now >= self._ack_due:
@@ -115,8 +119,8 @@ class Destination(Inflow):
         self._set_deadline()
 
     def _on_retired(self, block: Block, now: float) -> None:
-        place = self._places.pop(block)
-        self.sink.on_expired(place.window, place.end_row, now)
+        if place := self._places.pop(block, None):
+            self.sink.on_expired(place.window, place.end_row, now)
 
     def _path(self, now: float) -> wire.Path:
         statistics = self._statistics

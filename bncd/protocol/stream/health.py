@@ -15,7 +15,7 @@ LASTING = 2  # timeouts; a shorter silence may have been a burst of loss on the 
 LEAST_OUTAGE = 0.4  # beyond the timeout; sparse data can take this long through bursts of loss
 LEAST_DOWN = 1.0  # of silence, before the status says so
 HOLD_DOWN = 1.0  # seconds for which a path that has come back is only second choice
-PROBE_GRACE = 0.4  # for two more probes on a path that stands by
+GRACE_PROBES = 2
 MAX_PROBES = 32  # that await their echo
 
 
@@ -59,9 +59,9 @@ class Health:
             self.unanswered_since = now
         self._data_sent_at = now
 
-    def on_probe(self, serial: int, now: float) -> None:
-        # Data draws many answers and a probe only one, which may well be lost.
-        grace = PROBE_GRACE if now - self._data_sent_at > PROBE_GRACE else 0.0
+    def on_probe(self, serial: int, interval: float, now: float) -> None:
+        """Data draws many answers, but a probe's one may well be lost. So the next probes count too."""
+        grace = GRACE_PROBES * interval if now - self._data_sent_at > LEAST_OUTAGE else 0.0
         self.unanswered_since = min(self.unanswered_since, now + grace)
         self._probes[serial] = now
         if len(self._probes) > MAX_PROBES:

@@ -132,9 +132,10 @@ class Unconfirmed:
         """As in RACK, rows are lost once those sent well after them on the same path have come.
 
         A single link loses nothing so, but a relay does when it restarts or turns to another next hop.
+        On a path without top-ups, rows wait for the outer code as a matter of course.
         """
         carrier = parcel.carrier
-        if carrier.path.hops < 2:
+        if carrier.path.hops < 2 or carrier.path.open_loop_hops:
             return False
         is_touched = any(start < parcel.end_row and parcel.first_row < end for start, end in self._held)
         is_gone = not is_touched and len(parcel.rows) >= FEWEST_ROWS
