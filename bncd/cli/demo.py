@@ -179,7 +179,7 @@ def _run_one(name: str, trial: Trial, progress: Progress) -> Outcome:
 
 
 def _table(outcomes: dict[str, Outcome], rate: float) -> Table:
-    table = Table("", box=box.SIMPLE_HEAD)
+    table = Table("", box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)  # to fit 80 columns
     for name in outcomes:
         table.add_column(name, justify="right")
     rows: dict[str, Callable[[Outcome], str]] = {
