@@ -123,8 +123,14 @@ def test_a_key_is_replaced_node_by_node_and_nothing_is_lost(bench):
             path.carries(5)
 
     bench.start(bench.node(next=nodes[1].address, key_file=bench.write("retired", old)))
-    before = nodes[1].status["dropped"]["unknown_key"]
-    eventually(lambda: nodes[1].status["dropped"]["unknown_key"] > before)
+
+    def refused():
+        """One key in 256 has the new one's tag, and then fails a step later."""
+        dropped = nodes[1].status["dropped"]
+        return dropped["unknown_key"] + dropped["authentication"]
+
+    before = refused()
+    eventually(lambda: refused() > before)
 
 
 def test_systemd_hears_of_readiness_the_watchdog_reloads_and_the_end(bench):
