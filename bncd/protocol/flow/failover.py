@@ -16,9 +16,8 @@ class Failover:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._hold_downs: dict[Link, HoldDown] = {}
-        self._scout: Outflow | None = (
-            None  # sends only beacons, down a better way, to learn if that has mended
-        )
+        # It sends only beacons, down a better way, to learn whether that has mended.
+        self._scout: Outflow | None = None
 
     def choose(self, links: list[Link], outflow: Outflow | None, now: float) -> Link:
         if len(links) == 1:

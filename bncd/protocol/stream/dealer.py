@@ -18,10 +18,8 @@ from bncd.protocol.wire import Terms
 
 INCUMBENT = 0.8  # of its delay counts for the best path, so that noise does not change it
 SPILL_BLOCKS = 1.5  # times a block's time to fill: a shorter queue is only the grain of the dealing
-NEGLIGIBLE, AMPLE = (
-    0.1,
-    1.2,
-)  # a path that adds so little is left out while the others have this much to offer
+# A path that adds so little is left out while the others can carry this many times the demand.
+NEGLIGIBLE, AMPLE = 0.1, 1.2
 DEMAND_SECONDS = 0.5  # over which it is averaged
 LEAST_METERED_WAIT = 0.3  # of silence on the other paths; a shorter one is not worth paying for
 
@@ -92,9 +90,8 @@ class Dealer:
         self.in_use, capacity = [best], best.capacity
         others = [] if self._interference.is_alone else self.usable[1:]
         for subflow, backlog in zip(others, self._backlogs, strict=False):
-            if backlog / capacity <= max(
-                subflow.delay + _penalty(subflow, now) - best.delay, _spill_seconds(best)
-            ):
+            extra_delay = subflow.delay + _penalty(subflow, now) - best.delay
+            if backlog / capacity <= max(extra_delay, _spill_seconds(best)):
                 break
             self.in_use.append(subflow)
             capacity += subflow.capacity

@@ -79,9 +79,8 @@ class Health:
         if not is_direct and now >= self.late_at and probed_at < self.unanswered_since:
             self._heard = heard
             return
-        if self._data_sent_at > self.answered_at > -math.inf and now > self.late_at + max(
-            self.timeout, LEAST_OUTAGE
-        ):
+        had_data = self._data_sent_at > self.answered_at > -math.inf
+        if had_data and now > self.late_at + max(self.timeout, LEAST_OUTAGE):
             self._hold_down.begin(now)
         self._heard, self._is_known, self.answered_at = heard, True, now
         is_in_flight = not is_direct and self._data_sent_at > now - self.round_trip.least

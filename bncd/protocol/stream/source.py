@@ -81,11 +81,6 @@ class Source:
         return not self._packer.count and is_sent and (self._unconfirmed.is_empty or not self._is_split)
 
     @property
-    def sent_at(self) -> float:
-        """When a row last left."""
-        return self._last_row_at
-
-    @property
     def room(self) -> int:
         pace = sum([each.maker.shape.pace for each in self._dealer.in_use])
         seconds = BULK_QUEUE_SECONDS + (2 * self.best.maker.shape.budget.block_fill if self._is_split else 0)
