@@ -31,7 +31,7 @@ from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
 from bncd.daemon.status.turns import status_in_turns
 from bncd.daemon.status.watcher import Watcher
-from bncd.protocol.config import Route
+from bncd.protocol.config import IpAddress, NextHop, Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Notice, TunnelStatus
 
@@ -68,7 +68,7 @@ class Shell:
             stack.callback(self._sockets.close)
             self._mark(self.setup.fwmark)
             self.socket = self._sockets.main
-            self.node.kernel_routes.ask(lambda address: next_hop(address, self.socket, self.setup.fwmark))
+            self.node.kernel_routes.ask(self._next_hop)
             outlets = Outlets(self._sockets.senders, self.endpoints.deliver, _log_notice, self._fail)
             self._loop: PacketLoop = PacketLoop(self.node, outlets)
             stack.callback(self._loop.close)
@@ -173,6 +173,10 @@ class Shell:
             return Uplinks(setup.listen, self.node, setup.config.callers.dscp, self._socket_drops)
         except OSError as error:
             raise StartError(f"cannot listen for peers on {setup.listen}: {error.strerror}") from None
+
+    def _next_hop(self, destination: IpAddress) -> NextHop:
+        tuns = [tunnel.tun for tunnel in self.setup.tunnels.values() if tunnel.tun]
+        return next_hop(destination, self.socket, self.setup.fwmark, tuns)
 
     def _mark(self, fwmark: int) -> None:
         try:

@@ -7,6 +7,8 @@ a recording can make a member call only where a holder of the key has been.
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable
+from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -19,6 +21,14 @@ from bncd.protocol.peers import Peers
 
 NONCE_BYTES = 12
 _CONTENT = struct.Struct("!H8s")  # the port for peers, and the node id
+
+
+class Speaker(NamedTuple):
+    """Where an announcement came from."""
+
+    address: IpAddress
+    route: Route  # to that address, on any port
+    shares_network: Callable[[Route], bool] = lambda _: False  # whether another route ends on the same one
 
 
 class Discovery:
@@ -35,15 +45,29 @@ class Discovery:
         nonce, content = self._context.entropy(NONCE_BYTES), _CONTENT.pack(port, self._context.node_id)
         return nonce + self._ciphers[0].encrypt(nonce, content, source.packed)
 
-    def hear(self, announcement: bytes, source: IpAddress, way: Route, now: float) -> bool:
-        """`way` leads to the source, on any port. False if the announcement is not under this node's keys."""
+    def hear(self, announcement: bytes, speaker: Speaker, now: float) -> bool:
+        """False if the announcement is not under this node's keys."""
         nonce, sealed = announcement[:NONCE_BYTES].ljust(NONCE_BYTES), announcement[NONCE_BYTES:]
         for cipher in self._ciphers:
             try:
-                port, node = _CONTENT.unpack_from(cipher.decrypt(nonce, sealed, source.packed))
+                port, node = _CONTENT.unpack_from(cipher.decrypt(nonce, sealed, speaker.address.packed))
             except (InvalidTag, struct.error):
                 continue
             if node != self._context.node_id:
-                self._peers.call(way.with_port(port), now)
+                self._meet(node, speaker, speaker.route.with_port(port), now)
             return True
         return False
+
+    def _meet(self, node: bytes, speaker: Speaker, route: Route, now: float) -> None:
+        """One of the two may have called the other as a peer, by another of its addresses on this network."""
+        for link in self._peers.links:
+            works = link.handshake.peer_node == node and link.is_up(now) and link.estimate.has_feedback
+            if (
+                works
+                and link.route
+                and link.route.remote != route.remote
+                and speaker.shares_network(link.route)
+            ):
+                self._peers.supersede(route, link)
+                return
+        self._peers.call(route, now)

@@ -39,6 +39,9 @@ class KernelRoutes:
     def reconfigure(self, config: NodeConfig) -> None:
         self.config = config
 
+    def leads_to(self, destination: IpAddress) -> bool:
+        return isinstance(self._look_up(destination), Route)
+
     def follow(self, pin: wire.Pin, now: float) -> Onward:
         """At a relay or the destination. Raises MalformedError."""
         onward = self.step(pin, now)
@@ -50,7 +53,7 @@ class KernelRoutes:
 
     def step(self, pin: wire.Pin, now: float) -> Onward | str:
         """Where the flow goes from here, or else why it cannot."""
-        destination, trail = Heading.unpack(pin.ahead)
+        destination, is_on_demand, trail = Heading.unpack(pin.ahead)
         if not self.is_used:
             return 'its source has routing = "kernel", and this node has not'
         if self._tag in trail:
@@ -65,7 +68,7 @@ class KernelRoutes:
         link = self._link_to(hop, now)
         if link is None:
             return f"there is no room for a link to {hop}"
-        ahead = Heading(destination, (*trail, self._tag)).pack()
+        ahead = Heading(destination, is_on_demand, (*trail, self._tag)).pack()
         return Onward(ends_here=False, branches=[Branch(link, pin._replace(ahead=ahead))])
 
     def _link_to(self, hop: Route, now: float) -> Link | None:
@@ -83,8 +86,12 @@ class KernelRoutes:
 class KernelItinerary:
     """The first hop of one stream that starts here."""
 
-    def __init__(self, context: Context, routes: KernelRoutes, source: Source, now: float) -> None:
+    def __init__(
+        self, context: Context, routes: KernelRoutes, source: Source, address: str | None, now: float
+    ) -> None:
+        """It leads to that `address`, or else to that of the tunnel's settings."""
         self.source = source
+        self._address = address
         self._context, self._routes = context, routes
         self._version = 0
         self._renew_at = self._sound_at = now
@@ -100,10 +107,9 @@ class KernelItinerary:
 
     def lay(self, now: float) -> None:
         tunnel, name = self.source.tunnel, self._routes.config.name
-        destination = ip_address(tunnel.config.to[0])
-        onward = self._routes.step(
-            wire.Pin(self._version, False, tunnel.name, name, Heading(destination).pack()), now
-        )
+        destination = ip_address(self._address or tunnel.config.to[0])
+        heading = Heading(destination, is_on_demand=self._address is not None)
+        onward = self._routes.step(wire.Pin(self._version, False, tunnel.name, name, heading.pack()), now)
         if isinstance(onward, Onward) and onward.branches:
             (branch,) = onward.branches
             self._tell(None, now)

@@ -106,6 +106,7 @@ class Mesh:
         if not self._config.keeps_map and not self._neighbours.adjacencies:
             return
         self._neighbours.review(self._peers.links if self._config.keeps_map else [], now)
+        self._name_callers(now)
         if now >= self._survey_at:
             self._review_map(now)
         self._review_record(now)
@@ -170,12 +171,15 @@ class Mesh:
             if adjacency is not sender:
                 adjacency.exchange.offer(node)
 
+    def _name_callers(self, now: float) -> None:
+        for link, adjacency in self._neighbours.adjacencies.items():
+            name = self._map.name_of(adjacency.node)
+            if link.is_caller and name and link.name != name:
+                self._peers.name_caller(link, name, now)
+
     def _review_map(self, now: float) -> None:
         self._survey_at = now + SURVEY_INTERVAL
         self._map.prune(now)
-        for link, adjacency in self._neighbours.adjacencies.items():
-            if link.is_caller and (name := self._map.name_of(adjacency.node)):
-                self._peers.name_caller(link, name, now)
         if self._config.name:
             self._survey.review(self._map.topology, self._config.callers.keepalive, now)
         if len(self._map.topology.hops) == 1:

@@ -41,6 +41,7 @@ class Peers:
         self._context = context
         self._named: dict[str, _Peer] = {}
         self._callers: dict[Link, _Peer | None] = {}  # each with the peer whose own key it holds
+        self._superseded: dict[Link, Route] = {}  # by the link that serves in that route's place
         self.reconfigure(config, now)
 
     def link_to(self, name: str) -> Link:
@@ -78,7 +79,7 @@ class Peers:
 
     def call(self, route: Route, now: float) -> Link | None:
         """A neighbour is there. Its link is like a caller's, and is forgotten when it leaves."""
-        link = next((link for link in self.links if link.route and link.route.remote == route.remote), None)
+        link = self._dialled_at(route)
         if link is None:
             if link := self._add_caller(route, None, now):
                 link.dial(route, now)
@@ -90,13 +91,21 @@ class Peers:
             link.send_once(wire.ping())  # with no map to compare, nothing else keeps it alive
         return link
 
+    def supersede(self, route: Route, link: Link) -> None:
+        """The link reaches the same neighbour as the route, over the same network, so it will do for both."""
+        self._superseded[link] = route
+        if (spare := self._dialled_at(route)) and spare.is_caller:
+            self._forget(spare)
+
     def name_caller(self, link: Link, member: str, now: float) -> None:
         """In the log and the metrics, a member's name says more than a number, and outlasts a restart."""
         name = self._free_name(chain([member], (f"{member}~{number}" for number in count(2))), link)
         if name != link.name:
+            self._context.notice(("named", name), now, f"{link.name} is now called {name}", "info")
             link.assign(name, link.config, now, is_caller=True)
 
     def review(self, now: float) -> None:
+        self._superseded = {link: route for link, route in self._superseded.items() if link.is_up(now)}
         for link, peer in list(self._callers.items()):
             if now - link.liveness.heard_at > FORGET_CALLER_AFTER:
                 self._forget(link)
@@ -134,6 +143,10 @@ class Peers:
         if not peer and key not in self._config.callers.keys:
             self._context.drop(Drop.UNKNOWN_KEY)
             return None
+        # Until the neighbour has given that link up too, it would bring it back.
+        if any(route.remote == spare.remote for spare in self._superseded.values()):
+            self._context.drop(Drop.UNPROVEN)
+            return None
         return self._add_caller(route, peer, now)
 
     def identify(self, link: Link, node: bytes) -> None:
@@ -141,6 +154,9 @@ class Peers:
         if not link.is_caller and link.session is None:
             for caller in [each for each in self._callers if each.handshake.peer_node == node]:
                 self._forget(caller)
+
+    def _dialled_at(self, route: Route) -> Link | None:
+        return next((link for link in self.links if link.route and link.route.remote == route.remote), None)
 
     def _by_node(self, node: bytes, key: bytes) -> Link | None:
         unheard = (link for link in self._using(key) if link.session is None)

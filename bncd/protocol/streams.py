@@ -27,6 +27,8 @@ MAX_ON_DEMAND = 256  # streams; one for each member of the largest mesh
 IDLE_SECONDS = 10.0  # after which such a stream is dropped, since its pins and probes take air time
 MAX_REMEMBERED = 512  # as many as there may be flows
 
+_Pinned = Itinerary | KernelItinerary
+
 
 class Streams:
     def __init__(
@@ -36,9 +38,9 @@ class Streams:
         self._context, self._peers, self._mesh, self._memory = context, peers, mesh, memory
         self._kernel = kernel
         self._tunnels: dict[str, Tunnel] = {}
-        self._started: dict[str, NextHops | Itinerary | KernelItinerary] = {}  # by tunnel
-        self._on_demand: dict[tuple[str, str], Itinerary] = {}  # by tunnel and member
-        self._used_at: dict[Itinerary, float] = {}
+        self._started: dict[str, NextHops | _Pinned] = {}  # by tunnel
+        self._on_demand: dict[tuple[str, str], _Pinned] = {}  # by tunnel and member
+        self._used_at: dict[_Pinned, float] = {}
         self._repliers: dict[Sink, Source] = {}
         self._by_epoch: dict[bytes, Source] = {}
         self._sinks: dict[bytes, Sink] = {}  # by stream
@@ -53,27 +55,17 @@ class Streams:
         for name, paths in list(self._started.items()):
             tunnel = paths.source.tunnel
             has_way = tunnel.config.next if isinstance(paths, NextHops) else tunnel.config.to
-            if isinstance(paths, Itinerary if self._kernel.is_used else KernelItinerary):
-                has_way = ()
-            if self._tunnels.get(name) is not tunnel or not (tunnel.config.starts and has_way):
+            if self._is_outdated(paths) or not (tunnel.config.starts and has_way):
                 if isinstance(paths, NextHops):
                     paths.close()
                 self._stop(self._started.pop(name).source, now)
-        for (name, member), itinerary in list(self._on_demand.items()):
-            if self._tunnels.get(name) is not itinerary.source.tunnel:
-                self._dismiss((name, member), now)
+        for key, itinerary in list(self._on_demand.items()):
+            if self._is_outdated(itinerary):
+                self._dismiss(key, now)
         for name, tunnel in self._tunnels.items():
             if name not in self._started and tunnel.config.starts and tunnel.config.next:
                 source = self._start(tunnel, wire.tunnel_tag(name), now)
                 self._started[name] = NextHops(self._context, self._peers, source)
-            elif (
-                name not in self._started
-                and tunnel.config.starts
-                and tunnel.config.to
-                and self._kernel.is_used
-            ):
-                source = self._start(tunnel, wire.MESH_TAG, now)
-                self._started[name] = KernelItinerary(self._context, self._kernel, source, now)
             elif name not in self._started and tunnel.config.starts and tunnel.config.to:
                 self._started[name] = self._new_itinerary(tunnel, None, now)
         self.reroute(now)
@@ -105,7 +97,7 @@ class Streams:
         return self._started[tunnel].source if tunnel in self._started else None
 
     def towards(self, tunnel: str, member: str, now: float) -> Source:
-        """The stream to a member of the mesh. It is made on demand, and dropped when it falls idle."""
+        """The stream to a member, which is an address if the kernel routes. It is dropped when idle."""
         itinerary = self._on_demand.get((tunnel, member))
         if itinerary is None:
             if len(self._on_demand) >= MAX_ON_DEMAND:
@@ -144,8 +136,16 @@ class Streams:
             source.on_ack(content, wire.slot_of(flow), now)
         return source is not None
 
-    def _new_itinerary(self, tunnel: Tunnel, member: str | None, now: float) -> Itinerary:
-        return Itinerary(self._context, self._mesh, self._start(tunnel, wire.MESH_TAG, now), member, now)
+    def _new_itinerary(self, tunnel: Tunnel, member: str | None, now: float) -> _Pinned:
+        source = self._start(tunnel, wire.MESH_TAG, now)
+        if self._kernel.is_used:
+            return KernelItinerary(self._context, self._kernel, source, member, now)
+        return Itinerary(self._context, self._mesh, source, member, now)
+
+    def _is_outdated(self, paths: NextHops | _Pinned) -> bool:
+        """Its tunnel has gone, or the node now routes the other way."""
+        tunnel, other_kind = paths.source.tunnel, Itinerary if self._kernel.is_used else KernelItinerary
+        return self._tunnels.get(tunnel.name) is not tunnel or isinstance(paths, other_kind)
 
     def _dismiss(self, key: tuple[str, str], now: float) -> None:
         itinerary = self._on_demand.pop(key)

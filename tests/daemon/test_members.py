@@ -44,6 +44,7 @@ def test_a_sender_that_shares_a_members_settings_is_no_member():
         ({"routing": "kernel", "app_listen": ":5000", "to": "shed"}, "--to: 'shed' must be an IP address"),
         ({"routing": "kernel", "app_listen": ":5000", "to": "10.0.0.1,10.0.0.2"}, "takes only one address"),
         ({"routing": "kernel", "app_listen": ":5000", "to": "fe80::1"}, "no route leads to fe80::1"),
+        ({"routing": "kernel", "tun": "t0", "offer": "192.168.7.0/24"}, "--offer: needs the map"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(flags, message):
@@ -94,11 +95,24 @@ def test_members_find_each_other_by_whatever_addresses_they_have(site):
     wait_until(lambda: {"name": "b", "peer": "b~2"} in a.status()["mesh"]["neighbours"], "the new link")
 
 
+@pytest.mark.skipif(bool(OBSTACLE), reason=str(OBSTACLE))
+def test_a_neighbour_that_is_found_and_then_listed_as_a_peer_has_one_link(site):
+    a, b = (site.host(name, is_routed=False) for name in "ab")
+    site.cable(a, b)
+    a.node("--name=a --discover=to-b --peer=10.1.0.2")
+    b.node("--name=b --discover=to-a")
+    b.logs("is now called a")
+    a.sh("ip address add 10.1.0.1/24 dev to-b"), b.sh("ip address add 10.1.0.2/24 dev to-a")
+    wait_until(lambda: peers(a) == ["10.1.0.2"] and peers(b) == ["a"], "one link")
+    assert b.status()["links"][0]["address"] == "10.1.0.1:4256"
+
+
 @pytest.mark.skipif(bool(NO_BABEL), reason=str(NO_BABEL))
-def test_a_tunnel_follows_babel_round_a_ring_and_round_a_dead_node(site):
+def test_ip_and_files_follow_babel_round_a_ring_and_round_a_dead_node(site):
     hosts = ring.cabled(site, 4)
     ring.follow_babel(hosts)
     ring.check_babel(hosts)
+    assert "nreachable" in hosts[2].run("ping", "-c1", "-W2", "10.9.0.99").stdout
     hosts[0].sh("echo hello > note")
     assert "2 hops away" in hosts[0].output(
         *BNCD, "send", "--key-file=key", "--routing=kernel", "--to=fd77::3", "note"

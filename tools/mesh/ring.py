@@ -3,13 +3,14 @@
     python -m tools.mesh.ring [--members 5] [--loss 20] [--babel]
 
 Each node gets the one line of docs/mesh.md, and every pair must ping before and after a node dies.
-With --babel, a tunnel must follow babeld's routes instead.
+With --babel, they follow babeld's routes in place of the map.
 """
 
 import itertools
 import re
 import sys
 import time
+from subprocess import PIPE
 
 import click
 
@@ -19,11 +20,10 @@ from tools.endpoints.site import NEEDS, Site
 
 PINGS = 20
 TUN = "--latency=5s --tun=bncd0 --tun-address=10.9.0.{0}/24,fd09::{0}/64"
+TABLE = 42  # for Babel's routes, and the mark that selects it
 BABEL = (
     "default hello-interval 0.3",
-    "redistribute local ip fd77::/64",
-    "redistribute local ip 10.77.0.0/24",
-    "redistribute local deny",
+    f"export-table {TABLE}",
 )
 
 
@@ -51,8 +51,9 @@ def ping_all(pairs):
     targets = [(one, f"{prefix}{other.number}") for one, other in pairs for prefix in ("10.9.0.", "fd09::")]
     for host, address in targets:
         host.reaches(address)
-    for host, address in targets:
-        summary = host.run("ping", f"-c{PINGS}", "-i0.02", "-w20", address).stdout
+    pings = [host.start("ping", f"-c{PINGS}", "-i0.05", "-w20", to, stdout=PIPE) for host, to in targets]
+    for (host, address), ping in zip(targets, pings, strict=True):
+        summary = ping.communicate()[0]
         answered = [int(number) for number in re.findall(r"icmp_seq=(\d+) ttl", summary)]
         assert answered[:PINGS] == list(range(1, PINGS + 1)), f"{host.name} to {address}: {summary}"
     return len(targets)
@@ -79,35 +80,39 @@ def check_mesh(hosts):
 
 
 def follow_babel(hosts):
-    """The first node calls the third's IPv4 address, which Babel routes by link-local IPv6 next hops."""
+    """The first node sends everything to the third, and the others reach each other by their addresses."""
     for host in hosts:
         host.sh(
-            f"ip address add 10.77.0.{host.number}/32 dev lo; ip address add fd77::{host.number}/128 dev lo"
+            f"ip address add 10.77.0.{host.number}/32 dev lo; ip address add fd77::{host.number}/128 dev lo;"
+            f"ip rule add fwmark {TABLE} table {TABLE}; ip -6 rule add fwmark {TABLE} table {TABLE}"
         )
         options = [word for line in BABEL for word in ("-C", line)]
         host.babeld = host.start_logged(
             "babeld", "-c/dev/null", "-I", "", "-Sbabel-state", *options, *host.interfaces
         )
-    roles = {1: f"{TUN.format(1)} --to=10.77.0.3", 3: f"{TUN.format(3)} --receive-dir=inbox"}
+    roles = {1: "--to=10.77.0.3", 3: "--receive-dir=inbox"}
     hosts[2].sh("mkdir inbox")
     for host in hosts:
-        host.daemon = host.node(f"--routing=kernel {roles.get(host.number, '')}")
+        role = roles.get(host.number, "")
+        host.daemon = host.node(f"--routing=kernel --fwmark={TABLE} {TUN.format(host.number)} {role}")
 
 
 def check_babel(hosts):
     await_start(hosts)
-    source, destination = hosts[0], hosts[2]
-    ping_all([(source, destination), (destination, source)])
-    route = source.sh("ip route get 10.77.0.3")
-    relay = next(host for host in hosts if f"dev to-{host.name} " in route)
-    relay.daemon.kill(), relay.babeld.kill()
-    wait_until(
-        lambda: f"to-{relay.name}" not in source.run("ip", "route", "get", "10.77.0.3").stdout, "Babel"
-    )
-    ping_all([(source, destination), (destination, source)])
-    click.echo(
-        f"pings were answered in full by way of {relay.name}, and the other way round once it had died"
-    )
+    source, *members = hosts
+    hub = members[1]
+
+    def ping():
+        return ping_all([(source, hub), (hub, source), *itertools.permutations(members, 2)])
+
+    def route():
+        return source.run("ip", "route", "get", "10.77.0.3", "mark", TABLE).stdout
+
+    click.echo(f"{ping()} rounds of pings were answered in full")
+    relay = next(host for host in hosts if f"dev to-{host.name} " in route())
+    relay.daemon.kill(), relay.babeld.kill(), members.remove(relay)
+    wait_until(lambda: f"to-{relay.name}" not in route(), "Babel")
+    click.echo(f"{relay.name} died, and {ping()} more were answered in full")
 
 
 @click.command(help=__doc__)

@@ -26,7 +26,7 @@ class Port:
         self.drops = DropCounter()
         self.latency = MAX_LATENCY  # the table of endpoints keeps it up to date
         self.evictions = 0  # of UDP clients
-        self.mesh = node.mesh
+        self.mesh, self.kernel_routes = node.mesh, node.kernel_routes
         self._node = node
         self._quiet_until: dict[str, float] = {}
 

@@ -9,14 +9,16 @@ import logging
 import socket
 import struct
 from collections.abc import Callable, Collection
+from functools import partial
 from ipaddress import ip_address
 from typing import NamedTuple
 
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.interfaces import InterfaceState, IpAddress, look_at
+from bncd.daemon.io.kernel_routes import is_beside
 from bncd.daemon.io.sockets import SocketAddress
 from bncd.daemon.io.udp import UdpSocket
-from bncd.protocol.discovery import Discovery
+from bncd.protocol.discovery import Discovery, Speaker
 
 PORT = 4258
 ALL_NODES, ALL_HOSTS = "ff02::1", "224.0.0.1"  # which no router forwards, and no switch withholds
@@ -130,17 +132,18 @@ class _Interface:
             listeners.append(self._sockets.enter_context(_listener(6, index)))
         loop = asyncio.get_running_loop()
         for listener in listeners:
-            loop.add_reader(listener.fileno(), self._read, listener)
+            loop.add_reader(listener.fileno(), self._read, listener, index)
             self._sockets.callback(loop.remove_reader, listener.fileno())
 
-    def _read(self, listener: socket.socket) -> None:
+    def _read(self, listener: socket.socket, index: int) -> None:
         discovery, main, wake = self._shared
+        is_here = partial(is_beside, index)
         with contextlib.suppress(OSError):
             for _ in range(READ_BOUND):
                 announcement, (host, *rest) = listener.recvfrom(LONGEST_ANNOUNCEMENT)
                 host = host.partition("%")[0]
                 source, way = ip_address(host), main.route_to(listener.family, (host, *rest))
-                if way and not discovery.hear(announcement, source, way, clock()):
+                if way and not discovery.hear(announcement, Speaker(source, way, is_here), clock()):
                     self._note_stranger(source)
         wake()
 

@@ -8,11 +8,12 @@ from __future__ import annotations
 
 import socket
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from ipaddress import ip_address
 
+from bncd.daemon.io.sockets import unmapped
 from bncd.daemon.io.udp import UdpSocket
-from bncd.protocol.config import IpAddress, NextHop
+from bncd.protocol.config import IpAddress, NextHop, Route
 
 _RTM_NEWROUTE, _RTM_GETROUTE, _NLM_F_REQUEST = 24, 26, 1
 _RTA_DST, _RTA_OIF, _RTA_GATEWAY, _RTA_MARK, _RTA_VIA = 1, 4, 5, 16, 18
@@ -25,14 +26,14 @@ _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
 _ANSWER_BYTES = 4096
 
 
-def next_hop(destination: IpAddress, main: UdpSocket, fwmark: int) -> NextHop:
-    """The neighbour is taken to listen on the same port as `main`."""
-    try:
-        kind, attributes = _ask(destination, fwmark)
-    except OSError:
-        return None
+def next_hop(destination: IpAddress, main: UdpSocket, fwmark: int, tuns: Collection[str]) -> NextHop:
+    """The neighbour is taken to listen on the same port as `main`. None is beyond the node's own `tuns`."""
+    kind, attributes = _ask(destination, fwmark)
     if kind != _RTN_UNICAST:
         return "here" if kind == _RTN_LOCAL else None
+    (index,) = _NUMBER.unpack(attributes[_RTA_OIF])
+    if _name_of(index) in tuns:
+        return None
     # A gateway of the other family, as Babel uses for IPv4 on a link with no IPv4, comes behind that family.
     gateway = ip_address(
         attributes.get(_RTA_GATEWAY) or attributes.get(_RTA_VIA, b"")[2:] or destination.packed
@@ -40,8 +41,26 @@ def next_hop(destination: IpAddress, main: UdpSocket, fwmark: int) -> NextHop:
     host, port = str(gateway), main.address.port
     if gateway.version == 4:
         return main.route_to(socket.AF_INET, (host, port))
-    (scope,) = _NUMBER.unpack(attributes[_RTA_OIF]) if gateway.is_link_local else (0,)
-    return main.route_to(socket.AF_INET6, (host, port, 0, scope))
+    return main.route_to(socket.AF_INET6, (host, port, 0, index if gateway.is_link_local else 0))
+
+
+def is_beside(index: int, route: Route) -> bool:
+    """Whether its packets leave by the interface of this index, and cross no router."""
+    address = ip_address(unmapped(route.remote).host.partition("%")[0])
+    if address.version == 6 and address.is_link_local:
+        return route.remote[-1] == index
+    if route.interface and route.interface != _name_of(index):
+        return False
+    kind, attributes = _ask(address, fwmark=0)
+    is_direct = kind == _RTN_UNICAST and _RTA_GATEWAY not in attributes and _RTA_VIA not in attributes
+    return is_direct and attributes[_RTA_OIF] == _NUMBER.pack(index)
+
+
+def _name_of(index: int) -> str | None:
+    try:
+        return socket.if_indextoname(index)
+    except OSError:  # it has just gone
+        return None
 
 
 def _ask(destination: IpAddress, fwmark: int) -> tuple[int | None, dict[int, bytes]]:
@@ -49,9 +68,12 @@ def _ask(destination: IpAddress, fwmark: int) -> tuple[int | None, dict[int, byt
     body = _ROUTE.pack(_FAMILIES[destination.version], destination.max_prefixlen, 0)
     for kind, value in ((_RTA_DST, destination.packed), (_RTA_MARK, _NUMBER.pack(fwmark))):
         body += _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), kind) + value
-    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK) as sock:
-        sock.send(_HEADER.pack(_HEADER.size + len(body), _RTM_GETROUTE, _NLM_F_REQUEST) + body)
-        answer = sock.recv(_ANSWER_BYTES)  # which the kernel has queued before `send` returns
+    try:
+        with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK) as sock:
+            sock.send(_HEADER.pack(_HEADER.size + len(body), _RTM_GETROUTE, _NLM_F_REQUEST) + body)
+            answer = sock.recv(_ANSWER_BYTES)  # which the kernel has queued before `send` returns
+    except OSError:
+        return None, {}
     length, kind, _ = _HEADER.unpack_from(answer)
     if kind != _RTM_NEWROUTE:
         return None, {}

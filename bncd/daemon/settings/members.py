@@ -38,6 +38,11 @@ def check_named(stated: Stated, settings: Settings) -> None:
 
 
 def check_destinations(stated: Stated, settings: Settings, name: str, tunnel: TunnelSettings) -> None:
+    if settings.routing == "kernel" and tunnel.tun and tunnel.offer and not (tunnel.to or tunnel.next):
+        raise SettingsError(
+            f'{stated.spell(name, "offer")}: needs the map, and routing is "kernel"; '
+            "let those who want that network send everything to this node, with to"
+        )
     if not tunnel.to:
         return
     origin = stated.spell(name, "to")

@@ -22,7 +22,7 @@ from bncd.protocol.status import Delivery
 from bncd.protocol.stream.delays import DelayMeter
 from bncd.protocol.tunnel_key.opener import Opener
 from bncd.protocol.wire import sealed
-from bncd.protocol.wire.headings import is_heading
+from bncd.protocol.wire.headings import Heading, is_heading
 
 JOINING_PATIENCE = 0.7  # seconds to wait for the rows before the first that a newcomer sees
 FIRST_LAP = 1 << 32  # keeps unwrapped row numbers positive
@@ -85,7 +85,8 @@ class Sink:
         )
 
     def on_pin(self, pin: wire.Pin) -> None:
-        self.origin = None if is_heading(pin.ahead) else pin.origin  # with no map, only replies lead back
+        needs_replies = is_heading(pin.ahead) and not Heading.unpack(pin.ahead).is_on_demand
+        self.origin = None if needs_replies else pin.origin
 
     def believes(self, probe: bytes, now: float) -> bool:
         """Whether the tunnel's key, if it has one, vouches for a probe. That may free what has waited."""

@@ -18,18 +18,20 @@ def is_heading(ahead: bytes) -> bool:
 
 class Heading(NamedTuple):
     destination: IpAddress
+    is_on_demand: bool  # its source is sent to by address too, so it needs no replies
     trail: tuple[bytes, ...] = ()  # the start of the node id of each node that it has crossed
 
     def pack(self) -> bytes:
         address = self.destination.packed
-        return _MARK + bytes([len(address)]) + address + b"".join(self.trail)
+        return _MARK + bytes([self.is_on_demand, len(address)]) + address + b"".join(self.trail)
 
     @classmethod
     def unpack(cls, ahead: bytes) -> Heading:
-        end = 2 + int.from_bytes(ahead[1:2])
+        end = 3 + int.from_bytes(ahead[2:3])
         try:
-            destination = ip_address(ahead[2:end])
+            destination = ip_address(ahead[3:end])
         except ValueError:
             raise MalformedError("a heading has no address") from None
         starts = range(end, len(ahead), TRAIL_TAG_BYTES)
-        return cls(destination, tuple(ahead[start : start + TRAIL_TAG_BYTES] for start in starts))
+        trail = tuple(ahead[start : start + TRAIL_TAG_BYTES] for start in starts)
+        return cls(destination, bool(ahead[1]), trail)

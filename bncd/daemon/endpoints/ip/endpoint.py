@@ -62,7 +62,7 @@ class TunEndpoint(Endpoint):
         self._write(self._far_ends.receive(flow, messages, now))
 
     def deliver_from_member(self, messages: list[bytes]) -> None:
-        """The map says what a member has, so its packets teach the hub nothing."""
+        """A member is sent to by its address, so its packets teach the hub nothing."""
         self._write(messages)
 
     def pass_over(self, flow: int, now: float) -> None:

@@ -1,14 +1,18 @@
-"""The IP end of a mesh's member: each packet goes to the member that the map gives for its address."""
+"""The IP end of a mesh's member: each packet goes to the member that has its address."""
 
 from __future__ import annotations
 
+import math
 from ipaddress import ip_address
 
 from bncd.daemon.endpoints.ip.addresses import AddressTable
 from bncd.daemon.endpoints.ip.hub import Hub
+from bncd.daemon.endpoints.ip.packets import is_link_local, is_unicast
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.settings.schema import TunnelSettings
 from bncd.protocol.config import Ending
+
+ROUTE_SECONDS, MAX_ROUTES = 1.0, 1024  # for which the kernel's answers are kept, and how many
 
 
 class Members:
@@ -20,9 +24,13 @@ class Members:
         self._version: int | None = None  # of the map, from which the next two are made when they are needed
         self._table: AddressTable[str] = AddressTable([], ())
         self._elsewhere: dict[bytes, tuple[str, str]] = {}  # by address: a member, and another tunnel of it
+        self._routed: dict[bytes, str] = {}  # where the kernel routes; an address with no route has no text
+        self._routed_until = -math.inf
 
     def send(self, destination: bytes, messages: list[bytes], lane: int, arrived: float) -> bool:
         """False if nobody has the address."""
+        if self._port.kernel_routes.is_used:
+            return self._send_by_kernel(destination, messages, lane, arrived)
         if not self._mesh.name:
             return self._hub.send(destination, messages, lane, arrived)
         self._read_map()
@@ -37,6 +45,31 @@ class Members:
             self._explain(destination, arrived)
             return False
         return True
+
+    def _send_by_kernel(self, destination: bytes, messages: list[bytes], lane: int, arrived: float) -> bool:
+        is_routable = is_unicast(destination) and not is_link_local(destination)
+        if (
+            is_routable
+            and not self._hub.knows(destination)
+            and (to := self._ask_kernel(destination, arrived))
+        ):
+            self._port.submit(messages, arrived, lane, to)
+        elif not self._hub.send(destination, messages, lane, arrived, is_alone=False):
+            text = (
+                f"the kernel has no route to {ip_address(destination)} but this interface; if a member has "
+                "it, the routing daemon must put its routes in a table that this node's --fwmark selects"
+            )
+            self._port.warn("kernel", text, arrived)
+            return False
+        return True
+
+    def _ask_kernel(self, destination: bytes, now: float) -> str:
+        if now >= self._routed_until or len(self._routed) >= MAX_ROUTES:
+            self._routed, self._routed_until = {}, now + ROUTE_SECONDS
+        if destination not in self._routed:
+            address = ip_address(destination)
+            self._routed[destination] = str(address) if self._port.kernel_routes.leads_to(address) else ""
+        return self._routed[destination]
 
     def _read_map(self) -> None:
         if self._version == self._mesh.version:
