@@ -22,11 +22,13 @@ from bncd.lab.graph import Edge, Graph, scatter
 from bncd.lab.host import Arrival
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, TunnelConfig
+from tools.mesh.neighbourhood import Neighbourhood
 
 CHANNELS = [Channel.independent(0), Channel(1 / 36, 0.25, 0, 1), Channel(0.1, 0.1, 0.1, 0.8)]
 RATES, DELAYS = [125_000, 250_000, 500_000], [0.002, 0.005, 0.03]
 LATENCY, MESSAGES_PER_SECOND, MESSAGE_BYTES = 3.0, 5, 600
-FEEDS = {"one": 1, "other": 1, "many": 3}  # each tunnel's number of destinations
+# Each tunnel's number of destinations. The one "on demand" is sent as IP packets are.
+FEEDS = {"echoed": 1, "on demand": 1, "many": 3}
 
 AGREEING_SECONDS, RESUMING_SECONDS, CHECK_SECONDS = 15.0, 2.0, 10.0
 MOST_LOSS = 0.04  # of the traffic that follows the faults
@@ -41,19 +43,27 @@ class Feed:
     """Numbered messages that never stop, whether or not their source is running."""
 
     def __init__(self, graph: Graph, tunnel: str, source: str, destinations: list[str]) -> None:
-        self.tunnel, self.source = tunnel, source
+        self.tunnel, self.source, self.destinations = tunnel, source, destinations
         self.sent = 0
-        self.checkers = {name: numbered.Checker() for name in destinations}
-        self.arrived: dict[str, set[int]] = {name: set() for name in destinations}
+        takers = [*destinations, source] if tunnel == "echoed" else destinations
+        self.checkers = {name: numbered.Checker() for name in takers}
+        self.arrived: dict[str, set[int]] = {name: set() for name in takers}
         self._graph, self._tag = graph, graph.rng.randbytes(numbered.TAG_BYTES)
 
     def send(self) -> None:
-        graph = self._graph
+        graph, host = self._graph, self._graph.hosts[self.source]
+        message = numbered.datagram(self._tag, self.sent, MESSAGE_BYTES)
         self.sent += 1
-        graph.hosts[self.source].submit(
-            self.tunnel, numbered.datagram(self._tag, self.sent - 1, MESSAGE_BYTES)
-        )
+        if self.tunnel != "on demand":
+            host.submit(self.tunnel, message)
+        elif host.node:
+            host.node.submit(self.tunnel, [message], graph.now, to=self.destinations[0])
+            host.poll()
         graph.at(graph.now + 1 / MESSAGES_PER_SECOND, self.send)
+
+    def needs(self, taker: str) -> set[str]:
+        """The members that must be joined for this one to get the feed, or its echo."""
+        return {self.source, self.destinations[0] if taker == self.source else taker}
 
     def take(self, destination: str, message: bytes) -> None:
         if destination not in self.checkers or not message.startswith(self._tag):
@@ -73,10 +83,11 @@ class Soak:
         ends = {tunnel: rng.sample(names, 1 + count) for tunnel, count in FEEDS.items()}
         tunnels: dict[str, dict[str, TunnelConfig]] = {name: {} for name in names}
         for tunnel, (source, *destinations) in ends.items():
-            tunnels[source][tunnel] = TunnelConfig(to=tuple(destinations), starts=True, latency=LATENCY)
-            for name in destinations:
-                tunnels[name][tunnel] = TunnelConfig(ending=Ending())
-        self.graph = Graph({edge: self.any_model() for edge in self.edges}, seed, tunnels=tunnels)
+            for name in (source, *destinations):
+                tunnels[name][tunnel] = TunnelConfig(ending=Ending(), latency=LATENCY)
+            if tunnel != "on demand":
+                tunnels[source][tunnel] = TunnelConfig(to=tuple(destinations), starts=True, latency=LATENCY)
+        self.graph = Neighbourhood({edge: self.any_model() for edge in self.edges}, seed, tunnels)
         self.feeds = {
             tunnel: Feed(self.graph, tunnel, source, rest) for tunnel, (source, *rest) in ends.items()
         }
@@ -110,7 +121,7 @@ class Soak:
         islands = self.graph.islands()
         for feed, numbers in offered.items():
             for name, arrived in feed.arrived.items():
-                if any({feed.source, name} <= island for island in islands):
+                if any(feed.needs(name) <= island for island in islands):
                     if (loss := len(numbers - arrived) / len(numbers)) > MOST_LOSS:
                         raise SoakError(
                             f"{name} missed {loss:.0%} of tunnel {feed.tunnel} from {feed.source}"
@@ -120,6 +131,8 @@ class Soak:
 
     def _deliver(self, name: str, arrival: Arrival) -> None:
         self.feeds[arrival.tunnel].take(name, arrival.message)
+        if arrival.tunnel == "echoed" and not arrival.is_reply:
+            self.graph.hosts[name].reply(arrival.flow, arrival.message)
 
 
 # Each fault returns what it struck.
