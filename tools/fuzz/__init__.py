@@ -1,3 +1,15 @@
 """Coverage-guided fuzzers. Each module named in TARGETS has a `run(data)` that tries one input."""
 
-TARGETS = ("field", "channel", "schedule", "rows", "runs", "batches", "sockets", "packets", "frames", "keys")
+TARGETS = (
+    "field",
+    "channel",
+    "schedule",
+    "rows",
+    "runs",
+    "batches",
+    "sockets",
+    "packets",
+    "frames",
+    "keys",
+    "mesh",
+)

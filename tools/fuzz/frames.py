@@ -6,10 +6,11 @@ With a tunnel key, the ends must also deliver nothing but what was sent.
 import contextlib
 
 from bncd.protocol import wire
+from bncd.protocol.wire.flooding import MAP_FRAMES
 from tests.protocol.keylog import cipher_of
 from tools.fuzz.network import KEY, Network, damage
 
-KINDS = [*range(wire.STAMPED_DATA + 2), wire.PIN, wire.PROBE, wire.ACK, 0xFF]
+KINDS = [*range(wire.STAMPED_DATA + 2), *MAP_FRAMES, wire.PIN, wire.PROBE, wire.ACK, 0xFF]
 # Most packets pass, so that data flows and the forged ones meet nodes that are busy.
 ACTIONS = ["pass"] * 44 + ["drop"] * 8 + ["rewrite"] * 11 + ["renumber"]
 
@@ -44,7 +45,8 @@ def rewrite(data, frames, seen):
     return b"".join(some_frame(data, seen) for _ in range(data.ConsumeIntInRange(0, 3)))
 
 
-def run(data):
+def forger(data):
+    """Gives a `meddle` for a network."""
     seen = [(wire.PING, b"")]
 
     def meddle(packet, sender):
@@ -61,7 +63,11 @@ def run(data):
             frames = rewrite(data, frames, seen)
         return [(header + cipher.encrypt(header[wire.NONCE_START :], frames, None), sender)]
 
+    return meddle
+
+
+def run(data):
     network = Network(data)
-    network.run(meddle)
+    network.run(forger(data))
     if network.tunnel_keys:
         assert set(network.delivered) <= network.sent

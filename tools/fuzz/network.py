@@ -26,10 +26,12 @@ SETTINGS = [
     {"scheme": "br-bi"},
     {"batch_size": 2, "block_size": 2, "block_packets": 6},
 ]
-HANDSHAKE_STEPS, MOST_STEPS = 12, 40
+MOST_STEPS = 40
 
 
 class Network:
+    opening_pauses = (PAUSES[0],) * 12  # for the handshakes
+
     def __init__(self, data):
         self.now = 0.0
         self.sent = set()
@@ -43,8 +45,8 @@ class Network:
 
     def run(self, meddle):
         """`meddle(packet, sender)` gives the packets that arrive in its place, each with its sender."""
-        for _ in range(self._data.PickValueInList([HANDSHAKE_STEPS, HANDSHAKE_STEPS, 0])):
-            self._step(PAUSES[0], hands_off)
+        for pause in self._data.PickValueInList([self.opening_pauses, self.opening_pauses, ()]):
+            self._step(pause, hands_off)
         for _ in range(MOST_STEPS):
             if not self._data.remaining_bytes():
                 break
