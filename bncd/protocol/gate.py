@@ -121,6 +121,9 @@ class Gate:
             self._sessions.refuse(stranger, Drop.NO_SECRECY)
             return self._explain_refusal(hello, route, now)
         link = link or peers.admit(route, key, hello, now)
+        if link and _would_downgrade(link, hello, now):
+            self._sessions.refuse(stranger, Drop.NO_SECRECY)
+            return Drop.NO_SECRECY
         # A recording that a one-way link would take must not speak for a peer that can be challenged.
         return Drop.UNPROVEN if link and link.config.feedback and not is_fresh else link
 
@@ -152,6 +155,16 @@ def _is_wanted(session: Session, link: Link) -> bool:
     # Two that both go on are two links of a peer with two addresses. The other must prove itself anew.
     overlap = session.highest_at - max(session.trusted_at, link.session.trusted_at)
     return session is link.session or overlap < LONGEST_OVERLAP
+
+
+def _would_downgrade(link: Link, hello: wire.Hello | None, now: float) -> bool:
+    """Any node with the key can be made to answer a link's hello. It must not outbid a peer that is heard."""
+    session, peer = link.session, link.handshake.peer
+    if not (session and session.offers_secrecy) or link.is_static:
+        return False
+    if hello and (hello.offers_secrecy or (peer and hello.node == peer.node)):
+        return False
+    return now - session.highest_at < link.liveness.doubted_after
 
 
 def _is_allowed(session: Session, config: LinkConfig) -> bool:

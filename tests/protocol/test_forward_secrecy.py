@@ -275,6 +275,69 @@ def test_hellos_from_before_an_upgrade_cannot_undo_it(also_restarts):
     assert read_with_the_key_file(recording) <= TELLS_NOTHING
 
 
+def with_a_decoy(chain, kind):
+    """Someone on the path shows the source's packets to a node without it, and passes off its answers."""
+    source, destination = chain.line
+    decoy = chain.add_host("decoy", destination.config)
+    change_links(decoy, feedback=kind == "an earlier release")
+    chain.connect("n0", "decoy", chain.forward[0].model)
+    disguise = as_the_first_release if kind == "an earlier release" else lambda packet: [(0, packet)]
+
+    def hand_on(packet, host, route):
+        for _, copy in disguise(packet):
+            chain.at(chain.now + 0.001, partial(host.receive, copy, route))
+
+    chain.forward[0].tap = partial(hand_on, host=decoy, route=Route(("n0", source.port)))
+    chain.ways["decoy", "n0"].tap = partial(hand_on, host=source, route=Route(("n1", destination.port)))
+    chain.ways["decoy", "n0"].down = True
+    decoy.start()
+
+
+def passing_into(recording):
+    return lambda packet: recording.append(packet) or [(0, packet)]
+
+
+@pytest.mark.parametrize("kind", ["an earlier release", "feedback off"])
+@pytest.mark.parametrize("seed", range(3))
+def test_another_node_with_the_key_cannot_take_it_from_a_link_whose_peer_is_heard(kind, seed):
+    chain, recording = started(MILD, hops=1, seed=seed), []
+    with_a_decoy(chain, kind)
+    chain.forward[0].tamper = passing_into(recording)
+    traffic = offer(chain, 0.05, 4)
+    chain.run(1)
+    chain.line[1].start()  # so that the source says hello, which the decoy can answer
+    chain.run(5)
+    assert read_with_the_key_file(recording) <= TELLS_NOTHING
+    assert traffic.loss(since=3) == 0
+
+
+@pytest.mark.parametrize("kind", ["an earlier release", "feedback off"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_link_that_was_diverted_to_such_a_node_has_it_again_once_its_peer_is_heard(kind, seed):
+    chain, recording = started(MILD, hops=1, seed=seed), []
+    with_a_decoy(chain, kind)
+    chain.back[0].down = True
+    chain.line[0].start()
+    offer(chain, 0.02, 4)
+    chain.run(4)
+    assert secrecy(chain)[0] is False
+    assert logged(chain.line[0], "no forward secrecy") or logged(chain.line[0], "only one end has feedback")
+    chain.back[0].down = False
+    chain.run(3)
+    chain.forward[0].tamper = passing_into(recording)
+    assert carried(chain, 0.05, 2).loss() == 0
+    assert read_with_the_key_file(recording) <= TELLS_NOTHING
+
+
+def test_a_peer_that_goes_back_to_an_earlier_release_is_soon_served_again():
+    chain = started(hops=1)
+    chain.forward[0].tamper = chain.back[0].tamper = as_the_first_release
+    chain.line[1].start()
+    traffic = carried(chain, 0.05, 4)
+    assert traffic.loss(since=2) == 0
+    assert secrecy(chain) == [False, False]
+
+
 @pytest.mark.parametrize("end", [0, 1])
 @pytest.mark.parametrize("cause", ["runs a release without it", "has feedback off"])
 def test_require_refuses_a_peer_without_it_and_says_why(end, cause):
