@@ -31,7 +31,7 @@ MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
 Scheme = Literal["ar-ibi", "br-bi"]
 Routing = Literal["map", "kernel"]
 IpAddress = IPv4Address | IPv6Address
-Secrecy = Literal["auto", "require"]
+Strictness = Literal["auto", "require"]
 
 
 class Priority(IntEnum):
@@ -93,7 +93,7 @@ class LinkConfig:
     keepalive: float = 1.0
     dscp: int = 0
     interface: str = ""
-    forward_secrecy: Secrecy = "auto"
+    forward_secrecy: Strictness = "auto"
     metered: bool = False  # it carries data only while no other path can
 
     def cap(self, mtu: int) -> float | None:
@@ -128,6 +128,7 @@ class TunnelConfig:
     hops: int = 4
     to: tuple[str, ...] = ()  # members, which each get a copy
     keys: tuple[bytes, ...] = field(default=(), repr=False)  # that only its ends hold; used as a link's are
+    challenge: Strictness = "auto"  # "auto" excuses a keyed stream from it on a path that seems one-way
     paths: int = 4  # the most in use at once
     priority: Priority = Priority.NORMAL
     bulk: bool = False  # a file: with no way back, spend more on the outer code to lose nothing

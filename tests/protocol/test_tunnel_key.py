@@ -17,13 +17,15 @@ from tests.protocol.rig import (
     LINK,
     assert_accounted,
     carried,
+    change_links,
+    change_tunnel,
     drops,
     frames_of,
     logged,
     offer,
     record,
 )
-from tests.protocol.sealed import OTHER, OURS, counters, sealed_chain
+from tests.protocol.sealed import ONE_WAY, OTHER, OURS, counters, sealed_chain
 
 
 def alter(way, change):
@@ -187,6 +189,38 @@ def test_a_recording_is_delivered_again_only_without_the_key(keys, since, source
     assert traffic.loss() == 0
     assert (traffic.duplicates > 0) == (not keys)
     assert bool({"tunnel_unproven", "tunnel_replay"} & set(drops(destination))) == bool(keys)
+
+
+@pytest.mark.parametrize("strict_end", [None, 0, -1])
+def test_a_relay_that_calls_the_path_one_way_gains_nothing_if_either_end_requires_the_challenge(strict_end):
+    chain = sealed_chain(settle=0)
+    source, relay, destination = chain.line
+    relay.config = replace(relay.config, peers={"n2": ONE_WAY})
+    change_links(destination, feedback=False)
+    if strict_end is not None:
+        change_tunnel(chain.line[strict_end], challenge="require")
+    recording = record(chain.forward[1])
+    chain.start()
+    chain.run(0.5)
+    traffic = offer(chain, 0.02, 0.3)
+    chain.run(7)
+    source.kill()
+    destination.start()
+    chain.run(2)
+    play(chain, relay, "n2", heard(recording, wire.DATA, wire.PROBE))
+    chain.run(2)
+    if strict_end is None:
+        assert traffic.duplicates > 0
+        assert logged(source, "cannot tell a recording from the source")
+    else:
+        assert traffic.loss() == 1
+        assert logged(destination, "answers no challenge")
+        assert bool(logged(source, "needs a way back")) == (strict_end == 0)
+
+
+def test_requiring_the_challenge_costs_a_two_way_path_nothing():
+    chain = sealed_chain(HARSH, challenge="require", latency=2, settle=0.05)
+    assert carried(chain, 0.05, 1, echo=True).loss() == 0
 
 
 def test_recorded_replies_are_refused_by_a_source_that_has_restarted_with_the_same_stream_id():

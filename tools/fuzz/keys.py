@@ -3,20 +3,27 @@
 import contextlib
 import random
 
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
 from bncd.protocol import wire
 from bncd.protocol.context import Context
 from bncd.protocol.session import noise
+from bncd.protocol.tunnel_key import _native
 from bncd.protocol.tunnel_key.keyring import Keyring
 from bncd.protocol.tunnel_key.opener import Opener
 from bncd.protocol.tunnel_key.sealer import Sealer
-from bncd.protocol.tunnel_key.window import PAGE, Window
-from tools.fuzz.network import KEY, TUNNEL, TUNNEL_KEY, damage
+from bncd.protocol.tunnel_key.window import Window
+from bncd.protocol.wire.sealed import Salted
+from tests.protocol.tunnel_key import twins
+from tools.fuzz.network import KEY, TUNNEL, TUNNEL_KEY, damage, rarely
 
 STREAM = wire.tunnel_tag(TUNNEL) + b"\x80\0\0\0"
 PROBE = wire.Probe(1, wire.Terms(), 0, False, wire.Tally(), is_sealed=True).pack()
 ACK = wire.epoch_of(STREAM) + b"an acknowledgement"
 STEPS = ["send", "send", "probe", "answer", "deliver", "deliver", "deliver", "wait", "forget", "restart"]
 MOST_STEPS = 80
+CIPHER = ChaCha20Poly1305(KEY)
 
 
 def handshake(data):
@@ -37,11 +44,35 @@ def handshake(data):
 def window(data):
     tested, seen, counter = Window(0), set(), 0
     for _ in range(MOST_STEPS):
-        counter = max(0, counter + data.ConsumeIntInRange(-PAGE, 2 * PAGE))
-        run = range(counter, counter + data.PickValueInList([1, 1, 2, 30, PAGE + 1]))
+        counter = max(0, counter + data.ConsumeIntInRange(-20, 24))
+        run = range(counter, counter + data.PickValueInList([1, 1, 2, 3, 30]))
         assert tested.accept(counter, len(run)) == seen.isdisjoint(run)
         seen.update(run if seen.isdisjoint(run) else ())
         assert tested.end == max(seen) + 1
+
+
+def agreed(name, *arguments):
+    """What the C function gives or raises, which its twin must too."""
+    outcomes = []
+    for module in _native, twins:
+        try:
+            outcomes.append(getattr(module, name)(*arguments))
+        except (ValueError, OverflowError, InvalidTag) as error:
+            outcomes.append(type(error))
+    assert outcomes[0] == outcomes[1]
+    return outcomes[0]
+
+
+def records(data):
+    contents = [data.ConsumeBytes(data.ConsumeIntInRange(0, 20)) for _ in range(data.ConsumeIntInRange(1, 6))]
+    first = data.PickValueInList([0, 2**32 - 2, 2**63 - 1, 2**63, -1])
+    sealed = agreed("seal_records", CIPHER.encrypt, data.ConsumeUInt(1), first, contents, None)
+    if sealed is not OverflowError:
+        messages = [Salted(bytes(16), each).pack() if rarely(data) else each for each in sealed]
+        arriving = [
+            damage(data, data.PickValueInList(messages)) if rarely(data) else each for each in messages
+        ]
+        agreed("open_records", CIPHER.decrypt, arriving)
 
 
 class Ends:
@@ -111,4 +142,4 @@ def tunnel(data):
 
 
 def run(data):
-    data.PickValueInList([tunnel, tunnel, tunnel, handshake, window])(data)
+    data.PickValueInList([tunnel, tunnel, tunnel, handshake, window, records])(data)

@@ -9,7 +9,7 @@ from bncd.daemon.settings import kinds
 from bncd.daemon.settings.kinds import Kind
 from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address, Interface, Network
 from bncd.protocol import config
-from bncd.protocol.config import LinkConfig, Rate, Routing, Scheme, Secrecy, TunnelConfig
+from bncd.protocol.config import LinkConfig, Rate, Routing, Scheme, Strictness, TunnelConfig
 
 Order = Literal["ordered", "immediate"]
 Urgency = Literal["high", "normal", "bulk"]
@@ -115,7 +115,8 @@ class LinkSettings(Table):
         _LINK.dscp
     )
     forward_secrecy: Annotated[
-        Secrecy, Setting(kinds.one_of(Secrecy), "With require, a peer that lacks forward secrecy is refused.")
+        Strictness,
+        Setting(kinds.one_of(Strictness), "With require, a peer that lacks forward secrecy is refused."),
     ] = _LINK.forward_secrecy
 
 
@@ -242,6 +243,10 @@ class TunnelOptions(Table):
     tunnel_key_file: Annotated[
         Path | None, Setting(kinds.FILE, "At both ends: a second key, which hides the data from the relays.")
     ] = None
+    tunnel_challenge: Annotated[
+        Strictness,
+        Setting(kinds.one_of(Strictness), "With require, a tunnel key refuses a path that seems one-way."),
+    ] = _TUNNEL.challenge
     receive_limit: Annotated[
         int | None, Setting(kinds.SIZE, "The largest file to accept, like 2GB.", for_send=False)
     ] = None

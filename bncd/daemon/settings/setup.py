@@ -184,6 +184,7 @@ def _tunnel_config(tunnel: TunnelSettings) -> TunnelConfig:
         hops=tunnel.hops,
         ending=members.ending_of(tunnel),
         to=tunnel.to,
+        challenge=tunnel.tunnel_challenge,
         paths=tunnel.paths,
         priority=Priority[tunnel.priority.upper()],
     )

@@ -15,9 +15,10 @@ class Tunnel:
         self.keyring = Keyring(name, config.keys, now)
         self.counters = TunnelCounters()
         self.ends_here_since = now  # what is older may have been delivered already, before a restart
+        self.reconfigure(config, now)
 
     def reconfigure(self, config: TunnelConfig, now: float) -> None:
         if self.config.next and not config.next:
             self.ends_here_since = now
         self.config = config
-        self.keyring.use(config.keys)
+        self.keyring.use(config.keys, allows_one_way=config.challenge == "auto")

@@ -75,7 +75,7 @@ class Opener:
         if not self._keyring.keys:
             self._refuse(len(messages), Drop.TUNNEL_AUTHENTICATION, NO_KEY, now)
             return []
-        if self.is_trusted and not self._waiting:
+        if not self._waiting and (self._fresh_from < math.inf or self._one_way_until >= 0):
             return self._open(messages, expiry, now)
         known = self.salt, self._one_way_until
         for message in messages:
@@ -114,9 +114,8 @@ class Opener:
             self._complain(ALTERED if self.salt else DIFFERS, now)
             return False
         kind, counter, grants = opened
-        self._note_one_way(kind, counter)
         self._take_grant(grants)
-        is_fresh = counter >= self._fresh_from or counter <= self._one_way_until
+        is_fresh = counter >= self._fresh_from or self._is_excused(kind, counter)
         return is_fresh and self._window.accept(counter)
 
     def seal_ack(self, ack: bytes) -> bytes | None:
@@ -134,29 +133,29 @@ class Opener:
             self._keyring.spend(self.salt, self._window.end, now)
 
     def _open(self, messages: list[bytes], expiry: float, now: float) -> list[bytes]:
-        cipher, accept = self._cipher, self._window.accept
+        cipher = self._cipher
         if cipher is None:
             self._hold([each for each in messages if self._may_open_later(each, now)], expiry, now)
             return []
-        records = [each[sealed.SALTING_BYTES :] if each[0] == _SALTED else each for each in messages]
-        if run := cipher.open_run(records):
+        if run := cipher.open_run(messages):
             kind, first, contents = run
-            self._note_one_way(kind, last := first + len(records) - 1)
-            is_fresh = first >= self._fresh_from or last <= self._one_way_until
-            if kind in _MESSAGES and is_fresh and accept(first, len(records)):
+            is_fresh = first >= self._fresh_from or self._is_excused(kind, first + len(messages) - 1)
+            if kind in _MESSAGES and is_fresh and self._window.accept(first, len(messages)):
                 return contents
+        return self._open_singly(cipher, messages, expiry, now)
+
+    def _open_singly(self, cipher: Cipher, messages: list[bytes], expiry: float, now: float) -> list[bytes]:
         contents, unproven = [], []
-        for message, record in zip(messages, records, strict=True):
-            opened = cipher.open(record)
+        for message in messages:
+            opened = cipher.open(message[sealed.SALTING_BYTES :] if message[0] == _SALTED else message)
             if opened is None or opened[0] not in _MESSAGES:
                 cause = ALTERED if message[0] in (_SALTED, *_MESSAGES) else NOT_SEALED
                 self._refuse(1, Drop.TUNNEL_AUTHENTICATION, cause, now)
                 continue
             kind, counter, content = opened
-            self._note_one_way(kind, counter)
-            if self._one_way_until < counter < self._fresh_from:
+            if counter < self._fresh_from and not self._is_excused(kind, counter):
                 unproven.append(message)
-            elif accept(counter):
+            elif self._window.accept(counter):
                 contents.append(content)
             else:
                 self._context.drop(Drop.TUNNEL_REPLAY)
@@ -208,8 +207,13 @@ class Opener:
         return opened
 
     def _note_one_way(self, kind: int, counter: int) -> None:
-        if kind & sealed.ONE_WAY and self._fresh_from == math.inf:
+        if kind & sealed.ONE_WAY and self._fresh_from == math.inf and self._keyring.allows_one_way:
             self._one_way_until = max(self._one_way_until, counter)
+
+    def _is_excused(self, kind: int, counter: int) -> bool:
+        """From the challenge, by this authentic record or by a later one."""
+        self._note_one_way(kind, counter)
+        return counter <= self._one_way_until
 
     def _take_grant(self, grants: bytes) -> None:
         whole = grants[: len(grants) - len(grants) % sealed.GRANT.size]

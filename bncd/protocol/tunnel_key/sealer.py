@@ -23,6 +23,7 @@ from bncd.protocol.wire.frames import unpack_fields
 # The salt goes with a message this often, so a newcomer soon has it and a busy stream spends little on it.
 SALT_SECONDS, SALT_MESSAGES = 0.1, 32
 MARK_SECONDS = 0.02  # between notes of the counter, from which grants are made
+COUNTERS = 1 << 64
 MAX_RECEIVERS = 1024  # four times the members of a mesh
 GRANT_LIFETIME = 3.0  # a receiver that still needs it has challenged again by then
 SETTLING = 5.0  # seconds, before a state of affairs is worth a line in the log
@@ -31,6 +32,7 @@ UNANSWERED = "the destination is reached, but gives no sealed answer: its tunnel
 ONE_WAY = (
     "the path seems to be one-way, so a destination that restarts cannot tell a recording from the source"
 )
+NO_WAY_BACK = "the path seems to be one-way, and tunnel_challenge = require needs a way back"
 
 
 @dataclass(slots=True)
@@ -66,7 +68,9 @@ class Sealer:
 
     @cached_property
     def salt(self) -> bytes:
-        return self._context.entropy(sealed.SALT_BYTES)
+        salt = self._context.entropy(sealed.SALT_BYTES)
+        self._keyring.spend(salt, COUNTERS, self.made_at)  # so this node takes nothing of its own making
+        return salt
 
     @cached_property
     def _cipher(self) -> Cipher:
@@ -78,13 +82,17 @@ class Sealer:
 
     def review(self, latency: float, now: float, *, seems_one_way: bool, is_unanswered: bool) -> None:
         """One authentic answer outweighs all that relays say of the path."""
-        self._one_way = sealed.ONE_WAY if seems_one_way and not self._receivers else 0
+        seems_one_way &= not self._receivers
+        self._one_way = sealed.ONE_WAY if seems_one_way and self._keyring.allows_one_way else 0
         self._is_undelivered &= not self._one_way
         while self._marks and self._marks[0][0] < now - 2 * latency:
             self._marks.popleft()
         self._grants = {salt: at for salt, at in self._grants.items() if now - at < GRANT_LIFETIME}
 
-        trouble = ONE_WAY if self._one_way else UNANSWERED if is_unanswered else ""
+        if seems_one_way:
+            trouble = ONE_WAY if self._one_way else NO_WAY_BACK
+        else:
+            trouble = UNANSWERED if is_unanswered else ""
         if trouble != self._trouble:
             self._trouble, self._trouble_since = trouble, now
         elif trouble and now - self._trouble_since > SETTLING and not self._answered:

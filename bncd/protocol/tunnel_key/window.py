@@ -6,35 +6,35 @@ waits in a busy one.
 
 from __future__ import annotations
 
-PAGE_BITS = 9
-PAGE = 1 << PAGE_BITS  # counters
-PAGE_MASK = (1 << PAGE) - 1
-MAX_PAGES = 1024  # several times the messages that a source may queue and have in flight
+from bisect import bisect_right
+
+MAX_GAPS = 65_536  # as many as the messages that a source may queue
 
 
 class Window:
     def __init__(self, floor: int) -> None:
-        self._floor = floor  # all below it is refused
-        self._pages: dict[int, int] = {}  # a bit for each counter
+        """All below `floor` is refused."""
+        # Where a gap begins, where it ends, where the next begins, and so on. The last gap has no end.
+        self._edges = [floor]
 
     @property
     def end(self) -> int:
         """No counter from here on has arrived."""
-        ends = [(page << PAGE_BITS) + bits.bit_length() for page, bits in self._pages.items()]
-        return max([self._floor, *ends])
+        return self._edges[-1]
 
     def accept(self, first: int, count: int = 1) -> bool:
         """Notes counters in a row. False, and notes none, if one was seen before or is too old to tell."""
-        pages, new_bits, changed = self._pages, ((1 << count) - 1) << (first % PAGE), {}
-        for page in range(first >> PAGE_BITS, ((first + count - 1) >> PAGE_BITS) + 1):
-            bits = pages.get(page, 0)
-            if bits & new_bits or first < self._floor:
-                return False
-            changed[page] = bits | (new_bits & PAGE_MASK)
-            new_bits >>= PAGE
-        pages.update(changed)
-        while len(pages) > MAX_PAGES:
-            oldest = min(self._pages)
-            del self._pages[oldest]
-            self._floor = (oldest + 1) << PAGE_BITS
+        edges, end = self._edges, first + count
+        if first == edges[-1]:
+            edges[-1] = end
+            return True
+        above = bisect_right(edges, first)
+        is_last = above == len(edges)
+        if above % 2 == 0 or (not is_last and end > edges[above]):
+            return False
+        before = [edges[above - 1], first] if edges[above - 1] < first else []
+        after = [end, *edges[above : above + 1]] if is_last or end < edges[above] else []
+        edges[above - 1 : above + 1] = before + after
+        if len(edges) > 2 * MAX_GAPS:
+            del edges[:2]
         return True
