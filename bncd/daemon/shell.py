@@ -187,7 +187,7 @@ class Shell:
     async def _prepare(self, setup: Setup) -> Resources:
         has_names = not all(address.literal for address in setup.addresses.values())
         return await self.endpoints.prepare(
-            setup.tunnels, Links(self.socket.address.port, setup.fwmark, has_names)
+            setup.tunnels, Links(self.socket.address.port, setup.fwmark, has_names, setup.config.routing)
         )
 
     async def _mend_regularly(self) -> None:

@@ -79,16 +79,12 @@ class Peers:
 
     def call(self, route: Route, now: float) -> Link | None:
         """A neighbour is there. Its link is like a caller's, and is forgotten when it leaves."""
-        link = self._dialled_at(route)
-        if link is None:
-            if link := self._add_caller(route, None, now):
-                link.dial(route, now)
-        elif (
-            link.is_caller
-            and not self._config.keeps_map
-            and now - link.liveness.heard_at > link.config.keepalive
-        ):
-            link.send_once(wire.ping())  # with no map to compare, nothing else keeps it alive
+        if link := self._dialled_at(route):
+            is_quiet = link.is_caller and now - link.liveness.heard_at > link.config.keepalive
+            if is_quiet and not self._config.keeps_map:
+                link.send_once(wire.ping())  # with no map to compare, nothing else keeps it alive
+        elif link := self._add_caller(route, None, now):
+            link.dial(route, now)
         return link
 
     def supersede(self, route: Route, link: Link) -> None:

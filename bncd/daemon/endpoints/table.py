@@ -122,7 +122,8 @@ class EndpointTable:
 
         if tunnel.tun:
             device, earlier = new.interfaces[tunnel.tun].device, previous.get((name, _IP))
-            yield TunEndpoint(port, device, tunnel, new.links.port, earlier)
+            is_spoke = bool(tunnel.next or (tunnel.to and new.links.routing == "kernel"))
+            yield TunEndpoint(port, device, tunnel, new.links.port, earlier, is_spoke=is_spoke)
 
         if name in new.new_folders:
             yield Inbox(port, new.new_folders[name], tunnel.receive_limit)

@@ -21,10 +21,8 @@ from bncd.protocol.status import LinkState, MappedLink
 # pings in quick succession. The link's own probes alone would let 45% of loss pass for silence now and then.
 OVERDUE_ROUNDS, OVERDUE_SLOTS = 2, 4
 PINGS, PING_INTERVAL, PING_SHARE = 60, 0.005, 1 / 2  # the last is of the link's time
-IDLE_PATIENCE, GONE = (
-    1.8,
-    3.3,
-)  # seconds without an answer, until an idle link is in doubt and until any is gone
+# Seconds without an answer, until an idle link is in doubt and until any is gone.
+IDLE_PATIENCE, GONE = 1.8, 3.3
 FIRST_HOLD, LONGEST_HOLD, FORGIVEN_AFTER = 2.0, 32.0, 60.0
 
 

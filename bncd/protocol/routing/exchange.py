@@ -37,14 +37,8 @@ class Exchange:
 
     @property
     def deadline(self) -> float:
-        wants_index = self._differences >= DIFFERENCES
-        due = min(
-            [
-                self._digest_at,
-                self._index_at if wants_index else math.inf,
-                *islice(self._owed.values(), WINDOW),
-            ]
-        )
+        index_at = self._index_at if self._differences >= DIFFERENCES else math.inf
+        due = min(self._digest_at, index_at, *islice(self._owed.values(), WINDOW))
         return self._free_at if self._receipts else max(self._free_at, due)
 
     def offer(self, node: bytes) -> None:

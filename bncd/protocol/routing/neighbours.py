@@ -22,12 +22,8 @@ class Neighbours:
     def adjacency(self, link: Link, now: float) -> Adjacency | None:
         """None unless the peer keeps a map, and the link works both ways."""
         peer, known = link.handshake.peer, self.adjacencies.get(link)
-        if (
-            peer is None
-            or not peer.features & MAPS
-            or peer.node == self._map.here
-            or not link.estimate.has_feedback
-        ):
+        keeps_map = peer and peer.features & MAPS and link.estimate.has_feedback
+        if peer is None or peer.node == self._map.here or not keeps_map:
             self._forget(link)
             return None
         if known is None or known.node != peer.node:

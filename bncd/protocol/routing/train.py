@@ -15,10 +15,8 @@ from bncd.protocol.wire.flooding import TRAIN
 
 # The fewest tell a loss of 10% from one of 45% in bursts. The most take the rate to about 100 Mbit/s.
 FEWEST_PACKETS, MOST_PACKETS, LONGEST_SECONDS = 200, 1500, 1.5
-FIRST_GRANT, GRANT_GROWTH = (
-    2,
-    4,
-)  # packets for each review; a slow link would take seconds over a whole window
+# Packets for each review. A slow link would take seconds over a whole window.
+FIRST_GRANT, GRANT_GROWTH = 2, 4
 LONG_QUEUE = 0.05
 KEEPING_UP = 0.85  # a link that serves less of what is sent has shown its rate
 

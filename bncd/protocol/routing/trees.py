@@ -36,13 +36,14 @@ def _what_is_left(topology: Topology, current: Sequence[Route], ends: Collection
     tree: Tree = {}
     for route in current:
         way, reached = way_of(topology, route), _ways_within(topology, tree)
-        if (
-            way
-            and way[-1] in ends
-            and all(reached[node] == way[: len(reached[node])] for node in way if node in reached)
-        ):
+        if way and way[-1] in ends and _is_branch(way, reached):
             tree[way[-1]] = way
     return tree
+
+
+def _is_branch(way: Way, reached: dict[bytes, Way]) -> bool:
+    """It does not meet the tree again once it has left it."""
+    return all(reached[node] == way[: len(reached[node])] for node in way if node in reached)
 
 
 def _grown(topology: Topology, tree: Tree, ends: Collection[bytes]) -> Tree:

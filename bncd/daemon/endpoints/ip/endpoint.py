@@ -39,12 +39,14 @@ class TunEndpoint(Endpoint):
         tunnel: TunnelSettings,
         listen_port: int,
         earlier: Endpoint | None,
+        *,
+        is_spoke: bool,
     ) -> None:
-        """`earlier` is the tunnel's endpoint from before a reload."""
+        """`earlier` is the tunnel's endpoint from before a reload. A spoke sends everything to one node."""
         super().__init__(port)
         self._device = device
         self._far_ends: Spoke | Hub
-        if tunnel.next or (tunnel.to and not port.mesh.name):  # the latter follows the kernel's routes
+        if is_spoke:
             self._far_ends = Spoke(port, tunnel)
         elif isinstance(earlier, TunEndpoint) and isinstance(earlier._far_ends, Hub):
             self._far_ends = earlier._far_ends

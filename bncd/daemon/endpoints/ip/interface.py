@@ -14,6 +14,7 @@ from bncd.daemon.io.netlink import AddressEntry, Entry, RouteEntry, RulesEntry
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.tun import TunDevice
 from bncd.daemon.settings.schema import TunnelSettings
+from bncd.protocol.config import Routing
 
 log = logging.getLogger("bncd")
 
@@ -24,6 +25,7 @@ class Links(NamedTuple):
     port: int = 0
     fwmark: int = 0
     has_names: bool = False  # some peer is given by name, so a name server must be reached first
+    routing: Routing = "map"
 
 
 class Interface:

@@ -31,14 +31,13 @@ class Spoke:
         return [message for message in messages if message != introductions.QUESTION]
 
     def tidy(self, now: float) -> None:
-        ways = (
-            (way for way in self._port.ways(now) if way.peer in self._next or not self._next)
-            if self._left
-            else ()
-        )
-        if any(way.is_up for way in ways):
+        if self._left and self._has_link(now):
             self._left -= 1
             self._introduce(now)
+
+    def _has_link(self, now: float) -> bool:
+        """With no `next`, the kernel's routes may lead over any."""
+        return any(way.is_up and (way.peer in self._next or not self._next) for way in self._port.ways(now))
 
     def _introduce(self, now: float) -> None:
         if self._introduction:
