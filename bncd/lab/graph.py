@@ -66,10 +66,10 @@ class Graph(Network):
         peers = [peer for peer in self.hosts[name].config.peers if self.hosts[peer].node]
         return {peer for peer in peers if not (self.ways[name, peer].down or self.ways[peer, name].down)}
 
-    def islands(self) -> list[set[str]]:
-        """The running members, in groups that can really reach each other."""
+    def islands(self, without: str = "") -> list[set[str]]:
+        """The running members, in groups that can really reach each other, or could `without` one."""
         islands: list[set[str]] = []
-        for name in (name for name, host in self.hosts.items() if host.node):
+        for name in (name for name, host in self.hosts.items() if host.node and name != without):
             near = self.neighbours(name)
             touching = [island for island in islands if island & near]
             islands = [island for island in islands if not island & near] + [{name}.union(*touching)]
