@@ -13,13 +13,16 @@ from bncd.lab.ping import is_ping, read_ping
 from bncd.lab.sequence import RECEIVED, Line, Trace, TraceError
 from bncd.lab.trace_rows import Choices, read_rows
 from bncd.lab.trace_table import DELIMITERS
+from bncd.lab.trace_words import FORMULA_ERROR
 
 # The lines that decide a trace's form; a title or a header must be among them.
 SAMPLE_LINES = 200
 # No trace has lines this long, and a file without line ends must not be read whole.
 MAX_LINE = 100_000
 COLOUR = re.compile(r"\x1b\[[\d;]*[mK]")  # as `grep --color` writes it
+COMMENT = re.compile(f"```|(?!(?:{FORMULA_ERROR})(?:[{DELIMITERS} ]|$))#", re.IGNORECASE)
 OPTION = re.compile(r",(?=(?:column|outcome|lost)=|arrivals(?:,|$))")
+EXAMPLES = {"--lost": "lost=0", "--outcome": "outcome=2", "--column": "column=2", "--arrivals": "arrivals"}
 
 
 def read_trace(
@@ -64,7 +67,8 @@ def load_trace(spec: str) -> Trace:
     except OSError as error:
         raise TraceError(f"cannot read {path}: {error.strerror}") from None
     except TraceError as error:
-        hint = f" (such flags follow the name, as in {path},lost=0)" if " --" in str(error) else ""
+        example = next((option for flag, option in EXAMPLES.items() if flag in str(error)), None)
+        hint = f" (such flags follow the name, as in {path},{example})" if example else ""
         raise TraceError(f"{path}: {error}{hint}") from None
 
 
@@ -76,7 +80,7 @@ def _lines(source: BinaryIO) -> Iterator[Line]:
             line = COLOUR.sub("", line) if "\x1b" in line else line
             # DOS ends a file with Ctrl-Z.
             line = line.replace("\xa0", " ").strip(" \ufeff\x1a")
-            if line.strip(DELIMITERS + '" ') and not line.startswith(("#", "```")):
+            if line.strip(DELIMITERS + '" ') and not COMMENT.match(line):
                 yield number, line
     except NotTextError as error:
         raise TraceError(f"{error}; unpack the file or export it as CSV first") from None

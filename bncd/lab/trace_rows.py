@@ -17,6 +17,7 @@ from bncd.lab.trace_words import FLAGS, Cell, Name
 MARKS_PER_GAP = 10
 # Several senders' numbers collide. More repairs than this share of the rows show it.
 MOST_REPAIRS_OF_MIXED_SENDERS = 0.1
+OUTCOMES = (Name.ARRIVED, Name.LOST)
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,10 @@ def read_rows(sample: list[Line], lines: Iterable[Line], choices: Choices) -> Tr
     else:
         certain = choices.arrivals or (choices.column is None and layout.meaning(index) == Name.SEQUENCE)
         start = start if certain else layout.back_over_marks(start, index)
-        table = Table(layout, start, lines)
+        may_hold_marks = not certain and (
+            choices.outcome or choices.lost or layout.meaning(index) in OUTCOMES
+        )
+        table = Table(layout, start, lines, numbered=None if may_hold_marks else index)
         trace = _Reader(table, layout, choices).with_numbers(table.columns[index])
     trace.skipped_lines = start
     if LOST not in trace.outcomes and not choices.arrivals:
@@ -124,7 +128,7 @@ class _Reader:
         """The one list of sequence numbers that looks like flags is `0, 1`."""
         if any(cell.isdecimal() and cell.strip("0") not in ("", "1") for cell in islice(column, 100)):
             return False
-        many = len(self._table) > 2 or column.meaning in (Name.ARRIVED, Name.LOST)
+        many = len(self._table) > 2 or column.meaning in OUTCOMES
         return set() < column.holds <= FLAGS and (many or bool(self._choices.lost))
 
     def _numbered(self, column: Column) -> Trace:
@@ -138,14 +142,19 @@ class _Reader:
         trace = self._numbered(column)
         first = [number for _, number in islice(self._table.numbers(column), sequence_checks.SAMPLE)]
         disorder = sequence_checks.disorder(first, trace)
-        if disorder and column.meaning == Name.SEQUENCE:
-            trace.doubts.append(f"{column} is taken for sequence numbers by its name, but {disorder}")
+        if disorder and self._is_named(column):
+            trace.doubts.append(f"{column} is taken for sequence numbers, but {disorder}")
             disorder = None
         if reason := self._mixes_senders(trace) or disorder or sequence_checks.stride(first, trace):
             raise TraceError(
                 f"{column}: these are not sequence numbers: {reason}. If they are, give --arrivals"
             )
         return trace
+
+    def _is_named(self, column: Column) -> bool:
+        """Whether its header or the user says that it holds sequence numbers, and neither denies it."""
+        is_chosen = bool(self._choices.column) and column.meaning not in (Name.DELAY, Name.MEASURE)
+        return is_chosen or column.meaning == Name.SEQUENCE
 
     def _mixes_senders(self, trace: Trace) -> str | None:
         repairs = trace.duplicates + trace.strays + trace.reordered
@@ -172,7 +181,8 @@ class _Reader:
                     f"{column} seems to number the rows: these are not sequence numbers. "
                     "If they are, give --arrivals"
                 )
-            trace.doubts += filter(None, [sequence_checks.doubt(trace)])
+            if doubt := sequence_checks.doubt(trace, self._is_named(column)):
+                trace.doubts.append(doubt)
         trace.reading = f"Read {self._place(column)} as the sequence number of a packet that arrived."
         return trace
 

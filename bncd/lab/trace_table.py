@@ -127,6 +127,9 @@ class Layout:
             start -= 1
         return start
 
+    def has_formula_error(self, line: str, column: int) -> bool:
+        return "#" in line and any(cell.startswith("#") for cell in self.split(line)[column : column + 1])
+
     def first_row(self) -> int:
         """Where the data begins, in a table that has no sequence numbers to show it."""
         for index, (_, cells) in enumerate(self.rows):
@@ -177,13 +180,19 @@ class Layout:
 class Table:
     """All rows from `start` of the sample on. A row that ends early has empty cells."""
 
-    def __init__(self, layout: Layout, start: int, lines: Iterable[Line]) -> None:
+    def __init__(
+        self, layout: Layout, start: int, lines: Iterable[Line], numbered: int | None = None
+    ) -> None:
+        """A row is left out if a formula failed in the column `numbered`: its number is then a gap."""
         width = max(len(layout.typical), min(len(layout.header), MAX_COLUMNS))
         self.columns = [Column(index, layout.name(index)) for index in range(width)]
         self.line_numbers = array("Q")
         self._layout = layout
         titles = [layout.header, layout.rows[start - 1][1] if start else []]
-        rows = self._rows(islice(lines, start, None), titles)
+        lines = islice(lines, start, None)
+        if numbered is not None:
+            lines = (line for line in lines if not layout.has_formula_error(line[1], numbered))
+        rows = self._rows(lines, titles)
         while chunk := list(islice(rows, ROWS_PER_CHUNK)):
             # Turning the rows into columns pads them to the widest, which this extra row makes wide enough.
             columns = zip_longest(*chunk, [""] * width, fillvalue="")
@@ -217,8 +226,8 @@ class Table:
 
 def _typical_line(sample: list[Line]) -> Line:
     """The middle line, unless it is one of those that end early, as a lost packet's may."""
-    middle = len(sample) // 2
-    later = sample[middle:]
+    whole = [line for line in sample if not line[1].startswith("#")] or sample
+    later = whole[len(whole) // 2 :]
     widths = [len(_unquoted(line).split(_delimiter(line))) for _, line in later]
     common = [width for width, count in Counter(widths).items() if count > 2 and count >= len(later) / 10]
     return later[widths.index(max([widths[0], *common]))]

@@ -12,6 +12,8 @@ GROUPED = re.compile(r"[1-9]\d{0,2}(?:[, '\u202f]\d{3}){1,6}")
 DECIMAL = re.compile(r"\d{1,20}(?:[.,]\d{0,30})?(?:e[+-]?\d{1,2})?", re.IGNORECASE)
 HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,16}", re.IGNORECASE)
 SEQUENCE_NAME = re.compile(r"seq|^(sn|counter)$", re.IGNORECASE)
+# What a spreadsheet writes for a formula without a value. Some languages have their own word for #N/A.
+FORMULA_ERROR = r"#(?:n/?[adv]|(?:div/0|value|ref|num|null)!|name\?)|err:\d{3}"
 
 # The words of which columns' names are made.
 _RECEIVING = (
@@ -57,15 +59,16 @@ class Cell(IntEnum):
 FLAGS = {Cell.FALSE, Cell.TRUE}
 NO_VALUE = {Cell.EMPTY, Cell.NEGATIVE_ONE, Cell.LOST}
 
+_NOTHING = r"[-\u2013\u2014?*.]+|-?nan|nat|n/?a|<na>|null|\\n|nil|none|undefined|[+-]?inf(inity)?"
 _CELLS = {
     Cell.FALSE: r"[+-]?0+([.,]0*)?(e[+-]?0+)?|false|f|no|n",
     Cell.TRUE: r"\+?0*1([.,]0*)?(e[+-]?0+)?|true|t|yes|y",
-    Cell.EMPTY: r"|[-\u2013\u2014?*.]+|-?nan|nat|#?n/?a|<na>|null|\\n|nil|none|undefined|[+-]?inf(inity)?",
+    Cell.EMPTY: f"|{_NOTHING}|{FORMULA_ERROR}",
     Cell.NEGATIVE_ONE: r"[-\u2212]1([.,]0*)?(e[+-]?0+)?",
     Cell.ARRIVED: f"{_RECEIVING}|{_SUCCESS}",
-    Cell.LOST: f"{_FAILURE}|(request )?timed?[ _-]?out|nack|not?[ _-]?({_RECEIVING})",
+    Cell.LOST: f"{_FAILURE}|(request )?timed?[ _-]?out( .*)?|nack|not?[ _-]?({_RECEIVING})",
     Cell.SENT: r"sen[td]|tx",
-    Cell.VALUE: r".*\d.*",
+    Cell.VALUE: r"(?!>).*\d.*",  # `>1000` is a timeout, and no measurement
 }
 _CELL = re.compile("|".join(f"(?P<{kind.name}>{pattern})" for kind, pattern in _CELLS.items()), re.IGNORECASE)
 

@@ -65,6 +65,12 @@ def read(text, **flags):
         ("", "ok", "\x1b[31mlost\x1b[0m"),
         ("", "{whole}", "timeout"),
         ("rtt", "{rtt}", "lost"),
+        ("rtt", "{rtt}", "#N/A"),
+        ("rtt,seq", "{rtt},{n}", "#N/A,{n}"),
+        ("rtt;time", "{rtt};{t}", "#NV;{t}"),
+        ("received,time", "1,{t}", "#VALUE!,{t}"),
+        ("seq,rtt", "{n},{rtt}", "{n},#DIV/0!"),
+        ("seq,rtt", "{n},{rtt}", "{n},timeout after 2 s"),
     ],
     ids=str,
 )
@@ -92,6 +98,7 @@ def test_a_row_for_each_packet_sent(form):
         (("seq,rssi", "{n},-{whole}", "{n},"), {"outcome": "rssi"}),
         (("seq,rtt", "{n},{rtt}", "{n},0"), {"lost": ["0"]}),
         (("seq,rtt", "{n},{rtt}", "{n},1000.0"), {"outcome": "RTT", "lost": ["1000"]}),
+        (("seq,rtt", "{n},{rtt}", "{n},>1000"), {"lost": [">1000"]}),
         (("seq,bytes", "{n},1200", "{n},0"), {"lost": ["0"]}),
     ],
     ids=str,
@@ -135,6 +142,41 @@ def test_delays_are_refused_however_few_or_scattered(count, spread):
             read("".join(f"{20 + draw.randrange(spread)}\n" for _ in range(count)))
 
 
+@pytest.mark.parametrize("count", [3, 8, 200])
+@pytest.mark.parametrize("jitter", [3, 40])
+def test_delays_that_rise_as_a_queue_fills_never_pass_in_silence(count, jitter):
+    for seed in range(20):
+        draw = random.Random(seed)
+        delays = (20 + 200 * n // count // 2 + draw.randrange(jitter) for n in range(count))
+        with suppress(TraceError):
+            assert read("".join(f"{delay}\n" for delay in delays)).doubts
+
+
+@pytest.mark.parametrize(
+    "numbers",
+    [
+        range(0, 500, 5),
+        [number for number in range(100) for _ in range(8)],
+        sorted(random.Random(1).sample(range(20_000), 100)),
+        list(accumulate([2, 3, 2, 5, 4, 2] * 20)),
+        random.Random(1).sample(range(250), 100),
+    ],
+    ids=["one in five", "eight copies", "nearly all lost", "never two in a row", "shuffled"],
+)
+def test_what_a_rare_link_leaves_is_read(numbers):
+    expected = bytes(number in numbers for number in range(min(numbers), max(numbers) + 1))
+    assert read("".join(f"{number}\n" for number in numbers)).outcomes == expected
+
+
+def test_a_name_or_a_flag_vouches_for_numbers_in_no_order():
+    numbers = "7\n28\n5\n14\n26\n22\n9\n"
+    with pytest.raises(TraceError, match="--arrivals"):
+        read(numbers)
+    for trace in read(f"seq\n{numbers}"), read(numbers, column="1"):
+        assert len(trace.outcomes) == 24
+        assert "do not rise" in trace.doubts[0]
+
+
 @pytest.mark.parametrize("spec", ["1%", "45%", "90%", "loss=45%,burst=1", "loss=80%,burst=30", "p=0.9,q=0.9"])
 @pytest.mark.parametrize("count", [60, 3000])
 def test_no_real_link_is_taken_for_a_clock(spec, count):
@@ -153,6 +195,9 @@ def test_no_real_link_is_taken_for_a_clock(spec, count):
         ("received", "{n}"),
         ("ping_number,time", "{n},{t:.3f}1"),
         (",rtt", "{n},{rtt}"),
+        ("", "{n}", "#N/A"),
+        ("seq,rtt", "{n},{rtt}", "#N/A,#N/A"),
+        ("seq,rtt", "{n},{rtt}", "#N/Ack, a comment"),
     ],
     ids=str,
 )
