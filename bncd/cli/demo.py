@@ -211,6 +211,7 @@ def _figures(outcomes: dict[str, Outcome]) -> dict[str, object]:
             "p99_seconds": outcome.p99_delay,
             "adds": STAGES[name].adds or None,
             "gain": gains.get(name),
+            "warning": outcome.doubt,
         }
         for name, outcome in outcomes.items()
     }

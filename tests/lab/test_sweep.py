@@ -2,10 +2,12 @@ import csv
 import multiprocessing
 import os
 import sys
+from dataclasses import replace
 
 import pytest
 
 import bncd
+from bncd.lab.live.trial import Outcome
 from bncd.lab.sweeps.grid import Grid
 from bncd.lab.sweeps.intervals import estimate, student_quantile
 
@@ -98,6 +100,22 @@ def test_a_worker_that_dies_ends_the_sweep(tmp_path, monkeypatch):
         bncd.sweep(tmp_path, **SMALL)
 
 
+def test_a_run_that_a_busy_machine_spoilt_is_marked_and_done_again(tmp_path, monkeypatch):
+    def starved(trial):
+        return Outcome(100, 3, 0, 0, 0.01, 0.9, 0.9, [], [], 0.1, busiest=1.0 if trial.seed == 2 else 0.2)
+
+    settings = BRIEF | {"engine": "live", "seeds": 3}
+    monkeypatch.setattr("bncd.lab.sweeps.engines.run_trial", starved)
+    result = bncd.sweep(tmp_path, **settings)
+    assert ["too busy" in row["warning"] for row in rows_of(tmp_path / "runs.csv")] == [False, True, False]
+    assert result.summary[0]["warnings"] == 1
+    assert "too busy in 1 of the 3 runs" in result.notes[0]
+
+    monkeypatch.setattr("bncd.lab.sweeps.engines.run_trial", lambda trial: replace(starved(trial), busiest=0))
+    assert runs_done(tmp_path, **settings) == 1
+    assert [row["warning"] for row in rows_of(tmp_path / "runs.csv")] == ["", "", ""]
+
+
 def test_virtual_nodes_and_live_daemons_measure_the_same_things(tmp_path):
     sizes = {"batch_size": 4, "block_size": 2, "block_packets": 16, "latency": 2}
     virtual, live = bncd.sweep(tmp_path, engine=["virtual", "live"], seeds=1, **BRIEF | sizes).summary
@@ -159,6 +177,12 @@ def test_combinations_that_are_the_same_experiment_are_one_point():
         ("virtual", "ar-ibi", False),
         ("virtual", "br-bi", False),
     ]
+
+
+def test_top_ups_are_shown_when_only_one_scheme_has_them():
+    schemes = {"scheme": ["ar-ibi", "br-bi"]}
+    assert Grid(schemes | {"engine": "virtual"}, 1).varied == ["scheme", "top_ups"]
+    assert Grid(schemes | {"engine": "virtual", "top_ups": "off"}, 1).varied == ["scheme"]
 
 
 @pytest.mark.parametrize(

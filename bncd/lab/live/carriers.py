@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import http.client
 import subprocess
-import sys
 from abc import ABC, abstractmethod
 from contextlib import closing
 from dataclasses import dataclass
@@ -12,10 +11,10 @@ from pathlib import Path
 
 from prometheus_client.parser import text_string_to_metric_families
 
+from bncd.lab.launching import BNCD
 from bncd.lab.live.emulator import LOOPBACK
 from bncd.lab.live.processes import ChainError
 
-BNCD = [sys.executable, "-P", "-m", "bncd"]  # not the package of the folder that it is run in
 HEALTH_TIMEOUT = 0.2  # the emulator stands still while we wait for an answer
 METRICS_TIMEOUT = 10.0  # they are read when the traffic is over
 

@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from bncd.lab.launching import last_words, plain_environment
 from bncd.lab.live.emulator import LOOPBACK
 
 PR_SET_PDEATHSIG = 1
@@ -32,9 +33,6 @@ class NodeProcesses(ExitStack):
         self._processes: list[subprocess.Popen[bytes]] = []
 
     def start(self) -> None:
-        # A user's own settings must not leak into a node that is only here to be measured.
-        environment = {name: value for name, value in os.environ.items() if not name.startswith("BNCD_")}
-        environment.pop("NOTIFY_SOCKET", None)
         log = self.enter_context(self._log.open("wb"))
         for command in self._commands:
             process = subprocess.Popen(
@@ -42,7 +40,7 @@ class NodeProcesses(ExitStack):
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
-                env=environment,
+                env=plain_environment(),
                 preexec_fn=die_with_parent,
             )
             self.enter_context(process)
@@ -52,8 +50,8 @@ class NodeProcesses(ExitStack):
     def check_alive(self) -> None:
         for process in self._processes:
             if process.poll() is not None:
-                last_words = self._log.read_text(errors="replace").strip().rpartition("\n")[2]
-                raise ChainError(f"the {self.name} ended with status {process.returncode}: {last_words}")
+                cause = last_words(self._log)
+                raise ChainError(f"the {self.name} ended with status {process.returncode}: {cause}")
 
     def pin(self, cores: set[int]) -> None:
         for process in self._processes:
@@ -67,12 +65,24 @@ class NodeProcesses(ExitStack):
             ticks += int(user) + int(system)
         return ticks / os.sysconf("SC_CLK_TCK")
 
+    def busy_seconds(self) -> float:
+        return max(busy_seconds(process.pid) for process in self._processes)
+
     def peak_memory_bytes(self) -> int:
         lines = (line for status in self._read_proc("status") for line in status.splitlines())
         return sum(int(line.split()[1]) * 1024 for line in lines if line.startswith("VmHWM:"))
 
     def _read_proc(self, name: str) -> list[str]:
         return [Path(f"/proc/{process.pid}/{name}").read_text() for process in self._processes]
+
+
+def busy_seconds(pid: int) -> float:
+    """How long its main thread has run, or has had work and waited for a core."""
+    try:
+        running, waiting, _ = Path(f"/proc/{pid}/schedstat").read_text().split()
+    except FileNotFoundError:  # not every kernel keeps count
+        return 0.0
+    return (int(running) + int(waiting)) / 1e9
 
 
 def die_with_parent() -> None:

@@ -15,13 +15,14 @@ from pathlib import Path
 from bncd.lab.air import Air, Station
 from bncd.lab.live.carriers import Carrier, Place, rank_a_packet
 from bncd.lab.live.emulator import EmulatedLink, Emulator
-from bncd.lab.live.processes import ChainError, NodeProcesses, unused_ports
+from bncd.lab.live.processes import ChainError, NodeProcesses, busy_seconds, unused_ports
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic
 from bncd.lab.wire import Wire, WireModel
 
 START_TIMEOUT = 90.0  # a small board may have to start a dozen Pythons at once
 STEP_SECONDS = 0.2  # how often progress is shown and the nodes are checked
 TELLING_STALL = 0.05  # a third of a link's queue
+TELLING_BUSY_SHARE = 0.8  # a process with less time to spare falls behind whenever its work comes in a burst
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class Outcome:
     overflow: float = 0.0  # the share of the packets sent forward that a queue or a policer refused
     throughput: float = 0.0  # with `counts_rank`, the rank that arrived for each packet of the source's
     stall: float = 0.0  # the longest that the emulator was held up
+    busiest: float = 0.0  # the largest share of the time that a process ran or waited for a core
 
     @property
     def loss(self) -> float:
@@ -64,9 +66,11 @@ class Outcome:
     @property
     def doubt(self) -> str | None:
         """Why the figures may be the machine's and not the links'."""
-        if self.stall < TELLING_STALL:
-            return None
-        return f"the machine was too busy, and held the links up for {self.stall * 1000:.0f} ms"
+        if self.stall >= TELLING_STALL:
+            return f"the machine was too busy, and held the links up for {self.stall * 1000:.0f} ms"
+        if self.busiest >= TELLING_BUSY_SHARE:
+            return f"the machine was too busy: a process ran or waited to run {self.busiest:.0%} of the time"
+        return None
 
 
 Watcher = Callable[[float, Traffic], None]  # takes the share of the trial that is done
@@ -78,6 +82,10 @@ def run_trial(trial: Trial, watcher: Watcher = lambda done, traffic: None) -> Ou
         chain = _Chain(trial, watcher, cleanup)
         chain.start()
         return chain.measure()
+
+
+def _shares(before: list[float], after: list[float], seconds: float) -> list[float]:
+    return [(later - earlier) / seconds for earlier, later in zip(before, after, strict=True)]
 
 
 class _Chain:
@@ -112,18 +120,15 @@ class _Chain:
         trial, traffic = self._trial, self._traffic
         self._traffic_start = time.monotonic()
         self._start_capacities(self._traffic_start)
+        self._emulator.take_lateness()
         traffic.start(self._entry, trial.load * trial.link.rate, trial.warmup + trial.seconds)
         self._run(trial.warmup)
-        first, cpu_before = len(traffic.sent_at), self._cpu_seconds()
+        first, cpu_before, busy_before = len(traffic.sent_at), self._cpu_seconds(), self._busy_seconds()
         packets_before, overflows_before = self._forward_counts()
-        self._emulator.take_lateness()
         self._run(trial.seconds)
-        stall = self._emulator.take_lateness()
         packets, overflows = self._forward_counts()
-        cpu = [
-            (after - before) / trial.seconds
-            for before, after in zip(cpu_before, self._cpu_seconds(), strict=True)
-        ]
+        cpu = _shares(cpu_before, self._cpu_seconds(), trial.seconds)
+        busy = _shares(busy_before, self._busy_seconds(), trial.seconds)
         self._run(trial.patience, until=lambda: traffic.all_arrived and not trial.counts_rank)
 
         delays = sorted(delay for number, delay in traffic.delays.items() if number >= first)
@@ -139,7 +144,8 @@ class _Chain:
             memory=[node.peak_memory_bytes() for node in self._nodes],
             emulator_cpu=cpu[-1],
             overflow=(overflows - overflows_before) / max(packets - packets_before, 1),
-            stall=stall,
+            stall=self._emulator.take_lateness(),
+            busiest=min(max(busy), 1.0),
             throughput=rank_a_packet(self._places[0], self._places[-1]) if trial.counts_rank else 0.0,
         )
 
@@ -210,6 +216,9 @@ class _Chain:
 
     def _cpu_seconds(self) -> list[float]:
         return [*(node.cpu_seconds() for node in self._nodes), time.process_time()]
+
+    def _busy_seconds(self) -> list[float]:
+        return [*(node.busy_seconds() for node in self._nodes), busy_seconds(os.getpid())]
 
     def _run(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
         end = time.monotonic() + seconds

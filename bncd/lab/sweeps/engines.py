@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import statistics
 from importlib.metadata import version
 from typing import NamedTuple
@@ -36,20 +35,25 @@ class Figures(NamedTuple):
     p99_seconds: float | None = None
 
 
-def run_point(point: Point, seed: int) -> Figures:
+class Measurement(NamedTuple):
+    figures: Figures
+    warning: str | None = None  # why the figures may be the machine's and not the links'
+
+
+def run_point(point: Point, seed: int) -> Measurement:
     """Raises ChainError if a node fails."""
     engine = {"ranks": _on_ranks, "virtual": _in_virtual_time, "live": _on_daemons}[point["engine"]]
     return engine(point, seed)
 
 
-def _on_ranks(point: Point, seed: int) -> Figures:
+def _on_ranks(point: Point, seed: int) -> Measurement:
     sizes = {key: point[key] for key in ("batch_size", "block_size", "block_packets", "blocks")}
     channels = [point["channel"].value] * point["hops"]
     result = simulate(channels, point["scheme"], seed=seed, exact=point["exact_rank"], **sizes)
-    return Figures(result.throughput[-1])
+    return Measurement(Figures(result.throughput[-1]))
 
 
-def _in_virtual_time(point: Point, seed: int) -> Figures:
+def _in_virtual_time(point: Point, seed: int) -> Measurement:
     forward, back = _links(point)
     cap = Rate(forward.rate) if _is_told_rate(point) else None
     link = LinkConfig((KEY,), cap, feedback=point["feedback"], channel=_assumed_channel(point))
@@ -67,13 +71,14 @@ def _in_virtual_time(point: Point, seed: int) -> Figures:
 
     numbers = traffic.numbers(since=counted_from)
     delays = sorted(traffic.arrived[n] - traffic.sent[n][0] for n in numbers if n in traffic.arrived)
-    return Figures(
+    figures = Figures(
         throughput=_rank_a_packet(chain),
         goodput=len(delays) * DATAGRAM_BYTES / (forward.rate * point["seconds"]),
         loss=1 - len(delays) / len(numbers),
         p50_seconds=statistics.median(delays) if delays else None,
         p99_seconds=delays[len(delays) * 99 // 100] if delays else None,
     )
+    return Measurement(figures)
 
 
 def _rank_a_packet(chain: Chain) -> float:
@@ -82,7 +87,7 @@ def _rank_a_packet(chain: Chain) -> float:
     return sum(rank * batches for rank, batches in enumerate(by_rank)) / max(packets, 1)
 
 
-def _on_daemons(point: Point, seed: int) -> Figures:
+def _on_daemons(point: Point, seed: int) -> Measurement:
     forward, back = _links(point)
     settings = {
         key: cell(point[key]) for key in (*TUNNEL_KEYS, "delivery", "feedback") if point[key] is not None
@@ -103,9 +108,8 @@ def _on_daemons(point: Point, seed: int) -> Figures:
     )
     outcome = run_trial(trial)
     _check_intact(outcome.damaged, outcome.duplicates)
-    if outcome.doubt:
-        logging.getLogger("bncd").warning("warning: in a live run with seed %d, %s", seed, outcome.doubt)
-    return Figures(outcome.throughput, outcome.goodput, outcome.loss, outcome.median_delay, outcome.p99_delay)
+    delays = outcome.median_delay, outcome.p99_delay
+    return Measurement(Figures(outcome.throughput, outcome.goodput, outcome.loss, *delays), outcome.doubt)
 
 
 def _links(point: Point) -> tuple[WireModel, WireModel]:

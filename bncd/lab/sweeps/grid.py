@@ -54,6 +54,9 @@ class Grid:
             raise SettingError(
                 "top_ups", "only ar-ibi on real nodes has any, with feedback and without block_packets"
             )
+        # Unless it is shown, what top-ups gain would be credited to the scheme that has them.
+        if "top_ups" not in self.varied and len({point["top_ups"] for point in self.points}) > 1:
+            self.varied.append("top_ups")
 
     def _axes(self, engine: object) -> dict[str, list[object]]:
         taken = {key: values for key, values in self._values.items() if engine in PARAMETERS[key].engines}

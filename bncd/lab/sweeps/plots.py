@@ -71,6 +71,7 @@ class _Layout:
         for row in summary:
             curves = self._panels.setdefault(row[self._panel_key] if self._panel_key else "", {})
             curves.setdefault(self._name(row), []).append(row)
+        self._spoilt_runs = sum(row["warnings"] for row in summary)
         self._names = list(dict.fromkeys(map(self._name, summary)))
         if len(self._names) > MAX_CURVES or len(self._panels) > MAX_PANELS:
             raise TooManyCurvesError(
@@ -94,6 +95,10 @@ class _Layout:
             axes.set_title(textwrap.fill(title, TITLE_WIDTH), fontsize="medium")
             axes.margins(y=0.08)
             axes.grid(alpha=0.3)
+        if self._spoilt_runs:
+            figure.suptitle(
+                f"The machine was too busy in {self._spoilt_runs:,} of these runs", color="firebrick"
+            )
         for axes in grid[::across]:
             axes.set_ylabel(LABELS[y])
         legend = figure.legend(

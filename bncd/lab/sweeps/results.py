@@ -12,7 +12,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from bncd.lab.sweeps.engines import VERSION, Figures
+from bncd.lab.sweeps.engines import VERSION, Figures, Measurement
 from bncd.lab.sweeps.intervals import estimate
 from bncd.lab.sweeps.parameters import PARAMETERS, Point, Spelt, cell
 
@@ -22,8 +22,9 @@ Key = tuple[str, ...]
 FIGURES = Figures._fields
 INTERVAL_SUFFIXES = ("", "_low", "_high")
 POINT_COLUMNS = (*PARAMETERS, "traces", "version")
-RUN_COLUMNS = (*POINT_COLUMNS, "seed", *FIGURES)
-SUMMARY_COLUMNS = (*POINT_COLUMNS, "seeds", *(name + end for name in FIGURES for end in INTERVAL_SUFFIXES))
+RUN_COLUMNS = (*POINT_COLUMNS, "seed", *FIGURES, "warning")
+ESTIMATE_COLUMNS = tuple(name + end for name in FIGURES for end in INTERVAL_SUFFIXES)
+SUMMARY_COLUMNS = (*POINT_COLUMNS, "seeds", *ESTIMATE_COLUMNS, "warnings")
 TEXT_COLUMNS = ("channel", "traces", "version")  # these may look like numbers
 
 
@@ -55,8 +56,15 @@ class Results(ExitStack):
     def find(self, point: Point, seed: int) -> Row | None:
         return self._runs.get(_run_key(_identity(point, seed)))
 
-    def add(self, point: Point, seed: int, figures: Figures) -> None:
-        row = _identity(point, seed) | dict(zip(FIGURES, map(_figure_cell, figures), strict=True))
+    def is_done(self, point: Point, seed: int) -> bool:
+        """A run that the machine may have spoilt is worth doing again."""
+        row = self.find(point, seed)
+        return row is not None and not row["warning"]
+
+    def add(self, point: Point, seed: int, measurement: Measurement) -> None:
+        """It takes the place of an earlier run of the same."""
+        figures = dict(zip(FIGURES, map(_figure_cell, measurement.figures), strict=True))
+        row = _identity(point, seed) | figures | {"warning": measurement.warning or ""}
         self._runs[_run_key(row)] = row
         with self.runs_path.open("a", encoding="utf-8", newline="") as file:
             csv.DictWriter(file, RUN_COLUMNS, lineterminator="\n").writerow(row)
@@ -82,7 +90,7 @@ def summarise(runs: Iterable[Row]) -> list[Row]:
             point |= {
                 name + end: _figure_cell(value) for end, value in zip(INTERVAL_SUFFIXES, found, strict=True)
             }
-        summary.append(point)
+        summary.append(point | {"warnings": str(sum(bool(row["warning"]) for row in rows))})
     return summary
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+import logging
 import os
 from collections.abc import Callable, Sequence
 from contextlib import closing
@@ -20,6 +21,8 @@ DEFAULT_SEEDS = 10
 MAX_SEED, MAX_JOBS = 2**53, 1024
 NO_MATPLOTLIB = "For plots, run 'pip install matplotlib' where bncd is installed, and then this sweep again."
 
+SPOILT_RUNS = "Their figures may be wrong; the same sweep on an idle machine does those runs again."
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -28,7 +31,7 @@ class Sweep:
     runs: list[dict[str, Any]]
     summary: list[dict[str, Any]]
     plots: list[Path]
-    varied: list[str]  # the settings that were given several values
+    varied: list[str]  # the settings that tell the points apart
     notes: list[str]
 
 
@@ -63,10 +66,12 @@ def sweep(
         results.finish(rows)
         others = len(results) - len(rows)
 
-    summary = [typed(row) for row in summarise(rows)]
+    summary: list[dict[str, Any]] = [typed(row) for row in summarise(rows)]
     plots, notes = _plot(summary, grid.varied, Path(out), formats)
     if others:
         notes.append(f"The CSV files also hold {others:,} runs of earlier sweeps, which the plots leave out.")
+    if spoilt := sum(row["warnings"] for row in summary):
+        notes.append(f"The machine was too busy in {spoilt:,} of the {len(rows):,} runs. {SPOILT_RUNS}")
     return Sweep([typed(row) for row in rows], summary, plots, grid.varied, notes)
 
 
@@ -77,12 +82,14 @@ def _complete(
     dask: str | None,
     progress: Callable[[int, int], object],
 ) -> None:
-    missing = [run for run in runs if not results.find(*run)]
+    missing = [run for run in runs if not results.is_done(*run)]
     done = len(runs) - len(missing)
     progress(done, len(runs))
     with closing(run_all(missing, jobs, dask)) as finished:
-        for run, figures in finished:
-            results.add(*run, figures)
+        for run, measurement in finished:
+            if measurement.warning:
+                logging.getLogger("bncd").warning("warning: with seed %d, %s", run.seed, measurement.warning)
+            results.add(*run, measurement)
             done += 1
             progress(done, len(runs))
 

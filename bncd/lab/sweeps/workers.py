@@ -24,7 +24,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from bncd.lab.live.processes import ChainError, die_with_parent
-from bncd.lab.sweeps.engines import VERSION, Figures, run_point
+from bncd.lab.sweeps.engines import VERSION, Measurement, run_point
 from bncd.lab.sweeps.parameters import Point
 
 CONNECT_SECONDS = 10
@@ -42,7 +42,7 @@ class Workers(NamedTuple):
 
 def run_all(
     runs: Sequence[Run], jobs: int | None, dask: str | None
-) -> Generator[tuple[Run, Figures], None, None]:
+) -> Generator[tuple[Run, Measurement], None, None]:
     """Each run as it ends. Live ones are timed, so they go last, and alone unless `jobs` is given."""
     timed = [run for run in runs if run.point["engine"] == "live"]
     untimed = [run for run in runs if run.point["engine"] != "live"]
@@ -57,9 +57,9 @@ def run_all(
             raise ChainError("a worker was lost; was it killed, or short of memory?") from None
 
 
-def _as_they_end(executor: Executor, runs: Sequence[Run], at_once: int) -> Iterator[tuple[Run, Figures]]:
+def _as_they_end(executor: Executor, runs: Sequence[Run], at_once: int) -> Iterator[tuple[Run, Measurement]]:
     waiting = iter(runs)
-    running: dict[Future[Figures], Run] = {}
+    running: dict[Future[Measurement], Run] = {}
     while True:
         for run in islice(waiting, at_once - len(running)):
             running[executor.submit(run_point, run.point, run.seed)] = run

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import subprocess
 import time
 import urllib.request
@@ -13,12 +12,13 @@ from threading import Event
 from typing import Any
 
 from bncd.daemon.settings.values import METRICS_PORT
+from bncd.lab.launching import BNCD, last_words, plain_environment
 from bncd.lab.testbed import streams
 from bncd.lab.testbed.experiment import Moment, Order
 from bncd.lab.testbed.folder import POLL_SECONDS, Folder, subnets
 from bncd.lab.testbed.readiness import awaited
 from bncd.lab.testbed.shaping import LinkEnd, has_netem
-from bncd.lab.testbed.system import BNCD, LabError
+from bncd.lab.testbed.system import LabError
 
 # Then a path that is broken on purpose gets its traffic too.
 PATH_PATIENCE_SECONDS = 20
@@ -139,15 +139,13 @@ class _Agent:
         self._daemon = self._spawn(self._node, *BNCD, "run", *flags)
 
     def _spawn(self, log: str, *command: str) -> subprocess.Popen[bytes]:
-        # The file is the whole experiment, so no variable may change a setting.
-        environment = {name: value for name, value in os.environ.items() if not name.startswith("BNCD_")}
         with self._folder.log(log).open("ab") as file:
             return subprocess.Popen(
                 command,
                 stdin=subprocess.DEVNULL,
                 stdout=file,
                 stderr=file,
-                env=environment,
+                env=plain_environment(),
                 cwd=self._folder.path,
             )
 
@@ -156,9 +154,8 @@ class _Agent:
             if self._folder.note("stop") is not None:
                 raise _StoppedError
             if self._daemon and self._daemon.poll() is not None:
-                log = self._folder.log(self._node).read_text(errors="replace")
-                last_words = log.strip().rpartition("\n")[2]
-                raise LabError(f"bncd ended with status {self._daemon.returncode}: {last_words}")
+                cause = last_words(self._folder.log(self._node))
+                raise LabError(f"bncd ended with status {self._daemon.returncode}: {cause}")
             time.sleep(min(left, POLL_SECONDS))
 
     def _status(self) -> dict[str, Any] | None:

@@ -7,9 +7,10 @@ from __future__ import annotations
 
 import subprocess
 
+from bncd.lab.launching import BNCD
 from bncd.lab.testbed.experiment import Experiment
 from bncd.lab.testbed.folder import Folder, subnets
-from bncd.lab.testbed.system import BNCD, LabError, call
+from bncd.lab.testbed.system import LabError, call
 
 
 def start_in_namespaces(folder: Folder, experiment: Experiment) -> dict[str, subprocess.Popen[bytes]]:

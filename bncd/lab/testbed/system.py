@@ -1,10 +1,6 @@
 """Calls the programs that make and shape a network."""
 
 import subprocess
-import sys
-
-# Without -P, a checkout that is the working folder would stand in for the installed bncd.
-BNCD = (sys.executable, "-P", "-m", "bncd")
 
 
 class LabError(Exception):

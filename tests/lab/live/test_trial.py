@@ -134,3 +134,9 @@ def test_a_trial_that_was_held_up_says_so():
     outcome = run_trial(short_trial(None), lambda done, traffic: time.sleep(0.1))
     assert outcome.stall >= 0.08
     assert "too busy" in outcome.doubt
+
+
+@pytest.mark.skipif(not Path("/proc/self/schedstat").exists(), reason="the kernel counts no waiting")
+def test_a_trial_whose_node_has_no_time_to_spare_says_so():
+    outcome = run_trial(short_trial(Meddler("sum(iter(int, 1))"), warmup=0.5, seconds=2))
+    assert "too busy" in replace(outcome, stall=0).doubt

@@ -16,6 +16,7 @@ docker run --detach --name alone --user 1000 --read-only --cap-drop ALL --volume
 healthy() { [[ $(docker inspect --format '{{.State.Health.Status}}' "$1") == healthy ]]; }
 for _ in {1..60}; do healthy alone || sleep 2; done
 healthy alone
+if docker logs alone 2>&1 | grep "may read the key"; then false; fi
 docker stop alone >/dev/null
 [[ $(docker inspect --format '{{.State.ExitCode}}' alone) == 0 ]]
 
