@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 from bncd.coding.serial import unwrap
 from bncd.protocol.budget import Account, Budget
 from bncd.protocol.config import MAX_HOPS, MAX_LATENCY, TunnelConfig
-from bncd.protocol.context import Context
+from bncd.protocol.context import Chore, Context
 from bncd.protocol.flow.failover import Failover
 from bncd.protocol.flow.fan import Branch, Fan
 from bncd.protocol.flow.inflow import Inflow
@@ -78,18 +80,12 @@ class Flows:
         self._reroute_inflows(now)
         self.streams.reroute(now)
 
-    def review(self, now: float) -> None:
-        if self._has_turned:
-            self._has_turned = False
-            self.reroute(now)
+    def chores(self) -> Iterator[Chore]:
+        yield self._follow_turns
         for flow in self.listed:
-            if now - flow.heard_at > FORGET_AFTER:
-                self._close(flow, now)
-                continue
-            flow.review(now)
-            if isinstance(flow, Relay) and len(flow.tunnel.config.next) > 1:
-                self._steer(flow, now)
-        self.streams.review(now)
+            if flow in self._entries:
+                yield partial(self._review, flow)
+        yield from self.streams.chores()
 
     def answered_relay(self, reply: bytes, link: Link) -> Relay | None:
         """The flow that a reply answers, if it passes through here and on by this link."""
@@ -166,6 +162,19 @@ class Flows:
             paths=tuple(started.paths(now)) if started else (),
             answers=started.answer_status(now) if started else None,
         )
+
+    def _follow_turns(self, now: float) -> None:
+        if self._has_turned:
+            self._has_turned = False
+            self.reroute(now)
+
+    def _review(self, flow: Inflow, now: float) -> None:
+        if now - flow.heard_at > FORGET_AFTER:
+            self._close(flow, now)
+            return
+        flow.review(now)
+        if isinstance(flow, Relay) and len(flow.tunnel.config.next) > 1:
+            self._steer(flow, now)
 
     def _reroute_inflows(self, now: float) -> None:
         for flow in self.listed:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import islice
 
 from bncd.protocol.config import NodeConfig, Route
-from bncd.protocol.context import Context, Entropy, FirstNumbers, OutcomeListener
+from bncd.protocol.context import Chore, Context, Entropy, FirstNumbers, OutcomeListener
 from bncd.protocol.discovery import Discovery
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flows import Flows
 from bncd.protocol.gate import Gate
 from bncd.protocol.kernel_routes import KernelRoutes
+from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
 from bncd.protocol.status import NodeStatus, Output, Way
@@ -21,6 +24,7 @@ from bncd.protocol.ticker import Ticker
 from bncd.protocol.tracing.tracer import Tracer
 
 REVIEW_INTERVAL = 0.1  # links learn and flows tidy up together, so that they share one wake-up
+CHORES_PER_POLL = 16  # all of a small node's review; a large one's takes several polls, and holds up no pacer
 PRUNE_INTERVAL = 0.5  # the tables of peers, sessions and flows
 EVERYTHING = slice(None)
 
@@ -55,6 +59,7 @@ class Node:
         self._on_outcomes: OutcomeListener | None = None
         self._arrivals = 0  # packets and messages
         self._review_at = self._prune_at = now
+        self._review = self._chores()
         self.reconfigure(config, now)
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
@@ -104,7 +109,8 @@ class Node:
     def poll(self, now: float) -> Output:
         """Do what is due. A ticking node also sends the packets whose slots fall before its next tick."""
         if now >= self._review_at:
-            self._review(now)
+            for chore in islice(self._review, CHORES_PER_POLL):
+                chore(now)
         mesh = self.mesh
         if mesh.deadline <= now:
             mesh.step(now)
@@ -114,7 +120,7 @@ class Node:
                 flow.step(now)
             if flow.deadline < deadline:
                 deadline = flow.deadline
-        if tick:
+        if tick and now < self._review_at:
             deadline = now + tick
         for link in self._peers.links:
             due = link.poll(now, tick)
@@ -159,15 +165,23 @@ class Node:
     def ways(self, now: float) -> list[Way]:
         return [link.way(link.route, now) for link in self._peers.links if link.route]
 
-    def _review(self, now: float) -> None:
-        self._review_at = now + REVIEW_INTERVAL
-        for link in self._peers.links:
-            link.review(now)
-            if self._on_outcomes and link.session and link.session.outcomes:
-                self._on_outcomes(link.full_name, link.session.outcomes)
-        self.mesh.review(now)
-        self._flows.review(now)
-        self.tracer.review(now)
+    def _chores(self) -> Iterator[Chore]:
+        """Those of one review. Links and flows may close between two of them."""
+        for link in list(self._peers.links):
+            if not link.is_closed:
+                yield partial(self._review_link, link)
+        yield self.mesh.review
+        yield from self._flows.chores()
+        yield self.tracer.review
+        yield self._end_review
+
+    def _review_link(self, link: Link, now: float) -> None:
+        link.review(now)
+        if self._on_outcomes and link.session and link.session.outcomes:
+            self._on_outcomes(link.full_name, link.session.outcomes)
+
+    def _end_review(self, now: float) -> None:
+        self._review, self._review_at = self._chores(), now + REVIEW_INTERVAL
         if now >= self._prune_at:
             self._peers.review(now)
             self._prune(now)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 from bncd.protocol import wire
 from bncd.protocol.budget import Budget
-from bncd.protocol.context import Context
+from bncd.protocol.context import Chore, Context
 from bncd.protocol.flow.fan import Branch
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.kernel_routes import KernelItinerary, KernelRoutes
@@ -80,13 +81,16 @@ class Streams:
             if not source.sealer.can_answer(sink.opener.salt) or not self._retrace(sink, source, now):
                 self._stop(self._repliers.pop(sink), now)
 
-    def review(self, now: float) -> None:
-        for sink in self._sinks.values():
-            sink.review(now)
+    def chores(self) -> Iterator[Chore]:
+        for sink in list(self._sinks.values()):
+            if sink in self._arms:
+                yield sink.review
         for paths in (*self._started.values(), *self._on_demand.values()):
-            paths.review(now)
+            if self.sending(paths.source.stream):
+                yield paths.review
         for source in self.sources:
-            source.review(now)
+            if self.sending(source.stream):
+                yield source.review
 
     # Streams that start here
 

@@ -1,10 +1,16 @@
 """Busy nodes wake once a tick, and take and send their packets in runs."""
 
+from collections import Counter
+from dataclasses import replace
 from random import Random
 
 import pytest
 
+from bncd.lab.host import LEAST_STEP
 from bncd.protocol import wire
+from bncd.protocol.config import TunnelConfig
+from bncd.protocol.node import CHORES_PER_POLL
+from bncd.protocol.stream.source import Source
 from tests.protocol.keylog import rewritten
 from tests.protocol.rig import (
     CLEAN,
@@ -13,8 +19,10 @@ from tests.protocol.rig import (
     carried,
     change_links,
     link_of,
+    mesh,
     offer,
     started,
+    starts,
     use,
 )
 
@@ -99,3 +107,26 @@ def test_a_new_key_takes_effect_in_the_middle_of_busy_traffic():
         chain.run(0.23)
     chain.run(2)
     assert traffic.loss() == 0
+
+
+def test_a_node_with_many_tunnels_reviews_each_as_often_but_few_in_one_poll(monkeypatch):
+    names = [f"t{number}" for number in range(4 * CHORES_PER_POLL)]
+    network, source, _ = mesh(
+        CLEAN, source=dict.fromkeys(names, starts("end")), end=dict.fromkeys(names, TunnelConfig())
+    )
+    reviews, review = [], Source.review
+    monkeypatch.setattr(Source, "review", lambda each, now: (reviews.append((each, now)), review(each, now)))
+    network.run(1)
+    times_each, at_once = (Counter(column).values() for column in zip(*reviews, strict=True))
+    assert len(times_each) == len(names)
+    assert min(times_each) >= 9
+    assert max(at_once) <= CHORES_PER_POLL
+
+    reviews.clear()
+    while not reviews:
+        network.run(LEAST_STEP)
+    assert len(reviews) < len(names)
+    source.reconfigure(replace(source.config, tunnels={}))
+    reviews.clear()
+    network.run(1)
+    assert not reviews
