@@ -51,6 +51,7 @@ def view(status: Report, before: Report | None = None) -> RenderableType:
         heading,
         Text(),
         *verdicts(status),
+        *_outages(status),
         _tunnels(status["tunnels"]),
         _links(status["links"], {link["peer"]: link for link in earlier["links"]}, seconds),
         *_notes(status),
@@ -67,6 +68,11 @@ def verdicts(status: Report) -> Iterator[Text]:
 def verdict_line(tunnel: Report) -> Text:
     verdict = tunnel["verdict"]
     return Text.assemble((tunnel["name"], "bold"), ": ", (verdict["text"], _TONES.get(verdict["state"], "")))
+
+
+def _outages(status: Report) -> Iterator[Text]:
+    for tunnel in status["tunnels"]:
+        yield from (_note(tunnel["name"], text) for text in tunnel.get("verdict", {}).get("outages", ()))
 
 
 def describe_use(path: Report) -> str:
@@ -160,18 +166,7 @@ def _notes(status: Report) -> Iterator[Text]:
     if any(_is_early(link[way]) for link in status["links"] if link["up"] for way in ("in", "out")):
         yield _note(EARLY, f"partly the assumed loss, until {PRIOR_FADES_BY:,} packets have crossed")
     for tunnel in status["tunnels"]:
-        paths = tunnel.get("paths", ())
-        for each in paths if len(paths) > 1 else ():
-            yield _note(tunnel["name"], f"the path by {each['name']}: {_describe_path(each)}")
-        if (path := tunnel["path"]) and tunnel.get("verdict", {}).get("fault") != "path":
-            yield _note(
-                tunnel["name"],
-                f"{'reported' if path['reported'] else 'assumed'} path of {path['hops']} hop(s), "
-                f"room for {bit_rate(path['capacity_bytes_per_second'] or 0)}, "
-                f"M {path['batch_size']}, L {path['block_size']}",
-            )
-        if dropped := _counts(tunnel["dropped"]):
-            yield _note(tunnel["name"], f"dropped at the application: {dropped}")
+        yield from (_note(tunnel["name"], text) for text in _tunnel_notes(tunnel))
     for link in status["links"]:
         way = f"{link['address'] or 'no address yet'}, MTU {link['mtu_bytes']}"
         yield _note(link["peer"], f"{way}, {_rate(link)}" if link["up"] else way)
@@ -180,6 +175,26 @@ def _notes(status: Report) -> Iterator[Text]:
     yield _note("Dropped", _counts(status["dropped"]) or "nothing")
     if errors := _counts(status["send_errors"]):
         yield _note("Send errors", errors)
+
+
+def _tunnel_notes(tunnel: Report) -> Iterator[str]:
+    paths = tunnel.get("paths", ())
+    uses = {path["name"]: _describe_path(path) for path in paths if len(paths) > 1}
+    for trace in tunnel.get("traces", ()):
+        route = " > ".join([trace["hops"][0]["from"], *map(_far_end, trace["hops"])])
+        yield f"{route}: {uses[trace['path']]}" if trace["path"] in uses else route
+    if (path := tunnel["path"]) and tunnel.get("verdict", {}).get("fault") != "path":
+        yield (
+            f"{'reported' if path['reported'] else 'assumed'} path of {words.counted(path['hops'], 'hop')}, "
+            f"room for {bit_rate(path['capacity_bytes_per_second'] or 0)}, "
+            f"M {path['batch_size']}, L {path['block_size']}"
+        )
+    if dropped := _counts(tunnel["dropped"]):
+        yield f"dropped at the application: {dropped}"
+
+
+def _far_end(hop: Report) -> str:
+    return f"{hop['to']} ({hop['remark']})" if hop["broken"] else str(hop["to"])
 
 
 def _describe_path(path: Report) -> str:

@@ -194,6 +194,11 @@ class AnswerStatus:
     is_up: bool | None  # None where no answer can be expected: a one-way path, or a released destination
     silent_seconds: float | None  # since the last answer; None before the first
     delay_seconds: float | None  # that datagrams have lately taken
+    answering_share: float  # of its destinations; a feed to many is up only while they all answer
+
+    @property
+    def is_any_up(self) -> bool | None:
+        return self.answering_share > 0 or self.is_up
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ def bit_rate(bytes_per_second: float) -> str:
     for unit, scale in (("Gbit/s", 1e9), ("Mbit/s", 1e6)):
         if bits >= scale:
             return f"{round(bits / scale, 2):g} {unit}"
-    return f"{round(bits / 1e3, 1):g} kbit/s"
+    return f"{bits:.0f} bit/s" if 0 < bits < 1e3 else f"{round(bits / 1e3, 1):g} kbit/s"
 
 
 def describe_tunnel(tunnel: TunnelSettings) -> str:

@@ -8,9 +8,11 @@ from collections.abc import Iterable
 from bncd.daemon.status import causes, words
 from bncd.protocol.status import TunnelStatus
 from bncd.protocol.trace import Hop, HopState, Trace
+from bncd.protocol.wire import is_pinned, stream_of
 
-NOTABLE_LOSS = 0.02  # below it, delay tells hops apart better
+NOTABLE_LOSS = 0.02  # where hops differ by less, delay tells them apart better
 NOTABLE_EARLY_LOSS = 0.25  # above what a link is assumed to lose
+NOTABLE_ROUND_TRIP = 0.3  # it leaves the default latency time for hardly any repair
 UNNAMED = "?"
 
 
@@ -23,21 +25,23 @@ class TracedPath:
     @property
     def has_lost_its_source(self) -> bool:
         """The source has stopped or left, as `bncd send` does, which is no fault of the path."""
-        hop = self.broken
-        return (
-            hop is not None and hop.number <= self.here and (hop.number == 1 or hop.state is HopState.ENDED)
-        )
+        if any(hop.state is HopState.ENDED for hop in self.hops[: self.here]):
+            return True
+        return self.here > 0 and self.broken is not None and self.broken.number == 1
+
+    @property
+    def is_cut_behind(self) -> bool:
+        return any(hop.is_broken for hop in self.hops[: self.here])
 
     @property
     def worst(self) -> Hop | None:
-        """The hop that is broken, or else loses most, or else takes longest."""
+        """The hop that is broken, or else the slowest of those that lose most."""
         measured = [hop for hop in self.hops if hop.loss is not None]
         if self.broken or not measured:
             return self.broken
-        lossiest = max(measured, key=lambda hop: hop.loss or 0)
-        if (lossiest.loss or 0) >= NOTABLE_LOSS:
-            return lossiest
-        return max(measured, key=lambda hop: (hop.round_trip or 0) + (hop.queue or 0))
+        most = max(hop.loss or 0 for hop in measured)
+        lossiest = [hop for hop in measured if most - (hop.loss or 0) < NOTABLE_LOSS]
+        return max(lossiest, key=lambda hop: (hop.round_trip or 0) + (hop.queue or 0))
 
     @property
     def narrowest(self) -> Hop | None:
@@ -71,20 +75,23 @@ class TracedPath:
         return f"stops at {self.place(hop)}: {cause}"
 
     def describe(self, hop: Hop) -> str:
-        if hop.loss is None or not is_lossy(hop):
-            return self.place(hop)
-        return f"{self.place(hop)}, which loses {words.percent(hop.loss)} of its packets"
+        return f"{self.place(hop)}, which {' and '.join(flaws(hop))}" if flaws(hop) else self.place(hop)
 
 
-def is_lossy(hop: Hop) -> bool:
-    return (hop.loss or 0) >= (NOTABLE_EARLY_LOSS if hop.is_early else NOTABLE_LOSS)
+def flaws(hop: Hop) -> list[str]:
+    found = []
+    if hop.loss and hop.loss >= (NOTABLE_EARLY_LOSS if hop.is_early else NOTABLE_LOSS):
+        found.append(f"loses {words.percent(hop.loss)} of its packets")
+    if hop.round_trip and hop.round_trip >= NOTABLE_ROUND_TRIP:
+        found.append(f"has a round trip of {words.delay(hop.round_trip)}")
+    return found
 
 
 def traced_paths(traces: list[Trace], tunnel: TunnelStatus) -> list[TracedPath]:
     """The flows that a source has left behind count only while there is no other."""
     down = {path.flow for path in tunnel.paths if path.state == "down"}
     paths = [TracedPath(_cut_off(trace) if trace.flow in down else trace) for trace in traces]
-    return distinct(paths) or paths[-1:]
+    return distinct(_without_replaced(paths)) or paths[-1:]
 
 
 def distinct(paths: Iterable[TracedPath]) -> list[TracedPath]:
@@ -95,6 +102,12 @@ def distinct(paths: Iterable[TracedPath]) -> list[TracedPath]:
         if not path.has_lost_its_source
     }
     return list(by_way.values())
+
+
+def _without_replaced(paths: list[TracedPath]) -> list[TracedPath]:
+    """A source in a mesh leaves a broken route for good, and cannot say so to the nodes beyond the break."""
+    arriving = {stream_of(path.flow) for path in paths if is_pinned(path.flow) and not path.is_cut_behind}
+    return [path for path in paths if not (path.is_cut_behind and stream_of(path.flow) in arriving)]
 
 
 def _cut_off(trace: Trace) -> Trace:

@@ -45,9 +45,7 @@ class Traffic:
         self.arrived: float | None = None
         self.delay: float | None = None
         self.offered_at = -math.inf
-        self.unanswered_since = (
-            math.inf
-        )  # the destination answers, and has got nothing that was offered since
+        self.unconfirmed_since = math.inf  # the destination answers, but has got nothing offered since
         self._datagram_bytes = 0.0
         self._late_counts = 0
         self._tallies = deque([Tally(now)])
@@ -55,9 +53,9 @@ class Traffic:
     def count(self, tunnel: TunnelStatus, now: float) -> None:
         tallies, latest = self._tallies, _tally(tunnel, now)
         if latest.offered > tallies[-1].offered:
-            self.offered_at, self.unanswered_since = now, min(self.unanswered_since, now)
-        if latest.arrived > tallies[-1].arrived or (tunnel.answers and not tunnel.answers.is_up):
-            self.unanswered_since = math.inf
+            self.offered_at, self.unconfirmed_since = now, min(self.unconfirmed_since, now)
+        if latest.arrived > tallies[-1].arrived or (tunnel.answers and not tunnel.answers.is_any_up):
+            self.unconfirmed_since = math.inf
         if self._late_counts:
             self._late_counts -= latest.arrived > tallies[-1].arrived
             tallies = self._tallies = deque(
@@ -70,24 +68,28 @@ class Traffic:
         if tunnel.role == "destination":
             self.arrived = self.recent.per_second(self.recent.arrived_bytes)
             self.delay = self.recent.delay_seconds / self.recent.arrived if self.recent.arrived else None
-        else:
+        elif tunnel.answers:
             self._take_answers(tunnel.answers)
+        else:
+            self.offered = self.arrived = self.delay = None
 
     def start_afresh(self, *, is_explained: bool) -> None:
         """Nothing arrives now, which is not to be held against the traffic that follows."""
         self._tallies, self._late_counts = deque([self._tallies[-1]]), LATE_COUNTS
         if is_explained:
-            self.unanswered_since = math.inf
+            self.unconfirmed_since = math.inf
 
-    def _take_answers(self, answers: AnswerStatus | None) -> None:
+    def _take_answers(self, answers: AnswerStatus) -> None:
         """A destination confirms datagrams, so their bytes are reckoned from those that were offered."""
-        recent, is_up = self.recent, answers.is_up if answers else None
+        recent = self.recent
         if recent.offered:
             self._datagram_bytes = recent.offered_bytes / recent.offered
-        self.offered = recent.per_second(recent.offered_bytes) if answers else None
-        confirmed = recent.per_second(recent.arrived * self._datagram_bytes)
-        self.arrived = None if is_up is None else confirmed if is_up else 0.0
-        self.delay = answers.delay_seconds if answers and self.arrived else None
+        self.offered = recent.per_second(recent.offered_bytes)
+        if answers.answering_share:  # a feed's count is the mean over all its destinations, dead ones too
+            self.arrived = recent.per_second(recent.arrived * self._datagram_bytes) / answers.answering_share
+        else:
+            self.arrived = None if answers.is_up is None else 0.0
+        self.delay = answers.delay_seconds if self.arrived else None
 
 
 def _tally(tunnel: TunnelStatus, now: float) -> Tally:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from bncd.daemon.status import words
 from bncd.daemon.status.applications import ApplicationWatch
 from bncd.daemon.status.events import VERDICTS
+from bncd.daemon.status.history import SPAN_SECONDS
 from bncd.daemon.status.hops import TracedPath
 from bncd.daemon.status.traffic import Traffic
 from bncd.daemon.status.verdict import (
@@ -36,8 +37,19 @@ _HOLDS: dict[State, float] = {
 }
 MENDED_HOLD, RECOVERED_HOLD = 1.0, 30.0  # the same, after a failure and after trouble that tends to return
 MOST_LINES, LINES_SECONDS = 6, 60.0  # however the tunnel flaps
+MOST_OUTAGES = 3  # that a verdict recalls
 
 log = logging.getLogger(VERDICTS)
+
+
+class _Outage(NamedTuple):
+    seconds: float
+    ended_at: float
+    cause: str
+
+    def recall(self, now: float) -> str:
+        lasted, ago = words.duration(self.seconds), words.duration(now - self.ended_at)
+        return sentence(f"An outage of {lasted} ended {ago} ago. Its cause: {self.cause}")
 
 
 class Verdict(NamedTuple):
@@ -49,6 +61,7 @@ class Verdict(NamedTuple):
     offered: float | None = None  # as `Traffic` has them
     arrived: float | None = None
     delay: float | None = None
+    outages: Sequence[str] = ()  # a sentence on each of the last hour's latest, the latest first
 
     @property
     def is_ok(self) -> bool:
@@ -68,7 +81,8 @@ class TunnelWatch:
         self._finding = self._said = Finding("starting", "")
         self._since = self._changed_at = now
         self._said_at: deque[float] = deque(maxlen=MOST_LINES)
-        self._outage = 0.0  # how long the last one was
+        self._failed_seconds = 0.0  # for which it was last failing
+        self._outages: deque[_Outage] = deque(maxlen=MOST_OUTAGES)
 
     @property
     def trouble(self) -> str:
@@ -95,23 +109,21 @@ class TunnelWatch:
 
     def _weigh(self, evidence: Evidence) -> None:
         finding, earlier, now = judge(evidence), self._finding, evidence.now
-        if (
-            finding.state == "waiting"
-            and earlier.state == "failing"
-            and not evidence.paths
-            and earlier.seconds
-        ):
+        was_broken = earlier.state == "failing" and earlier.seconds > 0
+        if was_broken and finding.state == "waiting" and not evidence.paths:
             finding = earlier  # the flow is forgotten, and the break that ended it has not been seen to mend
         if _gist(finding) != _gist(earlier):
             self._changed_at = now
         if finding.state != earlier.state:
-            self._outage = now - self._since if earlier.state == "failing" else self._outage
+            if earlier.state == "failing":
+                self._failed_seconds = now - self._since
             self._since = now - finding.seconds
         self._finding, seconds, text = finding, now - self._since, finding.text
         if finding.state == "failing":
             text = sentence(f"Not delivering for {words.duration(seconds)}: {text}")
         figures = self._traffic.offered, self._traffic.arrived, self._traffic.delay
-        self.verdict = Verdict(finding.state, finding.fault, text, seconds, evidence.paths, *figures)
+        outages = [each.recall(now) for each in self._outages if now - each.ended_at < SPAN_SECONDS]
+        self.verdict = Verdict(finding.state, finding.fault, text, seconds, evidence.paths, *figures, outages)
 
     def _is_worth_saying(self, now: float) -> bool:
         state, said = self._finding.state, self._said.state
@@ -128,7 +140,8 @@ class TunnelWatch:
     def _say(self, now: float) -> None:
         state, text = self.verdict.state, self.verdict.text
         if self._said.state == "failing" and state not in NOT_DELIVERING:
-            text = f"Back after {words.duration(self._outage)}. {text}"
+            self._outages.appendleft(_Outage(self._failed_seconds, self._since, self._said.text))
+            text = f"Back after {words.duration(self._failed_seconds)}. {text}"
         level = logging.WARNING if state in ("failing", "degraded") else logging.INFO
         log.log(level, "tunnel %s: %s", self._name, text)
         self._said = self._finding

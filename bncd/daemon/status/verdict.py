@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 from bncd.daemon.settings.summary import bit_rate
 from bncd.daemon.status import causes, words
-from bncd.daemon.status.hops import UNNAMED, TracedPath, is_lossy
+from bncd.daemon.status.hops import UNNAMED, TracedPath, flaws
 from bncd.daemon.status.traffic import Traffic
 from bncd.protocol.latency import USABLE_SHARE
 from bncd.protocol.status import LinkStatus, TunnelStatus
@@ -52,8 +52,8 @@ class Evidence(NamedTuple):
 
     @property
     def is_answered(self) -> bool | None:
-        """By the destination itself. None where no answer can be expected."""
-        return self.tunnel.answers.is_up if self.tunnel.answers else None
+        """By any destination itself. None where no answer can be expected."""
+        return self.tunnel.answers.is_any_up if self.tunnel.answers else None
 
     @property
     def whole_paths(self) -> list[TracedPath]:
@@ -68,11 +68,18 @@ class Evidence(NamedTuple):
         return _naming("the source", {path.nodes[0] for path in self.whole_paths if path.here})
 
     @property
-    def target(self) -> str:
-        names = {
+    def targets(self) -> set[str]:
+        return {
             path.nodes[-1] for path in self.whole_paths if path.destination and path.here < len(path.hops)
         }
-        return _naming("the destination", names)
+
+    @property
+    def target(self) -> str:
+        return _naming("the destination", self.targets)
+
+    @property
+    def target_answers(self) -> str:
+        return f"{self.target} {'answer' if len(self.targets) > 1 else 'answers'}"
 
 
 def judge(evidence: Evidence) -> Finding:
@@ -99,9 +106,11 @@ def _at_source(evidence: Evidence) -> Finding:
         return swallowed
     if recent.arrived:
         return _delivering(evidence, f"to {evidence.target}")
-    doing = "the first data is on its way" if recent.offered else "the application sends nothing"
-    state = "Ready" if recent.offered else "Idle"
-    return _unless_partly_broken(evidence, "idle", f"{state}: {evidence.target} answers, and {doing}")
+    if recent.offered:
+        text = f"Ready: {evidence.target_answers}, and the first data is on its way"
+    else:
+        text = f"Idle: {evidence.target_answers}, and the application sends nothing"
+    return _unless_partly_broken(evidence, "idle", text)
 
 
 def _at_relay(evidence: Evidence) -> Finding:
@@ -109,9 +118,7 @@ def _at_relay(evidence: Evidence) -> Finding:
         return fault
     recent, way = evidence.traffic.recent, f"from {evidence.origin} to {evidence.target}"
     if evidence.whole_paths and recent.arrived:
-        rate = words.counted(
-            round(recent.per_second(recent.arrived), 0 if recent.arrived > 50 else 1), "packet"
-        )
+        rate = words.counted(recent.per_second(recent.arrived), "packet")
         return _unless_partly_broken(evidence, "relaying", f"Relaying {rate} a second {way}")
     if evidence.whole_paths:
         return _unless_partly_broken(evidence, "idle", f"Idle: no data comes on the path {way}")
@@ -176,24 +183,21 @@ def _place(paths: list[TracedPath]) -> int:
 
 
 def _dead_application(evidence: Evidence) -> Finding | None:
-    ends = [path.destination for path in evidence.whole_paths]
-    if not ends or not all(end and end.trouble for end in ends) or ends[0] is None:
+    troubles = [path.destination.trouble if path.destination else "" for path in evidence.whole_paths]
+    if not troubles or not all(troubles):
         return None
-    return Finding(
-        "failing", f"data reaches {evidence.target}, but {_explain(ends[0].trouble)}", "application"
-    )
+    return Finding("failing", f"data reaches {evidence.target}, but {_explain(troubles[0])}", "application")
 
 
 def _too_slow(evidence: Evidence) -> Finding | None:
-    path = evidence.tunnel.path
-    is_too_slow = (
-        path and path.reported and path.delay_seconds >= USABLE_SHARE * evidence.surroundings.latency
-    )
-    if not (path and is_too_slow) or (evidence.is_answered and evidence.traffic.recent.arrived):
+    path, latency = evidence.tunnel.path, evidence.surroundings.latency
+    if not path or not path.reported or path.delay_seconds < USABLE_SHARE * latency:
+        return None
+    if evidence.is_answered and evidence.traffic.recent.arrived:
         return None
     cause = (
         f"the path takes {words.delay(path.delay_seconds)}, and --latency allows "
-        f"{words.delay(evidence.surroundings.latency)}, so all data is given up; raise --latency"
+        f"{words.delay(latency)}, so all data is given up; raise --latency"
     )
     return Finding("failing", cause, "latency")
 
@@ -201,14 +205,14 @@ def _too_slow(evidence: Evidence) -> Finding | None:
 def _swallowed(evidence: Evidence) -> Finding | None:
     """The destination answers, and yet gets nothing."""
     traffic, now = evidence.traffic, evidence.now
-    waited = now - traffic.unanswered_since
+    waited = now - traffic.unconfirmed_since
     if (
         waited < evidence.surroundings.latency + CONFIRMING_SECONDS
         or now - traffic.offered_at > SILENT_SENDER_SECONDS
     ):
         return None
     latency = words.delay(evidence.surroundings.latency)
-    cause = f"{evidence.target} answers, but no data gets there within {latency}{_remedy(evidence)}"
+    cause = f"{evidence.target_answers}, but no data gets there within {latency}{_remedy(evidence)}"
     return Finding("failing", cause, "loss", waited)
 
 
@@ -252,7 +256,7 @@ def _overloaded(evidence: Evidence, text: str, share: float) -> Finding:
 
 
 def _unless_partly_broken(evidence: Evidence, state: State, text: str) -> Finding:
-    if broken := evidence.broken_paths:
+    if evidence.whole_paths and (broken := evidence.broken_paths):
         total = len(broken) + len(evidence.whole_paths)
         count = f"one of {total} paths"
         if len(broken) > 1:
@@ -260,6 +264,8 @@ def _unless_partly_broken(evidence: Evidence, state: State, text: str) -> Findin
         return Finding("degraded", sentence(f"{text}, but {count} {broken[0].where_it_stops()}"), "path")
     if reasons := evidence.surroundings.out_of_reach:
         return Finding("degraded", sentence(f"{text}, but {reasons[0]}"), "path")
+    if evidence.tunnel.answers and 0 < evidence.tunnel.answers.answering_share < 1:
+        return Finding("degraded", f"{text}, but not every destination answers.", "path")
     for path in evidence.whole_paths:
         if path.destination and path.destination.trouble:
             cause = _explain(path.destination.trouble)
@@ -277,7 +283,7 @@ def _starved(evidence: Evidence) -> str:
 def _remedy(evidence: Evidence) -> str:
     if starved := _starved(evidence):
         return starved
-    marked = [(path, hop) for path in evidence.whole_paths if (hop := path.worst) and is_lossy(hop)]
+    marked = [(path, hop) for path in evidence.whole_paths if (hop := path.worst) and flaws(hop)]
     if not marked:
         return "; raise --latency at the source"
     path, hop = max(marked, key=lambda each: each[1].loss or 0)

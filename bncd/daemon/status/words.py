@@ -21,4 +21,5 @@ def percent(share: float) -> str:
 
 
 def counted(count: float, noun: str) -> str:
+    count = round(count, 0 if count >= 10 else 1)
     return f"{count:,g} {noun}{'' if count == 1 else 's'}"

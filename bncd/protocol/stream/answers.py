@@ -58,14 +58,15 @@ class Answers:
         """None where no answer can be expected."""
         since = now - _down_after(subflows)
         if self.answered_at > since:
-            return sum([moment > since for _, moment in self._latest.values()]) >= self._receivers
+            return self._answering(since) >= self._receivers
         is_one_way = all(each.path.end is End.ONE_WAY for each in subflows)
         may_be_mute = self.is_mute or (not self.has_answered and self._seems_mute_since < math.inf)
         return None if subflows and (is_one_way or may_be_mute) else False
 
     def status(self, subflows: list[Subflow], now: float) -> AnswerStatus:
         silent_seconds = now - self.answered_at if self.answered_at > -math.inf else None
-        return AnswerStatus(self.is_up(subflows, now), silent_seconds, self._delay or None)
+        share = min(self._answering(now - _down_after(subflows)) / self._receivers, 1.0)
+        return AnswerStatus(self.is_up(subflows, now), silent_seconds, self._delay or None, share)
 
     def on_ack(self, ack: wire.Ack, slot: int, subflows: dict[int, Subflow], now: float) -> bool:
         """False if a later one has overtaken it. `slot` is that of the path by which it came."""
@@ -125,6 +126,10 @@ class Answers:
                 statement = wire.pack_statement(wire.PROBE, subflow.outflow.flow, 0, content)
                 for branch in leg.branches:
                     branch.link.repeat(*statement, now, is_urgent=is_urgent or sealer.has_grants)
+
+    def _answering(self, since: float) -> int:
+        """Answers that show nothing new of any path do not count."""
+        return sum([moment > since for _, moment in self._latest.values()]) if self.answered_at > since else 0
 
     def _count(self, ack: wire.Ack, earlier: wire.Ack | None) -> None:
         """A feed to many counts the mean over its destinations."""

@@ -53,6 +53,7 @@ def test_the_source_shows_where_a_chain_broke_and_later_that_it_did(bench):
     check = ask(source, "status", "--check")
     assert check.returncode == 1
     assert check.stdout.startswith(f"{AWKWARD_NAME}: Not delivering for")
+    assert f"> {victim.address} (silent for" in " ".join(ask(source, "status").stdout.split())
     (trace,) = json.loads(ask(source, "path", "--json").stdout)[AWKWARD_NAME]
     assert [hop["state"] for hop in trace["hops"]] == ["up", "silent", "unreached"]
     assert re.search(r'bncd_hop_up\{.*hop="2".*\} 0', source.get("/metrics"))
@@ -62,7 +63,9 @@ def test_the_source_shows_where_a_chain_broke_and_later_that_it_did(bench):
     bench.start(victim)
     source.logs("Back after")
     browser.open(source.http_port, PHONE, dark=True)
-    browser.shows(".verdict.good .outages", "Earlier outage")
+    browser.shows(".verdict.good .outages", "ago. Its cause: the path stops at hop 2")
+    assert "An outage of" in ask(source, "status").stdout
+    assert "no forward secrecy" not in browser.text("#links")
     browser.shows("#events", "the path stops at hop 2")
     assert browser.text(".verdict h3") == AWKWARD_NAME
     assert browser.evaluate("document.images.length") == 0
@@ -77,4 +80,9 @@ def test_the_source_shows_where_a_chain_broke_and_later_that_it_did(bench):
         browser.open(node.http_port)
         browser.shows("#links", "caller-1")
         eventually(lambda: browser.evaluate("document.querySelectorAll('.bar, .line').length") > 10)
+
+    one_way = bench.node(next=victim.address, feedback="off")
+    bench.start(one_way)
+    browser.open(one_way.http_port)
+    browser.shows("#links", "no forward secrecy")
     assert browser.errors == []

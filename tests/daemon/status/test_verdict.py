@@ -7,53 +7,11 @@ from dataclasses import replace
 import pytest
 
 from bncd.channel import Channel
-from bncd.daemon.status.hops import traced_paths
-from bncd.daemon.status.tunnel_watch import MOST_LINES, TunnelWatch
-from bncd.daemon.status.verdict import Surroundings
+from bncd.daemon.status.tunnel_watch import MOST_LINES
 from bncd.lab.chain import TUNNEL
 from bncd.protocol.config import TunnelConfig
-from bncd.protocol.trace import HostFacts
+from tests.daemon.status.watched import Watched
 from tests.protocol.rig import CLEAN, HARSH, MILD, change_tunnel, mesh, offer, started
-
-
-class Watched:
-    """Looks at each host once a second, as its daemon would."""
-
-    def __init__(self, network, caplog):
-        self.network, self._caplog = network, caplog
-        self.watches = {name: TunnelWatch(name, network.now) for name in network.hosts}
-        self.dropped = {name: {} for name in network.hosts}  # by each host's endpoints, every second
-        self.states = {name: set() for name in network.hosts}
-        caplog.set_level(logging.INFO)
-
-    def run(self, seconds):
-        for _ in range(seconds):
-            for name, host in self.network.hosts.items():
-                if host.node:
-                    self._review(host, self.watches[name], self.network.now)
-            self.network.run(1)
-
-    def _review(self, host, watch, now):
-        status, config = host.status(), host.config.tunnels[TUNNEL]
-        onward = [link for link in status.links if link.peer in config.next]
-        paths = traced_paths(host.node.tracer.traces(TUNNEL, now), status.tunnels[0])
-        watch.review(
-            status.tunnels[0], paths, self.dropped[host.name], Surroundings(config.latency, True, onward), now
-        )
-        host.node.tracer.observe(HostFacts(host.name, {}, {TUNNEL: watch.trouble}))
-        self.states[host.name].add(watch.verdict.state)
-
-    def says(self, name, state, pattern):
-        verdict = self.watches[name].verdict
-        assert verdict.state == state, verdict.text
-        assert verdict.is_ok == (state not in ("starting", "waiting", "failing"))
-        found = re.search(pattern, verdict.text)
-        assert found, verdict.text
-        return found
-
-    def log(self, name):
-        prefix = f"tunnel {name}: "
-        return [line.removeprefix(prefix) for line in self._caplog.messages if line.startswith(prefix)]
 
 
 @pytest.fixture
@@ -101,6 +59,8 @@ def test_each_node_tells_of_traffic_an_outage_and_its_end(watch):
             "Back after",
         ]
         watched.says(name, "delivering", "Delivering")
+        (outage,) = watched.watches[name].verdict.outages
+        assert re.match(r"An outage of 2 min ended 1?\d s ago. Its cause: the path stops at hop", outage)
 
 
 @pytest.mark.parametrize("feedback", [True, False])
@@ -194,6 +154,29 @@ def test_both_ends_blame_the_hop_that_loses(watch):
         watched.says(
             name, "degraded", r"but \S+% is .* hop 2, from n1 to n2, which loses [678]\d% of its packets"
         )
+
+
+def test_of_hops_that_lose_alike_the_slow_one_is_blamed(watch):
+    chain = started(Channel.independent(0.03), hops=3, latency=0.5)
+    chain.forward[0].change(channel=Channel.independent(0.04))
+    for way in (chain.forward[2], chain.back[2]):
+        way.change(delay=0.4)
+    watched = watch(chain)
+    offer(chain, 0.12, 60)
+    watched.run(45)
+    (path,) = watched.watches["n0"].verdict.paths
+    assert re.match(r"hop 3, .* has a round trip of 8\d\d ms", path.describe(path.worst))
+
+
+def test_an_only_path_that_breaks_is_not_one_of_several(watch):
+    chain = started(hops=3)
+    watched = watch(chain)
+    offer(chain, 0.01, 20)
+    watched.run(3)
+    chain.run(0.3)
+    chain.line[1].kill()
+    watched.run(7)
+    assert watched.states["n0"] - {"starting", "idle"} == {"delivering", "failing"}
 
 
 def test_an_overload_names_the_narrowest_hop(watch):

@@ -90,6 +90,7 @@ VERDICT: list[Figure[Verdict]] = [
     Figure("offered_bytes_per_second", lambda verdict: verdict.offered),
     Figure("arrived_bytes_per_second", lambda verdict: verdict.arrived),
     Figure("delay_seconds", lambda verdict: verdict.delay),
+    Figure("outages", lambda verdict: list(verdict.outages)),
 ]
 
 HOP: list[Figure[PlacedHop]] = [

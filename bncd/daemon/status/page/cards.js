@@ -17,15 +17,14 @@ class VerdictCard extends Part {
   }
 
   draw({ name, role, verdict }, past) {
-    const spells = past?.spells(name) ?? [];
     this.root.className = `card verdict ${TONES[verdict.state]}`;
     this.name.textContent = name;
     this.state.textContent = verdict.state;
     this.state.className = `pill ${TONES[verdict.state]}`;
     this.aside.textContent = `this node is its ${role}`;
     this.text.textContent = verdict.text;
-    this.outages.textContent = describeOutages(spells);
-    drawTimeline(this.timeline, this.scale, spells);
+    this.outages.replaceChildren(...verdict.outages.map((text) => element("li", "", text)));
+    drawTimeline(this.timeline, this.scale, past?.spells(name) ?? []);
   }
 }
 
@@ -72,12 +71,13 @@ class TunnelCard extends Card {
     this.path.hidden = !this.path.textContent;
   }
 
-  sourceFigures({ verdict, accepted, confirmed, shed, delivered }) {
+  sourceFigures({ verdict, accepted, confirmed, given_up: lost, shed, delivered }) {
     const isKnown = verdict.arrived_bytes_per_second !== null;
     return [
       ["Offered", byteRate(verdict.offered_bytes_per_second), plural(accepted, "datagram")],
       ["Arrived", byteRate(verdict.arrived_bytes_per_second), isKnown ? `${count(confirmed)} confirmed` : "not known"],
       ["Delay", millis(verdict.delay_seconds), "from end to end"],
+      ["Lost", isKnown ? count(lost) : NONE, "on the way", this.rate((tunnel) => tunnel.given_up) > 0],
       ["Shed", count(shed), "never sent", this.rate((tunnel) => tunnel.shed) > 0],
       ["Replies", count(delivered), "delivered here"],
     ];
@@ -141,6 +141,7 @@ class LinkCard extends Card {
     this.name.textContent = link.peer;
     this.state.textContent = oneWay ? "one way" : link.up ? "up" : `silent for ${duration(link.silent_seconds)}`;
     this.state.className = `pill ${oneWay ? "" : link.up ? "good" : "bad"}`;
+    this.secrecy.hidden = link.forward_secrecy !== false;
     const limit = link.up ? ` · ${LIMITS[link.limit]}` : "";
     this.aside.textContent = `${link.address ?? "no address yet"} · MTU ${link.mtu_bytes}${limit}`;
     this.showFigures(this.linkFigures(link));

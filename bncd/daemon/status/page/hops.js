@@ -2,6 +2,7 @@
 
 // Each path of a tunnel, with a row for each hop.
 
+const HEAVY_LOSS = 0.25; // some hop is always the worst, but while data arrives only such a one is coloured
 const HOP_COLUMNS = {
   Loss: (hop) => (hop.early && hop.loss !== null ? "~" : "") + percent(hop.loss),
   Burst: (hop) => (hop.burst === null ? NONE : hop.burst.toFixed(1)),
@@ -10,9 +11,9 @@ const HOP_COLUMNS = {
   Queue: (hop) => (hop.queue_seconds === null ? NONE : `${Math.round(hop.queue_seconds * 1000)} ms`),
 };
 
-function hopRow(hop) {
+function hopRow(hop, hasFault) {
   const cell = (className, ...children) => element("td", className, ...children);
-  const tone = hop.broken ? "bad" : hop.worst ? "poor" : "";
+  const tone = hop.broken ? "bad" : hop.worst && (hasFault || hop.loss >= HEAVY_LOSS) ? "poor" : "";
   const mark = hop.broken ? "stops here" : hop.worst ? "worst" : "";
   const name = cell("name", `${hop.from} → ${hop.to} `, mark && element("span", `pill ${tone}`, mark));
   if (hop.loss !== null && hop.remark) name.append(" ", element("span", "pill", hop.remark));
@@ -27,10 +28,11 @@ function hopRow(hop) {
   return element("tr", tone, cell("number", hop.number), name, ...(hasFigures ? figures : [remark]));
 }
 
-function hopTable(trace) {
+function hopTable(trace, hasFault) {
   const titles = ["Hop", "", ...Object.keys(HOP_COLUMNS)].map((title) => element("th", "", title));
   const head = element("thead", "", element("tr", "", ...titles));
-  return element("table", "hops", head, element("tbody", "", ...trace.hops.map(hopRow)));
+  const rows = trace.hops.map((hop) => hopRow(hop, hasFault));
+  return element("table", "hops", head, element("tbody", "", ...rows));
 }
 
 function describeUse({ state, share_ratio: share, metered }) {
@@ -43,7 +45,8 @@ function pathCard(tunnel, trace) {
   const title = element("div", "title", element("h3", "", tunnel.name), element("span", "note", trace.name), use);
   const isEarly = trace.hops.some((hop) => hop.early && hop.loss !== null);
   const note = isEarly ? element("p", "note", "~ Few packets have crossed, so this loss is partly assumed.") : "";
-  return element("article", "card", title, hopTable(trace), note);
+  const hasFault = ["loss", "latency", "overload"].includes(tunnel.verdict?.fault);
+  return element("article", "card", title, hopTable(trace, hasFault), note);
 }
 
 function drawPaths(tunnels) {

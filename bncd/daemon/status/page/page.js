@@ -72,7 +72,7 @@ function draw() {
 
 function showContact(isLive) {
   byId("state").textContent = isLive ? "live" : "no answer";
-  byId("state").className = `pill ${isLive ? "good" : "bad"}`;
+  byId("state").className = isLive ? "pill" : "pill bad";
   document.querySelector("main").classList.toggle("stale", !isLive);
   byId("lost").hidden = isLive || !shown.answeredAt;
   const silence = duration((Date.now() - shown.answeredAt) / 1000);

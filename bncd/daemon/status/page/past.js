@@ -13,7 +13,9 @@ const TONES = {
   failing: "bad",
 };
 const EVENTS_SHOWN = 8;
-const SPELLS_NAMED = 3;
+const MARK_SECONDS = [20, 60, 120, 300, 600, 1200, 1800]; // the steps that a timeline's scale may take
+const MARK_PIXELS = 90; // that each mark needs
+const LABEL_PIXELS = 85; // that a state's name needs
 
 class Past {
   constructor(history) {
@@ -41,25 +43,27 @@ class Past {
 function drawTimeline(box, scale, spells) {
   const span = Math.max(SHORTEST_SPAN_SECONDS, spells[0]?.from ?? 0);
   const stretches = spells.map(({ state, from, until }) => {
-    const stretch = element("i", TONES[state]);
+    const hasRoom = ((from - until) / span) * box.clientWidth >= LABEL_PIXELS;
+    const stretch = element("i", TONES[state], hasRoom ? state : "");
     stretch.style.right = `${(100 * until) / span}%`;
     stretch.style.width = `${(100 * (from - until)) / span}%`;
     stretch.title = `${state} for ${duration(from - until)}, from ${duration(from)} ago`;
     return stretch;
   });
   box.replaceChildren(...stretches);
-  const marks = [1, 2 / 3, 1 / 3].map((share) => `${duration(Math.round(share * span))} ago`);
-  scale.replaceChildren(...[...marks, "now"].map((mark) => element("span", "", mark)));
+  scale.replaceChildren(...scaleMarks(span, scale.clientWidth));
 }
 
-// The outages that are over, the latest first.
-function describeOutages(spells) {
-  const outages = spells.filter(({ state, until }) => state === "failing" && until > 0).reverse();
-  const named = outages
-    .slice(0, SPELLS_NAMED)
-    .map(({ from, until }) => `${duration(from)} ago for about ${duration(from - until)}`);
-  const more = outages.length > SPELLS_NAMED ? `; and ${outages.length - SPELLS_NAMED} more` : "";
-  return outages.length ? `Earlier ${outages.length > 1 ? "outages" : "outage"}: ${named.join("; ")}${more}.` : "";
+// At round times before now.
+function scaleMarks(span, width) {
+  const step = MARK_SECONDS.find((seconds) => (seconds / span) * width >= MARK_PIXELS) ?? span;
+  const lastAgo = span * (1 - MARK_PIXELS / 3 / width);
+  return Array.from({ length: Math.floor(lastAgo / step) + 1 }, (_, number) => {
+    const ago = number * step;
+    const mark = element("span", "", !ago ? "now" : step < 60 ? `${ago} s ago` : `${ago / 60} min ago`);
+    mark.style.right = `${(100 * ago) / span}%`;
+    return mark;
+  });
 }
 
 function drawEvents(past, showsAll) {

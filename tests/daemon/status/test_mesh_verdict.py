@@ -1,0 +1,53 @@
+"""What the members of a mesh say of a tunnel when one of them dies, in virtual time."""
+
+import pytest
+
+from bncd.daemon.status.hops import TracedPath, distinct
+from bncd.lab.chain import TUNNEL
+from bncd.lab.graph import Graph
+from bncd.lab.wire import WireModel
+from bncd.protocol.config import Ending, TunnelConfig
+from tests.daemon.status.watched import Watched
+from tests.protocol.rig import CLEAN
+
+
+def watched_feed(caplog, edges, to):
+    """Of 8 kbit/s, from the member a."""
+    tunnels = {name: {TUNNEL: TunnelConfig(ending=Ending())} for name in to}
+    tunnels["a"] = {TUNNEL: TunnelConfig(to=to, starts=True)}
+    graph = Graph(dict.fromkeys(edges, WireModel(CLEAN, 50_000, 0.005)), tunnels=tunnels)
+    graph.start()
+    graph.settle()
+    for number in range(300):
+        graph.at(graph.now + number / 10, lambda: graph.hosts["a"].submit(TUNNEL, bytes(100)))
+    watched = Watched(graph, caplog)
+    watched.run(3)
+    return graph, watched
+
+
+def test_a_route_that_the_source_has_left_is_no_fault(caplog):
+    graph, watched = watched_feed(caplog, ["ab", "bc", "cz", "ad", "de", "ef", "fz"], ("z",))
+    graph.hosts["c"].kill()
+    watched.run(12)
+    assert "degraded" not in watched.states["z"]
+    for name in "az":
+        watched.says(name, "delivering", "Delivering")
+        assert [path.nodes for path in watched.watches[name].verdict.paths] == [list("adefz")]
+    assert not distinct(map(TracedPath, graph.hosts["b"].node.tracer.transit(graph.now)))
+
+    graph.hosts["f"].kill()
+    watched.run(8)
+    watched.says("z", "failing", "is not heard")
+
+
+@pytest.mark.parametrize("victim", "cz")
+def test_a_feed_that_loses_one_destination_names_it(caplog, victim):
+    graph, watched = watched_feed(caplog, ["ab", "by", "bc", "cz"], ("y", "z"))
+    watched.says("a", "delivering", "to 2 nodes")
+    graph.hosts[victim].kill()
+    watched.run(15)
+    found = watched.says(
+        "a", "degraded", r"^Delivering (\S+) kbit/s to y .* but no member named z is in reach"
+    )
+    assert float(found[1]) == pytest.approx(8, rel=0.15)
+    assert not {"unconfirmed", "failing"} & watched.states["a"]
