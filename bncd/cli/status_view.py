@@ -104,7 +104,8 @@ def _datagrams(tunnel: Report) -> tuple[int | None, ...]:
     if tunnel["role"] == "destination":
         return None, tunnel["delivered"], tunnel["lost"], None, tunnel["accepted"]
     is_confirmed = tunnel.get("verdict", {}).get("arrived_bytes_per_second") is not None
-    arrived, lost = (tunnel[key] if is_confirmed else None for key in ("confirmed", "given_up"))
+    arrived = tunnel["confirmed"] if is_confirmed else None
+    lost = tunnel["given_up"] if tunnel.get("up") else None  # an outage's are counted when it ends
     return tunnel["accepted"], arrived, lost, tunnel["shed"], tunnel["delivered"]
 
 
@@ -182,7 +183,10 @@ def _tunnel_notes(tunnel: Report) -> Iterator[str]:
     uses = {path["name"]: _describe_path(path) for path in paths if len(paths) > 1}
     for trace in tunnel.get("traces", ()):
         route = " > ".join([trace["hops"][0]["from"], *map(_far_end, trace["hops"])])
-        yield f"{route}: {uses[trace['path']]}" if trace["path"] in uses else route
+        if trace["path"] in uses:
+            yield f"{route}: {uses[trace['path']]}"
+        elif trace["in_use"] or any(hop["broken"] for hop in trace["hops"]):
+            yield route
     if (path := tunnel["path"]) and tunnel.get("verdict", {}).get("fault") != "path":
         yield (
             f"{'reported' if path['reported'] else 'assumed'} path of {words.counted(path['hops'], 'hop')}, "

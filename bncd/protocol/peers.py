@@ -17,6 +17,7 @@ from bncd.protocol.link.link import Link
 from bncd.protocol.status import Drop, LinkStatus
 from bncd.protocol.wire.flooding import MAPS
 
+CALLER = "caller-"  # and a number, until a caller is known as a member
 FORGET_CALLER_AFTER = 60.0  # as long as its flows are remembered
 REPLACE_CALLER_AFTER = 5.0  # when the table is full
 
@@ -171,7 +172,7 @@ class Peers:
     def _add_caller(self, route: Route, peer: _Peer | None, now: float) -> Link | None:
         if len(self._callers) >= MAX_PEERS and not self._make_room(route, now):
             return None
-        name = self._free_name(f"caller-{number}" for number in count(1))
+        name = self._free_name(f"{CALLER}{number}" for number in count(1))
         link = self._new_link(name, peer.config if peer else self._config.callers, now, is_caller=True)
         self._callers[link] = peer
         self._list_links()

@@ -8,7 +8,7 @@ from enum import IntEnum, StrEnum
 from typing import Literal, NamedTuple
 
 from bncd.channel import Channel
-from bncd.protocol.config import MAX_BATCH_SIZE, Ending, LinkConfig, Route
+from bncd.protocol.config import MAX_BATCH_SIZE, MAX_LATENCY, Ending, LinkConfig, Route
 
 
 class Drop(StrEnum):
@@ -40,10 +40,10 @@ Limit = Literal["cap", "queue", "policer", "cpu", "none"]  # what holds a link's
 
 PathState = Literal["active", "standby", "down"]
 
-# Upper bounds in seconds, so close together that a quantile read from them is within a quarter.
-DELAY_BUCKETS = tuple(
-    round(step * 10.0**power, 4) for power in range(-3, 2) for step in (1, 1.5, 2, 3, 4, 5, 7)
-)[:-3]
+# Upper bounds in seconds. Each is at most a quarter above the last, so no quantile is read further off.
+_DECADE = (1, 1.25, 1.5, 1.75, 2, 2.5, 3, 3.5, 4, 5, 6, 7, 8)
+_BOUNDS = (round(step * 10.0**power, 5) for power in range(-3, 2) for step in _DECADE)
+DELAY_BUCKETS = tuple(bound for bound in _BOUNDS if bound <= MAX_LATENCY)
 
 
 class Delivery(NamedTuple):

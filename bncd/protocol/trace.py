@@ -56,6 +56,7 @@ class Trace(NamedTuple):
     here: int  # the hops that lie behind this node
     hops: tuple[Hop, ...]
     destination: Hop | None  # None until it has told of itself
+    is_spare: bool  # its source keeps it for when another fails
 
 
 class HostFacts(NamedTuple):

@@ -18,7 +18,7 @@ UNNAMED = "?"
 
 class TracedPath:
     def __init__(self, trace: Trace) -> None:
-        self.flow, self.here, self.hops, self.destination = trace
+        self.flow, self.here, self.hops, self.destination, self.is_spare = trace
         self.nodes = _node_names(trace)  # hop n runs from node n - 1 to node n
         self.broken = _nearest_break(trace)
 

@@ -59,6 +59,10 @@ class Source:
         return self._dealer.in_use[0]
 
     @property
+    def in_use(self) -> list[Subflow]:
+        return self._dealer.in_use
+
+    @property
     def queue_bytes(self) -> int:
         return self._packer.waiting_bytes
 

@@ -51,9 +51,8 @@ class Neighbour:
 
     def branches(self, now: float) -> list[Branch]:
         """Its side of the path. One branch with no hops, if it has told nothing."""
-        return [self._aged(hops, now - heard_at) for _, (hops, heard_at) in sorted(self._heard.items())] or [
-            ()
-        ]
+        heard = [self._aged(hops, now - heard_at) for _, (hops, heard_at) in sorted(self._heard.items())]
+        return heard or [()]
 
     def tell(self, branches: Sequence[Branch], crossed: int, flows: int, now: float) -> None:
         """If it is due. The frame has `crossed` so many links, and shares this one with so many flows."""

@@ -6,6 +6,7 @@ from bncd.channel.estimator import PRIOR_FADES_BY
 from bncd.protocol.flow.inflow import Inflow
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.link.link import Link
+from bncd.protocol.peers import CALLER
 from bncd.protocol.trace import Hop, HopState, HostFacts
 
 # Beyond two keepalives. A source waits longer for its destination, and by then knows where the path stops.
@@ -57,5 +58,5 @@ def incoming(inflow: Inflow, told: Hop | None, facts: HostFacts, now: float) -> 
 
 
 def _name_of(link: Link) -> str:
-    """A caller's name means nothing on another node."""
-    return str(link.route) if link.is_caller and link.route else link.name
+    """A caller's number means nothing on another node."""
+    return str(link.route) if link.route and link.name.startswith(CALLER) else link.name

@@ -25,6 +25,7 @@ class Passage(NamedTuple):
     inflow: Inflow | None
     outflows: Sequence[Outflow]
     ends_here: bool  # a node of a tree may deliver it, and pass it on too
+    is_spare: bool
 
 
 class Station:
@@ -40,7 +41,7 @@ class Station:
 
     def follow(self, passage: Passage) -> None:
         """What was heard over a link that the flow has left is forgotten."""
-        self.tunnel, inflow, outflows, self._ends_here = passage
+        self.tunnel, inflow, outflows, self._ends_here, self._is_spare = passage
         self._inflow = inflow
         if inflow and not (self._previous and self._previous.link is inflow.link):
             self._previous = Neighbour(inflow.link, HOPS_AHEAD, self._answer)
@@ -68,10 +69,14 @@ class Station:
 
     def traces(self, facts: HostFacts, now: float) -> list[Trace]:
         behind = self._behind(facts, now)
-        return [self._trace(behind + branch, 0) for branch in self._ending_here(facts)] + [
-            self._trace(behind + branch, each.hops + each.path(now).hops if each.estimate.is_reported else 0)
-            for each, branch in self._onward(facts, now)
-        ]
+        traces = [self._trace(behind + branch, 0) for branch in self._ending_here(facts)]
+        for outflow, branch in self._onward(facts, now):
+            reported_hops = outflow.hops + outflow.path(now).hops if outflow.estimate.is_reported else 0
+            traces.append(self._trace(behind + branch, reported_hops))
+        return traces
+
+    def is_announced(self, now: float) -> bool:
+        return self._inflow is None or now - self._inflow.heard_at <= patience(self._inflow.link)
 
     @property
     def _here(self) -> int:
@@ -82,9 +87,6 @@ class Station:
         has_way_back = previous.link.estimate.has_feedback and previous.link.liveness.is_up(now)
         return has_way_back and (previous.reads_hops or bool(self._inflow and self._inflow.probe))
 
-    def _is_announced(self, now: float) -> bool:
-        return self._inflow is None or now - self._inflow.heard_at <= patience(self._inflow.link)
-
     def _ending_here(self, facts: HostFacts) -> list[Branch]:
         trouble = facts.delivery_troubles.get(self.tunnel.name, "")
         return [(Hop(self._here + 1, HopState.DESTINATION, facts.name, trouble=trouble),)] * self._ends_here
@@ -94,7 +96,7 @@ class Station:
             return ()
         told = {hop.number: hop for hop in self._previous.branches(now)[0] if hop.number <= self._here}
         own = incoming(self._inflow, told.pop(self._here, None), facts, now)
-        if not self._is_announced(now) and not any(hop.is_broken for hop in (*told.values(), own)):
+        if not self.is_announced(now) and not any(hop.is_broken for hop in (*told.values(), own)):
             own = own.out_of_reach()._replace(state=HopState.ENDED, silence=now - self._inflow.heard_at)
         return *(hop.out_of_reach() if own.is_broken else hop for hop in told.values()), own
 
@@ -107,13 +109,13 @@ class Station:
 
     def _unless_refused(self, outflow: Outflow, hop: Hop, now: float) -> Hop:
         """A node that carries a flow answers each beacon with a path report, in every release."""
-        if hop.state is not HopState.UP or not self._is_announced(now):
+        if hop.state is not HopState.UP or not self.is_announced(now):
             self._expectant_since.pop(outflow, None)
             return hop
         waited = now - max(self._expectant_since.setdefault(outflow, now), outflow.estimate.reported_at)
-        return (
-            hop._replace(state=HopState.REFUSED, silence=waited) if waited > patience(outflow.link) else hop
-        )
+        if waited > patience(outflow.link):
+            return hop._replace(state=HopState.REFUSED, silence=waited)
+        return hop
 
     def _trace(self, told: Branch, reported_hops: float) -> Trace:
         """With a blank for each hop that has told nothing."""
@@ -127,4 +129,4 @@ class Station:
             known.get(number) or Hop(number, HopState.UNREACHED if number > first_break else HopState.UNTOLD)
             for number in range(1, count + 1)
         )
-        return Trace(self._flow, self._here, hops, destination)
+        return Trace(self._flow, self._here, hops, destination, self._is_spare)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator
-from itertools import islice
+from collections.abc import Iterator
 
 from bncd.protocol import wire
 from bncd.protocol.flow.relay import Relay
@@ -50,15 +49,17 @@ class Tracer:
 
     def traces(self, tunnel: str, now: float) -> list[Trace]:
         """Of a tunnel that this node's settings name."""
-        stations = (each for each in self._stations.values() if each.tunnel.name == tunnel)
-        return self._traces((each for each in stations if not each.tunnel.is_transit), now)
+        stations = [each for each in self._stations.values() if each.tunnel.name == tunnel]
+        return self._traces([each for each in stations if not each.tunnel.is_transit], now)
 
     def transit(self, now: float) -> list[Trace]:
         """Of the flows that this member relays for others."""
-        return self._traces((each for each in self._stations.values() if each.tunnel.is_transit), now)
+        return self._traces([each for each in self._stations.values() if each.tunnel.is_transit], now)
 
-    def _traces(self, stations: Iterable[Station], now: float) -> list[Trace]:
-        return [trace for each in islice(stations, MOST_TRACED) for trace in each.traces(self._facts, now)]
+    def _traces(self, stations: list[Station], now: float) -> list[Trace]:
+        """Flows that have ended are remembered for a while, and must not crowd out those that live."""
+        shown = set(sorted(stations, key=lambda each: not each.is_announced(now))[:MOST_TRACED])
+        return [trace for each in stations if each in shown for trace in each.traces(self._facts, now)]
 
     def _list_stations(self) -> None:
         earlier, self._stations, self._flows_on = self._stations, {}, Counter()
@@ -72,11 +73,19 @@ class Tracer:
     def _passages(self) -> Iterator[tuple[bytes, Passage]]:
         for inflow in self._flows.listed:
             outflows = inflow.fan.outflows if isinstance(inflow, Relay) else []
-            yield (
-                inflow.flow,
-                Passage(inflow.tunnel, inflow, outflows, isinstance(inflow, Destination | Junction)),
-            )
+            ends_here = isinstance(inflow, Destination | Junction)
+            is_spare = _is_spare(inflow.probe)
+            yield inflow.flow, Passage(inflow.tunnel, inflow, outflows, ends_here, is_spare)
         for source in self._flows.streams.sources:
             for subflow in source.subflows.values():
                 if subflow.fan.lead.link.name != NOWHERE:
-                    yield subflow.fan.flow, Passage(source.tunnel, None, subflow.fan.outflows, False)
+                    is_spare = subflow not in source.in_use
+                    yield (
+                        subflow.fan.flow,
+                        Passage(source.tunnel, None, subflow.fan.outflows, False, is_spare),
+                    )
+
+
+def _is_spare(probe: wire.Probe | None) -> bool:
+    """Unless its paths are ranked, only the source knows which it uses."""
+    return probe is not None and probe.terms.is_ranked and probe.place >= probe.terms.most_paths

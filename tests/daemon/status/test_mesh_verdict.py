@@ -7,14 +7,15 @@ from bncd.lab.chain import TUNNEL
 from bncd.lab.graph import Graph
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, TunnelConfig
+from bncd.protocol.tracing import tracer
 from tests.daemon.status.watched import Watched
 from tests.protocol.rig import CLEAN
 
 
-def watched_feed(caplog, edges, to):
+def watched_feed(caplog, edges, to, **settings):
     """Of 8 kbit/s, from the member a."""
     tunnels = {name: {TUNNEL: TunnelConfig(ending=Ending())} for name in to}
-    tunnels["a"] = {TUNNEL: TunnelConfig(to=to, starts=True)}
+    tunnels["a"] = {TUNNEL: TunnelConfig(to=to, starts=True, **settings)}
     graph = Graph(dict.fromkeys(edges, WireModel(CLEAN, 50_000, 0.005)), tunnels=tunnels)
     graph.start()
     graph.settle()
@@ -38,6 +39,22 @@ def test_a_route_that_the_source_has_left_is_no_fault(caplog):
     graph.hosts["f"].kill()
     watched.run(8)
     watched.says("z", "failing", "is not heard")
+
+
+def test_every_node_knows_a_spare_route_from_one_in_use(caplog):
+    graph, watched = watched_feed(caplog, ["az", "ab", "bz"], ("z",), paths=1)
+    for name in "az":
+        paths = watched.watches[name].verdict.paths
+        assert {"".join(path.nodes): path.is_spare for path in paths} == {"az": False, "abz": True}
+    assert [trace.is_spare for trace in graph.hosts["b"].node.tracer.transit(graph.now)] == [True]
+
+
+def test_flows_that_have_ended_do_not_hide_one_that_lives(caplog, monkeypatch):
+    monkeypatch.setattr(tracer, "MOST_TRACED", 1)
+    graph, watched = watched_feed(caplog, ["ab", "bz"], ("z",))
+    graph.hosts["a"].start()
+    watched.run(15)
+    watched.says("z", "delivering", "from a")
 
 
 @pytest.mark.parametrize("victim", "cz")

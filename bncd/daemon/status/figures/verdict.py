@@ -46,7 +46,7 @@ def _traces(paths: Sequence[TracedPath], subflows: Mapping[bytes, SubflowStatus]
             "name": name if names[name] == 1 else f"{name} ({names[name]})",
             "path": subflow.name if subflow else None,
             "hops_behind": path.here,
-            "in_use": not path.broken and (subflow is None or subflow.state == "active"),
+            "in_use": subflow.state == "active" if subflow else not (path.broken or path.is_spare),
             "hops": _hops(path),
         }
 

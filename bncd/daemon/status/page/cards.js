@@ -71,13 +71,15 @@ class TunnelCard extends Card {
     this.path.hidden = !this.path.textContent;
   }
 
-  sourceFigures({ verdict, accepted, confirmed, given_up: lost, shed, delivered }) {
+  sourceFigures({ verdict, up, accepted, confirmed, given_up: lost, shed, delivered }) {
     const isKnown = verdict.arrived_bytes_per_second !== null;
     return [
       ["Offered", byteRate(verdict.offered_bytes_per_second), plural(accepted, "datagram")],
       ["Arrived", byteRate(verdict.arrived_bytes_per_second), isKnown ? `${count(confirmed)} confirmed` : "not known"],
       ["Delay", millis(verdict.delay_seconds), "from end to end"],
-      ["Lost", isKnown ? count(lost) : NONE, "on the way", this.rate((tunnel) => tunnel.given_up) > 0],
+      up
+        ? ["Lost", count(lost), "on the way", this.rate((tunnel) => tunnel.given_up) > 0]
+        : ["Lost", NONE, "only the destination knows"],
       ["Shed", count(shed), "never sent", this.rate((tunnel) => tunnel.shed) > 0],
       ["Replies", count(delivered), "delivered here"],
     ];

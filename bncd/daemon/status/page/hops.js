@@ -2,6 +2,7 @@
 
 // Each path of a tunnel, with a row for each hop.
 
+const PATHS_SHOWN = 4;
 const HEAVY_LOSS = 0.25; // some hop is always the worst, but while data arrives only such a one is coloured
 const HOP_COLUMNS = {
   Loss: (hop) => (hop.early && hop.loss !== null ? "~" : "") + percent(hop.loss),
@@ -41,7 +42,8 @@ function describeUse({ state, share_ratio: share, metered }) {
 
 function pathCard(tunnel, trace) {
   const path = tunnel.paths.length > 1 && tunnel.paths.find(({ name }) => name === trace.path);
-  const use = path ? element("span", "aside", describeUse(path)) : "";
+  const isSpare = !trace.in_use && !trace.hops.some((hop) => hop.broken);
+  const use = element("span", "aside", path ? describeUse(path) : isSpare && !trace.path ? "standby" : "");
   const title = element("div", "title", element("h3", "", tunnel.name), element("span", "note", trace.name), use);
   const isEarly = trace.hops.some((hop) => hop.early && hop.loss !== null);
   const note = isEarly ? element("p", "note", "~ Few packets have crossed, so this loss is partly assumed.") : "";
@@ -49,8 +51,13 @@ function pathCard(tunnel, trace) {
   return element("article", "card", title, hopTable(trace, hasFault), note);
 }
 
+// The broken ones first, and the spare ones last.
+const pathOrder = ({ hops, in_use: isInUse }) => (hops.some((hop) => hop.broken) ? 0 : isInUse ? 1 : 2);
+
 function drawPaths(tunnels) {
-  const cards = tunnels.flatMap((tunnel) => tunnel.traces.map((trace) => pathCard(tunnel, trace)));
+  const paths = tunnels.flatMap((tunnel) => tunnel.traces.map((trace) => ({ tunnel, trace })));
+  if (paths.length > PATHS_SHOWN) paths.sort((one, other) => pathOrder(one.trace) - pathOrder(other.trace));
+  const cards = shortened(paths, PATHS_SHOWN, byId("more-paths")).map(({ tunnel, trace }) => pathCard(tunnel, trace));
   byId("paths").replaceChildren(...cards);
-  byId("paths-part").hidden = cards.length === 0;
+  byId("paths-part").hidden = paths.length === 0;
 }

@@ -7,7 +7,7 @@ const TIMEOUT_MS = 4000;
 const URGENCY = ["bad", "poor"];
 
 const parts = { verdicts: new Map(), tunnels: new Map(), links: new Map() };
-const shown = { status: null, before: null, past: null, answeredAt: null, allEvents: false };
+const shown = { status: null, before: null, past: null, answeredAt: null };
 
 function urgency({ verdict }) {
   const place = URGENCY.indexOf(TONES[verdict.state]);
@@ -55,7 +55,7 @@ function draw() {
   byId("host").textContent = name;
   byId("about").textContent =
     `Version ${status.version} · ${status.kernel} kernel · listening on ${status.listen} · ` +
-    `up ${duration(status.uptime_seconds)}`;
+    `up ${duration(status.uptime_seconds)}`.replaceAll(" ", "\u00a0");
 
   for (const tunnel of status.tunnels) parts.verdicts.get(tunnel.name).draw(tunnel, past);
   const problems = [...status.problems, ...(status.mesh?.problems ?? [])];
@@ -63,7 +63,7 @@ function draw() {
   const traced = [...status.tunnels, { name: "Passing through", paths: [], traces: status.transit }];
   drawPaths(traced);
   drawMesh(status.mesh, traced);
-  if (past) drawEvents(past, shown.allEvents);
+  if (past) drawEvents(past);
   for (const card of [...parts.tunnels.values(), ...parts.links.values()]) card.draw(past);
   byId("tunnels-part").hidden = status.tunnels.length === 0;
   byId("no-links").hidden = status.links.length > 0;
@@ -100,9 +100,11 @@ async function pollHistory() {
   draw();
 }
 
-byId("more-events").addEventListener("click", () => {
-  shown.allEvents = !shown.allEvents;
-  draw();
-});
+for (const button of document.querySelectorAll("button")) {
+  button.addEventListener("click", () => {
+    button.ariaExpanded = button.ariaExpanded !== "true";
+    draw();
+  });
+}
 addEventListener("resize", draw);
 poll().then(pollHistory);

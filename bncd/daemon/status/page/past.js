@@ -66,16 +66,14 @@ function scaleMarks(span, width) {
   });
 }
 
-function drawEvents(past, showsAll) {
+function drawEvents(past) {
   const now = past.uptime_seconds + (Date.now() - past.fetchedAt) / 1000;
   const latestFirst = [...past.events].reverse();
   // Where only a few fit, the verdicts come before the other lines.
   const verdictsFirst = [...latestFirst].sort((one, other) => other.is_verdict - one.is_verdict);
-  const chosen = new Set(showsAll ? latestFirst : verdictsFirst.slice(0, EVENTS_SHOWN));
+  const chosen = new Set(shortened(verdictsFirst, EVENTS_SHOWN, byId("more-events")));
   const rows = latestFirst.filter((event) => chosen.has(event)).map((event) => eventRow(event, now));
   byId("events").replaceChildren(...rows);
-  byId("more-events").hidden = latestFirst.length <= EVENTS_SHOWN;
-  byId("more-events").textContent = showsAll ? "Show fewer" : `Show all ${latestFirst.length}`;
   byId("no-events").hidden = latestFirst.length > 0;
 }
 

@@ -38,6 +38,14 @@ function duration(seconds) {
 const byteRate = (bytes) => (bytes === null ? NONE : bitRate(bytes * 8));
 const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
+// The first few items, or all of them while the button that stands below them is pressed.
+function shortened(items, few, button) {
+  const showsAll = button.ariaExpanded === "true";
+  button.hidden = items.length <= few;
+  button.textContent = showsAll ? "Show fewer" : `Show all ${items.length}`;
+  return showsAll ? items : items.slice(0, few);
+}
+
 // Makes the children of `parent` those for `subjects`, in order. A part that stays keeps its element.
 function arrange(parent, parts, subjects, keyOf, make) {
   const keys = new Set(subjects.map(keyOf));
