@@ -3,7 +3,7 @@
 #
 # Runs the experiment that FILE describes, in network namespaces or with --docker in containers, and leaves
 # its results in FOLDER. That must be new or empty, and is by default named after FILE and the time.
-# experiments/ beside this script has examples, and docs/containers.md explains them.
+# experiments/ beside this script has examples, and docs/testbed.md explains them.
 set -euo pipefail
 
 script=$(readlink -f "$0")

@@ -102,7 +102,7 @@ def test_a_worker_that_dies_ends_the_sweep(tmp_path, monkeypatch):
 
 def test_a_run_that_a_busy_machine_spoilt_is_marked_and_done_again(tmp_path, monkeypatch):
     def starved(trial):
-        return Outcome(100, 3, 0, 0, 0.01, 0.9, 0.9, [], [], 0.1, busiest=1.0 if trial.seed == 2 else 0.2)
+        return Outcome(100, 3, 0, 0, 0.01, 0.9, 0.9, [], [], 0.1, waiting=0.6 if trial.seed == 2 else 0.02)
 
     settings = BRIEF | {"engine": "live", "seeds": 3}
     monkeypatch.setattr("bncd.lab.sweeps.engines.run_trial", starved)
@@ -111,7 +111,7 @@ def test_a_run_that_a_busy_machine_spoilt_is_marked_and_done_again(tmp_path, mon
     assert result.summary[0]["warnings"] == 1
     assert "too busy in 1 of the 3 runs" in result.notes[0]
 
-    monkeypatch.setattr("bncd.lab.sweeps.engines.run_trial", lambda trial: replace(starved(trial), busiest=0))
+    monkeypatch.setattr("bncd.lab.sweeps.engines.run_trial", lambda trial: replace(starved(trial), waiting=0))
     assert runs_done(tmp_path, **settings) == 1
     assert [row["warning"] for row in rows_of(tmp_path / "runs.csv")] == ["", "", ""]
 

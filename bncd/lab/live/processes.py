@@ -65,8 +65,8 @@ class NodeProcesses(ExitStack):
             ticks += int(user) + int(system)
         return ticks / os.sysconf("SC_CLK_TCK")
 
-    def busy_seconds(self) -> float:
-        return max(busy_seconds(process.pid) for process in self._processes)
+    def waiting_seconds(self) -> float:
+        return max(waiting_seconds(process.pid) for process in self._processes)
 
     def peak_memory_bytes(self) -> int:
         lines = (line for status in self._read_proc("status") for line in status.splitlines())
@@ -76,13 +76,13 @@ class NodeProcesses(ExitStack):
         return [Path(f"/proc/{process.pid}/{name}").read_text() for process in self._processes]
 
 
-def busy_seconds(pid: int) -> float:
-    """How long its main thread has run, or has had work and waited for a core."""
+def waiting_seconds(pid: int) -> float:
+    """How long its main thread has had work to do and no core to do it on."""
     try:
-        running, waiting, _ = Path(f"/proc/{pid}/schedstat").read_text().split()
+        _running, nanoseconds, _turns = Path(f"/proc/{pid}/schedstat").read_text().split()
     except FileNotFoundError:  # not every kernel keeps count
         return 0.0
-    return (int(running) + int(waiting)) / 1e9
+    return int(nanoseconds) / 1e9
 
 
 def die_with_parent() -> None:

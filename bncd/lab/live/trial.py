@@ -15,14 +15,15 @@ from pathlib import Path
 from bncd.lab.air import Air, Station
 from bncd.lab.live.carriers import Carrier, Place, rank_a_packet
 from bncd.lab.live.emulator import EmulatedLink, Emulator
-from bncd.lab.live.processes import ChainError, NodeProcesses, busy_seconds, unused_ports
+from bncd.lab.live.processes import ChainError, NodeProcesses, unused_ports, waiting_seconds
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic
 from bncd.lab.wire import Wire, WireModel
 
 START_TIMEOUT = 90.0  # a small board may have to start a dozen Pythons at once
 STEP_SECONDS = 0.2  # how often progress is shown and the nodes are checked
 TELLING_STALL = 0.05  # a third of a link's queue
-TELLING_BUSY_SHARE = 0.8  # a process with less time to spare falls behind whenever its work comes in a burst
+# Shares of the time. A node that wakes late leaves its link idle, and on a full link never makes that up.
+TELLING_WAIT, TELLING_CPU = 0.25, 0.8
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Outcome:
     overflow: float = 0.0  # the share of the packets sent forward that a queue or a policer refused
     throughput: float = 0.0  # with `counts_rank`, the rank that arrived for each packet of the source's
     stall: float = 0.0  # the longest that the emulator was held up
-    busiest: float = 0.0  # the largest share of the time that a process ran or waited for a core
+    waiting: float = 0.0  # the largest share of the time that a process waited for a core
 
     @property
     def loss(self) -> float:
@@ -68,8 +69,10 @@ class Outcome:
         """Why the figures may be the machine's and not the links'."""
         if self.stall >= TELLING_STALL:
             return f"the machine was too busy, and held the links up for {self.stall * 1000:.0f} ms"
-        if self.busiest >= TELLING_BUSY_SHARE:
-            return f"the machine was too busy: a process ran or waited to run {self.busiest:.0%} of the time"
+        if self.waiting >= TELLING_WAIT:
+            return f"the machine was too busy: a process waited for a core {self.waiting:.0%} of the time"
+        if (cpu := max([*self.cpu, self.emulator_cpu])) >= TELLING_CPU:
+            return f"the machine was too busy: a process took {cpu:.0%} of a core"
         return None
 
 
@@ -123,12 +126,12 @@ class _Chain:
         self._emulator.take_lateness()
         traffic.start(self._entry, trial.load * trial.link.rate, trial.warmup + trial.seconds)
         self._run(trial.warmup)
-        first, cpu_before, busy_before = len(traffic.sent_at), self._cpu_seconds(), self._busy_seconds()
+        first, cpu_before, waited_before = len(traffic.sent_at), self._cpu_seconds(), self._waiting_seconds()
         packets_before, overflows_before = self._forward_counts()
         self._run(trial.seconds)
         packets, overflows = self._forward_counts()
         cpu = _shares(cpu_before, self._cpu_seconds(), trial.seconds)
-        busy = _shares(busy_before, self._busy_seconds(), trial.seconds)
+        waiting = _shares(waited_before, self._waiting_seconds(), trial.seconds)
         self._run(trial.patience, until=lambda: traffic.all_arrived and not trial.counts_rank)
 
         delays = sorted(delay for number, delay in traffic.delays.items() if number >= first)
@@ -145,7 +148,7 @@ class _Chain:
             emulator_cpu=cpu[-1],
             overflow=(overflows - overflows_before) / max(packets - packets_before, 1),
             stall=self._emulator.take_lateness(),
-            busiest=min(max(busy), 1.0),
+            waiting=min(max(waiting), 1.0),
             throughput=rank_a_packet(self._places[0], self._places[-1]) if trial.counts_rank else 0.0,
         )
 
@@ -217,8 +220,8 @@ class _Chain:
     def _cpu_seconds(self) -> list[float]:
         return [*(node.cpu_seconds() for node in self._nodes), time.process_time()]
 
-    def _busy_seconds(self) -> list[float]:
-        return [*(node.busy_seconds() for node in self._nodes), busy_seconds(os.getpid())]
+    def _waiting_seconds(self) -> list[float]:
+        return [*(node.waiting_seconds() for node in self._nodes), waiting_seconds(os.getpid())]
 
     def _run(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
         end = time.monotonic() + seconds

@@ -12,7 +12,7 @@ from bncd.channel import Channel
 from bncd.lab.capacity import Capacity
 from bncd.lab.live.carriers import Bncd, Carrier
 from bncd.lab.live.processes import ChainError
-from bncd.lab.live.trial import Trial, run_trial
+from bncd.lab.live.trial import Outcome, Trial, run_trial
 from bncd.lab.wire import Policer, WireModel
 
 # A node that passes each datagram on, after doing to it what its last argument says.
@@ -137,6 +137,17 @@ def test_a_trial_that_was_held_up_says_so():
 
 
 @pytest.mark.skipif(not Path("/proc/self/schedstat").exists(), reason="the kernel counts no waiting")
-def test_a_trial_whose_node_has_no_time_to_spare_says_so():
-    outcome = run_trial(short_trial(Meddler("sum(iter(int, 1))"), warmup=0.5, seconds=2))
-    assert "too busy" in replace(outcome, stall=0).doubt
+def test_a_trial_whose_node_waits_for_a_core_says_so():
+    class Crowded(Meddler):
+        def commands(self, place, bytes_per_second, folder):
+            core = min(os.sched_getaffinity(0))
+            spinner = ["taskset", "--cpu-list", str(core), "sh", "-c", "while :; do :; done"]
+            return [*super().commands(place, bytes_per_second, folder), spinner]
+
+    assert "waited for a core" in replace(run_trial(short_trial(Crowded("[data]"))), stall=0).doubt
+
+
+def test_a_process_that_fills_a_core_is_doubted():
+    outcome = Outcome(10, 10, 0, 0, 0.1, 0.2, 0.3, cpu=[0.1, 0.2], memory=[], emulator_cpu=0.1)
+    assert outcome.doubt is None
+    assert "95% of a core" in replace(outcome, cpu=[0.1, 0.95]).doubt
