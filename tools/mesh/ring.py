@@ -18,7 +18,7 @@ from tools.endpoints.hosts import obstacle
 from tools.endpoints.rig import wait_until
 from tools.endpoints.site import NEEDS, Site
 
-PINGS = 20
+PINGS, AT_ONCE = 20, 8
 TUN = "--latency=5s --tun=bncd0 --tun-address=10.9.0.{0}/24,fd09::{0}/64"
 TABLE = 42  # for Babel's routes, and the mark that selects it
 BABEL = (
@@ -51,12 +51,17 @@ def ping_all(pairs):
     targets = [(one, f"{prefix}{other.number}") for one, other in pairs for prefix in ("10.9.0.", "fd09::")]
     for host, address in targets:
         host.reaches(address)
+    for start in range(0, len(targets), AT_ONCE):
+        ping_together(targets[start : start + AT_ONCE])
+    return len(targets)
+
+
+def ping_together(targets):
     pings = [host.start("ping", f"-c{PINGS}", "-i0.05", "-w20", to, stdout=PIPE) for host, to in targets]
     for (host, address), ping in zip(targets, pings, strict=True):
         summary = ping.communicate()[0]
         answered = [int(number) for number in re.findall(r"icmp_seq=(\d+) ttl", summary)]
         assert answered[:PINGS] == list(range(1, PINGS + 1)), f"{host.name} to {address}: {summary}"
-    return len(targets)
 
 
 def form_mesh(hosts):

@@ -226,6 +226,7 @@ def main(minutes: float, members: int, seed: int) -> None:
         while soak.graph.now < 60 * minutes:
             checked += soak.round()[1]
             counts.append(live_objects(soak.graph) - before)
+            click.echo(f"\r{soak.graph.now / 60:.1f} minutes; ", nl=False)
     except SoakError as error:
         sys.exit(f"seed {seed}, at {soak.graph.now:.1f} s: {error}")
     half = (len(counts) + 1) // 2
