@@ -233,6 +233,7 @@ def test_the_first_to_claim_a_name_and_an_address_keeps_them(seed):
     graph.run(7)
     assert graph.mesh("b").routes("a", [], 1) == [("c", "a")]
     assert graph.mesh("b").status().problems == []
+    assert logged(graph.hosts["b"], "mesh: nothing is wrong any more")
 
 
 def test_a_cap_is_the_rate_on_the_map():

@@ -34,6 +34,8 @@ class Survey:
             self.is_party = any(topology.here in conflict.parties for conflict in found)
             texts = [conflict.text for conflict in found] + _loneliness(topology)
             self._since = {text: self._since.get(text, now) for text in texts}
+        if self.problems and not self._since:
+            self._context.notice("mesh mended", now, "mesh: nothing is wrong any more", "info")
         self.problems = [
             text for text, since in self._since.items() if now - since > keepalive + SETTLING_SECONDS
         ]
