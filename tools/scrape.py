@@ -10,6 +10,7 @@ import argparse
 import asyncio
 import contextlib
 import json
+import os
 import socket
 import struct
 import subprocess
@@ -34,11 +35,12 @@ SETTLING_SECONDS = 6
 direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
-async def be_the_peers(ports, sink):
-    """All in one process, or they would fill a small machine's memory."""
+async def be_the_idle_peers(ports, sink):
+    """All in one process, or they would fill a small machine's memory. They leave the CPU to the node."""
+    os.nice(19)
     async with contextlib.AsyncExitStack() as stack:
-        for number, port in enumerate(ports):
-            flags = {"listen": f"{HOST}:{port}", "app_target": f"{HOST}:{sink}", "tunnel": f"t{number}"}
+        for number, port in enumerate(ports, 1):
+            flags = {"listen": f"{HOST}:{port}", "app_target": sink, "tunnel": f"t{number}"}
             await stack.enter_async_context(Shell(load_node({"insecure": True, **flags}, {})))
         await asyncio.Event().wait()
 
@@ -72,6 +74,8 @@ def measure(departures, url, seconds):
                 size = len(answer.read())
         time.sleep(0.1)
     gaps = sorted(1000 * (later - earlier) for earlier, later in pairwise(departures))
+    if not gaps:
+        sys.exit("the node sent no data; did it start?")
     return f"{size / 1000:8.0f} kB" + "".join(
         f"{gaps[int(share * (len(gaps) - 1))]:9.1f}" for share in (0.5, 0.99, 1)
     )
@@ -96,7 +100,7 @@ def main():
     parser.add_argument("--peers", type=json.loads, help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.peers:
-        asyncio.run(be_the_peers(*options.peers))
+        asyncio.run(be_the_idle_peers(*options.peers))
 
     with contextlib.ExitStack() as stack:
         free, tap, application, departures = unused_ports(), bound(stack), bound(stack), []
@@ -110,7 +114,10 @@ def main():
                 for number, port in enumerate([tap.getsockname()[1], *peers[1:]])
             )
         )
-        start(stack, "tools.scrape", "--peers", json.dumps([peers, application.getsockname()[1]]))
+        sink = f"{HOST}:{application.getsockname()[1]}"
+        busy_peer = "--insecure", "--metrics=off", "--tunnel=t0", f"--listen={HOST}:{peers[0]}"
+        start(stack, "bncd", "run", *busy_peer, f"--app-target={sink}")
+        start(stack, "tools.scrape", "--peers", json.dumps([peers[1:], sink]))
         start(stack, "bncd", "run", "--config", str(settings))
         threading.Thread(target=pass_on, args=(tap, (HOST, peers[0]), departures), daemon=True).start()
         threading.Thread(target=offer, args=(application, entrances[0]), daemon=True).start()
