@@ -78,7 +78,7 @@ def _tunnel(tunnel: Report) -> Iterator[RenderableType]:
     yield verdict_line(tunnel)
     uses = {path["name"]: describe_use(path) for path in tunnel["paths"]} if len(tunnel["paths"]) > 1 else {}
     for trace in tunnel["traces"]:
-        use = uses.get(trace["path"])
+        use = uses.get(trace["path"], "standby" if trace["spare"] else "")
         yield Text(f"\nPath {trace['name']}: {use}" if use else f"\nPath {trace['name']}")
         yield _table(trace["hops"])
     yield Text()

@@ -18,6 +18,7 @@ from bncd.protocol.config import MAX_RATE
 
 NONE, EARLY = "-", "~"
 STRIP_PACKETS = 48
+MOST_PATHS, MOST_MEMBERS = 8, 20  # that are listed; a member of a mesh may have hundreds of either
 _LIMITS = {
     "cap": "limited by its cap",
     "queue": "limited by a queue",
@@ -52,6 +53,7 @@ def view(status: Report, before: Report | None = None) -> RenderableType:
         Text(),
         *verdicts(status),
         *_outages(status),
+        *_members(status.get("mesh")),
         _tunnels(status["tunnels"]),
         _links(status["links"], {link["peer"]: link for link in earlier["links"]}, seconds),
         *_notes(status),
@@ -73,6 +75,19 @@ def verdict_line(tunnel: Report) -> Text:
 def _outages(status: Report) -> Iterator[Text]:
     for tunnel in status["tunnels"]:
         yield from (_note(tunnel["name"], text) for text in tunnel.get("verdict", {}).get("outages", ()))
+
+
+def _members(mesh: Report | None) -> Iterator[Text]:
+    if not mesh:
+        return
+    nearest_first = sorted(mesh["members"], key=lambda member: (member["hops"] is None, member["hops"] or 0))
+    names = [f"{member['name']} ({_distance(member['hops'])})" for member in nearest_first]
+    more = [f"and {len(names) - MOST_MEMBERS} more"] if len(names) > MOST_MEMBERS else []
+    yield _note("Mesh", ", ".join(names[:MOST_MEMBERS] + more))
+
+
+def _distance(hops: int | None) -> str:
+    return "too far" if hops is None else words.counted(hops, "hop") if hops else "this node"
 
 
 def describe_use(path: Report) -> str:
@@ -179,14 +194,10 @@ def _notes(status: Report) -> Iterator[Text]:
 
 
 def _tunnel_notes(tunnel: Report) -> Iterator[str]:
-    paths = tunnel.get("paths", ())
-    uses = {path["name"]: _describe_path(path) for path in paths if len(paths) > 1}
-    for trace in tunnel.get("traces", ()):
-        route = " > ".join([trace["hops"][0]["from"], *map(_far_end, trace["hops"])])
-        if trace["path"] in uses:
-            yield f"{route}: {uses[trace['path']]}"
-        elif trace["in_use"] or any(hop["broken"] for hop in trace["hops"]):
-            yield route
+    routes = list(_routes(tunnel))
+    yield from routes[:MOST_PATHS]
+    if len(routes) > MOST_PATHS:
+        yield f"{words.counted(len(routes) - MOST_PATHS, 'more path')}; see 'bncd path'"
     if (path := tunnel["path"]) and tunnel.get("verdict", {}).get("fault") != "path":
         yield (
             f"{'reported' if path['reported'] else 'assumed'} path of {words.counted(path['hops'], 'hop')}, "
@@ -195,6 +206,17 @@ def _tunnel_notes(tunnel: Report) -> Iterator[str]:
         )
     if dropped := _counts(tunnel["dropped"]):
         yield f"dropped at the application: {dropped}"
+
+
+def _routes(tunnel: Report) -> Iterator[str]:
+    paths = tunnel.get("paths", ())
+    uses = {path["name"]: _describe_path(path) for path in paths if len(paths) > 1}
+    for trace in tunnel.get("traces", ()):
+        route = " > ".join([trace["hops"][0]["from"], *map(_far_end, trace["hops"])])
+        if trace["path"] in uses:
+            yield f"{route}: {uses[trace['path']]}"
+        elif not trace["spare"]:
+            yield route
 
 
 def _far_end(hop: Report) -> str:

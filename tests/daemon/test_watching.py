@@ -161,3 +161,11 @@ def test_path_shows_each_hop_and_knows_its_tunnels(nodes):
     unknown = bncd("path", "other", "--metrics", nodes[0].flags["metrics"])
     assert (unknown.returncode, unknown.stdout) == (2, "")
     assert AWKWARD_NAME in unknown.stderr
+
+
+def test_a_members_status_names_the_others(bench):
+    east = bench.node(name="east")
+    bench.start(east, bench.node(name="west", peer=east.address))
+    eventually(lambda: east.status["mesh"]["member_count"] == 2)
+    shown = bncd("status", "--metrics", east.flags["metrics"])
+    assert "Mesh: east (this node), west (1 hop)" in shown.stdout

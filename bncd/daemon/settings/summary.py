@@ -28,9 +28,8 @@ def describe_tunnel(tunnel: TunnelSettings) -> str:
     if tunnel.inbox:
         ends.append(f"folder {tunnel.inbox}")
 
-    onward = (" or " if tunnel.role == "relay" else " and ").join(
-        tunnel.next or tunnel.to
-    )  # a relay only fails over
+    joint = " or " if tunnel.role == "relay" else " and "  # a relay only fails over
+    onward = joint.join(tunnel.next or tunnel.to)
     way = {
         "source": f"from {' and '.join(ends)} to {onward}",
         "relay": f"to {onward}",

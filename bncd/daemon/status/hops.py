@@ -11,7 +11,7 @@ from bncd.protocol.trace import Hop, HopState, Trace
 from bncd.protocol.wire import is_pinned, stream_of
 
 NOTABLE_LOSS = 0.02  # where hops differ by less, delay tells them apart better
-NOTABLE_EARLY_LOSS = 0.25  # above what a link is assumed to lose
+HEAVY_LOSS = 0.25  # above what a link is assumed to lose, and as bad as a notable round trip
 NOTABLE_ROUND_TRIP = 0.3  # it leaves the default latency time for hardly any repair
 UNNAMED = "?"
 
@@ -35,12 +35,14 @@ class TracedPath:
 
     @property
     def worst(self) -> Hop | None:
-        """The hop that is broken, or else the slowest of those that lose most."""
+        """The hop that is broken, or else the slowest of those that lose about the most."""
         measured = [hop for hop in self.hops if hop.loss is not None]
         if self.broken or not measured:
             return self.broken
         most = max(hop.loss or 0 for hop in measured)
-        lossiest = [hop for hop in measured if most - (hop.loss or 0) < NOTABLE_LOSS]
+        has_slow_hop = any((hop.round_trip or 0) >= NOTABLE_ROUND_TRIP for hop in measured)
+        margin = HEAVY_LOSS if has_slow_hop else NOTABLE_LOSS
+        lossiest = [hop for hop in measured if most - (hop.loss or 0) < margin]
         return max(lossiest, key=lambda hop: (hop.round_trip or 0) + (hop.queue or 0))
 
     @property
@@ -80,7 +82,7 @@ class TracedPath:
 
 def flaws(hop: Hop) -> list[str]:
     found = []
-    if hop.loss and hop.loss >= (NOTABLE_EARLY_LOSS if hop.is_early else NOTABLE_LOSS):
+    if hop.loss and hop.loss >= (HEAVY_LOSS if hop.is_early else NOTABLE_LOSS):
         found.append(f"loses {words.percent(hop.loss)} of its packets")
     if hop.round_trip and hop.round_trip >= NOTABLE_ROUND_TRIP:
         found.append(f"has a round trip of {words.delay(hop.round_trip)}")

@@ -54,7 +54,7 @@ class Traffic:
         tallies, latest = self._tallies, _tally(tunnel, now)
         if latest.offered > tallies[-1].offered:
             self.offered_at, self.unconfirmed_since = now, min(self.unconfirmed_since, now)
-        if latest.arrived > tallies[-1].arrived or (tunnel.answers and not tunnel.answers.is_any_up):
+        if latest.arrived > tallies[-1].arrived or (tunnel.answers and not tunnel.answers.is_up):
             self.unconfirmed_since = math.inf
         if self._late_counts:
             self._late_counts -= latest.arrived > tallies[-1].arrived

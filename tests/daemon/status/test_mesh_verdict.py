@@ -12,14 +12,14 @@ from tests.daemon.status.watched import Watched
 from tests.protocol.rig import CLEAN
 
 
-def watched_feed(caplog, edges, to, **settings):
+def watched_feed(caplog, edges, to, seconds=30, **settings):
     """Of 8 kbit/s, from the member a."""
     tunnels = {name: {TUNNEL: TunnelConfig(ending=Ending())} for name in to}
     tunnels["a"] = {TUNNEL: TunnelConfig(to=to, starts=True, **settings)}
     graph = Graph(dict.fromkeys(edges, WireModel(CLEAN, 50_000, 0.005)), tunnels=tunnels)
     graph.start()
     graph.settle()
-    for number in range(300):
+    for number in range(10 * seconds):
         graph.at(graph.now + number / 10, lambda: graph.hosts["a"].submit(TUNNEL, bytes(100)))
     watched = Watched(graph, caplog)
     watched.run(3)
@@ -68,3 +68,12 @@ def test_a_feed_that_loses_one_destination_names_it(caplog, victim):
     )
     assert float(found[1]) == pytest.approx(8, rel=0.15)
     assert not {"unconfirmed", "failing"} & watched.states["a"]
+
+
+def test_one_datagram_to_a_feed_with_a_missing_destination_is_not_taken_for_lost(caplog):
+    graph, watched = watched_feed(caplog, ["ay", "az"], ("y", "z"), seconds=0)
+    graph.hosts["z"].kill()
+    watched.run(6)
+    graph.hosts["a"].submit(TUNNEL, b"data")
+    watched.run(7)
+    watched.says("a", "degraded", "no member named z")

@@ -122,6 +122,15 @@ def test_a_dead_application_is_known_at_every_node_until_it_is_back(watch):
     watched.says("n0", "delivering", "Delivering")
 
 
+def test_what_the_application_sends_in_vain_is_no_failure_to_deliver(watch):
+    chain = started(hops=1)
+    watched = watch(chain)
+    offer(chain, 0.005, 10)
+    watched.dropped["n1"] = dict.fromkeys(["no_owner", "own_packet", "stranger", "echo", "no_client"], 10)
+    watched.run(5)
+    watched.says("n0", "delivering", "Delivering")
+
+
 def test_a_stray_message_of_another_kind_is_no_dead_application(watch):
     chain = started(hops=1)
     watched = watch(chain)
@@ -156,9 +165,9 @@ def test_both_ends_blame_the_hop_that_loses(watch):
         )
 
 
-def test_of_hops_that_lose_alike_the_slow_one_is_blamed(watch):
+def test_a_very_slow_hop_is_blamed_before_one_that_loses_a_little_more(watch):
     chain = started(Channel.independent(0.03), hops=3, latency=0.5)
-    chain.forward[0].change(channel=Channel.independent(0.04))
+    chain.forward[0].change(channel=Channel.independent(0.1))
     for way in (chain.forward[2], chain.back[2]):
         way.change(delay=0.4)
     watched = watch(chain)

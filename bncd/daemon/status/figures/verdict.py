@@ -47,6 +47,7 @@ def _traces(paths: Sequence[TracedPath], subflows: Mapping[bytes, SubflowStatus]
             "path": subflow.name if subflow else None,
             "hops_behind": path.here,
             "in_use": subflow.state == "active" if subflow else not (path.broken or path.is_spare),
+            "spare": path.is_spare and not path.broken,
             "hops": _hops(path),
         }
 

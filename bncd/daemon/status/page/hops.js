@@ -42,8 +42,7 @@ function describeUse({ state, share_ratio: share, metered }) {
 
 function pathCard(tunnel, trace) {
   const path = tunnel.paths.length > 1 && tunnel.paths.find(({ name }) => name === trace.path);
-  const isSpare = !trace.in_use && !trace.hops.some((hop) => hop.broken);
-  const use = element("span", "aside", path ? describeUse(path) : isSpare && !trace.path ? "standby" : "");
+  const use = element("span", "aside", path ? describeUse(path) : trace.spare ? "standby" : "");
   const title = element("div", "title", element("h3", "", tunnel.name), element("span", "note", trace.name), use);
   const isEarly = trace.hops.some((hop) => hop.early && hop.loss !== null);
   const note = isEarly ? element("p", "note", "~ Few packets have crossed, so this loss is partly assumed.") : "";
@@ -52,7 +51,7 @@ function pathCard(tunnel, trace) {
 }
 
 // The broken ones first, and the spare ones last.
-const pathOrder = ({ hops, in_use: isInUse }) => (hops.some((hop) => hop.broken) ? 0 : isInUse ? 1 : 2);
+const pathOrder = ({ hops, spare }) => (spare ? 2 : hops.some((hop) => hop.broken) ? 0 : 1);
 
 function drawPaths(tunnels) {
   const paths = tunnels.flatMap((tunnel) => tunnel.traces.map((trace) => ({ tunnel, trace })));
