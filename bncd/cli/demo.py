@@ -128,7 +128,7 @@ def command(
         f"\nAll {sum(o.delivered for o in outcomes.values()):,} datagrams that arrived were intact."
     )
     if as_json:
-        links = {"hops": hops, "channel": str(channel), "rate": rate.mean * 8, "delay": LINK_DELAY}
+        links = {"hops": hops, "channel": str(channel), "rate": round(rate.mean * 8), "delay": LINK_DELAY}
         traffic = {"load": share, "latency": latency, "seconds": seconds, "seed": seed}
         print_json({"settings": links | traffic, "schemes": _figures(outcomes)})
 

@@ -113,7 +113,7 @@ class _Display(ExitStack):
             self._console.print(f"{done:,} of {total:,} runs done")
 
     def kept(self, out: Path) -> str:
-        advice = f"; {self._done:,} of {self._total:,} runs are kept in {out}, and the same command goes on"
+        advice = f"; {self._done:,} of {self._total:,} runs are kept in {out}, and the same command resumes"
         return advice if self._done else ""
 
     def _begin(self, done: int, total: int) -> None:

@@ -122,9 +122,12 @@ class Traffic:
         self.arrived: dict[int, float] = {}
         self._checker = numbered.Checker()
         others = end.on_delivery
-        end.on_delivery = lambda delivery: (self._take if delivery.message.startswith(self._tag) else others)(
-            delivery
-        )
+
+        def sort_out(delivery: Arrival) -> None:
+            receiver = self._take if delivery.message.startswith(self._tag) else others
+            receiver(delivery)
+
+        end.on_delivery = sort_out
 
     def _play_on(self, offer: offers.Offer, start: float, due_size: int | None = None) -> None:
         if due_size is not None:

@@ -40,6 +40,8 @@ DOTS_AN_INCH = 200
 # Type 42 fonts are what publishers ask for, and a file's name may hold dollar signs.
 STYLE: dict[Any, Any] = {"font.size": 9, "pdf.fonttype": 42, "text.parse_math": False}
 
+POINT_LABEL: dict[str, Any] = {"xytext": (3, 4), "textcoords": "offset points", "fontsize": "x-small"}
+
 
 class TooManyCurvesError(Exception):
     pass
@@ -121,12 +123,7 @@ class _Layout:
         dash, index = divmod(self._names.index(name), len(COLOURS))
         if x != self.along and is_numeric:
             for row in rows:
-                place: dict[str, Any] = {
-                    "xytext": (3, 4),
-                    "textcoords": "offset points",
-                    "color": COLOURS[index],
-                }
-                axes.annotate(f"{row[self.along]:g}", (row[x], row[y]), fontsize="x-small", **place)
+                axes.annotate(f"{row[self.along]:g}", (row[x], row[y]), color=COLOURS[index], **POINT_LABEL)
         return axes.errorbar(
             [row[x] for row in rows],
             [row[y] for row in rows],
