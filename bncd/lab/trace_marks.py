@@ -10,16 +10,18 @@ from enum import IntEnum
 
 from bncd.lab.sequence import LOST, TraceError
 from bncd.lab.trace_table import Column
-from bncd.lab.trace_words import FLAGS, NO_VALUE, Cell, Name, any_number, cell_kind
+from bncd.lab.trace_words import FLAGS, NO_VALUE, STATUS_NAME, Cell, Name, any_number, cell_kind
 
 # A column with more different words than this is prose.
 MOST_OUTCOME_WORDS = 5
 # A number that stands in for a loss is at one end of its column, and this many usual steps from the rest.
 STAND_IN_DISTANCE = 5
+SHORTEST_TIMEOUT_MS = 100
 MOST_DISTINCT_NUMBERS = 10_000
 
 
 class Evidence(IntEnum):
+    FAINT = 0  # these are likelier to be a sensor's readings or a radio's settings
     UNCLEAR = 1  # these could be marks, but only the user knows
     IMPLIED = 2  # a delay is missing
     STATED = 3
@@ -63,7 +65,7 @@ def find_marks(columns: Sequence[Column], chosen: bool = False) -> Marks | None:
     """The clearest marks in these columns. `chosen` says that the user has named the column."""
     found = [marks for column in columns if (marks := _marks_in(column, chosen))]
     best = max(found, key=lambda marks: (marks.evidence, marks.count), default=None)
-    if best is None or best.evidence == Evidence.UNCLEAR:
+    if best is None or best.evidence <= Evidence.UNCLEAR:
         return best
     for other in found:
         if other.evidence == best.evidence and other.count and other.outcomes != best.outcomes:
@@ -162,8 +164,14 @@ def _stand_in(column: Column) -> Marks | None:
         likely = end in (0, -1) or column.meaning != Name.MEASURE
         if apart and likely and counts[end] > 2:
             outcomes = bytes(any_number(cell) != end for cell in column)
-            return Marks(column, outcomes, Evidence.UNCLEAR, f"{end:g} again and again")
+            evidence = Evidence.UNCLEAR if _is_usual_stand_in(end, column) else Evidence.FAINT
+            return Marks(column, outcomes, evidence, f"{end:g} again and again")
     return None
+
+
+def _is_usual_stand_in(number: float, column: Column) -> bool:
+    is_timeout = column.meaning == Name.DELAY and number >= SHORTEST_TIMEOUT_MS
+    return number in (0, -1) or is_timeout or not column.name or bool(STATUS_NAME.search(column.name))
 
 
 def _marked(

@@ -65,7 +65,7 @@ class _Reader:
     def without_numbers(self, why: TraceError) -> Trace:
         """Only marks can show the losses. `why` says what is wrong with the numbers."""
         marks = self._marks(self._table.columns) if self._table else None
-        if marks is None or (marks.evidence == Evidence.UNCLEAR and not _is_plain(marks)):
+        if marks is None or (marks.evidence <= Evidence.UNCLEAR and not _is_plain(marks)):
             raise why
         return self._in_order(marks)
 
@@ -93,13 +93,11 @@ class _Reader:
         """`trace` is what the numbers alone give. Gaps in it suggest that lost packets have no row."""
         gaps = trace.outcomes.count(LOST)
         are_many = marks.count >= MARKS_PER_GAP * gaps
-        if gaps and marks.evidence < Evidence.STATED and self._outcome is None:
-            is_likely = marks.evidence == Evidence.IMPLIED and are_many and marks.count < len(self._table) / 2
-            if not is_likely:
-                if are_many or marks.evidence == Evidence.IMPLIED or marks.column.meaning == Name.OTHER:
-                    trace.doubts.append(f"only the gaps count as losses, though {marks.question}")
-                return self._as_arrivals(column, trace)
-        if marks.evidence == Evidence.UNCLEAR:
+        if self._outcome is None and not self._outweigh_gaps(marks, gaps):
+            if are_many or marks.evidence == Evidence.IMPLIED or marks.column.meaning == Name.OTHER:
+                trace.doubts.append(f"only the gaps count as losses, though {marks.question}")
+            return self._as_arrivals(column, trace)
+        if marks.evidence <= Evidence.UNCLEAR:
             raise TraceError(f"{marks.question}, or give --arrivals if every row is a packet that arrived")
         is_known = self._choices.column or column.meaning == Name.SEQUENCE or Cell.SENT in marks.column.holds
         if is_known and (gaps or trace.duplicates or trace.reordered):
@@ -108,6 +106,11 @@ class _Reader:
         if not are_many:
             in_order.doubts.append(f"{column} has gaps; --column {column.index + 1} counts them as losses")
         return in_order
+
+    def _outweigh_gaps(self, marks: Marks, gaps: int) -> bool:
+        if marks.evidence == Evidence.IMPLIED and gaps:
+            return MARKS_PER_GAP * gaps <= marks.count < len(self._table) / 2
+        return marks.evidence >= (Evidence.STATED if gaps else Evidence.UNCLEAR)
 
     def _marks(self, columns: list[Column]) -> Marks | None:
         columns = [self._outcome] if self._outcome else columns
@@ -188,7 +191,7 @@ class _Reader:
 
     def _in_order(self, marks: Marks) -> Trace:
         column, lines = marks.column, self._table.line_numbers
-        if marks.evidence == Evidence.UNCLEAR:
+        if marks.evidence <= Evidence.UNCLEAR:
             raise TraceError(self._which_flag(column) if column.holds <= FLAGS else marks.question)
         if Cell.SENT in column.holds and Cell.ARRIVED in column.holds and not self._choices.lost:
             raise TraceError(

@@ -12,6 +12,8 @@ GROUPED = re.compile(r"[1-9]\d{0,2}(?:[, '\u202f]\d{3}){1,6}")
 DECIMAL = re.compile(r"\d{1,20}(?:[.,]\d{0,30})?(?:e[+-]?\d{1,2})?", re.IGNORECASE)
 HEXADECIMAL = re.compile(r"0x[0-9a-f]{1,16}", re.IGNORECASE)
 SEQUENCE_NAME = re.compile(r"seq|^(sn|counter)$", re.IGNORECASE)
+STATUS_NAME = re.compile(r"stat(us|e)|result|outcome|code|err", re.IGNORECASE)
+
 # What a spreadsheet writes for a formula without a value. Some languages have their own word for #N/A.
 FORMULA_ERROR = r"#(?:n/?[adv]|(?:div/0|value|ref|num|null)!|name\?)|err:\d{3}"
 

@@ -212,6 +212,12 @@ def test_a_clean_link_is_read_as_one():
         assert read(table(*form, outcomes=clean)).outcomes == clean
 
 
+@pytest.mark.parametrize("name", ["temperature", "latency"])
+def test_a_clean_link_with_a_reading_that_seldom_changes_is_read_with_a_warning(name):
+    trace = read(table(f"seq,{name}", "{n},2{bit}", outcomes=b"\1" * 300))
+    assert (trace.outcomes, len(trace.doubts)) == (b"\1" * 300, 1)
+
+
 @pytest.mark.parametrize("steps", [[1, 1, 2], [1, 3, 1, 2]])
 def test_a_receivers_count_of_what_it_missed_is_not_counted_twice(steps):
     rows = [f"{number},{step - 1}" for number, step in zip(accumulate(steps * 50), steps * 50, strict=True)]
