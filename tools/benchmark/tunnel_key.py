@@ -14,7 +14,8 @@ CASES = [
     ("clean", 10 * USUAL_MBIT, CLEAN_LOAD),
     ("mild", USUAL_MBIT, FULL_LOAD),
 ]
-ROUNDS, HOPS, DRAIN_SECONDS = 3, 2, 1.1
+ROUNDS, HOPS, DRAIN_SECONDS = 5, 2, 1.1
+SETTLING_SECONDS = 6.0  # an overloaded source's queue grows and shrinks again, which would count as goodput
 
 
 class Sealed(Bncd):
@@ -31,7 +32,7 @@ class Sealed(Bncd):
 def measure(pace, carrier, channel, mbit, load):
     """The goodput, and the µs of CPU that the two ends spend on a datagram."""
     link = WireModel(channel=CHANNELS[channel], rate=mbit * 1e6 / 8, delay=LINK_DELAY)
-    seconds, warmup = pace.seconds / 2, pace.warmup / 2
+    seconds, warmup = pace.seconds, max(pace.warmup, SETTLING_SECONDS) if load == FULL_LOAD else pace.warmup
     trial = Trial(
         carrier, link, HOPS, load, seconds, warmup, DRAIN_SECONDS, pace.seed, emulated=channel != "clean"
     )

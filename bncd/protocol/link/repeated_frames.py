@@ -17,6 +17,7 @@ from bncd.protocol.status import Drop
 MAX_SUBJECTS = 1024  # two for each flow that a node may hold
 RISK, MOST_COPIES = 0.1, 6  # that all copies are lost; a newer frame then serves as well
 RIDES = 3  # more for each further copy, where they cost no packet
+NEARLY_NEVER = 1e-9  # keeps a logarithm finite
 SPACING = 0.03  # a little over the longest that a lossy link puts a report off
 
 
@@ -81,9 +82,12 @@ class RepeatedFrames:
 
 
 def copies_needed(channel: Channel) -> int:
-    if channel.loss <= RISK:
-        return 1
-    lost_again = 1 - 1 / channel.burst
-    if not 0 < lost_again < 1:
-        return MOST_COPIES if lost_again else 2
-    return min(1 + math.ceil(math.log(RISK / channel.loss, lost_again)), MOST_COPIES)
+    return min(1 + math.ceil(repeats_needed(channel, RISK)), MOST_COPIES)
+
+
+def repeats_needed(channel: Channel, risk: float) -> float:
+    """How many packets must follow one, for the chance that a burst takes them all to fall to `risk`."""
+    if channel.loss <= risk:
+        return 0.0
+    lost_again = min(max(1 - 1 / channel.burst, NEARLY_NEVER), 1 - NEARLY_NEVER)
+    return math.log(risk / channel.loss, lost_again)

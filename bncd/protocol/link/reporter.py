@@ -8,6 +8,7 @@ from collections import deque
 from bncd.channel import Channel, LossEstimator
 from bncd.protocol import wire
 from bncd.protocol.link.interfaces import MAX_LOSS, NEGLIGIBLE_LOSS, Inbound, LinkEstimate
+from bncd.protocol.link.repeated_frames import repeats_needed
 from bncd.protocol.link.timers import Timer, Timers
 from bncd.protocol.session.inbound import Session
 
@@ -197,9 +198,4 @@ class Reporter:
 
 def _mentions_needed(back: Channel) -> int:
     """How many reports must name a batch so that one of them all but surely arrives."""
-    if back.loss <= UNHEARD_RISK:
-        return FEWEST_MENTIONS
-    lost_again = 1 - 1 / back.burst
-    if not 0 < lost_again < 1:
-        return MOST_MENTIONS if lost_again else FEWEST_MENTIONS
-    return min(FEWEST_MENTIONS + int(math.log(UNHEARD_RISK / back.loss, lost_again)), MOST_MENTIONS)
+    return min(FEWEST_MENTIONS + int(repeats_needed(back, UNHEARD_RISK)), MOST_MENTIONS)
