@@ -111,6 +111,15 @@ def test_a_link_comes_up_with_feedback_off_at_one_end_only(end):
     assert secrecy(chain) == [False, False]
 
 
+def test_a_link_returns_when_its_receiver_restarts_with_feedback_off():
+    chain = started(hops=1)
+    chain.line[1].kill()
+    change_links(chain.line[1], feedback=False)
+    chain.line[1].start()
+    chain.run(6)
+    assert carried(chain, 0.02, 0.5).loss() == 0
+
+
 def test_it_comes_up_within_two_seconds_where_45_percent_are_lost_each_way():
     for seed in range(40):
         chain = unstarted(HARSH, seed)

@@ -127,6 +127,23 @@ def test_it_crosses_two_paths_and_outlives_one():
     assert counters(network.hosts["a"]).confirmed == len(traffic.sent)
 
 
+def test_a_one_way_path_carries_it_beside_a_path_that_is_down():
+    network = Network(seed=1)
+    source = TunnelConfig(("absent", "b"), starts=True, keys=(OURS,))
+    network.add_host("a", NodeConfig(LINK, dict.fromkeys(source.next, LINK), {TUNNEL: source}))
+    network.add_host("b", NodeConfig(LINK, {"z": ONE_WAY}, {TUNNEL: TunnelConfig(("z",))}))
+    network.add_host("z", NodeConfig(ONE_WAY, {}, {TUNNEL: TunnelConfig(keys=(OURS,))}))
+    for near, far in "ab", "bz":
+        network.connect(near, far, WireModel(CLEAN, RATE, 0.005))
+    for host in network.hosts.values():
+        host.start()
+    network.run(2)
+    traffic = Traffic(network, network.hosts["a"], network.hosts["z"])
+    traffic.offer(10, 200, 2)
+    network.run(4)
+    assert traffic.loss() == 0
+
+
 def test_each_member_of_a_tree_challenges_for_itself_and_one_without_the_key_only_relays():
     end = TunnelConfig(ending=Ending(), keys=(OURS,))
     tunnels = {

@@ -252,6 +252,8 @@ class Link:
         data_packets, hello_due = self._sender.transmitter.data_packets, self.handshake.due
         self.handshake.review(now, has_sent_data=data_packets > self._reviewed_data_packets)
         self._reviewed_data_packets = data_packets
+        if not self.is_caller and not self.liveness.is_up(now):
+            self.handshake.exchange.on_silence(now)
         if self.handshake.due < hello_due:
             self._sender.set_timers()
         self._sender.review(now)

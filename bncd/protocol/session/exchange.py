@@ -80,6 +80,11 @@ class KeyExchange:
         if self._answer is None:
             self.renew(now)
 
+    def on_silence(self, now: float) -> None:
+        """A peer that has restarted with feedback off challenges nothing, but answers a request."""
+        if not (self._initiator or self._answer):
+            self.renew(now)
+
     def review(self, now: float, *, has_sent_data: bool) -> None:
         self._has_data |= has_sent_data
         if self._has_data and now >= self._renew_at and not (self._initiator or self._answer):

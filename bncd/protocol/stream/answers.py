@@ -145,8 +145,9 @@ class Answers:
     def _review_sealer(self, subflows: list[Subflow], now: float) -> None:
         """A released relay cannot say that its next link is one-way, but only that it hears nothing there."""
         ends = [(each.path.end, each.outflow.estimate.ends_unsaid(now)) for each in subflows]
-        seems_one_way = bool(ends) and all(
-            end is End.ONE_WAY or (end is End.UNSAID and not is_sound) for end, is_sound in ends
+        living = [(end, is_sound) for end, is_sound in ends if end is not End.BROKEN]
+        seems_one_way = bool(living) and all(
+            end is End.ONE_WAY or (end is End.UNSAID and not is_sound) for end, is_sound in living
         )
         is_reached = any(end is End.REACHED or is_sound for end, is_sound in ends)
         is_unanswered = is_reached and now - self.answered_at > _down_after(subflows)

@@ -176,7 +176,7 @@ class Sink:
             self._decoder = None
         # Rows that wait behind a hole are held a second time, as messages.
         decoding = self._decoder.held_bytes * (1 + self.sequencer.has_holes) if self._decoder else 0
-        self._memory.set(decoding + self.opener.waiting_bytes)
+        self._memory.set(decoding + self.opener.held_bytes)
 
     def close(self, now: float) -> None:
         self.opener.close(now)

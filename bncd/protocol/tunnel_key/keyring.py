@@ -30,4 +30,5 @@ class Keyring:
         self._spent.pop(salt, None)
         self._spent[salt] = _Spent(first_unspent, now)
         if len(self._spent) > MAX_SPENT:
-            self.remembers_since = self._spent.pop(next(iter(self._spent))).noted_at
+            forgotten = self._spent.pop(next(iter(self._spent)))
+            self.remembers_since = max(self.remembers_since, forgotten.noted_at)

@@ -65,6 +65,10 @@ class Opener:
     def waiting(self) -> int:
         return sum([len(messages) for _, messages in self._waiting])
 
+    @property
+    def held_bytes(self) -> int:
+        return self.waiting_bytes + self._window.held_bytes
+
     def take_refused(self) -> int:
         """How many messages were dropped since the last call, other than those that had come before."""
         refused, self._refused = self._refused, 0
@@ -91,6 +95,7 @@ class Opener:
         return [content for expiry, messages in waiting for content in self._open(messages, expiry, now)]
 
     def expire(self, now: float, *, has_memory: bool) -> None:
+        self._window.close_old_gaps(now)
         while self._waiting and (self._waiting[0][0] <= now or not has_memory):
             _, messages = self._waiting.popleft()
             self.waiting_bytes -= _cost(messages)

@@ -6,8 +6,12 @@ waits in a busy one.
 
 from __future__ import annotations
 
+import math
 from bisect import bisect_right
 
+from bncd.protocol.config import MAX_LATENCY
+
+GAP_BYTES = 80  # for Python to hold one
 MAX_GAPS = 65_536  # as many as the messages that a source may queue
 
 
@@ -16,6 +20,11 @@ class Window:
         """All below `floor` is refused."""
         # Where a gap begins, where it ends, where the next begins, and so on. The last gap has no end.
         self._edges = [floor]
+        self._marked_at, self._mark = -math.inf, floor
+
+    @property
+    def held_bytes(self) -> int:
+        return GAP_BYTES * (len(self._edges) // 2)
 
     @property
     def end(self) -> int:
@@ -38,3 +47,10 @@ class Window:
         if len(edges) > 2 * MAX_GAPS:
             del edges[:2]
         return True
+
+    def close_old_gaps(self, now: float) -> None:
+        """A message that is still missing after the longest latency can only have been held back."""
+        if now - self._marked_at >= MAX_LATENCY:
+            old_edges = bisect_right(self._edges, self._mark)
+            del self._edges[: old_edges - old_edges % 2]
+            self._marked_at, self._mark = now, self.end

@@ -3,6 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
+from bncd.protocol.config import MAX_LATENCY
 from bncd.protocol.tunnel_key import opener, window
 from bncd.protocol.tunnel_key.keyring import MAX_SPENT, Keyring
 from bncd.protocol.tunnel_key.sealer import Sealer
@@ -27,6 +28,26 @@ def test_a_window_refuses_what_it_has_forgotten(monkeypatch):
     tested = Window(0)
     assert all(tested.accept(counter) for counter in (0, 2, 4, 6))
     assert [tested.accept(counter) for counter in range(8)] == [0, 0, 0, 1, 0, 1, 0, 1]
+
+
+def test_a_window_closes_a_gap_once_it_is_older_than_any_latency():
+    tested = Window(0)
+    assert all(tested.accept(counter) for counter in (2, 5))
+    tested.close_old_gaps(0)
+    assert tested.accept(9)
+    tested.close_old_gaps(MAX_LATENCY - 1)
+    assert (tested.accept(0), tested.held_bytes) == (True, 3 * window.GAP_BYTES)
+    tested.close_old_gaps(MAX_LATENCY)
+    assert tested.held_bytes == window.GAP_BYTES
+    assert [counter for counter in range(11) if tested.accept(counter)] == [6, 7, 8, 10]
+
+
+def test_a_keyring_never_claims_to_remember_further_back_than_before(monkeypatch):
+    monkeypatch.setattr("bncd.protocol.tunnel_key.keyring.MAX_SPENT", 1)
+    keyring = Keyring("default", (KEY,), 0)
+    for salt, moment in (b"late", 100), (b"early", 1), (b"last", 200):
+        keyring.spend(salt, 5, moment)
+    assert keyring.remembers_since == 100
 
 
 def test_a_keyring_knows_since_when_it_remembers():
