@@ -8,6 +8,7 @@ import time
 
 import pytest
 
+from bncd.daemon.settings.keys import new_key
 from tools.endpoints.hosts import obstacle
 from tools.endpoints.rig import (
     FAR_IPV4,
@@ -70,6 +71,15 @@ def test_iperf3_over_udp_loses_nothing(tunnel):
     received = iperf3(tunnel, 5202, "--udp", "--bitrate", "500K", "--time", 2)["end"]["sum_received"]
     assert received["bytes"] > 0
     assert received["lost_packets"] == 0
+
+
+def test_ip_crosses_a_relay_under_a_tunnel_key():
+    with Rig("mild", hops=2, mbit=4, isolated=True) as rig:
+        key = rig.folder / "tunnel-key"
+        key.touch(mode=0o600)
+        key.write_text(new_key())
+        rig.start_ip_tunnel(f"--tunnel-key-file={key}", "--tunnel-challenge=require", "--latency=5s")
+        assert "icmp_seq=3 " in rig.near.output("ping", "-c3", "-i0.02", "-w20", "-Mdo", "-s1452", FAR_IPV6)
 
 
 @pytest.mark.parametrize(("latency", "answered"), [("1s", False), ("20s", True)])
