@@ -1,6 +1,7 @@
 """IP between the members of a mesh, with real nodes in namespaces."""
 
 import itertools
+import signal
 
 import pytest
 
@@ -57,3 +58,14 @@ def test_a_member_is_a_hub_too_and_an_address_that_nobody_has_gets_an_error(site
     gate = site.hosts["gate"]
     gate.reaches("10.9.0.9"), site.hosts["van"].reaches("fd09::1")
     wait_until(lambda: is_refused(gate, "10.9.0.99") and is_refused(gate, "fd09::99"), "ICMP errors")
+
+
+def test_a_node_that_a_reload_makes_a_member_with_a_feed_reaches_more_than_its_screen(site):
+    porch = site.host("porch")
+    settings = porch.folder / "bncd.toml"
+    settings.write_text("")
+    node = porch.node("--config=bncd.toml --latency=5s --tun=bncd0 --tun-address=10.9.0.4/24")
+    porch.logs("listening for peers")
+    settings.write_text('name = "porch"\npeer = "gate.local"\napp_listen = ":5000"\nto = "roof"\n')
+    node.send_signal(signal.SIGHUP)
+    porch.reaches("10.9.0.3")
