@@ -35,7 +35,7 @@ class Dispatcher:
         self._tracer = tracer
 
     def dispatch(self, link: Link, packets: list[bytes], waited: float, now: float) -> None:
-        """Nearly every packet is one data frame, of the same block as the one before. They go as a run."""
+        """Nearly every packet is one data frame. Those of a block go together, though top-ups lie between."""
         for item in wire.group_data(packets):
             if isinstance(item, bytes):
                 self._on_packet(link, item, waited, now)

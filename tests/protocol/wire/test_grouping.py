@@ -24,6 +24,12 @@ def test_grouping_follows_the_twin(runs):
     assert wire.group_data(packets) == twins.group_data(packets)
 
 
+def test_frames_overtake_other_blocks_but_no_other_packet():
+    one, other = (wire.pack_data(bytes(8), number, bytes(16), 0, 0, 0, b"row") for number in range(2))
+    first, second, ping, last = wire.group_data([one, other, one, wire.ping(), one])
+    assert (first[-1], second[-1], ping, last[-1]) == ([one, one], [other], wire.ping(), [one])
+
+
 def test_no_reference_leaks():
     packets = [wire.ping(), *(wire.pack_data(bytes(8), n // 2, bytes(16), 0, 0, 0, b"row") for n in range(4))]
     assert_no_leak(lambda: wire.group_data(packets), *packets)

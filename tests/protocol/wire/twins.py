@@ -21,7 +21,14 @@ def flags_and_age(packet):
 
 def group_data(packets):
     items = []
-    for block, group in groupby(packets, block_of):
-        run = list(group)
-        items += [(*block, *flags_and_age(run[-1]), run)] if block else run
+    for is_data, neighbours in groupby(packets, lambda packet: block_of(packet) is not None):
+        run = list(neighbours)
+        items += by_block(run) if is_data else run
     return items
+
+
+def by_block(frames):
+    groups = {}
+    for frame in frames:
+        groups.setdefault(tuple(block_of(frame)), []).append(frame)
+    return [(*block, *flags_and_age(group[-1]), group) for block, group in groups.items()]
