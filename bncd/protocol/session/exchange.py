@@ -71,8 +71,7 @@ class KeyExchange:
 
     def renew(self, now: float) -> None:
         """The peer may not have the present keys. They stay in use until there are new ones."""
-        self._answer = self.awaited = None
-        self._answered, self._trying_since = b"", now
+        self._drop_answer(now)
         self.due = self._ask_at = now if self.is_on else math.inf
 
     def on_challenge(self, now: float) -> None:
@@ -99,8 +98,7 @@ class KeyExchange:
             self._number += 1
             ephemeral, offer = self._entropy(noise.KEY_BYTES), self._offer(self._number)
             self._initiator = noise.Initiator(_psk(self._sealer.key), PROLOGUE, ephemeral, offer)
-            self._answer = self.awaited = None
-            self._trying_since = now
+            self._drop_answer(now)
         if self._initiator:
             message = KEY_REQUEST + self._initiator.request
         elif self._answer:
@@ -145,6 +143,11 @@ class KeyExchange:
             self._answer = _Answer(message, EphemeralKey(peers_number, 0, keys.sending))
             self._answered, self._ask_at = request, now + ANSWER_PATIENCE
             self.due = self._trying_since = now
+
+    def _drop_answer(self, now: float) -> None:
+        """Its request counts as new again, since the peer repeats it for as long as it is the greater."""
+        self._answer = self.awaited = None
+        self._answered, self._trying_since = b"", now
 
     def _rest(self, since: float) -> None:
         self._initiator = self._answer = self.awaited = None
