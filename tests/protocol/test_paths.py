@@ -174,7 +174,8 @@ def test_the_source_knows_what_has_arrived_across_harsh_hops_and_when_the_path_d
     assert all(ups)
     assert source.status().tunnels[0].counters.confirmed == len(traffic.arrived) == 60
     chain.line[3].kill()
-    chain.run(5)
+    chain.run(1)  # an answer may still be on its way, and the five seconds count from the last
+    chain.run(5 - source.status().tunnels[0].answers.silent_seconds)
     assert source.status().tunnels[0].answers.is_up is False
     chain.line[3].start()
     chain.run(6)

@@ -22,7 +22,7 @@ from typing import NamedTuple
 
 from bncd.protocol.config import MAX_RATE
 from bncd.protocol.link.policer import PolicerDetector
-from bncd.protocol.link.rounds import SHORTEST_ROUND, RecentRounds, Round
+from bncd.protocol.link.rounds import FEWEST_PACKETS, SHORTEST_ROUND, RecentRounds, Round
 from bncd.protocol.status import Limit
 
 FIRST_RATE = 10e6 / 8  # with no cap; the first window keeps it from flooding a slower link
@@ -53,6 +53,7 @@ IN_USE = 0.5  # of the rate; a sender that uses less learns nothing of what more
 BUSY = 0.8  # one that uses more is held back by it
 OWN_PACKETS = 3  # that a sender with little to send must have in a queue, for it to be its own
 STALLED = 0.2  # one round in which the link serves less is a stall, which is the window's business
+OUTAGE_SECONDS = 1.0  # a round that overruns by this spans a silence, whose loss is no sign of a policer
 TRACKING = 0.85  # a link that serves this much of what is sent is keeping up
 # A queue is not this sender's if it outlasts this many cuts that the link keeps up with, and this many round
 # trips, and the link then serves under this share of what it did.
@@ -183,7 +184,8 @@ class RateController:
             self._go_on_draining(latest, earlier_queue, target, link, now)
         self._queue_is_fresh = now - self._queued_at < EMPTYING_INTERVAL
         is_capped = self._rate == self._cap and link.is_backlogged
-        self.policer.on_round(latest, self._rate, now, is_capped=is_capped)
+        if latest.seconds < FEWEST_PACKETS * link.round_trip + OUTAGE_SECONDS:
+            self.policer.on_round(latest, self._rate, now, is_capped=is_capped)
         return self.state is State.DRAINING and earlier_state is not State.DRAINING
 
     def _target(self, latest: Round, link: Conditions) -> float:

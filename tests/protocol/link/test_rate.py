@@ -120,3 +120,13 @@ def test_one_stalled_round_does_not_cut_the_rate_but_a_second_does():
     assert (controller.on_round(stalled, link, 1), controller.rate) == (False, 1e6)
     assert (controller.on_round(stalled, link, 2), controller.state) == (True, State.DRAINING)
     assert controller.pace(2) < controller.rate == pytest.approx(1e5)
+
+
+@pytest.mark.parametrize("outage", [2, 5, 20])
+def test_an_outage_is_not_taken_for_a_policer(outage):
+    controller = RateController(None, lambda _: None)
+    conditions = Conditions(MTU, ROUND_TRIP, ROUND_TRIP, 0, HOP_SECONDS, 0.0, 0.0, False, False)
+    for began in range(3):
+        controller.on_round(Round(began, 1, 5, 500, 500, 1, 0, 0), conditions, began + 1)
+    controller.on_round(Round(3, outage, 400, 20_000, 20_000, 0.01, 0, 0), conditions, 3 + outage)
+    assert controller.rate == FIRST_RATE
