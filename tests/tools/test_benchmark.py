@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from bncd.lab.live.carriers import Bncd, Place
-from bncd.lab.live.trial import Outcome
+from bncd.lab.live.trial import Outcome, Trial
 from tools.benchmark import __main__ as benchmark
 from tools.benchmark import bonds, chains, plots, tables
 
@@ -19,7 +19,17 @@ def trials(monkeypatch):
         return Outcome(1000, 980, 0, 0, 0.98 * trial.load, 0.04, 0.05, [0.25] * nodes, [2**26] * nodes, 0.1)
 
     monkeypatch.setattr(chains, "run_trial", run_trial)
+    monkeypatch.setattr(chains, "stolen_seconds", lambda: 0)
     return asked
+
+
+@pytest.mark.parametrize(("stolen", "kept"), [([0], 0), ([1, 0], 1), ([2, 1, 3], 1)])
+def test_the_try_that_the_host_disturbed_least_is_kept(stolen, kept, monkeypatch):
+    outcomes = [Outcome(1, 1, 0, 0, 1, delay, delay, [], [], 0) for delay in range(len(stolen))]
+    readings, tries = iter([reading for seconds in stolen for reading in (0, seconds)]), iter(outcomes)
+    monkeypatch.setattr(chains, "stolen_seconds", lambda: next(readings))
+    monkeypatch.setattr(chains, "run_trial", lambda _: next(tries))
+    assert chains.run_checked("bncd", Trial(None, None, 1, 0.5, seconds=7)) is outcomes[kept]
 
 
 @pytest.mark.parametrize("part", ["latency", "hops", "changing", "cost", "ceiling"])

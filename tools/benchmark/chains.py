@@ -1,7 +1,9 @@
 """The parts that run real processes. Each yields one row of results for each trial."""
 
 import os
+import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 from bncd.channel import Channel
 from bncd.lab.live.carriers import Bncd
@@ -38,6 +40,9 @@ CLEAN_LOAD, CLEAN_BUFFER_MS = 0.8, 120
 CEILING_MBITS = [50, 100, 150, 200, 300, 400, 600, 800, 1200]
 CEILING_LOSS, CEILING_P99_MS = 0.001, 100
 
+# A virtual machine's host may take its cores away. A trial that lost this much of them is tried again.
+MOST_STOLEN, TRIES = 0.02, 3
+
 
 @dataclass(frozen=True)
 class Pace:
@@ -70,10 +75,24 @@ def measure(pace, program, channel, hops, load, mbit=USUAL_MBIT, buffer_ms=None,
 
 
 def run_checked(program, trial):
-    outcome = run_trial(trial)
-    if outcome.damaged:
-        raise SystemExit(f"{program} delivered {outcome.damaged} damaged datagrams")
-    return outcome
+    """The outcome of the least disturbed try, whatever its figures are."""
+    outcomes = {}
+    for _ in range(TRIES):
+        before, outcome = stolen_seconds(), run_trial(trial)
+        if outcome.damaged:
+            raise SystemExit(f"{program} delivered {outcome.damaged} damaged datagrams")
+        stolen = (stolen_seconds() - before) / (trial.warmup + trial.seconds)
+        if stolen <= MOST_STOLEN:
+            return outcome
+        outcomes[stolen] = outcome
+    print(f"The host took {min(outcomes):.0%} of the CPU from the next row's best try.", file=sys.stderr)
+    return outcomes[min(outcomes)]
+
+
+def stolen_seconds():
+    """Of each core, since the machine started."""
+    ticks = int(Path("/proc/stat").read_text().split()[8])
+    return ticks / os.sysconf("SC_CLK_TCK") / os.cpu_count()
 
 
 def figures(outcome, seconds):
