@@ -9,7 +9,12 @@ from tools.endpoints.hosts import obstacle
 
 FILE_PARTS = {"speed": files.speed, "one-way": files.one_way, "memory": files.memory, "large": files.large}
 FILE_PARTS |= {"small-files": small_files.run, "old-release": old_release.run}
-NAMESPACE_PARTS = {"tcp": ip.tcp, "bare-tcp": ip.bare_tcp, "recipes": recipes.run}
+NAMESPACE_PARTS = {
+    "tcp": ip.tcp,
+    "routed-tcp": ip.routed_tcp,
+    "bare-tcp": ip.bare_tcp,
+    "recipes": recipes.run,
+}
 PARTS = FILE_PARTS | NAMESPACE_PARTS | {"clients": clients.run}
 
 

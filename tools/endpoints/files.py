@@ -50,9 +50,10 @@ def transfer(rig, megabytes):
 
 def speed(cases, seed):
     for channel, megabytes, goal in (SPEED_CASES[case] for case in cases or SPEED_CASES):
-        with Rig(channel, seed=seed) as rig:
-            row = transfer(rig, megabytes)
-        yield {"channel": channel} | row | {"goal": goal, "met": row["share"] >= goal}
+        for told_rate in (True, False):
+            with Rig(channel, told_rate=told_rate, seed=seed) as rig:
+                row = {"channel": channel, "told_rate": told_rate} | transfer(rig, megabytes)
+            yield row | {"goal": goal, "met": row["share"] >= goal}
 
 
 def one_way(channels, seed):

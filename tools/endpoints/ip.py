@@ -8,11 +8,12 @@ import subprocess
 import sys
 import time
 
-from tools.endpoints.rig import FAR_IPV4, NEAR_IPV4, Rig, wait_for_port
+from tools.endpoints.rig import FAR_IPV4, INTERFACE, NEAR_IPV4, Rig, wait_for_port
 
 GOALS = {"mild": 0.60, "harsh": 0.30}
 CONTROLS = ("cubic", "bbr")
 SECONDS = 20
+LAN_MTU = 1500
 PORT = 5201
 PING = ["ping", "-n", "-i", "0.1", FAR_IPV4]
 
@@ -76,6 +77,16 @@ def tcp(names, seed):
             "loaded_ping": loaded,
         }
         yield row | {"goal": GOALS[channel], "met": share >= GOALS[channel]}
+
+
+def routed_tcp(names, seed):
+    """With packets no larger than those that a LAN would send into the tunnel."""
+    for channel, control in _cases(names):
+        with Rig(channel, isolated=True, seed=seed) as rig:
+            rig.start_ip_tunnel()
+            for host, other in ((rig.near, FAR_IPV4), (rig.far, NEAR_IPV4)):
+                host.output("ip", "route", "add", other, "dev", INTERFACE, "mtu", "lock", LAN_MTU)
+            yield {"channel": channel, "control": control, "share": download(rig, control)}
 
 
 def bare_tcp(names, seed):

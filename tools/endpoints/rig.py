@@ -28,6 +28,7 @@ LINK_DELAY = 0.005
 PATIENCE = 30  # seconds; only a failure waits this long
 NEAR_IPV4, FAR_IPV4, NEAR_IPV6, FAR_IPV6 = "10.9.0.1", "10.9.0.2", "fd09::1", "fd09::2"
 INTERFACE = "bncd0"
+READY = "listening for peers on"  # a node binds its port sooner, before it opens its folders and interfaces
 
 
 def wait_until(condition, what):
@@ -67,7 +68,9 @@ class SpanningEmulator(Emulator):
 class Rig(ExitStack):
     """Node 0 is on `near` and the last on `far`. With no channel, the nodes talk directly."""
 
-    def __init__(self, channel, hops=4, mbit=20, *, isolated=False, relays=True, one_way=False, seed=1):
+    def __init__(
+        self, channel, hops=4, mbit=20, *, isolated=False, relays=True, one_way=False, told_rate=False, seed=1
+    ):
         super().__init__()
         self.hops, self.mbit = hops, mbit
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bncd-")))
@@ -80,7 +83,7 @@ class Rig(ExitStack):
         self.ports = list(islice(unused_ports(), hops + 1))
         self.next_ports = self.ports[1:]
         self.flags = ["--key-file", self.key]
-        if one_way or not channel:  # no reports to find the rate by, or no link to have one
+        if told_rate or one_way or not channel:  # the last two have no reports, or no link, to find it by
             self.flags += ["--rate", f"{mbit}mbit"]
         if one_way:
             self.flags += ["--feedback", "off", "--channel", str(CHANNELS[channel]), "--hops", hops]
@@ -110,16 +113,23 @@ class Rig(ExitStack):
         command = [*BNCD, "run", *self.flags, "--metrics=off", f"--listen={LOOPBACK}:{self.ports[index]}"]
         if index < self.hops:
             command.append(f"--next={LOOPBACK}:{self.next_ports[index]}")
-        with (self.folder / f"node{index}.log").open("a") as log:
+        with self._log_path(index).open("a") as log:
             return self.hosts[index].start(*command, *flags, stderr=log)
 
     def start_nodes(self, far, near=None):
         """Takes each end's own flags, and returns the destination. Without `near` there is no source."""
         flags = {index: [] for index in range(1, self.hops)} | {self.hops: far} | ({0: near} if near else {})
+        earlier = {index: self._starts(index) for index in flags}
         nodes = {index: self.start_node(index, *own) for index, own in flags.items()}
-        for index in nodes:
-            wait_for_port(self.hosts[index], self.ports[index])
+        wait_until(lambda: all(self._starts(index) > earlier[index] for index in nodes), "the nodes to start")
         return nodes[self.hops]
+
+    def _log_path(self, index):
+        return self.folder / f"node{index}.log"
+
+    def _starts(self, index):
+        log = self._log_path(index)
+        return log.read_text().count(READY) if log.exists() else 0
 
     def start_ip_tunnel(self, *flags):
         def tun(ipv4, ipv6):

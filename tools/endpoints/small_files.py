@@ -44,9 +44,7 @@ def contents(folder):
 def run(cases, seed):
     for case in cases or CASES:
         channel, hops, count, size, named, finds_rate = CASES[case]
-        with Rig(channel, hops, KBIT / 1000, seed=seed) as rig:
-            if finds_rate:
-                rig.flags = ["--key-file", rig.key]
+        with Rig(channel, hops, KBIT / 1000, told_rate=not finds_rate, seed=seed) as rig:
             paths = make_tree(rig.folder / "tree", count, size)
             rig.start_nodes(far=["--receive-dir", rig.inbox])
             started, sender = time.monotonic(), rig.send(*paths if named else [rig.folder / "tree"])
