@@ -56,18 +56,22 @@ def test_a_blocked_pair_of_ports_costs_neither_the_session_nor_data(bench, is_on
     assert link["address"] != source.address
     assert destination.status["dropped"]["unproven"] == unproven
 
-    # A peer that calls the usual port is answered from there.
+    def links():
+        return [(each["peer"], each["address"], each["up"]) for each in destination.status["links"]]
+
+    # A peer that calls the usual port is answered from there, so it keeps one link and not two.
+    # It also challenges what comes from the other port, and the link stays on whichever was last.
+    usual, other = [("back", source.address, True)], [("back", link["address"], True)]
     sh("nft flush ruleset")
     destination.kill()
     destination.flags["config"] = bench.write("back.toml", f'[peers.back]\naddress = "{source.address}"')
     bench.start(destination)
     path.flows()
-    eventually(
-        lambda: (
-            [(each["peer"], each["address"], each["up"]) for each in destination.status["links"]]
-            == [("back", source.address, True)]
-        )
-    )
+    eventually(lambda: links() in (usual, other), "one link")
+
+    drop("inet", f"udp sport {link['address'].rpartition(':')[2]}")
+    path.flows()
+    eventually(lambda: links() == usual, "the usual port")
 
 
 @isolated()
