@@ -1,6 +1,7 @@
 """Pacing, and following the path with nothing to tune."""
 
 from itertools import pairwise
+from statistics import mean, median
 
 import pytest
 
@@ -128,9 +129,14 @@ def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real
     assert link.limit == "queue"
 
     narrow.change(rate=1_250_000)
-    chain.run(10)
+    chain.run(5)
+    rates = []
+    for _ in range(50):  # a full link now and then eases off for a round, so one moment says little
+        chain.run(0.1)
+        rates.append(link_of(relay, "n2").rate)
     assert 0.85 * (1 - traffic.loss(6.5, 13)) > 0.75 * real_share * (1 - channel.loss)
-    assert link_of(relay, "n2").rate == pytest.approx(1_250_000)
+    assert median(rates) == pytest.approx(1_250_000)
+    assert mean(rates) > 0.98 * 1_250_000
 
 
 def slow_storing_chain(**options):

@@ -48,13 +48,15 @@ def load(graph, source, destination, per_second, seconds):
     return traffic
 
 
-def test_idle_links_are_tried_so_that_three_good_hops_beat_one_bad():
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_idle_links_are_tried_so_that_three_good_hops_beat_one_bad(seed):
     edges = {"az": model(1.5, HARSH)} | dict.fromkeys(("ab", "bc", "cz"), model(10, MILD))
-    graph = Graph(edges)
+    graph = Graph(edges, seed)
     graph.start()
     graph.run(5)
     assert graph.mesh("a").routes("z", [("z",)], 2) == [("b", "c", "z"), ("z",)]
-    assert link_on_map(graph, "z", "a", "b").rate == pytest.approx(1.25e6, rel=0.15)
+    for ends in ("ab", "bc", "cz"):  # not what is left after the train has yielded to its own queue
+        assert link_on_map(graph, "z", *ends).rate == pytest.approx(1.25e6, rel=0.15)
     assert link_on_map(graph, "z", "a", "z").loss == pytest.approx(0.45, abs=0.17)
 
 

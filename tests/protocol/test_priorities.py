@@ -3,11 +3,17 @@
 import pytest
 
 from bncd.lab.air import Air, Station
-from bncd.lab.chain import Traffic
+from bncd.lab.chain import TUNNEL, Traffic
 from bncd.lab.network import Network
 from bncd.protocol.config import NodeConfig, Priority, TunnelConfig
-from tests.protocol.rig import CLEAN, MILD, SIZE
+from tests.protocol.rig import CLEAN, HARSH, MILD, SIZE, started
 from tests.protocol.ways import FOUND, MBIT, goodput, wire
+
+
+def keep_full(pieces, node, tunnel):
+    """As a file's sender does: it hands over all that the tunnel has room for."""
+    for _ in range(node.room(tunnel) // SIZE):
+        pieces.send(SIZE)
 
 
 def two_tunnels(camera, flood):
@@ -61,9 +67,21 @@ def test_a_file_yields_to_another_process_on_the_same_link(channel):
     net.run(3)
     net.hosts["file"].start()
     while net.now < 17:
-        for _ in range(net.hosts["file"].node.room("file") // SIZE):
-            pieces.send(SIZE)
+        keep_full(pieces, net.hosts["file"].node, "file")
         net.run(0.05)
     assert camera.loss(since=1) == 0
     assert camera.delay(0.5, since=3) < 0.1
     assert goodput(pieces, 3, 15) > 0.25
+
+
+@pytest.mark.parametrize(
+    ("channel", "hops", "mbit", "delay", "least_share"),
+    [(MILD, 4, 5, 0.005, 0.77), (HARSH, 4, 5, 0.005, 0.43), (MILD, 1, 20, 0.15, 0.75)],
+)
+def test_a_file_alone_does_not_yield_to_the_nodes_own_ticks(channel, hops, mbit, delay, least_share):
+    chain = started(channel, hops, rate=mbit * MBIT, delay=delay, latency=3, bulk=True)
+    pieces = chain.traffic()
+    while chain.now < 12:
+        keep_full(pieces, chain.line[0].node, TUNNEL)
+        chain.run(0.02)
+    assert goodput(pieces, 3, 9) > least_share * mbit

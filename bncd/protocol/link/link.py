@@ -71,6 +71,11 @@ class Link:
         return self._path.round_trip.smoothed if self._path.round_trip.is_measured else None
 
     @property
+    def full_rate(self) -> float:
+        """With what it has yielded, which data of any other priority would take back."""
+        return self.estimate.rate + self._path.controller.yielded_rate
+
+    @property
     def bytes_out(self) -> int:
         return self._sender.transmitter.bytes
 

@@ -16,8 +16,8 @@ from bncd.protocol.link.rounds import Round, arriving_share, mean_rate
 MEMORY, MAX_ROUNDS = 6.0, 128  # seconds of rounds, and their bound
 FITTING_INTERVAL = 0.5
 CANDIDATES = 12  # limits that a fit tries, closer together near the lowest
-# Evidence is log-likelihood, discounted for bursts. These are about 3 and 2 standard deviations.
-SUSPECT, BELIEVE = 5.0, 2.0
+# Evidence is log-likelihood, discounted for bursts. These are about 3, 2 and 1.4 standard deviations.
+SUSPECT, BELIEVE, HINT = 5.0, 2.0, 1.0
 LEAST_DISPERSION = 3.0  # bursts raise the variance of a count of losses at least this many times
 
 # Raising a suspicion
@@ -58,17 +58,17 @@ class PolicerDetector:
     def ceiling(self, now: float) -> float:
         return self.limit * SWING[int(now / SWING_SECONDS) % len(SWING)]
 
-    def on_round(self, latest: Round, rate: float, now: float, *, is_capped: bool) -> None:
-        """`rate` is what the link would send if there were no such limit."""
+    def on_round(self, latest: Round, rate: float, now: float, *, is_cap: bool, is_backlogged: bool) -> None:
+        """`rate` is what the link would send if there were no such limit. `is_cap` if the user has set it."""
         rounds = self._rounds
         rounds.append(latest)
         while rounds[0].began < latest.began - MEMORY:
             rounds.popleft()
         self._fresh_packets += latest.packets
-        capped_seconds = self._capped_seconds + (latest.seconds if is_capped else -2 * latest.seconds)
+        capped_seconds = self._capped_seconds + latest.seconds * (1 if is_cap and is_backlogged else -2)
         self._capped_seconds = min(max(capped_seconds, 0.0), 2 * CAPPED_SECONDS)
         if self.limit == math.inf:
-            self._watch(latest, rate, now)
+            self._watch(latest, rate, now, is_cap=is_cap)
         elif self._is_verdict_due(now):
             self._judge(rate, now)
 
@@ -76,7 +76,7 @@ class PolicerDetector:
         swings = (now - self._judged_at) / SWING_SECONDS / len(SWING)
         return swings >= (1 if self._fresh_packets >= FEWEST_PACKETS else MOST_SWINGS)
 
-    def _watch(self, latest: Round, rate: float, now: float) -> None:
+    def _watch(self, latest: Round, rate: float, now: float, *, is_cap: bool) -> None:
         is_racing = len(self._rounds) > 2 and latest.sent > STEP**2 * self._rounds[-3].sent
         if latest.arriving == 1 or (now - self._judged_at < FITTING_INTERVAL and not is_racing):
             return
@@ -84,17 +84,27 @@ class PolicerDetector:
         if sum(each.packets for each in self._rounds) < FEWEST_PACKETS:
             return
         self._judged_at = now
-        fit = fit_limit(self._rounds)
         # Loss draws repair, so light traffic too is faster where it loses more, but only in spurts.
         recent = list(self._rounds)[-SUSTAINED_ROUNDS:]
         sustained = mean_rate(recent)
-        is_pressing = sustained > fit.limit and (latest.sent > rate / 2 or sustained > FAR_BEYOND * fit.limit)
-        if fit.evidence > SUSPECT and is_pressing:
+        # A rate that was found may be racing past a limit. A cap is not, and can wait for the gentler test.
+        may_overshoot = not is_cap and latest.sent > rate / 2
+        pressed = sustained / (1 if may_overshoot else FAR_BEYOND)
+        # A fit holds up the pacer for milliseconds, so none is made that could find no limit under that.
+        fit = fit_limit(self._rounds) if _lowest_limit(self._rounds) < pressed else None
+        if fit and fit.evidence > SUSPECT and fit.limit < pressed:
             # A long burst of loss looks like a low limit too, and a test down there would starve the link.
             harmless = min(sustained * arriving_share(recent) / USUAL_SURVIVING, sustained / STEP)
             self._begin_test(max(fit.limit * STEP, harmless), now, is_blind=False)
-        elif self._capped_seconds > CAPPED_SECONDS and arriving_share(self._rounds) < self._innocent_share:
+        elif self._capped_seconds > CAPPED_SECONDS and self._may_hide_limit(rate):
             self._begin_test(rate / STEP, now, is_blind=True)
+
+    def _may_hide_limit(self, cap: float) -> bool:
+        """No round can beat a policer, so one in which far more arrived than usual clears the link."""
+        usual = arriving_share(self._rounds)
+        # A short round can gain a packet by rounding alone.
+        best = max((each.arriving - 1 / each.packets) * each.sent for each in self._rounds) / cap
+        return usual < self._innocent_share and best < max(STEP * usual, 1 / STEP**2)
 
     def _begin_test(self, limit: float, now: float, *, is_blind: bool) -> None:
         self.limit, self._doubts, self._is_blind = limit, 0, is_blind
@@ -105,7 +115,7 @@ class PolicerDetector:
         use = mean_rate([each for each in self._rounds if each.began >= self._judged_at]) / self.limit
         self._judged_at, self._fresh_packets = now, 0
         fit = fit_limit(self._rounds)
-        if self._is_blind and BELIEVE < fit.evidence <= SUSPECT and self._doubts < MOST_DOUBTS:
+        if self._is_blind and HINT < fit.evidence <= SUSPECT and self._doubts < MOST_DOUBTS:
             self._doubts += 1  # another swing will tell
             return
         if fit.evidence > (SUSPECT if self._is_blind else BELIEVE) and use > 1 / STEP:
@@ -133,9 +143,7 @@ def fit_limit(rounds: deque[Round]) -> Fit:
     best = Fit(math.inf, surviving, 0.0)
     if fastest < STEP * slowest or surviving == 1:
         return best
-    # No less can pass than has been seen to arrive. Under the slowest round, all limits are equally likely.
-    packets = sum(each.packets for each in rounds)
-    lowest = max(slowest, sum(each.packets * each.sent * each.arriving for each in rounds) / packets)
+    lowest = _lowest_limit(rounds)
     for index in range(CANDIDATES):
         limit = lowest * (fastest / lowest) ** ((index / CANDIDATES) ** 1.5)
         likelihood, surviving, dispersion = _likelihood(rounds, limit)
@@ -143,6 +151,12 @@ def fit_limit(rounds: deque[Round]) -> Fit:
         if evidence > best.evidence:
             best = Fit(limit, surviving, evidence)
     return best
+
+
+def _lowest_limit(rounds: deque[Round]) -> float:
+    """No less can pass than was seen to arrive. Under the slowest round, all limits are equally likely."""
+    arrived = sum(each.packets * each.sent * each.arriving for each in rounds)
+    return max(min(each.sent for each in rounds), arrived / sum(each.packets for each in rounds))
 
 
 def _likelihood(rounds: deque[Round], limit: float) -> tuple[float, float, float]:

@@ -80,6 +80,7 @@ class Conditions(NamedTuple):
     loss: float  # that the link has by itself
     is_backlogged: bool  # more waits than is sent merely to use idle time
     is_bulk: bool  # it carries only bulk, such as files, and yields to others
+    tick: float = 0.0  # this much of a queue is only a busy node's way of sending and reading in runs
 
 
 @dataclass
@@ -121,6 +122,12 @@ class RateController:
     def rate(self) -> float:
         """What the link can be counted on to carry."""
         return min(self._capacity if self.state is State.DRAINING else self._rate, self.policer.limit)
+
+    @property
+    def yielded_rate(self) -> float:
+        """What the link has served beyond that, and bulk has left to others."""
+        proven = min(self._drain.rate, self._cap, self.policer.limit) if self._drain.yields else 0.0
+        return max(proven - self.rate, 0.0)
 
     @property
     def limit(self) -> Limit:
@@ -173,7 +180,7 @@ class RateController:
             surprise = min(abs(latest.served - self._capacity), abs(latest.served - latest.sent))
             swing = min(surprise / self._capacity, 1.0) * SHORTEST_ROUND
             self._swing += SWING_GAIN * (swing - self._swing)
-        if latest.queue < LEAST_TARGET / 2 or self._empty_at > now:
+        if latest.queue < _part_of(LEAST_TARGET, 1 / 2, link) or self._empty_at > now:
             self._empty_at = now
 
         if self.state is State.FOLLOWING:
@@ -183,9 +190,9 @@ class RateController:
         if self.state is State.DRAINING:
             self._go_on_draining(latest, earlier_queue, target, link, now)
         self._queue_is_fresh = now - self._queued_at < EMPTYING_INTERVAL
-        is_capped = self._rate == self._cap and link.is_backlogged
+        is_cap = self._rate == self._cap
         if latest.seconds < FEWEST_PACKETS * link.round_trip + OUTAGE_SECONDS:
-            self.policer.on_round(latest, self._rate, now, is_capped=is_capped)
+            self.policer.on_round(latest, self._rate, now, is_cap=is_cap, is_backlogged=link.is_backlogged)
         return self.state is State.DRAINING and earlier_state is not State.DRAINING
 
     def _target(self, latest: Round, link: Conditions) -> float:
@@ -195,7 +202,7 @@ class RateController:
         )
         packet_seconds = latest.bytes / latest.packets / max(latest.served, self.rate)
         target = max(LEAST_TARGET + packet_seconds, swinging, 2 * latest.jitter)
-        return (target / 2 if link.is_bulk else target) + link.lateness
+        return (_part_of(target, 1 / 2, link) if link.is_bulk else target) + link.lateness
 
     def _served(self, target: float) -> float:
         """A short queue may be jitter, and then the rounds that found none count too."""
@@ -245,7 +252,8 @@ class RateController:
         self, latest: Round, earlier_queue: float, target: float, link: Conditions, now: float
     ) -> None:
         drain, served = self._drain, self._served(target)
-        if latest.queue < drain.goal * target and drain.cut:
+        goal = _part_of(target, drain.goal, link)
+        if latest.queue < goal and drain.cut:
             # A link that has kept up with every cut has shown only what was sent, and not what it can serve.
             proven = drain.delivered if drain.futile_cuts >= FUTILE_CUTS else 0.0
             self._resume(State.FOLLOWING, self._rate if drain.yields else max(self._capacity, proven))
@@ -256,7 +264,7 @@ class RateController:
         drain.most_queue = max(drain.most_queue, latest.queue)
         # What is measured is a round trip old. What is in flight shows if the queue has gone meanwhile.
         queue = min(latest.queue, link.in_flight / served - link.least_round_trip)
-        cut = max((queue - drain.goal * target) / DRAIN_SECONDS, LEAST_CUT)
+        cut = max((queue - goal) / DRAIN_SECONDS, LEAST_CUT)
         is_falling = latest.queue < earlier_queue - drain.cut * latest.seconds / 4
         if not drain.cut:
             cut, self._changed_at = DEEPEST_CUT if drain.is_test else cut, now
@@ -331,3 +339,8 @@ class RateController:
     def _set(self, rate: float) -> None:
         self._rate = min(max(rate, LEAST_RATE), self._cap, MAX_RATE)
         self._capacity = min(self._capacity, self._cap)
+
+
+def _part_of(queue: float, share: float, link: Conditions) -> float:
+    """No cut takes a queue under a tick, so a share is of what lies above that."""
+    return link.tick + share * (queue - link.tick)

@@ -58,6 +58,7 @@ class Sender:
         self._read_bytes = 0  # up to the last packet that the peer has reported
         self._window_end = math.inf  # in the same count
         self._reported_at = self._prompted_at = -math.inf
+        self._tick = 0.0
 
     def limit(self, now: float) -> Limit:
         if self.pacer.punctuality < SHORT_OF_CPU:
@@ -124,6 +125,7 @@ class Sender:
         timers, pacer, route = self._timers, self.pacer, self._route
         if route is None:
             return math.inf
+        self._tick = tick
         has_data = False
         if self.scheduler.active or timers.earliest <= now:
             has_data = self._send(route, now, now + tick if pacer.slot < tick else now)
@@ -236,6 +238,7 @@ class Sender:
             loss=path.loss,
             is_backlogged=any(flow.backlog > 0 for flow in flows),
             is_bulk=self._carries_only_bulk(),
+            tick=self._tick,
         )
         self.backoffs += path.controller.on_round(latest, conditions, now)
         if path.controller.pace(now) != self._pace:

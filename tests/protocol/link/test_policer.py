@@ -28,7 +28,7 @@ class PolicedLink:
         limits = []
         for _ in range(round(seconds / SHORTEST_ROUND)):
             latest = self.carry(min(cap, self.detector.ceiling(self.now)))
-            self.detector.on_round(latest, cap, self.now, is_capped=True)
+            self.detector.on_round(latest, cap, self.now, is_cap=True, is_backlogged=True)
             limits.append(self.detector.limit)
         return limits
 
@@ -56,7 +56,7 @@ def test_one_steady_rate_is_no_evidence():
 def test_a_rising_rate_meets_the_limit_and_is_held_near_it():
     link = PolicedLink(LIMIT, 0)
     for latest in link.ramp():
-        link.detector.on_round(latest, latest.sent, latest.began, is_capped=False)
+        link.detector.on_round(latest, latest.sent, latest.began, is_cap=False, is_backlogged=True)
         if link.detector.limit < math.inf:
             break
     assert LIMIT < latest.sent < 2 * LIMIT
@@ -75,6 +75,27 @@ def test_a_limit_under_the_cap_is_found_and_is_forgotten_once_it_is_lifted(loss)
 
 def test_a_clean_link_is_never_tested_and_a_lossy_one_only_once():
     assert min(PolicedLink(math.inf, 0).run_at_cap(LIMIT, 10)) == math.inf
-    lossy = PolicedLink(math.inf, 0.3)
+    lossy = PolicedLink(math.inf, 0.6)
     assert LIMIT / 2 < min(lossy.run_at_cap(LIMIT, 5)) < LIMIT
     assert min(lossy.run_at_cap(LIMIT, 30)) == math.inf
+
+
+def test_a_link_whose_loss_comes_and_goes_is_not_slowed_for_a_test():
+    link, limits = PolicedLink(math.inf, 0), []
+    for link.loss in [0.2, 0.7] * 20:
+        limits += link.run_at_cap(LIMIT, 0.25)
+    assert min(limits) == math.inf
+
+
+def test_loss_that_sets_in_as_the_traffic_reaches_a_cap_never_halves_the_rate():
+    link = PolicedLink(math.inf, 0.1)
+    for _ in range(20):
+        link.detector.on_round(link.carry(LIMIT / 2), LIMIT, link.now, is_cap=True, is_backlogged=False)
+    link.loss = 0.6
+    assert min(link.run_at_cap(LIMIT, 5)) > 0.8 * LIMIT
+
+
+def test_a_limit_under_a_slow_cap_is_given_the_swings_that_it_needs_to_show():
+    link = PolicedLink(LIMIT / 2, 0)
+    link.run_at_cap(LIMIT, 15)
+    assert link.detector.limit == pytest.approx(LIMIT / 2, rel=0.15)

@@ -1,0 +1,13 @@
+import pytest
+
+from bncd.protocol.config import TunnelConfig
+from bncd.protocol.flow.shaping import choose_shape
+from bncd.protocol.wire import Path
+
+
+@pytest.mark.parametrize("latency", [1, 3, 20])
+def test_the_batches_of_a_file_follow_its_rate_whatever_its_latency(latency):
+    file = TunnelConfig(("peer",), starts=True, latency=latency, bulk=True)
+    path = Path(hops=4, delay=0.02, frame_bytes=1400)
+    sizes = [choose_shape(file, path, rows_per_second).batch_size for rows_per_second in (400, 1600, 8000)]
+    assert sizes == [16, 32, 64]
