@@ -25,6 +25,7 @@ class Intake:
         self._context = context
         self._tunnel, self._sealer = tunnel, sealer
         self._reviewed_at, self._is_down = now, False
+        self._safe_at = now  # when all that waited last had time enough for repair
         self._shed_at, self._overload = -math.inf, 0.0  # the second is the share of the time spent shedding
 
     def is_shedding(self, now: float) -> bool:
@@ -33,6 +34,8 @@ class Intake:
     def take(self, messages: list[bytes], arrived: float, lane: int, *, has_memory: bool) -> None:
         counters, packer, sizes = self._tunnel.counters, self.packer, list(map(len, messages))
         size = sum(sizes)
+        if not packer.count:
+            self._safe_at = arrived
         counters.accepted += len(messages)
         counters.accepted_bytes += size
         self.offered_bytes += size
@@ -56,7 +59,11 @@ class Intake:
     def shed_late(self, budget: LatencyBudget, now: float) -> None:
         if self._tunnel.config.bulk or not self.packer.count:
             return
-        wait = budget.overload_wait if self.is_shedding(now) else budget.source_wait
+        if self.packer.oldest >= now - budget.overload_wait:
+            self._safe_at = now
+        # A burst may gamble on needing little repair. A queue that stays so long would expire on the way.
+        is_burst = not self.is_shedding(now) and now - self._safe_at < self._tunnel.config.latency
+        wait = budget.source_wait if is_burst else budget.overload_wait
         wait = min(wait, budget.source_wait * (1 - (1 - OVERLOAD_WAIT) * max(0.0, 2 * self._overload - 1)))
         if self.packer.oldest < now - wait and (
             shed := self.packer.shed(now - wait, now - budget.split_wait)
