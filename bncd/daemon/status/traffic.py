@@ -45,6 +45,7 @@ class Traffic:
         self.arrived: float | None = None
         self.delay: float | None = None
         self.offered_at = -math.inf
+        self.is_moving = False  # some has arrived since the review before
         self.unconfirmed_since = math.inf  # the destination answers, but has got nothing offered since
         self._datagram_bytes = 0.0
         self._late_counts = 0
@@ -52,6 +53,7 @@ class Traffic:
 
     def count(self, tunnel: TunnelStatus, now: float) -> None:
         tallies, latest = self._tallies, _tally(tunnel, now)
+        self.is_moving = latest.arrived > tallies[-1].arrived or latest.confirmed > tallies[-1].confirmed
         if latest.offered > tallies[-1].offered:
             self.offered_at, self.unconfirmed_since = now, min(self.unconfirmed_since, now)
         if latest.arrived > tallies[-1].arrived or (tunnel.answers and not tunnel.answers.is_up):

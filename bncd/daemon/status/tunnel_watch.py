@@ -129,6 +129,8 @@ class TunnelWatch:
         state, said = self._finding.state, self._said.state
         if _gist(self._finding) == _gist(self._said) or state not in _HOLDS:
             return False
+        if state in ("delivering", "relaying") and not self._traffic.is_moving:
+            return False  # the figures span some seconds, and may be all from before a break
         if len(self._said_at) == MOST_LINES and now - self._said_at[0] < LINES_SECONDS:
             return False
         if said == "failing" and state != "failing":

@@ -91,7 +91,7 @@ def _at_source(evidence: Evidence) -> Finding:
     recent = evidence.traffic.recent
     if evidence.is_answered is False:
         return _unanswered(evidence)
-    if evidence.is_answered is None and (stopped := _stopped(evidence)):
+    if (stopped := _stopped(evidence)) and not _answers_across(evidence, stopped):
         return stopped
     if fault := _dead_application(evidence) or _too_slow(evidence):
         return fault
@@ -171,6 +171,14 @@ def _stopped(evidence: Evidence) -> Finding | None:
         return None
     silence = min(path.broken.silence or 0.0 for path in paths if path.broken)
     return Finding("failing", _stops(paths), "path", silence, _place(paths))
+
+
+def _answers_across(evidence: Evidence, stopped: Finding) -> bool:
+    """When a break mends, the destination's answers may come before the news of that hop."""
+    answers = evidence.tunnel.answers
+    if not answers or not evidence.is_answered or answers.silent_seconds is None:
+        return False
+    return answers.silent_seconds < min(stopped.seconds, CONFIRMING_SECONDS)
 
 
 def _stops(paths: list[TracedPath]) -> str:

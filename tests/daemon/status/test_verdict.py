@@ -63,6 +63,32 @@ def test_each_node_tells_of_traffic_an_outage_and_its_end(watch):
         assert re.match(r"An outage of 2 min ended 1?\d s ago. Its cause: the path stops at hop", outage)
 
 
+@pytest.mark.parametrize("calm_seconds", range(2, 8))
+def test_good_news_that_was_held_back_is_not_told_once_the_path_has_broken(watch, calm_seconds):
+    chain = started(hops=3)
+    watched = watch(chain)
+    offer(chain, 0.012, 20)
+    watched.run(calm_seconds)
+    chain.line[2].kill()
+    watched.run(1)  # which still counts what came before
+    earlier = {name: len(watched.log(name)) for name in ("n0", "n3")}
+    watched.run(9)
+    for name, count in earlier.items():
+        assert [line.partition(" for ")[0] for line in watched.log(name)[count:]] == ["Not delivering"]
+
+
+def test_a_source_that_knows_of_a_break_does_not_wait_for_the_destination_to_be_overdue(watch):
+    chain = started(hops=3)
+    watched = watch(chain)
+    offer(chain, 0.012, 20)
+    watched.run(8)
+    chain.line[2].kill()
+    while not any(path.broken for path in watched.watches["n0"].verdict.paths):
+        assert chain.now < 20
+        watched.run(1)
+    watched.says("n0", "failing", "the path stops at hop 2")
+
+
 @pytest.mark.parametrize("feedback", [True, False])
 def test_an_idle_tunnel_over_harsh_hops_raises_no_alarm(watch, feedback):
     watched = watch(started(HARSH, hops=3, link={"feedback": feedback}))
