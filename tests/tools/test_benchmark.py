@@ -1,11 +1,17 @@
 import shutil
+from itertools import count
 
 import pytest
 
 from bncd.lab.live.carriers import Bncd, Place
-from bncd.lab.live.trial import Outcome, Trial
+from bncd.lab.live.trial import Outcome
 from tools.benchmark import __main__ as benchmark
-from tools.benchmark import bonds, chains, plots, tables
+from tools.benchmark import bonds, chains, host, plots, tables
+
+
+@pytest.fixture(autouse=True)
+def calm_host(monkeypatch):
+    monkeypatch.setattr(host, "stolen_seconds", lambda: 0)
 
 
 @pytest.fixture
@@ -19,17 +25,16 @@ def trials(monkeypatch):
         return Outcome(1000, 980, 0, 0, 0.98 * trial.load, 0.04, 0.05, [0.25] * nodes, [2**26] * nodes, 0.1)
 
     monkeypatch.setattr(chains, "run_trial", run_trial)
-    monkeypatch.setattr(chains, "stolen_seconds", lambda: 0)
     return asked
 
 
-@pytest.mark.parametrize(("stolen", "kept"), [([0], 0), ([1, 0], 1), ([2, 1, 3], 1)])
+@pytest.mark.parametrize(("stolen", "kept"), [([0.1], 0), ([1, 0], 1), ([2, 1, 3], 1)])
 def test_the_try_that_the_host_disturbed_least_is_kept(stolen, kept, monkeypatch):
-    outcomes = [Outcome(1, 1, 0, 0, 1, delay, delay, [], [], 0) for delay in range(len(stolen))]
-    readings, tries = iter([reading for seconds in stolen for reading in (0, seconds)]), iter(outcomes)
-    monkeypatch.setattr(chains, "stolen_seconds", lambda: next(readings))
-    monkeypatch.setattr(chains, "run_trial", lambda _: next(tries))
-    assert chains.run_checked("bncd", Trial(None, None, 1, 0.5, seconds=7)) is outcomes[kept]
+    readings, tries = iter([reading for seconds in stolen for reading in (0, seconds)]), count()
+    monkeypatch.setattr(host, "stolen_seconds", readings.__next__)
+    monkeypatch.setattr(host, "monotonic", count(step=10).__next__)
+    assert host.least_disturbed(next, tries) == kept
+    assert next(tries) == len(stolen)
 
 
 @pytest.mark.parametrize("part", ["latency", "hops", "changing", "cost", "ceiling"])

@@ -2,6 +2,7 @@
 
 from bncd.lab.wire import WireModel
 from tools.benchmark.chains import BNCD_LATENCY_MS, CHANNELS
+from tools.benchmark.host import least_disturbed
 from tools.benchmark.parallel import MBIT, BncdBond, Outage, ParallelTrial, RistBond, run_parallel
 
 UNEQUAL = (WireModel(CHANNELS["mild"], 12 * MBIT, 0.010), WireModel(CHANNELS["harsh"], 6 * MBIT, 0.040))
@@ -22,7 +23,7 @@ def bond(pace):
     trials |= {name: (program, UNEQUAL) for name, program in PROGRAMS.items()}
     for name, (program, links) in trials.items():
         trial = ParallelTrial(program, links, BOND_MBIT, 2 * pace.warmup, 2 * pace.seconds, pace.seed)
-        yield {"program": name} | run_parallel(trial)
+        yield {"program": name} | least_disturbed(run_parallel, trial)
 
 
 def failover(pace):
@@ -33,4 +34,4 @@ def failover(pace):
     )
     for name, program in PROGRAMS.items():
         trial = ParallelTrial(program, ALIKE, FAILOVER_MBIT, pace.warmup, 2 * half, pace.seed, outages)
-        yield {"program": name} | run_parallel(trial)
+        yield {"program": name} | least_disturbed(run_parallel, trial)

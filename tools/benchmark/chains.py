@@ -1,15 +1,14 @@
 """The parts that run real processes. Each yields one row of results for each trial."""
 
 import os
-import sys
 from dataclasses import dataclass
-from pathlib import Path
 
 from bncd.channel import Channel
 from bncd.lab.live.carriers import Bncd
 from bncd.lab.live.traffic import DATAGRAM_BYTES
 from bncd.lab.live.trial import Trial, run_trial
 from bncd.lab.wire import WireModel
+from tools.benchmark.host import least_disturbed
 from tools.benchmark.peers import PEERS
 
 CHANNELS = {
@@ -39,9 +38,6 @@ HOPS, HOPS_MBIT, HOPS_LOAD = [1, 2, 4, 6, 8], 10, 0.45
 CLEAN_LOAD, CLEAN_BUFFER_MS = 0.8, 120
 CEILING_MBITS = [50, 100, 150, 200, 300, 400, 600, 800, 1200]
 CEILING_LOSS, CEILING_P99_MS = 0.001, 100
-
-# A virtual machine's host may take its cores away. A trial that lost this much of them is tried again.
-MOST_STOLEN, TRIES = 0.02, 3
 
 
 @dataclass(frozen=True)
@@ -75,24 +71,13 @@ def measure(pace, program, channel, hops, load, mbit=USUAL_MBIT, buffer_ms=None,
 
 
 def run_checked(program, trial):
-    """The outcome of the least disturbed try, whatever its figures are."""
-    outcomes = {}
-    for _ in range(TRIES):
-        before, outcome = stolen_seconds(), run_trial(trial)
+    def run(trial):
+        outcome = run_trial(trial)
         if outcome.damaged:
             raise SystemExit(f"{program} delivered {outcome.damaged} damaged datagrams")
-        stolen = (stolen_seconds() - before) / (trial.warmup + trial.seconds)
-        if stolen <= MOST_STOLEN:
-            return outcome
-        outcomes[stolen] = outcome
-    print(f"The host took {min(outcomes):.0%} of the CPU from the next row's best try.", file=sys.stderr)
-    return outcomes[min(outcomes)]
+        return outcome
 
-
-def stolen_seconds():
-    """Of each core, since the machine started."""
-    ticks = int(Path("/proc/stat").read_text().split()[8])
-    return ticks / os.sysconf("SC_CLK_TCK") / os.cpu_count()
+    return least_disturbed(run, trial)
 
 
 def figures(outcome, seconds):
@@ -103,6 +88,7 @@ def figures(outcome, seconds):
         "p99_ms": outcome.p99_delay and round(outcome.p99_delay * 1000, 1),
         "delivered_mbit": round(outcome.delivered * DATAGRAM_BYTES * 8 / seconds / 1e6, 1),
         "emulator_cpu": round(outcome.emulator_cpu, 3),
+        "machine_cpu": round((sum(outcome.cpu) + outcome.emulator_cpu) / len(os.sched_getaffinity(0)), 3),
     }
     if len(outcome.cpu) > 2:
         for role, node in (("source", 0), ("relay", 1), ("destination", -1)):

@@ -36,7 +36,7 @@ COLUMNS = {
         ("two_passes_tuned_us", "Two, with Algorithm 2", "{:,.0f} µs"),
     ],
     "latency": [("channel", "Links", "{}"), *SETTING, *RESULT],
-    "hops": [("hops", "Hops", "{}"), *SETTING, *RESULT],
+    "hops": [("hops", "Hops", "{}"), *SETTING, *RESULT, ("machine_cpu", "Machine in use", "{:.0%}")],
     "changing": [
         ("link", "Link", "{}"),
         ("program", "Program", "{}"),
