@@ -128,7 +128,8 @@ void worthwhile_packets(Series series, double least_gain, int *counts)
         counts[rank] = 0;
         expected_before[rank] = 0;
     }
-    for (int packet = 0; packet < series.max_packets; packet++) {
+    /* No packet gains more than the one before it, and none gains more than for the highest rank. */
+    for (int packet = 0; packet < series.max_packets && counts[series.max_rank] == packet; packet++) {
         arrivals_send(&arrivals, series.channel, transition);
         read_tails(&arrivals, tails);
         double expected = 0;

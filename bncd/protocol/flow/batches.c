@@ -3,8 +3,6 @@
 
 enum { MAX_BLOCK_ROWS = MAX_BATCH_SIZE * MAX_BLOCK_SIZE };
 
-static PyObject *add_name; /* of Basis.add */
-
 static bool check_description(struct span description)
 {
     bool is_sound = description.size == DESCRIPTION_BYTES && description.bytes[0] > 0 &&
@@ -23,8 +21,6 @@ static int batches_init(PyObject *object, PyObject *arguments, PyObject *keyword
         PyErr_SetString(PyExc_TypeError, "a block is set up only once");
         return -1;
     }
-    if (!add_name && !(add_name = PyUnicode_InternFromString("add")))
-        return -1;
     if (!PyArg_ParseTuple(arguments, "Iy#ddd:Batches", &self->number, &description.bytes, &description.size,
                           &self->born, &self->deadline, &self->heard_at) ||
         !check_description(description))
@@ -44,7 +40,7 @@ static void batches_dealloc(PyObject *object)
 {
     Batches *self = (Batches *)object;
     for (int index = 0; index < self->block_size; index++) {
-        Py_XDECREF(self->batches[index].basis);
+        Py_XDECREF(self->batches[index].add_to_basis);
         Py_XDECREF(self->batches[index].rows);
     }
     PyMem_Free(self->batches);
@@ -76,9 +72,14 @@ static bool keep_row(Batches *self, struct batch *batch, PyObject *row)
 /* 1 if the row is independent of the batch's others, 0 if not, and -1 with an exception. */
 static int raises_rank(Batches *self, struct batch *batch, PyObject *row)
 {
-    if (!batch->basis && !(batch->basis = PyObject_CallFunction(field_basis, "i", self->batch_size)))
-        return -1;
-    PyObject *answer = PyObject_CallMethodObjArgs(batch->basis, add_name, row, NULL);
+    if (!batch->add_to_basis) {
+        PyObject *basis = PyObject_CallFunction(field_basis, "i", self->batch_size);
+        batch->add_to_basis = basis ? PyObject_GetAttrString(basis, "add") : NULL;
+        Py_XDECREF(basis);
+        if (!batch->add_to_basis)
+            return -1;
+    }
+    PyObject *answer = PyObject_CallFunctionObjArgs(batch->add_to_basis, row, NULL);
     int raised = answer ? answer == Py_True : -1;
     Py_XDECREF(answer);
     return raised;

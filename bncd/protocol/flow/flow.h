@@ -3,8 +3,8 @@
 
 struct batch {
     int rank;
-    PyObject *basis; /* a bncd.field.Basis, made with the first row that arrives */
-    PyObject *rows;  /* a list of `rank` rows; NULL before the first, and once they are released */
+    PyObject *add_to_basis; /* the method of a bncd.field.Basis, made with the first row that arrives */
+    PyObject *rows;         /* a list of `rank` rows; NULL before the first, and once they are released */
 };
 
 typedef struct {

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.redundancy import choose_policy
@@ -90,7 +91,7 @@ class PathEstimate:
             is_closed_loop=self.is_closed_loop,
         )
         if tunnel.stores_blocks:
-            self.policy = self.policy._replace(horizon=STORED_HORIZON * self.policy.horizon)
+            self.policy = replace(self.policy, horizon=STORED_HORIZON * self.policy.horizon)
 
     def path(self, backlog: float, now: float) -> Path:
         """The way from this node: the next hop's report, with this link added."""

@@ -8,8 +8,8 @@ towards the hop's share of the latency it falls, until the first plan carries ev
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 from bncd.channel import Channel
 from bncd.protocol.config import MAX_BATCH_SIZE
@@ -31,11 +31,26 @@ QUEUE_SHARE = 0.4  # of a hop's time, for a plan that has no second round
 Table = tuple[int, ...]  # packets, by the rank that the next hop lacks
 
 
-class Policy(NamedTuple):
+class Tables(dict[int, Table]):
+    """Those of one channel at one depth of interleaving. Each is made when its threshold is first needed."""
+
+    def __init__(self, channel: Channel, depth: int) -> None:
+        self._channel, self._depth = channel, depth
+
+    def packets(self, lacking: int, threshold: float) -> int:
+        return self[round(2 * math.log2(threshold))][lacking]
+
+    def __missing__(self, half_octaves: int) -> Table:
+        table = self[half_octaves] = _table(self._channel, self._depth, min(2 ** (half_octaves / 2), SURE))
+        return table
+
+
+@dataclass(slots=True)
+class Policy:
     """A flow's rules on a link."""
 
     channel: Channel
-    depth: int  # the usual interleaving
+    tables: Tables
     round_seconds: float  # infinite where there are no top-ups
     is_closed_loop: bool  # or else the source counts on the first plan alone
     hops: int  # that have yet to share a block's time, with this one
@@ -53,8 +68,7 @@ class Policy(NamedTuple):
         threshold = RESIDUE / max(loss**rounds_left, RESIDUE) if self.is_closed_loop else 1.0
         if waited > 0 and loss ** (waited / self.round_seconds) < RISK:
             threshold = min(threshold, OVERDUE)
-        threshold = min(_nearest_half_octave(threshold), SURE)
-        return packets_by_rank(self.channel, self.depth, threshold)[lacking]
+        return self.tables.packets(lacking, threshold)
 
     def worthwhile(self, lacking: int, rank: int = 1, time_left: float = 0.0, waited: float = 0.0) -> int:
         """How many packets in all are worth sending for this much rank.
@@ -66,8 +80,7 @@ class Policy(NamedTuple):
         plans = 1 + rounds_left * (1 - self.channel.loss) * (1 + SMALL_BATCH_ROUNDS / rank)
         by_time = RISK ** (1 / plans) if self.is_closed_loop else 0.0
         by_waiting = MOST_THRIFTY * ROUND_FACTOR ** int(waited / self.round_seconds)
-        threshold = _nearest_half_octave(max(min(by_time, by_waiting), MOST_LAVISH))
-        return packets_by_rank(self.channel, self.depth, threshold)[lacking]
+        return self.tables.packets(lacking, max(min(by_time, by_waiting), MOST_LAVISH))
 
 
 def choose_policy(
@@ -82,7 +95,7 @@ def choose_policy(
 ) -> Policy:
     channel, rounds = rounded(channel), max(1.0, hop_seconds / round_seconds)
     horizon = QUEUE_SHARE * hop_seconds / rounds**2
-    return Policy(channel, depth, round_seconds, is_closed_loop, hops, reserve, horizon)
+    return Policy(channel, _tables(channel, depth), round_seconds, is_closed_loop, hops, reserve, horizon)
 
 
 @lru_cache(maxsize=256)
@@ -100,15 +113,15 @@ def most_packets(channel: Channel, rank: int) -> int:
     return math.ceil((2 * rank + 24) / (1 - min(channel.loss, MAX_LOSS)))
 
 
-@lru_cache(maxsize=256)
-def packets_by_rank(channel: Channel, depth: int, threshold: float) -> Table:
+@lru_cache(maxsize=64)
+def _tables(channel: Channel, depth: int) -> Tables:
+    return Tables(channel, depth)
+
+
+def _table(channel: Channel, depth: int, threshold: float) -> Table:
     ranks = range(MAX_BATCH_SIZE + 1)
     if channel.loss == 0:
         return tuple(ranks)
     most = most_packets(channel, MAX_BATCH_SIZE)
     worthwhile = worthwhile_packets(channel, depth, threshold * (1 - channel.loss), most, MAX_BATCH_SIZE)
     return tuple(map(max, ranks, worthwhile))
-
-
-def _nearest_half_octave(threshold: float) -> float:
-    return float(2 ** (round(2 * math.log2(threshold)) / 2))

@@ -76,7 +76,7 @@ class SessionTable(Generic[Owner]):
 
     def find(self, packet: bytes) -> tuple[Session, Owner] | None:
         """The trusted session that the packet claims to be of."""
-        if packet.startswith(_SECRET):
+        if packet[:1] == _SECRET:
             return self._by_id.get(packet[NONCE_START:COUNTER_START])
         return self.trusted.get(packet[:COUNTER_START])
 

@@ -59,15 +59,14 @@ class Intake:
     def shed_late(self, budget: LatencyBudget, now: float) -> None:
         if self._tunnel.config.bulk or not self.packer.count:
             return
-        if self.packer.oldest >= now - budget.overload_wait:
+        oldest = self.packer.oldest
+        if oldest >= now - budget.overload_wait:
             self._safe_at = now
         # A burst may gamble on needing little repair. A queue that stays so long would expire on the way.
         is_burst = not self.is_shedding(now) and now - self._safe_at < self._tunnel.config.latency
         wait = budget.source_wait if is_burst else budget.overload_wait
         wait = min(wait, budget.source_wait * (1 - (1 - OVERLOAD_WAIT) * max(0.0, 2 * self._overload - 1)))
-        if self.packer.oldest < now - wait and (
-            shed := self.packer.shed(now - wait, now - budget.split_wait)
-        ):
+        if oldest < now - wait and (shed := self.packer.shed(now - wait, now - budget.split_wait)):
             self._count_shed(Drop.QUEUE_FULL, shed)
             self._shed_at, name = now, self._tunnel.name
             text = f"tunnel {name}: more is offered than the path carries; shedding datagrams"
