@@ -1,5 +1,7 @@
 """Restarts, outages, wraps and damaged packets."""
 
+import random
+
 import pytest
 
 from bncd.lab.chain import KEY
@@ -105,6 +107,18 @@ def test_it_carries_on_when_the_way_back_dies_and_heals_when_it_returns():
     assert_intact(traffic)
     assert traffic.loss(since=10) < 0.01
     assert_accounted(chain, traffic)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("lost", [0.98, 0.99])
+def test_a_way_back_that_loses_nearly_every_report_is_not_taken_for_a_stall(lost, seed):
+    chain, rng = started(MILD, seed=seed), random.Random(seed)
+    traffic = offer(chain, 0.6, 20)
+    chain.run(3)
+    chain.back[1].tamper = lambda packet: [] if rng.random() < lost else [(0, packet)]
+    chain.run(19)
+    assert_intact(traffic)
+    assert traffic.loss(since=5) < 0.1
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from bncd.protocol.link.liveness import Liveness
 from bncd.protocol.link.path import PathState
 from bncd.protocol.link.repeated_frames import copies_needed
 from bncd.protocol.link.reporter import Reporter
-from bncd.protocol.link.sender import Sender
+from bncd.protocol.link.sender import MOST_PATIENCE, Sender
 from bncd.protocol.link.timers import Timers
 from bncd.protocol.session.handshake import Handshake
 from bncd.protocol.session.inbound import Session
@@ -185,6 +185,9 @@ class Link:
     def on_packets(self, count: int, size: int, largest: int, has_gap: bool, now: float) -> None:
         """The sizes are those of sealed packets."""
         header_bytes = self._sender.transmitter.header_bytes
+        if has_gap and self.scheduler.flows:
+            awaited = min(now - self.liveness.heard_at, self.unanswered_seconds(now))
+            self._path.on_reports_lost(min(awaited, MOST_PATIENCE))
         self.liveness.hear(count, size + header_bytes * count, now)
         if has_gap or largest + header_bytes > self.reporter.largest:
             self.reporter.on_packets(largest + header_bytes, has_gap, now)

@@ -23,6 +23,7 @@ FIRST_RELEASE_SLOTS, FIRST_RELEASE_CLEAN_WAIT = 5, 0.15
 # link loses reports in bursts too, and gets up to three times as much.
 WINDOW_SECONDS, WINDOW_LOSS, MOST_WINDOWS = 0.1, 5, 3
 LOST_REPORTS = 16  # in a row, that the window outlasts where a thin way back makes them seldom
+GAP_FADING = 0.9  # at each report: soon after an outage, and slowly where few reports arrive
 PASSING_QUEUE = 0.1  # a longer one is soon drained, and is not worth planning for
 
 
@@ -34,6 +35,7 @@ class PathState:
         self.report_wait = 0.0
         self._says_wait = False
         self._reordering_wait = 0.0
+        self._longest_gap = 0.0  # in recent reports, that loss on the way back has made
         self.forget_clock()
         self.controller = RateController(config.cap(config.mtu), self._rebase)
         self._reported_channel, self._reported_loss = config.channel, config.channel.loss
@@ -82,7 +84,12 @@ class PathState:
         margin = WINDOW_SECONDS * min(1 + WINDOW_LOSS * self._reported_loss, MOST_WINDOWS)
         if not self.is_clean:
             margin += LOST_REPORTS * max(0.0, self.report_wait - LONGEST_WAIT)
+        margin = max(margin, self._longest_gap)
         return self.controller.window(self.round_trip.least + self.report_wait + margin, self.mtu_search.mtu)
+
+    def on_reports_lost(self, seconds: float) -> None:
+        """The peer seemed silent for this long, though it was sending. The window outlasts the next time."""
+        self._longest_gap = max(self._longest_gap, seconds)
 
     def follow(self, route: Route) -> None:
         """The same way, spelt in full."""
@@ -115,6 +122,7 @@ class PathState:
             self._reported_channel, self._reported_loss = wire.unpack_estimate(report.estimate)
         self.report_wait = report.wait_ms / 1000 or self._first_release_wait(slot)
         self._says_wait = report.wait_ms > 0
+        self._longest_gap *= GAP_FADING
         self._reordering_wait = min(report.reordering * slot, self.round_trip.reordering_window)
         if departure is None or departure.at < self._made_at:
             return None
