@@ -104,7 +104,7 @@ class Peers:
     def review(self, now: float) -> None:
         self._superseded = {link: route for link, route in self._superseded.items() if link.is_up(now)}
         for link, peer in list(self._callers.items()):
-            if now - link.liveness.heard_at > FORGET_CALLER_AFTER:
+            if now - link.liveness.heard_at > FORGET_CALLER_AFTER or self._is_replaced(link, now):
                 self._forget(link)
             elif peer and _is_better(link, peer, now):
                 self._promote(link, peer, now)
@@ -213,6 +213,17 @@ class Peers:
         former.assign(link.name, peer.config, now, is_caller=True)
         link.assign(peer.name, peer.config, now, is_caller=False)
         self._list_links()
+
+    def _is_replaced(self, caller: Link, now: float) -> bool:
+        """The peer has given it up, and moved another of its links to the same way."""
+        route, node = caller.route, caller.handshake.peer_node
+        if route is None or node is None or caller.liveness.is_fresh(now):
+            return False
+        for link in self.links:
+            is_twin = link.handshake.peer_node == node and link.config.keys == caller.config.keys
+            if is_twin and link.liveness.is_fresh(now) and link.route and link.route.is_same_way(route):
+                return True
+        return False
 
     def _make_room(self, route: Route, now: float) -> bool:
         quietest = min(self._callers, key=lambda link: link.liveness.heard_at)

@@ -104,7 +104,9 @@ def test_a_neighbour_that_is_found_and_then_listed_as_a_peer_has_one_link(site):
     b.logs("is now called a")
     a.sh("ip address add 10.1.0.1/24 dev to-b"), b.sh("ip address add 10.1.0.2/24 dev to-a")
     wait_until(lambda: peers(a) == ["10.1.0.2"] and peers(b) == ["a"], "one link")
-    assert b.status()["links"][0]["address"] == "10.1.0.1:4256"
+    wait_until(lambda: all(host.status()["links"][0]["up"] for host in (a, b)), "both ends to hear it")
+    here, there = (host.status()["links"][0]["address"] for host in (a, b))
+    assert (here, there) == ("10.1.0.2:4256", "10.1.0.1:4256") or here[:7] == there[:7] == "[fe80::"
 
 
 @pytest.mark.skipif(bool(NO_BABEL), reason=str(NO_BABEL))
