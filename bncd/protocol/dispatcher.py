@@ -41,6 +41,7 @@ class Dispatcher:
                 self._on_packet(link, item, waited, now)
                 continue
             flow, number, description, flags, mark, frames = item
+            age = wire.age_of_stamp(mark, now) if flags & wire.IS_STAMPED else waited + mark / 1000
             hops = (flags & wire.HOPS_MASK) + 1
             inflow = self._flows.inflows.get(flow)
             if inflow is None or inflow.link is not link or inflow.hops != hops:
@@ -48,7 +49,7 @@ class Dispatcher:
                 inflow = self._flows.inflow(flow, link, hops, len(frames), now, number)
             try:
                 if inflow:
-                    inflow.take(number, description, flags, mark, frames, waited, now)
+                    inflow.take(number, description, flags, age, frames, now)
             except wire.MalformedError:
                 self._context.drop(Drop.MALFORMED, len(frames))
 

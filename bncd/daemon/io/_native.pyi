@@ -9,9 +9,6 @@ def group_by_prefix(messages: list[bytes], size: int, /) -> dict[bytes, list[byt
 def send_many(descriptor: int, packets: list[bytes], ends: bytes, skip: int, coalesce: bool, /) -> int:
     """Sends each packet without its first `skip` bytes, until one fails. Returns how many went."""
 
-def clock() -> float:
-    """CLOCK_BOOTTIME, in seconds."""
-
 def create_timer() -> int:
     """A timerfd. It is readable from its deadline until it is set again, so it never needs to be read."""
 

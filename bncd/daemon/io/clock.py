@@ -1,5 +1,9 @@
 """The node's clock. Unlike `time.monotonic` it runs on through a suspend, as the peers' clocks do."""
 
-from bncd.daemon.io import _native
+from __future__ import annotations
 
-clock = _native.clock
+import time
+from collections.abc import Callable
+from functools import partial
+
+clock: Callable[[], float] = partial(time.clock_gettime, time.CLOCK_BOOTTIME)

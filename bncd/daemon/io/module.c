@@ -5,14 +5,6 @@
 #include <stdint.h>
 #include <sys/timerfd.h>
 
-static PyObject *read_clock(PyObject *module, PyObject *unused)
-{
-    struct timespec now;
-    if (clock_gettime(CLOCK_BOOTTIME, &now) < 0)
-        return PyErr_SetFromErrno(PyExc_OSError);
-    return PyFloat_FromDouble(now.tv_sec + now.tv_nsec * 1e-9);
-}
-
 static PyObject *create_timer(PyObject *module, PyObject *unused)
 {
     int descriptor = timerfd_create(CLOCK_BOOTTIME, TFD_NONBLOCK | TFD_CLOEXEC);
@@ -41,7 +33,6 @@ static PyMethodDef methods[] = {
     {"receive_many", receive_many, METH_VARARGS, NULL},
     {"group_by_prefix", group_by_prefix, METH_VARARGS, NULL},
     {"send_many", send_many, METH_VARARGS, NULL},
-    {"clock", read_clock, METH_NOARGS, NULL},
     {"create_timer", create_timer, METH_NOARGS, NULL},
     {"set_timer", set_timer, METH_VARARGS, NULL},
     {NULL},

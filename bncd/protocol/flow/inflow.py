@@ -69,21 +69,11 @@ class Inflow(ABC):
         self._path_alone = _PathAlone(wire.epoch_of(flow), self._path)
 
     def take(
-        self,
-        number: int,
-        packed: bytes,
-        flags: int,
-        mark: int,
-        frames: list[bytes],
-        waited: float,
-        now: float,
+        self, number: int, packed: bytes, flags: int, age: float, frames: list[bytes], now: float
     ) -> None:
-        """Take data frames of one block, with the last one's flags and mark of age. Raises MalformedError."""
+        """Take data frames of one block. The flags and the age are the last one's. Raises MalformedError."""
         self.heard_at = now
-        block = self.blocks.get(number)
-        if block is None:
-            age = wire.age_of_stamp(mark, now) if flags & wire.IS_STAMPED else waited + mark / 1000
-            block = self._open(number, packed, now - age, now)
+        block = self.blocks.get(number) or self._open(number, packed, now - age, now)
         if block is None or not self._memory.has_room or block.deadline <= now:
             self._refuse(len(frames), now)
             return

@@ -22,17 +22,10 @@ class Junction(Relay):
         destination.keep_quiet()
 
     def take(
-        self,
-        number: int,
-        packed: bytes,
-        flags: int,
-        mark: int,
-        frames: list[bytes],
-        waited: float,
-        now: float,
+        self, number: int, packed: bytes, flags: int, age: float, frames: list[bytes], now: float
     ) -> None:
-        super().take(number, packed, flags, mark, frames, waited, now)
-        self.destination.take(number, packed, flags, mark, frames, waited, now)
+        super().take(number, packed, flags, age, frames, now)
+        self.destination.take(number, packed, flags, age, frames, now)
         self.deadline = min(self.deadline, self.destination.deadline)
 
     def on_pin(self, pin: wire.Pin, now: float) -> None:
