@@ -89,7 +89,7 @@ class FarHost:
         destination.prefix, destination.host = ["ip", "netns", "exec", "far"], "10.99.0.2"
         destination.flags |= {
             "listen": ":4256",
-            "metrics": f":{destination.http_port}",
+            "metrics": f"0.0.0.0:{destination.http_port}",
             "app_target": path.server.address,
         }
         return path, (source, destination)

@@ -30,7 +30,7 @@ def one_of(literal: object) -> Kind:
 def _http_address(value: object) -> Address | None:
     if values.text(value).lower() in ("off", "false"):
         return None
-    return values.local_address(value, METRICS_PORT)
+    return values.application_port(value, METRICS_PORT)
 
 
 FLAG = Kind(None, values.switch)
@@ -55,6 +55,7 @@ NETWORKS = Kind("CIDR,...", values.networks, repeats=True)
 FWMARK = Kind("MARK", values.fwmark)
 # An entry may name a peer, even with a comma, so it is read once the peers are known.
 NEXT_HOP = Kind("HOST[:PORT],...", values.entries)
+APPLICATION_PORT = Kind("[HOST:]PORT", values.application_port)
 LOCAL_ADDRESS = Kind("HOST:PORT", values.local_address)
 REMOTE_ADDRESS = Kind("HOST:PORT", values.remote_address)
 PEER_ADDRESS = Kind("HOST[:PORT]", partial(values.remote_address, default_port=PEER_PORT))
@@ -63,4 +64,4 @@ NODE_ADDRESS = Kind(
     partial(values.local_address, default_port=PEER_PORT),
     lambda address: f"{address.host or 'every address'}, port {address.port}",
 )
-HTTP_ADDRESS = Kind("HOST:PORT|off", _http_address)
+HTTP_ADDRESS = Kind("[HOST:]PORT|off", _http_address)

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, NamedTuple, get_args
 from bncd.channel import Channel
 from bncd.daemon.settings import kinds
 from bncd.daemon.settings.kinds import Kind
-from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address, Interface, Network
+from bncd.daemon.settings.values import LOOPBACK, METRICS_PORT, PEER_PORT, Address, Interface, Network
 from bncd.protocol import config
 from bncd.protocol.config import LinkConfig, Rate, Routing, Scheme, Strictness, TunnelConfig
 
@@ -16,7 +16,7 @@ Urgency = Literal["high", "normal", "bulk"]
 
 VARIABLE_PREFIX = "BNCD_"
 _LINK, _TUNNEL = LinkConfig(keys=()), TunnelConfig()  # the protocol owns the defaults
-_LISTEN, _METRICS = Address("", PEER_PORT), Address("127.0.0.1", METRICS_PORT)
+_LISTEN, _METRICS = Address("", PEER_PORT), Address(LOOPBACK, METRICS_PORT)
 
 
 def flag_of(key: str) -> str:
@@ -150,7 +150,11 @@ class RoleSettings(Table):
     ] = ()
     app_listen: Annotated[
         Address | None,
-        Setting(kinds.LOCAL_ADDRESS, "At the source: where the UDP application sends.", for_send=False),
+        Setting(
+            kinds.APPLICATION_PORT,
+            "At the source: where the UDP application sends. A bare port is on loopback.",
+            for_send=False,
+        ),
     ] = None
     app_target: Annotated[
         Address | None,

@@ -13,6 +13,7 @@ from typing import NamedTuple
 from bncd.daemon.settings.keys import looks_like_key
 from bncd.protocol.config import MAX_DESTINATIONS, MAX_LATENCY, MAX_NAME_BYTES, MIN_LATENCY, Rate
 
+LOOPBACK = "127.0.0.1"
 PEER_PORT = 4256
 METRICS_PORT = 4257
 MAX_PORT = 65535
@@ -279,6 +280,12 @@ def local_address(value: object, default_port: int | None = None) -> Address:
     return _address(text(value), default_port)
 
 
+def application_port(value: object, default_port: int | None = None) -> Address:
+    """Where to listen for programs that hold no key. Other hosts get in only if an address says so."""
+    given = text(value)
+    return _address(f":{given}" if given.isdecimal() else given, default_port, default_host=LOOPBACK)
+
+
 def remote_address(value: object, default_port: int | None = None) -> Address:
     address = _address(text(value), default_port)
     if not address.host:
@@ -289,7 +296,7 @@ def remote_address(value: object, default_port: int | None = None) -> Address:
     return address
 
 
-def _address(given: str, default_port: int | None) -> Address:
+def _address(given: str, default_port: int | None, default_host: str = "") -> Address:
     if given.isdecimal():
         raise ValueError(f"{given!r} is only a port; write HOST:PORT, like 127.0.0.1:{given}")
     if "://" in given:
@@ -305,7 +312,7 @@ def _address(given: str, default_port: int | None) -> Address:
     else:
         raise ValueError(f"{given!r} has no port; write HOST:PORT, or [IPv6]:PORT")
     if host in ("", "*"):
-        return address._replace(host="")
+        return address._replace(host="" if host else default_host)
     if address.is_group and "%" in host:
         interface_name(address.interface)
     elif not host.isprintable() or (address.literal is None and not _is_host_name(host)):
