@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, get_args
 
-from bncd.channel import Channel
 from bncd.daemon.settings import values
 from bncd.daemon.settings.values import METRICS_PORT, PEER_PORT, Address
 
@@ -47,7 +46,7 @@ LATENCY = Kind("TIME", values.latency, lambda seconds: f"{seconds:g}s")
 KEEPALIVE = LATENCY._replace(parse=values.keepalive)
 DSCP = Kind("MARK", values.dscp, lambda mark: str(mark or "none"))
 RATE = Kind("RATE|auto", values.rate)
-CHANNEL = Kind("SPEC", lambda value: Channel.parse(values.text(value)), lambda channel: f"{channel.loss:.0%}")
+CHANNEL = Kind("SPEC", values.channel, lambda channel: f"{channel.loss:.0%}")
 INTERFACE_NAME = Kind("NAME", values.interface_name)
 INTERFACE_NAMES = Kind("INTERFACE,...", values.interface_names, repeats=True)
 INTERFACE_ADDRESSES = Kind("CIDR", values.interfaces, repeats=True)

@@ -245,10 +245,12 @@ def _peers(
                 address = _next_address(hop, stated.spell(name, "next"), tables)
                 peers[hop] = PeerSettings(**shared, address=address)
         ways.check_list(tunnel.next, peers, stated.spell(name, "next"))
+    taken = {peer.address for peer in peers.values()}
     for neighbour in neighbours:
         if neighbour not in peers:
             address = _next_address(neighbour, stated.origins["peer"], tables)
-            if all(peer.address != address for peer in peers.values()):
+            if address not in taken:
+                taken.add(address)
                 peers[neighbour] = PeerSettings(**shared, address=address)
     if len(peers) > MAX_PEERS:
         raise SettingsError(f"there are {len(peers)} peers, and the limit is {MAX_PEERS}")

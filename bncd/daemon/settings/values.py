@@ -10,6 +10,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
+from bncd.channel import Channel
 from bncd.daemon.settings.keys import looks_like_key
 from bncd.protocol.config import MAX_DESTINATIONS, MAX_LATENCY, MAX_NAME_BYTES, MIN_LATENCY, Rate
 
@@ -25,7 +26,8 @@ MIN_KEEPALIVE, MAX_KEEPALIVE = 0.1, 30.0  # many NATs forget a mapping that is i
 MAX_DSCP = 63
 MAX_FWMARK = 2**32 - 1
 MAX_NETWORKS = 64
-MAX_QUOTED = 200  # characters of a list that an error repeats
+MAX_CHARACTERS = 8192  # of a value or a whole list; twice what the longest path or list of names takes
+MAX_NUMBER = 2**64
 
 # RFC 2474, 2597, 3246, 5865 and 8622
 _DSCPS = {f"cs{level}": 8 * level for level in range(8)}
@@ -40,7 +42,7 @@ _BYTES = {prefix + unit: scale for prefix, scale in _PREFIXES.items() for unit i
 _SECONDS = {"ms": 1e-3, "msec": 1e-3, "s": 1.0, "sec": 1.0, "secs": 1.0, "second": 1.0, "seconds": 1.0}
 _SWITCH = dict.fromkeys(("on", "true", "yes", "1"), True) | dict.fromkeys(("off", "false", "no", "0"), False)
 
-_QUANTITY = re.compile(r"([0-9]{1,20}\.?[0-9]*|\.[0-9]+)\s*([a-z/]*)")
+_QUANTITY = re.compile(r"([0-9]++\.?[0-9]*|\.[0-9]+)\s*([a-z/]*)")
 _HOST_NAME = re.compile(r"[\w-]{1,63}(\.[\w-]{1,63})*\.?")
 
 Interface = ipaddress.IPv4Interface | ipaddress.IPv6Interface
@@ -81,7 +83,10 @@ def text(value: object) -> str:
     """A value as it would be typed in a flag, whichever type TOML gave it."""
     if isinstance(value, list | tuple | dict):
         raise ValueError("takes a single value, not a list or a table")
-    return str(value).strip()
+    given = str(value).strip()
+    if len(given) > MAX_CHARACTERS:
+        raise ValueError(f"this has {len(given):,} characters, and the limit is {MAX_CHARACTERS:,}")
+    return given
 
 
 def entries(value: object) -> tuple[str, ...]:
@@ -91,7 +96,9 @@ def entries(value: object) -> tuple[str, ...]:
         raise ValueError("the list is empty")
     if any(isinstance(entry, list | tuple | dict) for entry in given):
         raise ValueError('takes a plain list, like ["a", "b"], with no table or list inside')
-    return tuple(map(text, given))
+    found = tuple(map(text, given))
+    text(",".join(found))  # the limit holds for the whole list, however it is written
+    return found
 
 
 def items(value: object) -> tuple[str, ...]:
@@ -100,7 +107,7 @@ def items(value: object) -> tuple[str, ...]:
     for entry in entries(value):
         parts = [part.strip() for part in entry.split(",")]
         if len(parts) > 1 and not all(parts):
-            raise ValueError(f"{entry[:MAX_QUOTED]!r} has an empty entry; remove the spare comma")
+            raise ValueError(f"{entry!r} has an empty entry; remove the spare comma")
         found += parts
     return tuple(found)
 
@@ -205,6 +212,10 @@ def _time(value: object, low: float, high: float) -> float:
     return seconds
 
 
+def channel(value: object) -> Channel:
+    return Channel.parse(" ".join(text(value).split()))
+
+
 def dscp(value: object) -> int:
     given = text(value)
     try:
@@ -216,6 +227,8 @@ def dscp(value: object) -> int:
 def size(value: object) -> int:
     if (count := _quantity(text(value), _BYTES)) is None:
         raise ValueError(f"{text(value)!r} is not a size; write it like 500MB or 2GiB")
+    if count > MAX_NUMBER:
+        raise ValueError(f"{text(value)!r} is over the limit of 2^64 bytes")
     return round(count)
 
 
@@ -226,9 +239,8 @@ def _quantity(given: str, units: Mapping[str, float]) -> float | None:
 
 def interfaces(value: object) -> tuple[Interface, ...]:
     """One or more addresses with prefix lengths, as a list or parted by commas."""
-    items = value if isinstance(value, list | tuple) else [value]
     found = []
-    for word in " ".join(map(text, items)).replace(",", " ").split():
+    for word in " ".join(entries(value)).replace(",", " ").split() if value != [] else ():
         try:
             found.append(ipaddress.ip_interface(word))
         except ValueError:
@@ -246,7 +258,7 @@ def networks(value: object) -> tuple[Network, ...]:
             given = ipaddress.ip_interface(word)
         except ValueError:
             raise ValueError(
-                f"{word[:MAX_QUOTED]!r} is not a network like 192.168.1.0/24, fd01::/64 or 0.0.0.0/0"
+                f"{word!r} is not a network like 192.168.1.0/24, fd01::/64 or 0.0.0.0/0"
             ) from None
         if given.ip != given.network.network_address:
             raise ValueError(f"{word!r} is a host in a network; write {given.network} or {given.ip}")

@@ -11,9 +11,9 @@ from typing import Any, cast, get_args
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings import values
-from bncd.daemon.settings.loading import read_toml
 from bncd.daemon.settings.schema import TunnelOptions
 from bncd.daemon.settings.tables import closest
+from bncd.daemon.settings.tomlfile import read_toml
 from bncd.lab import numbered, offers
 from bncd.lab.testbed.conditions import EXAMPLE, Conditions
 from bncd.lab.testbed.experiment import (
@@ -35,7 +35,7 @@ USUAL_SIZE, MAX_SIZE = 1200, 65_507
 
 NAME = r"[a-z][a-z0-9_]{0,31}"
 LINK = re.compile(r"(\w+)\s*(-|>)\s*(\w+)")
-TIME = re.compile(r"(\d+\.?\d*|\.\d+)\s*(us|ms|s|min|h)", re.ASCII)
+TIME = re.compile(r"(\d++\.?\d*|\.\d+)\s*(us|ms|s|min|h)", re.ASCII)
 SECONDS = {"us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 TOP_KEYS = ("duration", "mesh", "links", "settings", "nodes", "traffic", "at")
 TRAFFIC_KEYS = ("from", "to", "next", "pattern", "rate", "size", "start", "stop")
