@@ -144,3 +144,10 @@ def test_stuck_http_clients_hold_up_neither_traffic_nor_other_clients(bench):
     assert source.get("/healthz") == "ok\n"
     assert stuck[0].recv(1) == b""
     assert len(list(Path(f"/proc/{source.process.pid}/fd").iterdir())) < MAX_CONNECTIONS + 30
+
+
+def test_nodes_that_assume_a_loss_of_one_run_and_show_their_status(bench):
+    _, nodes = bench.running_chain(hops=2, channel="100%")
+    for node in nodes:
+        assert "bncd_link_loss_ratio" in node.get("/metrics")
+        assert node.status["links"][0]["up"]

@@ -255,7 +255,7 @@ class Outflow:
         """A branch that is slower than its feed leaves out whole blocks, or all would come too late."""
         if self._pin is None or not self._pin.is_tree:
             return False
-        if block not in self._skipped and self.backlog < self.hop_seconds * (1 - self._link.loss) / 2:
+        if block not in self._skipped and self.backlog < self.hop_seconds * self._link.surviving / 2:
             return False
         self._skipped.add(block)
         self._context.drop(Drop.QUEUE_FULL, rows)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.redundancy import choose_policy
 from bncd.protocol.latency import USABLE_SHARE, divide_latency
-from bncd.protocol.link.interfaces import MAX_LOSS, LinkEstimate
+from bncd.protocol.link.interfaces import LinkEstimate
 from bncd.protocol.wire import Description, End, Path
 
 # A hop's time must hold one round, and this many more for each unit of loss: two in all at 45%. With fewer,
@@ -100,7 +100,7 @@ class PathEstimate:
         is_closed_loop = self.may_top_up and self._has_rounds and not is_unheard
         # With no word from beyond, those hops may have lost their way back too.
         is_silent_beyond = is_unheard or (not is_closed_loop and not self.is_reported)
-        surviving = 1 - min(link.loss, MAX_LOSS)
+        surviving = link.surviving
         queue_beyond = beyond.queue if now - self.reported_at < STALE_REPORT else 0.0
         return Path(
             hops=beyond.hops + 1,

@@ -38,6 +38,11 @@ class LinkEstimate(NamedTuple):
     is_overdue: bool  # silent for longer than its loss explains: a sooner and less sure sign than the last
     is_held: bool  # it sends nothing of any flow, until it has agreed on a key
 
+    @property
+    def surviving(self) -> float:
+        """The share of packets that is planned to arrive. It is never 0, so times may be scaled by it."""
+        return 1 - min(self.loss, MAX_LOSS)
+
 
 class Outbound(Protocol):
     """A flow that leaves by the link."""

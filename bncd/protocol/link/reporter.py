@@ -182,7 +182,7 @@ class Reporter:
         hop_seconds = min([flow.hop_seconds for flow in self._flows], default=math.inf)
         loss = min(max(self.estimator.loss, NEGLIGIBLE_LOSS), MAX_LOSS)
         rounds = math.log(RESIDUAL_LOSS) / math.log(loss)
-        wait = hop_seconds / rounds / WAITS_PER_ROUND * (1 - back.loss)
+        wait = hop_seconds / rounds / WAITS_PER_ROUND * back.surviving
         wait = min(
             max(wait, min(FEWEST_PACKETS / max(packets_per_second, 1), hop_seconds / 16)), LONGEST_WAIT
         )

@@ -1,0 +1,120 @@
+"""A channel that is assumed, or a figure that a peer reports, may be anything that its field can hold."""
+
+from collections import Counter
+from random import Random
+
+import pytest
+
+from bncd.channel import Channel
+from bncd.lab.chain import KEY, TUNNEL, Traffic
+from bncd.lab.graph import Graph
+from bncd.lab.wire import WireModel
+from bncd.protocol import wire
+from bncd.protocol.config import Ending, LinkConfig, TunnelConfig
+from tests.daemon.status.watched import Watched
+from tests.protocol.keylog import rewritten
+from tests.protocol.rig import CLEAN, MILD, assert_intact, carried, link_of, offer, started
+
+DEAD = Channel.independent(1)
+CHANNELS = [
+    CLEAN,
+    DEAD,
+    Channel(0, 0),
+    Channel(0, 0, 1, 1),
+    Channel(1, 1),
+    Channel(1, 1, 1, 0),
+    Channel(1e-300, 1e-300),
+]
+U8, U16, U32 = 0xFF, 0xFFFF, 0xFFFF_FFFF
+# The values that each field is given. Those that name a session or a packet are left true.
+REPORT_EXTREMES = {
+    "reordering": (0, U16),
+    "read_at_us": (0, U32),
+    "held_ms": (0, U16),
+    "received_bytes": (0, U32),
+    "largest": (0, U16),
+    "estimate": [wire.pack_estimate(channel, loss) for channel in CHANNELS for loss in (0, 1)],
+    "wait_ms": (0, U8),
+}
+PATH_EXTREMES = {
+    "hops": (0, wire.HOPS_MASK),
+    "open_loop_hops": (0, wire.HOPS_MASK),
+    "delay": (0, U16),
+    "capacity": (0, U32),
+    "frame_bytes": (0, U16),
+    "queue": (0, U16),
+    "worst": CHANNELS,
+    "arriving": (1 / U16, 1),
+    "spread": (0, U16),
+}
+
+
+def misreport(ways, in_report, in_path):
+    """Puts these values into every report and path that crosses. Returns a count of each kind of frame."""
+    changed = Counter()
+
+    def change(kind, body):
+        changed[kind] += 1
+        if kind == wire.REPORT:
+            return wire.Report.unpack(body)._replace(**in_report).pack()
+        if kind == wire.PATH:
+            epoch, path = wire.Path.unpack(body)
+            return path._replace(**in_path).pack(epoch)
+        return wire.frame(kind, body)
+
+    def rewrite(frames):
+        return b"".join(change(kind, body) for kind, body in wire.split_frames(frames))
+
+    for way in ways:
+        way.tamper = lambda packet: [(0, rewritten(packet, rewrite))]
+    return changed
+
+
+def some_of(extremes, rng):
+    return {name: rng.choice(values) for name, values in extremes.items() if rng.random() < 0.5}
+
+
+@pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.parametrize("assumed", CHANNELS, ids=str)
+def test_a_chain_delivers_whatever_channel_it_assumes(assumed, feedback, caplog):
+    chain = started(link={"channel": assumed, "feedback": feedback}, latency=2)
+    traffic = offer(chain, 0.005, 2)  # which fits beside the repair for the worst link that is planned for
+    Watched(chain, caplog).run(5)
+    assert_intact(traffic)
+    assert traffic.loss() == 0
+
+
+def test_a_feed_is_not_shed_on_links_that_are_said_to_lose_everything():
+    tunnels = {name: {TUNNEL: TunnelConfig(ending=Ending())} for name in "yz"}
+    tunnels["a"] = {TUNNEL: TunnelConfig(to=("y", "z"), starts=True)}
+    links = dict.fromkeys(["ab", "by", "bz"], WireModel(CLEAN, 250_000, 0.005))
+    graph = Graph(links, tunnels=tunnels, link=LinkConfig((KEY,), channel=DEAD))
+    graph.start()
+    graph.settle()
+    changed = misreport(graph.ways.values(), {"estimate": wire.pack_estimate(DEAD, 1)}, {})
+    traffic = Traffic(graph, graph.hosts["a"], graph.hosts["z"])
+    traffic.offer(5, 200, 3)
+    graph.run(5)
+    assert changed[wire.REPORT] > 0
+    assert traffic.loss() == 0
+
+
+def test_a_peer_that_reports_a_loss_of_one_still_gets_the_data():
+    chain = started()
+    misreport(chain.ways.values(), {"estimate": wire.pack_estimate(DEAD, 1)}, {"worst": DEAD})
+    assert carried(chain, 0.02, 2).loss() == 0
+    assert link_of(chain.line[0], "n1").loss_out == 1
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_no_reported_figure_ends_a_node_or_its_status(seed, caplog):
+    rng = Random(seed)
+    chain = started(rng.choice([CLEAN, MILD]), seed=seed, top_ups=rng.random() < 0.7)
+    traffic, watched = offer(chain, 0.1, 6, echo=True), Watched(chain, caplog)
+    changed = Counter()
+    for _ in range(3):
+        latest = misreport(chain.ways.values(), some_of(REPORT_EXTREMES, rng), some_of(PATH_EXTREMES, rng))
+        watched.run(2)
+        changed += latest
+    assert min(changed[wire.REPORT], changed[wire.PATH]) > 0
+    assert_intact(traffic)
