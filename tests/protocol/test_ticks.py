@@ -80,18 +80,20 @@ def test_trouble_on_either_link_is_mended_as_ever(link, trouble):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_peer_that_seals_damaged_headers_upsets_no_run(seed):
     chain, _ = busy_chain(0.4, 5)
-    rng = Random(seed)
+    rng, damaged = Random(seed), []
 
     def damage(original):
         frames = bytearray(original)
-        if frames[0] == wire.DATA and rng.random() < 0.02:
+        if frames[0] in (wire.DATA, wire.STAMPED_DATA) and rng.random() < 0.02:
             frames[rng.randrange(min(len(frames), wire.ROW_AT + 8))] = rng.choice(
                 [0, 0xFF, rng.randrange(256)]
             )
+            damaged.append(frames != original)
         return bytes(frames)
 
     chain.forward[0].tamper = lambda packet: [(0, rewritten(packet, damage))]
     chain.run(2)
+    assert sum(damaged) > 10
     chain.forward[0].tamper = None
     chain.line[0].start()  # a peer with the key can spoil its own flow, but not the next one
     chain.run(2)
