@@ -1,4 +1,4 @@
-"""Measure bncd beside plain forwarding, SRT, RIST and ISA-L. With no PARTS, run them all (about 25 minutes).
+"""Measure bncd beside plain forwarding, SRT, RIST and ISA-L. With no PARTS, run them all (about 80 minutes).
 
 Run it from the checkout's root on an idle machine: `python -m tools.benchmark`. It needs the `plot` extra and
 Debian's srt-tools, rist-tools and libisal-dev. Each part replaces its own results and keeps the others'.
@@ -19,6 +19,8 @@ from tools.benchmark import bonds, chains, changing, inner_loops, peers, plots, 
 
 ROOT = Path(__file__).parents[2]
 PAGE = ROOT / "docs" / "performance.md"
+# In a shorter trial, a queue that is still filling hides that a program cannot keep up.
+STEADY_SECONDS = 60.0
 PARTS = {
     "kernels": inner_loops.kernels,
     "plans": inner_loops.plans,
@@ -72,10 +74,14 @@ def present(part, rows, folder, docs):
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option(
-    "--seconds", default=7.0, show_default=True, type=click.FloatRange(0.5), help="Measured in a trial."
+    "--seconds",
+    default=STEADY_SECONDS,
+    show_default=True,
+    type=click.FloatRange(0.5),
+    help="Measured in a trial.",
 )
 @click.option(
-    "--warmup", default=3.0, show_default=True, type=click.FloatRange(0), help="Seconds before that."
+    "--warmup", default=6.0, show_default=True, type=click.FloatRange(0), help="Seconds before that."
 )
 @click.option("--seed", default=1, show_default=True)
 @click.option(
@@ -87,6 +93,10 @@ def main(parts, seconds, warmup, seed, docs, redraw):
     folder = ROOT / ("docs" if docs else "build") / "benchmark"
     folder.mkdir(parents=True, exist_ok=True)
     if not redraw:
+        if docs and seconds < STEADY_SECONDS:
+            raise click.UsageError(
+                f"the docs show steady states, so --docs needs --seconds {STEADY_SECONDS:.0f} or more"
+            )
         check_installed(parts)
     for part in parts:
         saved = folder / f"{part}.json"

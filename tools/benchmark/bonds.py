@@ -18,19 +18,20 @@ PROGRAMS = {
 
 
 def bond(pace):
-    """More is offered than the better link carries alone. Two rates take longer to find."""
+    """More is offered than the better link carries alone."""
     trials = {"bncd, the better link alone": (BncdBond(), UNEQUAL[:1])}
     trials |= {name: (program, UNEQUAL) for name, program in PROGRAMS.items()}
     for name, (program, links) in trials.items():
-        trial = ParallelTrial(program, links, BOND_MBIT, 2 * pace.warmup, 2 * pace.seconds, pace.seed)
+        trial = ParallelTrial(program, links, BOND_MBIT, pace.warmup, pace.seconds, pace.seed)
         yield {"program": name} | least_disturbed(run_parallel, trial)
 
 
 def failover(pace):
     """Each link dies in turn, in the middle of its half of the counted time."""
-    half = OUTAGE_SECONDS + pace.seconds
+    half = max(pace.seconds / 2, 2 * OUTAGE_SECONDS)
     outages = tuple(
-        Outage(link, pace.warmup + link * half + pace.seconds / 2, OUTAGE_SECONDS) for link in (0, 1)
+        Outage(link, pace.warmup + link * half + (half - OUTAGE_SECONDS) / 2, OUTAGE_SECONDS)
+        for link in (0, 1)
     )
     for name, program in PROGRAMS.items():
         trial = ParallelTrial(program, ALIKE, FAILOVER_MBIT, pace.warmup, 2 * half, pace.seed, outages)

@@ -24,19 +24,19 @@ BNCD_LATENCY_MS = 1000  # its default
 
 # bncd has nothing to tune, so only its load varies. A peer's buffer, in ms a hop, trades delay for goodput,
 # and each buffer is offered about the most that it can carry.
-BNCD_LOADS = {"harsh": [0.30, 0.40, 0.47, 0.50], "mild": [0.70, 0.79, 0.83]}
+BNCD_LOADS = {"harsh": [0.30, 0.40, 0.47], "mild": [0.70, 0.79, 0.83]}
 PEER_SETTINGS = {
-    ("SRT", "harsh"): [(120, 0.40), (250, 0.40), (500, 0.47), (1000, 0.48)],
-    ("RIST", "harsh"): [(250, 0.40), (500, 0.42), (1000, 0.44)],
-    ("SRT", "mild"): [(60, 0.76), (120, 0.79), (250, 0.82)],
-    ("RIST", "mild"): [(60, 0.76), (120, 0.79), (250, 0.82)],
+    ("SRT", "harsh"): [(250, 0.40), (500, 0.47), (1000, 0.48)],
+    ("RIST", "harsh"): [(500, 0.42), (1000, 0.44)],
+    ("SRT", "mild"): [(120, 0.79), (250, 0.82)],
+    ("RIST", "mild"): [(120, 0.79), (250, 0.82)],
 }
 
 # Nine nodes at the usual rate would measure a small machine's CPU rather than the protocols.
-HOPS, HOPS_MBIT, HOPS_LOAD = [1, 2, 4, 6, 8], 10, 0.45
+HOPS, HOPS_MBIT, HOPS_LOAD = [1, 4, 8], 10, 0.45
 
 CLEAN_LOAD, CLEAN_BUFFER_MS = 0.8, 120
-CEILING_MBITS = [50, 100, 150, 200, 300, 400, 600, 800, 1200]
+CEILING_MBITS = [100, 200, 300, 400, 600, 800, 1200]
 CEILING_LOSS, CEILING_P99_MS = 0.001, 100
 
 
@@ -119,7 +119,6 @@ def hops(pace):
 
 def cost(pace):
     """Clean links need no emulator, which leaves its core to the nodes."""
-    pace = Pace(pace.warmup / 2, pace.seconds / 2, pace.seed)
     for mbit in (USUAL_MBIT, 10 * USUAL_MBIT):
         yield measure(pace, "bncd", "clean", 2, CLEAN_LOAD, mbit, emulated=False)
         for peer in PEERS:
@@ -133,7 +132,6 @@ def ceiling(pace):
     cores = os.sched_getaffinity(0)
     if len(cores) < 2:
         raise SystemExit("the ceiling part needs two cores")
-    pace = Pace(pace.warmup / 2, pace.seconds / 2, pace.seed)
     for mbit in CEILING_MBITS:
         row = measure(pace, "bncd", "clean", 2, CLEAN_LOAD, mbit, emulated=False, relay_core=max(cores))
         offered_mbit = CLEAN_LOAD * mbit

@@ -13,8 +13,6 @@ MBIT = 1e6 / 8
 STEADY = WireModel(chains.CHANNELS["mild"], 12 * MBIT, chains.LINK_DELAY, queue_packets=200)
 LATENCY = chains.BNCD_LATENCY_MS / 1000
 STALL_SECONDS = 0.5
-# A change needs some seconds on each side of it.
-LENGTHENING = 2
 
 
 def links(pace):
@@ -33,7 +31,6 @@ def links(pace):
 
 
 def changing(pace):
-    pace = replace(pace, seconds=LENGTHENING * pace.seconds)
     carriers = {"bncd": Bncd(told_rate=False)}
     carriers |= {name: peer(chains.BNCD_LATENCY_MS) for name, peer in PEERS.items()}
     for name, link, offered_mbit in links(pace):

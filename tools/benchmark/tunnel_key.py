@@ -1,6 +1,4 @@
-"""What a tunnel key costs: the same chain of real processes, without one and with one, by turns."""
-
-from statistics import median
+"""What a tunnel key costs: the same chain of real processes, without one and with one."""
 
 from bncd.daemon.settings.keys import new_key
 from bncd.lab.live.carriers import Bncd
@@ -9,13 +7,8 @@ from bncd.lab.wire import WireModel
 from tools.benchmark.chains import CHANNELS, CLEAN_LOAD, FULL_LOAD, LINK_DELAY, USUAL_MBIT, run_checked
 
 # The links, their Mbit/s and the load. Goodput differs only where more is offered than fits.
-CASES = [
-    ("clean", USUAL_MBIT, CLEAN_LOAD),
-    ("clean", 10 * USUAL_MBIT, CLEAN_LOAD),
-    ("mild", USUAL_MBIT, FULL_LOAD),
-]
-ROUNDS, HOPS, DRAIN_SECONDS = 5, 2, 1.1
-SETTLING_SECONDS = 6.0  # an overloaded source's queue grows and shrinks again, which would count as goodput
+CASES = [("clean", 10 * USUAL_MBIT, CLEAN_LOAD), ("mild", USUAL_MBIT, FULL_LOAD)]
+HOPS, DRAIN_SECONDS = 2, 1.1
 
 
 class Sealed(Bncd):
@@ -32,7 +25,7 @@ class Sealed(Bncd):
 def measure(pace, carrier, channel, mbit, load):
     """The goodput, and the µs of CPU that the two ends spend on a datagram."""
     link = WireModel(channel=CHANNELS[channel], rate=mbit * 1e6 / 8, delay=LINK_DELAY)
-    seconds, warmup = pace.seconds, max(pace.warmup, SETTLING_SECONDS) if load == FULL_LOAD else pace.warmup
+    seconds, warmup = pace.seconds, pace.warmup
     trial = Trial(
         carrier, link, HOPS, load, seconds, warmup, DRAIN_SECONDS, pace.seed, emulated=channel != "clean"
     )
@@ -42,12 +35,9 @@ def measure(pace, carrier, channel, mbit, load):
 
 def cost(pace):
     for channel, mbit, load in CASES:
-        row, runs = {"channel": channel, "mbit": mbit, "load": load}, {"bare": [], "sealed": []}
-        for _ in range(ROUNDS):
-            runs["bare"].append(measure(pace, Bncd(), channel, mbit, load))
-            runs["sealed"].append(measure(pace, Sealed(), channel, mbit, load))
-        for name, results in runs.items():
-            goodput, cpu = map(median, zip(*results, strict=True))
+        row = {"channel": channel, "mbit": mbit, "load": load}
+        for name, carrier in (("bare", Bncd()), ("sealed", Sealed())):
+            goodput, cpu = measure(pace, carrier, channel, mbit, load)
             row |= {f"{name}_goodput": round(goodput, 4), f"{name}_us": round(cpu, 1)}
         yield row | {
             "goodput_cost": round(1 - row["sealed_goodput"] / row["bare_goodput"], 4),
