@@ -12,7 +12,6 @@ from time import perf_counter
 from typing import Self
 
 from bncd.daemon.endpoints.endpoint import Endpoint
-from bncd.daemon.endpoints.ip.interface import Links
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.resources import Resources
 from bncd.daemon.endpoints.table import EndpointTable
@@ -23,6 +22,7 @@ from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.kernel_routes import next_hop
 from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
+from bncd.daemon.io.name_servers import NameServers
 from bncd.daemon.io.recorder import Recording
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.tun import NEEDS_RIGHT
@@ -72,17 +72,19 @@ class Shell:
             outlets = Outlets(self._sockets.senders, self.endpoints.deliver, _log_notice, self._fail)
             self._loop: PacketLoop = PacketLoop(self.node, outlets)
             stack.callback(self._loop.close)
-            self.endpoints.switch(await self._prepare(self.setup))
+            recorder = await self._recording.prepare(*self.setup.recording)
             stack.callback(self.endpoints.close)
-            self._locators = Locators(self.socket, self._locate)
+            self.endpoints.switch(await self._prepare(self.setup))
+            name_servers = NameServers(self._sockets.connect, lambda: self.endpoints.interfaces.plan.routes())
+            self._locators = Locators(self.socket, name_servers.look_up, self._locate)
             self._locators.follow(self.setup.addresses, self.setup.config.peers)
             stack.callback(self._locators.close)
             self._discoverer = Discoverer(self.node.discovery, self.socket, self._loop.wake)
             stack.callback(self._discoverer.close)
-            self._recording.switch(await self._recording.prepare(*self.setup.recording))
+            self._recording.switch(recorder)
             stack.callback(self._recording.switch, None)
             stack.callback(asyncio.create_task(self._review_regularly()).cancel)
-            stack.callback(asyncio.create_task(self._mend_regularly()).cancel)
+            stack.callback(asyncio.create_task(self._mend_when_needed()).cancel)
             self._cleanup = stack.pop_all()
 
         gc.freeze()  # or each full collection would walk all that was imported, and hold up the pacer
@@ -92,10 +94,14 @@ class Shell:
         self._loop.wake()
         return self
 
-    async def __aexit__(self, *_: object) -> None:
+    async def __aexit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
+        """After a crash the routes' guards stay, and a failed start leaves those that it found."""
         self._cleanup.close()
         if self._failure:
             raise self._failure
+        interfaces = self.endpoints.interfaces
+        if error is None or (isinstance(error, StartError) and not interfaces.found_guards):
+            await interfaces.remove()
 
     def port(self, tunnel: str) -> Port:
         return self.endpoints.ports[tunnel]
@@ -165,7 +171,7 @@ class Shell:
         if port is None:
             return TunnelSnapshot(tunnel, 0, DropCounter(), verdict)
         clients = sum(endpoint.clients for endpoint in self.endpoints if endpoint.port is port)
-        return TunnelSnapshot(tunnel, clients, port.drops, verdict, port.evictions)
+        return TunnelSnapshot(tunnel, clients, port.drops, verdict, port.evictions, port.problems)
 
     def _open_sockets(self) -> Uplinks:
         setup = self.setup
@@ -185,17 +191,15 @@ class Shell:
             raise StartError(f"cannot set the fwmark: {error.strerror}; {NEEDS_RIGHT}") from None
 
     async def _prepare(self, setup: Setup) -> Resources:
-        has_names = not all(address.literal for address in setup.addresses.values())
-        return await self.endpoints.prepare(
-            setup.tunnels, Links(self.socket.address.port, setup.fwmark, has_names, setup.config.routing)
-        )
+        port = self.socket.address.port
+        return await self.endpoints.prepare(setup.tunnels, setup.config.routing, port, setup.fwmark)
 
-    async def _mend_regularly(self) -> None:
+    async def _mend_when_needed(self) -> None:
         try:
             while True:
-                await asyncio.sleep(REVIEW_SECONDS)
+                await self.endpoints.interfaces.wait_for_change()
                 async with self._changing:
-                    await self.endpoints.mend(clock())
+                    await self.endpoints.mend()
         except Exception as error:
             self._fail(error)
 

@@ -31,6 +31,8 @@ MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
 Scheme = Literal["ar-ibi", "br-bi"]
 Routing = Literal["map", "kernel"]
 IpAddress = IPv4Address | IPv6Address
+IpNetwork = IPv4Network | IPv6Network
+Prefix = IpAddress | IpNetwork
 Strictness = Literal["auto", "require"]
 
 
@@ -106,7 +108,11 @@ class Ending:
     """What a member tells the mesh of a tunnel that ends at it."""
 
     addresses: tuple[IpAddress, ...] = ()  # of its interface
-    offers: tuple[IPv4Network | IPv6Network, ...] = ()  # the networks behind it
+    offers: tuple[IpNetwork, ...] = ()  # the networks behind it
+
+    @property
+    def prefixes(self) -> tuple[Prefix, ...]:
+        return *self.addresses, *self.offers
 
 
 @dataclass(frozen=True)

@@ -5,25 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Sequence
 
-from bncd.protocol.config import NodeConfig
+from bncd.protocol.config import Ending, IpAddress, NodeConfig, Prefix
 from bncd.protocol.context import Context
 from bncd.protocol.link.link import Link
 from bncd.protocol.peers import Peers
 from bncd.protocol.routing.adjacency import Adjacency
+from bncd.protocol.routing.claims import SETTLING_SECONDS, OwnClaims
 from bncd.protocol.routing.damping import Damper
 from bncd.protocol.routing.map import Map
 from bncd.protocol.routing.neighbours import Neighbours
 from bncd.protocol.routing.routes import Router
 from bncd.protocol.routing.search import Route
 from bncd.protocol.routing.survey import Survey, describe_members, explain
-from bncd.protocol.routing.topology import alias
+from bncd.protocol.routing.topology import alias, holder
 from bncd.protocol.routing.trees import choose_tree
 from bncd.protocol.status import Drop, MemberStatus, MeshStatus
 from bncd.protocol.wire import flooding
 from bncd.protocol.wire.records import Record
 
 SURVEY_INTERVAL = 1.0
-NEWCOMER_SECONDS = 3.0  # among neighbours, by when a member has the map and knows whether its claims are free
 
 
 class Mesh:
@@ -38,9 +38,11 @@ class Mesh:
         self._survey = Survey(context)
         self._last_router = Router(self._map.topology)
         self._described: list[MemberStatus] | None = None
-        self._claims = Record("", {}, {})
+        self._own = Record("", {}, {})  # without its links
+        self._claims = OwnClaims()
+        self._endings: dict[str, Ending] = {}  # by tunnel, where the host has changed what the settings say
         self._survey_at = self._new_at = now
-        self._yields = True
+        self._yields = self._is_own_outdated = True
         self.reconfigure(config, now)
 
     # What flows and endpoints ask
@@ -57,16 +59,43 @@ class Mesh:
 
     @property
     def members(self) -> dict[str, Record]:
-        """Those in reach, this one among them. Of two that claim an address, the first has it."""
+        """Those in reach, this one among them."""
         return self._map.topology.members
 
+    def claims(self, tunnel: str) -> dict[Prefix, list[str]]:
+        """The other member that has each address, and those that offer each network, in their order."""
+        topology, claims = self._map.topology, {}
+        for claim, claimants in topology.claimants.items():
+            if not isinstance(claim, str) and claim[0] == tunnel:
+                nodes = (
+                    [holder(claimants)]
+                    if isinstance(claim[1], IpAddress)
+                    else [each.node for each in claimants]
+                )
+                names = (topology.names[node] for node in nodes if node and node != topology.here)
+                claims[claim[1]] = [name for name in names if name in topology.members]
+        return claims
+
+    def is_contested(self, name: str) -> bool:
+        """Several claim it, and so a route that was found for it earlier may lead to the wrong one."""
+        return len(self._map.topology.namesakes.get(name, ())) > 1
+
+    def announce(self, tunnel: str, ending: Ending | None) -> None:
+        """Claim this for a tunnel that ends here, in place of its settings. None goes back to those."""
+        if ending is None:
+            self._endings.pop(tunnel, None)
+        else:
+            self._endings[tunnel] = ending
+        self._is_own_outdated = True
+
     def link_to(self, neighbour: str) -> Link | None:
-        """The source's map may differ from this one on which of two namesakes goes by its alias."""
-        best = self._neighbours.best
+        """A neighbour's alias always leads to it, and so does its name unless that is another's."""
+        best, namesakes = self._neighbours.best, self._map.topology.namesakes
         if adjacency := best.get(self._map.topology.nodes.get(neighbour, b"")):
             return adjacency.link
         for node, adjacency in best.items():
-            if (name := self._map.name_of(node)) and neighbour in (name, alias(name, node)):
+            name = self._map.name_of(node) or ""
+            if neighbour == alias(name, node) or (neighbour == name and name not in namesakes):
                 return adjacency.link
         return None
 
@@ -92,12 +121,11 @@ class Mesh:
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
         self._config = config
-        endings = {
-            name: tunnel.ending for name, tunnel in config.tunnels.items() if tunnel.ending is not None
-        }
-        claims = Record(config.name if config.keeps_map else "", endings, {})
-        if claims != self._claims:
-            self._claims, self._new_at, self._yields = claims, now, True
+        self._is_own_outdated = True
+        name = config.name if config.keeps_map else ""
+        if name != self._own.name:
+            self._new_at, self._yields = now, True
+        if (name, self._current_endings()) != (self._own.name, self._own.tunnels):
             self._damper = Damper()
             self._review_record(now)
 
@@ -182,15 +210,24 @@ class Mesh:
         self._map.prune(now)
         if self._config.name:
             self._survey.review(self._map.topology, self._config.callers.keepalive, now)
-        if len(self._map.topology.hops) == 1:
+        topology = self._map.topology
+        self._is_own_outdated |= self._claims.review(topology, now)
+        if len(topology.hops) == 1:
             self._new_at, self._yields = now, True
-        elif now - self._new_at >= NEWCOMER_SECONDS and not self._survey.is_party:
+        elif now - self._new_at >= SETTLING_SECONDS and len(topology.members) == len(topology.names):
             self._yields = False
 
+    def _current_endings(self) -> dict[str, Ending]:
+        tunnels = self._config.tunnels.items()
+        return {name: self._endings.get(name, tunnel.ending) for name, tunnel in tunnels if tunnel.ending}
+
     def _review_record(self, now: float) -> None:
+        if self._is_own_outdated:
+            own = Record(self._config.name if self._config.keeps_map else "", self._current_endings(), {})
+            self._own, self._is_own_outdated = own._replace(ranks=self._claims.ranks(own.claims)), False
         best = self._neighbours.best
         links = {node: adjacency.mapped for node, adjacency in best.items()}
-        record = self._claims._replace(links=links, yields=self._yields)
+        record = self._own._replace(links=links, yields=self._yields)
         if self._damper.admits(record, {node for node in best if best[node].gauge.is_in_use(now)}, now):
             self._map.publish(record)
             self._flood(self._map.here)

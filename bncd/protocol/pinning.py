@@ -83,13 +83,17 @@ class Itinerary:
 
     def _find_legs(self, now: float) -> None:
         """With no route the former ones stay, since they may yet work."""
-        pins = {way: self._pins.get(way) or self._pin(way) for way in self._choose_ways()}
+        current = {way: pinned for way, pinned in self._pins.items() if pinned[1].origin == self._mesh.name}
+        pins = {way: current.get(way) or self._pin(way) for way in self._choose_ways()}
         legs = {slot: leg for way, (slot, pin) in pins.items() if (leg := self._leg(way, pin))}
         if legs:
             self._pins, self._legs = pins, legs
-        elif not self._legs or any(route[-1] not in self.destinations for way in self._pins for route in way):
+        elif not self._legs or not all(self._is_wanted(route[-1]) for way in self._pins for route in way):
             nowhere = Link(self._context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_caller=False)
             self._pins, self._legs = {}, {0: Leg(NOWHERE, (Branch(nowhere),), self._tunnel.config, False)}
+
+    def _is_wanted(self, name: str) -> bool:
+        return name in self.destinations and not self._mesh.is_contested(name)
 
     def _complain(self, now: float) -> None:
         """Say why a destination cannot be reached, and when that has mended."""

@@ -1,7 +1,7 @@
-"""To which client a hub sends each packet."""
+"""To which far end a node sends each IP packet, and from which it takes one."""
 
 from collections import defaultdict
-from ipaddress import ip_address, ip_interface, ip_network
+from ipaddress import ip_address, ip_network
 from types import SimpleNamespace
 
 import pytest
@@ -9,173 +9,265 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.daemon.endpoints.ip import introductions
-from bncd.daemon.endpoints.ip.addresses import AddressTable
-from bncd.daemon.endpoints.ip.hub import MAX_LEARNT, Hub
-from bncd.daemon.endpoints.ip.packets import destination_of, ipv4_message, unreachable
+from bncd.daemon.endpoints.ip.addresses import MAX_CACHED, AddressTable, Local
+from bncd.daemon.endpoints.ip.clients import MAX_HELD
+from bncd.daemon.endpoints.ip.hub import Hub
+from bncd.daemon.endpoints.ip.introductions import QUESTION, Word
+from bncd.daemon.endpoints.ip.packets import destination_of, ipv4_message, is_for_a_lan, unreachable
+from bncd.daemon.endpoints.ip.spoke import Spoke
 from bncd.daemon.io.drops import DropCounter
-from bncd.daemon.settings.schema import TunnelSettings
 from bncd.protocol.config import Ending
 
-HUB = "10.9.0.1"
+HERE = "10.9.0.1"
+FAREWELL = introductions.pack(Word.FAREWELL)
 
 
-def packet(source, destination, protocol=17, body=bytes(8)):
+def packet(source, destination=HERE, protocol=17, body=bytes(8)):
     return ipv4_message(ip_address(source).packed, ip_address(destination).packed, protocol, body)
 
 
+def prefix(text):
+    return ip_network(text) if "/" in text else ip_address(text)
+
+
+def networks(*texts):
+    return tuple(map(ip_network, texts))
+
+
 def ending(*claims):
-    hosts, networks = ([each for each in claims if ("/" in each) == kind] for kind in (False, True))
-    return Ending(tuple(map(ip_address, hosts)), tuple(map(ip_network, networks)))
+    hosts = [ip_address(each) for each in claims if "/" not in each]
+    return Ending(tuple(hosts), networks(*(each for each in claims if "/" in each)))
+
+
+def local(offers=(), **more):
+    own = (ip_address(HERE),)
+    return Local(own, networks("10.9.0.0/24"), networks(*offers), host_addresses=own, **more)
 
 
 class Rig:
-    """A hub, and the port that it talks to."""
+    """One end of a tunnel, and the port that it talks to. `members` holds the map's claims."""
 
-    def __init__(self, *routes):
-        self.live, self.replies, self.warnings, self.now = [], defaultdict(list), [], 0.0
+    tunnel, latency = "default", 1.0
+
+    def __init__(self, *routes, offers=(), members=None, kind=Hub):
+        self.live, self.sent, self.warnings, self.now = {}, defaultdict(list), [], 0.0
         self.drops, self.loop = DropCounter(), SimpleNamespace(wake=lambda: None)
-        tunnel = TunnelSettings(
-            tun_address=(ip_interface(f"{HUB}/24"),), route=tuple(map(ip_network, routes))
-        )
-        self.hub = Hub(self, tunnel)
+        self.kernel_routes = SimpleNamespace(is_used=False)
+        self.mesh = SimpleNamespace(name="here" if members else "", version=0, announce=lambda *_: None)
+        self.maps(members or {})
+        self.end = kind(self)
+        self.end.observe(local(offers), networks(*routes))
+
+    def maps(self, claims):
+        self.mesh.claims = lambda _: {prefix(text): names for text, names in claims.items()}
+        self.mesh.members = {name: SimpleNamespace(tunnels={}) for names in claims.values() for name in names}
+        self.mesh.version += 1
 
     def flows(self):
-        return self.live
+        return list(self.live)
 
     def reply(self, flow, messages, _arrived, _lane=0):
-        self.replies[flow] += messages
+        self.sent[flow] += messages if flow in self.live else []
         return flow in self.live
+
+    def submit(self, messages, _arrived, _lane=0, to=""):
+        self.sent[to] += messages
 
     def warn(self, _subject, text, _now):
         self.warnings.append(text)
 
-    def hears(self, flow, message):
-        self.live = [flow, *(each for each in self.live if each != flow)]
-        return self.hub.receive(flow, [message], self.now)
+    def hears(self, flow, *messages):
+        self.live.setdefault(flow, None)
+        return self.end.receive(flow, list(messages), self.now)
 
     def meets(self, flow, *claims):
-        assert self.hears(flow, introductions.pack(ending(*claims))) == []
+        """The client also answers questions from now on."""
+        self.live[flow] = introductions.pack(Word.INTRODUCTION, ending(*claims))
+        return self.hears(flow, self.live[flow])
 
     def wait(self, seconds):
         for _ in range(seconds):
             self.now += 1
-            self.hub.tidy(self.now)
+            self.sent.clear()
+            self.end.tidy(self.now)
+            for flow, introduction in self.live.items():
+                if introduction and QUESTION in self.sent[flow]:
+                    self.hears(flow, introduction)
 
     def sends(self, destination):
-        """The live flows that get a packet for the address. None if it is refused."""
-        self.replies.clear()
-        message = packet(HUB, destination)
-        if not self.hub.send(destination_of(message), [message], 0, self.now):
+        """The far ends that get a packet for the address. None if it is refused."""
+        self.sent.clear()
+        message = packet(HERE, destination)
+        if not self.end.send(destination_of(message), [message], 0, self.now):
             return None
-        return {flow for flow, got in self.replies.items() if message in got and flow in self.live}
+        return {far_end for far_end, got in self.sent.items() if message in got}
+
+    def takes(self, far_end, source, destination=HERE):
+        message = packet(source, destination)
+        if isinstance(far_end, str):
+            return self.end.receive_from_member(far_end, [message], self.now) == [message]
+        return self.hears(far_end, message) == [message]
+
+    def refusals(self):
+        words = ((flow, introductions.word_of(each)) for flow, got in self.sent.items() for each in got)
+        return {flow for flow, word in words if word is Word.REFUSAL}
 
 
-def test_a_packet_goes_by_its_address_and_not_to_the_client_heard_last():
+# A hub and its clients
+
+
+def test_a_client_gets_and_may_send_only_what_is_its_own_or_an_offer_under_a_route():
+    rig = Rig("192.168.0.0/16")
+    rig.meets(1, "10.9.0.2", "192.168.7.0/24", "172.16.0.0/16"), rig.meets(2, "10.9.0.3", "8.8.8.8")
+    sources = ["10.9.0.2", "192.168.7.5", "10.9.0.3", "172.16.0.5", "8.8.8.8", "10.9.0.4", HERE]
+    assert [source for source in sources if rig.takes(1, source)] == sources[:2]
+    assert [source for source in sources if rig.takes(2, source)] == ["10.9.0.3"]
+    assert [rig.sends(address) for address in sources] == [{1}, {1}, {2}, None, None, None, None]
+    assert rig.drops["wrong_source"] == 11
+    assert "a client sends packets from 10.9.0.3, which is not its address here" in rig.warnings[0]
+
+
+def test_neither_a_lone_client_nor_an_unknown_one_gets_what_is_anothers():
+    rig = Rig("0.0.0.0/0")
+    rig.meets(1, "10.9.0.2"), rig.meets(2, "10.9.0.3", "0.0.0.0/0")
+    del rig.live[1]
+    rig.live[3] = None
+    assert rig.sends("10.9.0.2") == set()  # the unknown one may have it, and is asked
+    assert rig.sent[3] == [QUESTION]
+    rig.wait(5)
+    assert rig.sends("10.9.0.2") is None
+    assert rig.sends("224.0.0.251") == rig.sends("10.9.0.255") == rig.sends("8.8.8.8") == {2}
+
+
+def test_packets_that_come_ahead_of_an_introduction_wait_for_it_within_bounds():
+    rig, early = Rig(), packet("10.9.0.2")
+    assert rig.hears(1, packet("10.9.0.3"), *[early] * MAX_HELD) == []
+    assert rig.sent[1] == [QUESTION]
+    assert rig.meets(1, "10.9.0.2") == [early] * (MAX_HELD - 1)
+    rig.hears(2, packet("10.9.0.4"))
+    rig.wait(5)
+    assert rig.meets(2, "10.9.0.4") == []
+    assert rig.drops["wrong_source"] == 3
+
+
+def test_the_first_client_keeps_its_address_through_a_change_and_the_second_is_told():
     rig = Rig()
-    rig.meets("new", "10.9.0.2")
-    assert rig.hears("old", packet("10.9.0.3", HUB)) == [packet("10.9.0.3", HUB)]
-    assert (rig.sends("10.9.0.2"), rig.sends("10.9.0.3")) == ({"new"}, {"old"})
-    assert rig.sends("224.0.0.251") == rig.sends("10.9.0.255") == {"new", "old"}
-
-
-def test_an_unknown_address_is_sought_among_strangers_and_then_refused():
-    rig = Rig()
-    assert (rig.sends("10.9.0.4"), rig.drops["no_client"]) == (set(), 1)
-    rig.meets("a", "10.9.0.2"), rig.meets("b", "10.9.0.3")
-    rig.live += ["silent", "files"]
-    rig.hub.pass_over("files", 0)
-    assert rig.sends("10.9.0.4") == {"silent"}
-    assert introductions.QUESTION in rig.replies["silent"]
-    rig.meets("silent", "10.9.0.5")
-    assert rig.sends("10.9.0.4") is None
-
-
-def test_a_lone_client_gets_whatever_is_routed_into_the_interface():
-    rig = Rig()
-    rig.meets("a", "10.9.0.2")
-    assert rig.sends("192.168.5.5") == {"a"}
-
-
-def test_a_wrong_guess_that_a_client_routes_back_goes_no_further():
-    rig = Rig()
-    rig.live = ["forwards", "other"]
-    assert rig.sends("10.9.0.4") == {"forwards", "other"}
-    assert rig.hears("forwards", packet(HUB, "10.9.0.4")) == []
-    assert rig.drops["no_owner"] == 1
-
-
-@pytest.mark.parametrize("speaks", [True, False])
-def test_a_restarted_client_takes_over_with_the_hosts_behind_it(speaks):
-    rig = Rig()
-    for source in ("10.9.0.2", "192.168.5.5"):
-        rig.hears("before", packet(source, HUB))
-    rig.live.append("after")
-    rig.wait(2)
-    if speaks:
-        rig.hears("after", packet("10.9.0.2", HUB))
-    assert "after" in rig.sends("10.9.0.2") & rig.sends("192.168.5.5")
-    assert not rig.warnings
-
-
-def test_a_newcomer_gets_no_copies_for_a_client_that_is_still_there():
-    rig = Rig()
-    rig.live.append("newcomer")
-    rig.wait(2)
-    rig.meets("a", "10.9.0.2")
-    assert rig.sends("10.9.0.2") == {"a"}
-
-
-def test_two_clients_with_one_address_are_named_but_a_borrowed_source_moves_nothing():
-    rig = Rig()
-    rig.meets("a", "10.9.0.2"), rig.meets("b", "10.9.0.3")
-    assert rig.hears("b", packet("10.9.0.2", HUB))
-    assert rig.sends("10.9.0.2") == {"a"}
-    rig.meets("twin", "10.9.0.2")
-    rig.wait(10)
-    rig.hears("a", packet("10.9.0.2", HUB))
-    assert "two clients use the address 10.9.0.2" in rig.warnings[0]
-
-
-def test_what_is_learnt_is_bounded_and_goes_with_its_flow():
-    rig = Rig()
-    rig.meets("a", "10.9.0.2"), rig.meets("b", "10.9.0.3"), rig.meets("c", "10.9.0.4")
-    hosts = [str(ip_address("172.16.0.1") + number) for number in range(MAX_LEARNT + 1)]
-    for host in hosts:
-        rig.hears("a", packet(host, HUB))
-    assert [rig.sends(each) for each in (hosts[0], hosts[1], "10.9.0.2")] == [None, {"a"}, {"a"}]
-    rig.live.remove("a")
+    rig.meets(1, "10.9.0.2")
     rig.wait(1)
-    assert rig.sends(hosts[1]) is None
+    rig.meets(2, "10.9.0.2"), rig.meets(1, "10.9.0.2", "192.168.7.0/24")
+    for _ in range(10):
+        assert (rig.sends("10.9.0.2"), rig.takes(2, "10.9.0.2")) == ({1}, False)
+        rig.wait(1)
+    assert rig.refusals() == {2}
+    assert "two clients use the address 10.9.0.2, and the first keeps it" in rig.end.problems[0].text
 
 
-def test_an_offer_counts_only_under_a_route_and_the_longest_wins():
-    claims = [("wide", ending("0.0.0.0/0", "fd01::/16")), ("narrow", ending("10.9.0.2", "192.168.7.0/24"))]
-    table = AddressTable(
-        [*claims, ("late", claims[1][1])], [ip_network("192.168.0.0/16"), ip_network("fd01::/32")]
-    )
-    owners = {"10.9.0.2": "narrow", "192.168.7.1": "narrow", "192.168.8.1": "wide", "fd01::1": "wide"}
-    owners |= {"8.8.8.8": None, "fd01:1::1": None}
-    assert {address: table.owner_of(ip_address(address).packed) for address in owners} == owners
+@pytest.mark.parametrize(("last_words", "seconds"), [([FAREWELL], 0), ([], 5)])
+def test_a_restarted_client_takes_over_with_its_network(last_words, seconds):
+    rig, claims = Rig("192.168.0.0/16"), ("10.9.0.2", "192.168.7.0/24")
+    rig.meets(1, *claims), rig.hears(1, *last_words)
+    rig.live[1] = None
+    rig.meets(2, *claims)
+    rig.wait(seconds)
+    assert rig.sends("10.9.0.2") == rig.sends("192.168.7.5") == rig.sends("10.9.0.255") == {2}
+    rig.wait(10)
+    assert rig.end.problems == rig.warnings == []
+
+
+def test_a_hub_that_finds_two_running_clients_with_one_address_serves_neither():
+    rig = Rig()
+    rig.live = dict.fromkeys((1, 2), introductions.pack(Word.INTRODUCTION, ending("10.9.0.2")))
+    rig.wait(10)
+    assert (rig.sends("10.9.0.2"), rig.takes(1, "10.9.0.2"), rig.takes(2, "10.9.0.2")) == (None, False, False)
+    rig.wait(1)
+    assert rig.refusals() == {1, 2}
+    rig.hears(1, FAREWELL)
+    assert rig.sends("10.9.0.2") == {2}
+
+
+# Members
+
+
+def test_a_member_takes_packets_from_their_owner_and_for_its_own_addresses_and_offers():
+    members = {
+        "10.9.0.2": ["gate"],
+        "10.9.0.3": ["liar"],
+        "8.8.8.8": ["liar"],
+        "0.0.0.0/0": ["gate", "spare"],
+    }
+    rig = Rig("0.0.0.0/0", offers=["192.168.1.0/24"], members=members | {"192.168.1.0/24": ["liar"]})
+    assert (rig.sends("8.8.8.8"), rig.sends("10.9.0.4")) == ({"gate"}, None)
+    assert [name for name in ("gate", "spare", "liar", "") if rig.takes(name, "8.8.8.8")] == ["gate", "spare"]
+    assert not any(rig.takes(name, source) for name in ("gate", "liar") for source in (HERE, "192.168.1.5"))
+    assert not rig.takes("liar", "10.9.0.2")
+    destinations = [HERE, "192.168.1.5", "192.168.2.5", "10.9.0.2", "10.9.0.255"]
+    assert [each for each in destinations if rig.takes("liar", "10.9.0.3", each)] == destinations[:2]
+    assert rig.drops["wrong_destination"] == 3
+
+
+@pytest.mark.parametrize("first", [1, "shed"])
+def test_an_address_stays_with_the_first_of_a_client_and_a_member(first):
+    rig = Rig(members={"10.9.0.3": ["gate"]})
+    arrivals = [lambda: rig.meets(1, "10.9.0.2"), lambda: rig.maps({"10.9.0.2": ["shed"]})]
+    for arrive in arrivals if first == 1 else arrivals[::-1]:
+        arrive()
+        assert rig.sends("10.9.0.2") == {first}
+    assert "a client and a member both use the address 10.9.0.2" in rig.end.problems[0].text
+
+
+def test_the_longest_offer_wins_and_an_address_elsewhere_needs_a_route_that_no_offer_serves():
+    claims = {"192.0.0.0/8": "wide", "fd01::/16": "wide", "192.168.7.0/24": "narrow"}
+    claims |= dict.fromkeys(["10.8.0.2", "192.168.7.1", "8.8.8.8"], "holder")
+    routes = networks("192.168.0.0/16", "fd01::/32", "10.8.0.0/24", "0.0.0.0/0")
+    table = AddressTable(local(), routes, {prefix(text): [name] for text, name in claims.items()})
+    owners = {"192.168.7.1": ["narrow"], "192.168.8.1": ["wide"], "fd01::1": ["wide"], "10.8.0.2": ["holder"]}
+    owners |= {"8.8.8.8": [], "fd01:1::1": []}
+    assert {address: list(table[ip_address(address).packed]) for address in owners} == owners
+    assert not any(table[number.to_bytes(4)] for number in range(MAX_CACHED + 1))
+    assert len(table) <= MAX_CACHED
+
+
+# A client
+
+
+def test_a_client_takes_only_what_comes_from_a_network_that_it_routes_into_the_tunnel():
+    rig = Rig(kind=Spoke)
+    state = local(["192.168.7.0/24"], routed=networks("172.16.0.0/16"))
+    rig.end.observe(state, networks("192.168.0.0/16"))
+    sources = ["10.9.0.2", "192.168.1.5", "172.16.0.5", "192.168.7.5", "8.8.8.8", HERE]
+    assert [source for source in sources if rig.takes(1, source)] == sources[:3]
+
+
+def test_a_client_introduces_itself_first_and_when_asked_and_now_and_then_while_it_sends():
+    rig, introduction = Rig(kind=Spoke), introductions.pack(Word.INTRODUCTION, ending(HERE))
+    rig.sends("10.9.0.2")
+    assert rig.sent[""] == [introduction, packet(HERE, "10.9.0.2")]
+    rig.wait(10)
+    assert rig.sent[""] == []
+    rig.sends("10.9.0.2"), rig.hears(1, QUESTION)
+    assert rig.sent[""] == [packet(HERE, "10.9.0.2"), introduction, introduction]
+
+
+# Packets
 
 
 def test_no_error_is_made_about_an_error_or_a_packet_to_many():
-    error = unreachable(packet(HUB, "10.9.0.4"))
-    assert error.endswith(packet(HUB, "10.9.0.4")[1:])
-    assert (
-        unreachable(error)
-        is unreachable(packet(HUB, "224.0.0.1"))
-        is unreachable(packet("0.0.0.0", HUB))
-        is None
-    )
+    error = unreachable(packet(HERE, "10.9.0.4"))
+    assert error.endswith(packet(HERE, "10.9.0.4")[1:])
+    others = [error, packet(HERE, "224.0.0.1"), packet("0.0.0.0")]
+    assert [unreachable(each) for each in others] == [None] * 3
 
 
-@given(st.lists(st.tuples(st.sampled_from("abc"), st.booleans(), st.binary(max_size=60))))
-def test_any_bytes_from_a_client_are_survived(arrivals):
-    rig, start = Rig("0.0.0.0/0"), introductions.pack(ending())
-    for flow, is_introduction, body in arrivals:
-        message = (start if is_introduction else b"\x02") + body
-        assert rig.hears(flow, message) in ([], [message])
+@pytest.mark.parametrize("kind", [Hub, Spoke])
+@given(st.lists(st.tuples(st.integers(1, 3), st.sampled_from([None, *Word]), st.binary(max_size=60))))
+def test_any_bytes_from_a_far_end_are_survived(kind, arrivals):
+    rig = Rig("0.0.0.0/0", kind=kind)
+    for flow, word, body in arrivals:
+        message = (introductions.pack(word) if word else b"\x02") + body
+        assert not any(map(introductions.word_of, rig.hears(flow, message)))
         assert (unreachable(message) or b"\x02")[0] == 2
+        assert not is_for_a_lan(message) or len(message) > 20
+        rig.wait(1)
     rig.live.clear()
-    rig.wait(1)
-    assert rig.sends("10.9.0.2") == set()
+    rig.wait(6)
+    assert rig.end.problems == []

@@ -77,10 +77,12 @@ def test_everything_goes_through_the_tunnel_also_once_the_interface_was_removed_
 
 def test_a_reload_moves_routes_and_a_socket_onto_a_new_address_and_a_failed_one_keeps_them(site):
     laptop = site.hosts["laptop"]
-    assert not reload(site, LAPTOP + 'route = "0.0.0.0/0, 10.200.3.0/24"\nfwmark = 7')
+    laptop.sh("ip route add 172.16.0.0/16 via 10.200.3.1")
+    assert not reload(site, LAPTOP + 'route = "0.0.0.0/0, 172.16.0.0/16"\nfwmark = 7')
     assert "has that route already" in laptop.log
     assert not reload(site, LAPTOP + 'route = "0.0.0.0/0"\nfwmark = 7\napp_listen = "10.1.1.1:1"')
     assert "fwmark 0x10a0" in laptop.sh("ip rule")
+    assert "fwmark 0x7" not in laptop.sh("ip rule")
     laptop.reaches("192.168.1.2")
 
     moved = LAPTOP.replace("0.8/", "0.9/") + 'route = "192.168.1.0/24"\napp_listen = "10.9.0.9:5000"'

@@ -1,7 +1,6 @@
 """Members that make a map together, on modelled links."""
 
 from dataclasses import replace
-from ipaddress import ip_address
 
 import pytest
 
@@ -208,34 +207,6 @@ def test_a_guest_reads_the_map_and_is_on_nobodys():
     assert (guest.routes("c", [], 4), guest.routes("a", [], 4)) == ([("a", "b", "c")], [("a",)])
     assert guest.link_to("a").name == "a"
     assert len(graph.mesh("c").members["a"].links) == 1
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_the_first_to_claim_a_name_and_an_address_keeps_them(seed):
-    tunnels = {TUNNEL: TunnelConfig(ending=Ending((ip_address("10.9.0.7"),)))}
-    graph = settled(["ab", "bc"], model(1), seed, tunnels={"a": tunnels})
-    graph.run(5)
-    late = graph.add_member("d", tunnels)
-    graph.join("c", "d", model(1))
-    change(late, name="a")
-    late.start()
-    for _ in range(90):
-        graph.run(0.1)
-        assert graph.mesh("c").routes("a", [], 1) == [("b", "a")]
-    alias = graph.mesh("d").name
-    assert list(graph.mesh("b").members)[-1] == alias
-    assert graph.mesh("c").link_to(alias).name == "d"
-    for host in graph.hosts.values():
-        assert logged(
-            host, f"two members are named a, one beside b and one beside c; the second goes by {alias}"
-        )
-        assert logged(host, f"a and {alias} both have the address 10.9.0.7, which leads to a")
-
-    graph.hosts["a"].kill()
-    graph.run(7)
-    assert graph.mesh("b").routes("a", [], 1) == [("c", "a")]
-    assert graph.mesh("b").status().problems == []
-    assert logged(graph.hosts["b"], "mesh: nothing is wrong any more")
 
 
 def test_a_cap_is_the_rate_on_the_map():

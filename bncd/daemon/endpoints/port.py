@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from bncd.daemon.io.backlog import Backlog, Waiting
 from bncd.daemon.io.drops import DropCounter
@@ -17,6 +18,13 @@ REPEAT_SECONDS = 300.0  # of one warning, while its cause lasts
 log = logging.getLogger("bncd")
 
 
+class Problem(NamedTuple):
+    """Something that is wrong at an endpoint for now, in words for the log and the verdict."""
+
+    text: str
+    stops_data: bool = False
+
+
 class Port:
     """One tunnel of the running node, as its endpoints see it. For the loop's thread only."""
 
@@ -26,15 +34,26 @@ class Port:
         self.drops = DropCounter()
         self.latency = MAX_LATENCY  # the table of endpoints keeps it up to date
         self.evictions = 0  # of UDP clients
+        self.problems: list[Problem] = []
         self.mesh, self.kernel_routes = node.mesh, node.kernel_routes
         self._node = node
         self._quiet_until: dict[str, float] = {}
 
     def warn(self, subject: str, text: str, now: float) -> None:
         """Log it, unless a line on the same subject is recent."""
-        if now >= self._quiet_until.get(subject, now):
-            self._quiet_until[subject] = now + REPEAT_SECONDS
+        if self._may_log(subject, now):
             log.warning("tunnel %s: %s", self.tunnel, text)
+
+    def report(self, problems: list[Problem], now: float) -> None:
+        """Take all that hold now. The log tells of each as it begins and ends, unless it is flapping."""
+        self._quiet_until = {subject: until for subject, until in self._quiet_until.items() if until > now}
+        for problem in problems:
+            if problem not in self.problems:
+                self.warn(problem.text, problem.text, now)
+        for problem in self.problems:
+            if problem not in problems and self._may_log(f"end of {problem.text}", now):
+                log.info("tunnel %s: this has ended: %s", self.tunnel, problem.text)
+        self.problems = problems
 
     def watch(
         self,
@@ -73,3 +92,9 @@ class Port:
     def easy_bytes(self) -> float:
         """How large a message can be and hold up no other for long. Infinite until this end has sent one."""
         return self._node.easy_bytes(self.tunnel)
+
+    def _may_log(self, subject: str, now: float) -> bool:
+        is_due = now >= self._quiet_until.get(subject, now)
+        if is_due:
+            self._quiet_until[subject] = now + REPEAT_SECONDS
+        return is_due

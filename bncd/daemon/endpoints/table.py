@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.files.inbox import Inbox
+from bncd.daemon.endpoints.ip import introductions
+from bncd.daemon.endpoints.ip.addresses import Local
 from bncd.daemon.endpoints.ip.endpoint import TunEndpoint
-from bncd.daemon.endpoints.ip.interface import Links
+from bncd.daemon.endpoints.ip.interfaces import Interfaces
+from bncd.daemon.endpoints.ip.routing_plan import RoutingPlan
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.resources import Resources, Tunnels
 from bncd.daemon.endpoints.udp_clients import Resting
 from bncd.daemon.endpoints.udp_entrance import UdpEntrance
 from bncd.daemon.endpoints.udp_exit import FixedUdpExit, UdpExit
 from bncd.daemon.io import _native
+from bncd.daemon.io.clock import clock
 from bncd.daemon.settings.schema import TunnelSettings
 from bncd.daemon.settings.values import Address
+from bncd.protocol.config import Routing
 from bncd.protocol.status import Delivery
 
 _Endpoints = dict[tuple[str, bytes], Endpoint]  # by tunnel and kind
@@ -24,10 +28,11 @@ _IP, _FILE = Kind.IP.value, Kind.FILE.value
 
 
 class EndpointTable:
-    """New settings take two steps: `prepare` can fail and changes nothing, and `switch` cannot fail."""
+    """New settings take two steps: `prepare` can fail and then changes nothing, and `switch` cannot fail."""
 
     def __init__(self, make_port: Callable[[str], Port]) -> None:
         self.ports: dict[str, Port] = {}
+        self.interfaces = Interfaces()
         self._make_port = make_port
         self._endpoints: _Endpoints = {}
         self._resources = Resources()
@@ -41,20 +46,20 @@ class EndpointTable:
         for kind, messages in _native.group_by_prefix(delivery.messages, 1).items():
             endpoint = self._endpoints.get((tunnel, kind))
             if delivery.origin is not None and isinstance(endpoint, TunEndpoint):
-                endpoint.deliver_from_member(messages)
+                endpoint.deliver_from_member(delivery.origin, messages, now)
             elif endpoint:
                 endpoint.deliver(delivery.flow, messages, now)
             elif port := self.ports.get(tunnel):
-                port.drops.add("no_endpoint", len(messages))
-            if kind == _FILE and isinstance(tun := self._endpoints.get((tunnel, _IP)), TunEndpoint):
-                tun.pass_over(delivery.flow, now)
+                # A hub asks every source for its addresses, since it cannot tell which of them carry IP.
+                port.drops.add("no_endpoint", len(messages) - messages.count(introductions.QUESTION))
 
     def attach(self, endpoint: Endpoint) -> None:
         self._endpoints[endpoint.port.tunnel, endpoint.kind.value] = endpoint
 
-    async def prepare(self, tunnels: Tunnels, links: Links) -> Resources:
-        """Raises StartError."""
-        return await self._resources.prepare(tunnels, links)
+    async def prepare(self, tunnels: Tunnels, routing: Routing, port: int, fwmark: int) -> Resources:
+        """`port` and `fwmark` are those of the node's own packets. Raises StartError."""
+        plan = RoutingPlan({each.tun: each for each in tunnels.values() if each.tun}, port, fwmark)
+        return await self._resources.prepare(tunnels, routing, self.interfaces, plan)
 
     def switch(self, new: Resources) -> Callable[[], None]:
         """Call it while the node still has the old tunnels. It returns the part of the job that blocks."""
@@ -80,25 +85,39 @@ class EndpointTable:
             if endpoint not in closed:
                 endpoint.close()
         old.close_sockets(new)
+        self.interfaces.close_retired()
+        self._tell_interfaces()
 
         def release() -> None:
-            old.release_interfaces(new)
             for endpoint in retired:
                 endpoint.wait_closed()
 
         return release
 
-    async def mend(self, now: float) -> None:
-        """Make lost interfaces again. Call it about once a second, but not while settings change."""
-        for name, tunnel in self._resources.tunnels.items():
-            if tunnel.tun and isinstance(endpoint := self._endpoints[name, _IP], TunEndpoint):
-                await self._resources.interfaces[tunnel.tun].mend(endpoint, now)
+    async def mend(self) -> None:
+        """Call it when the host's network has changed, but not while settings change."""
+        lost = [each for each in self if isinstance(each, TunEndpoint) and each.device.is_gone]
+        for endpoint in lost:
+            endpoint.pause()
+        await self.interfaces.mend([endpoint.device.name for endpoint in lost])
+        for endpoint in lost:
+            endpoint.resume()
+        self._tell_interfaces()
 
     def close(self) -> None:
-        """Blocks. Routes can be removed only from a thread that has no event loop."""
-        releasing = threading.Thread(target=self.switch(Resources()))
-        releasing.start()
-        releasing.join()
+        """Blocks. It leaves the host's routes and rules as they are."""
+        self.switch(Resources())()
+        self.interfaces.close()
+
+    def _tell_interfaces(self) -> None:
+        for name, port in self.ports.items():
+            if isinstance(endpoint := self._endpoints.get((name, _IP)), TunEndpoint):
+                tun = endpoint.device.name
+                endpoint.observe(
+                    self.interfaces.locals.get(tun, Local()), self.interfaces.problems[tun], clock()
+                )
+            else:
+                port.report([], clock())
 
     def _gives_back(self, name: str, endpoint: Endpoint, new: Resources) -> bool:
         before, after = self._resources.tunnels[name], new.tunnels.get(name, TunnelSettings())
@@ -121,9 +140,9 @@ class EndpointTable:
             yield self._exit(port, tunnel.target, new, udp)
 
         if tunnel.tun:
-            device, earlier = new.interfaces[tunnel.tun].device, previous.get((name, _IP))
-            is_spoke = bool(tunnel.next or (tunnel.to and new.links.routing == "kernel"))
-            yield TunEndpoint(port, device, tunnel, new.links.port, earlier, is_spoke=is_spoke)
+            device, earlier = self.interfaces.devices[tunnel.tun], previous.get((name, _IP))
+            is_spoke = bool(tunnel.next or (tunnel.to and new.routing == "kernel"))
+            yield TunEndpoint(port, device, tunnel, self.interfaces.plan.port, earlier, is_spoke=is_spoke)
 
         if name in new.new_folders:
             yield Inbox(port, new.new_folders[name], tunnel.receive_limit)

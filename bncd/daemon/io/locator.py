@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 
-from bncd.daemon.io.resolver import Resolver
+from bncd.daemon.io.resolver import LookUp, Resolver
 from bncd.daemon.io.sockets import unmapped
 from bncd.daemon.io.udp import UdpSocket
 from bncd.daemon.settings.values import Address
@@ -21,8 +21,8 @@ log = logging.getLogger("bncd")
 class Locators:
     """One locator for each peer that has an address."""
 
-    def __init__(self, socket: UdpSocket, locate: Callable[[str, Route | None], None]) -> None:
-        self._socket, self._locate = socket, locate
+    def __init__(self, socket: UdpSocket, ask: LookUp, locate: Callable[[str, Route | None], None]) -> None:
+        self._socket, self._ask, self._locate = socket, ask, locate
         self._locators: dict[str, _Locator] = {}
         self._located: set[str] = set()  # the peers for which the node holds an address
 
@@ -36,7 +36,7 @@ class Locators:
                     self._found(peer, None)
         for peer, address in addresses.items():
             if peer not in self._locators:
-                self._locators[peer] = _Locator(address, self._socket, partial(self._found, peer))
+                self._locators[peer] = _Locator(address, self._socket, self._ask, partial(self._found, peer))
 
     def seek_silent(self, links: Iterable[LinkStatus], peers: Mapping[str, LinkConfig]) -> None:
         """Call it about once a second, which is then how long each address is tried."""
@@ -61,13 +61,15 @@ class Locators:
 
 
 class _Locator:
-    def __init__(self, address: Address, socket: UdpSocket, locate: Callable[[Route | None], None]) -> None:
+    def __init__(
+        self, address: Address, socket: UdpSocket, ask: LookUp, locate: Callable[[Route | None], None]
+    ) -> None:
         self.address = address
         self._socket = socket
         self._locate = locate
         self._routes: list[Route] = []  # the first is in use
         self._just_moved = False
-        self._resolver = Resolver(address, self._resolved)
+        self._resolver = Resolver(address, self._resolved, ask)
         if self._resolver.found:
             self._resolved()
 

@@ -1,136 +1,243 @@
-"""What a node adds to the kernel's tables for an interface: addresses, routes, and rules for a default route.
-
-`add` changes only what differs, so an interface that root has prepared needs no rights, and says whether the
-entry is now the node's to remove. The methods take pyroute2's IPRoute, and raise its errors.
-"""
+"""The kernel's tables of interfaces, addresses, routes and rules: reading them, and changing an entry."""
 
 from __future__ import annotations
 
 import contextlib
 import socket
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from collections.abc import Iterator
+from ipaddress import ip_address, ip_network
+from typing import Any, Literal, NamedTuple
 
-from bncd.daemon.settings.values import Interface, Network
+from bncd.protocol.config import IpAddress, IpNetwork
 
-OWN_TABLE = 4256  # holds the default route alone
-FIRST_RULE = (
-    32_700  # after any rule that has been given a number of the usual size, and before the main table's
-)
+MAIN_TABLE, LOCAL_TABLE = 254, 255
+UNICAST, LOCAL, UNREACHABLE = 1, 2, 7  # kinds of route
+KERNEL = 2  # as the maker of a route or a rule
 
-_MAIN_TABLE = 254
-_IFA_F_NODAD = 0x02  # there is nobody to clash with, and the address works at once
-_FIB_RULE_INVERT = 0x02
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
+_VERSIONS = {family: version for version, family in _FAMILIES.items()}
+_ANY_HOST = {socket.AF_INET: "0.0.0.0", socket.AF_INET6: "::"}
+_IFF_UP, _IFF_RUNNING = 0x01, 0x40
+_IFA_F_NODAD = 0x02  # there is nobody to clash with, and the address works at once
+_NO_LINK_LOCAL = {"attrs": [("AF_INET6", {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", 1)]})]}
+_RTNH_F_ONLINK, _RTM_F_CLONED = 0x04, 0x200
+_FIB_RULE_INVERT, _FR_ACT_TO_TBL, _FR_ACT_UNREACHABLE = 0x02, 1, 7
+_NOT_SUPPRESSED = 0xFFFFFFFF
+
+# RTNLGRP_LINK, and for each IP version those of addresses, routes, rules and forwarding.
+_NEWS_GROUPS = (1, 5, 9, 7, 11, 8, 19, 24, 25)
 
 
-@dataclass(frozen=True)
-class AddressEntry:
-    address: Interface
-
-    def __str__(self) -> str:
-        return str(self.address)
-
-    def add(self, netlink: Any, index: int) -> bool:
-        """An IPv6 address that is there with another prefix length cannot be added."""
-        lengths = self._prefix_lengths(netlink, index)
-        if self.address.network.prefixlen in lengths or (lengths and self.address.version == 6):
-            return False
-        netlink.addr("add", flags=_IFA_F_NODAD, **self._fields(index))
-        return True
-
-    def remove(self, netlink: Any, index: int) -> None:
-        # Or Linux removes a subnet's later addresses with its first, and with the last address all routes.
-        with contextlib.suppress(OSError):
-            Path("/proc/sys/net/ipv4/conf", socket.if_indextoname(index), "promote_secondaries").write_text(
-                "1"
-            )
-        if self.address.network.prefixlen in self._prefix_lengths(netlink, index):
-            netlink.addr("del", **self._fields(index))
-
-    def _fields(self, index: int) -> dict[str, object]:
-        return {"index": index, "address": str(self.address.ip), "prefixlen": self.address.network.prefixlen}
-
-    def _prefix_lengths(self, netlink: Any, index: int) -> list[int]:
-        present = netlink.get_addr(index=index)
-        return [each["prefixlen"] for each in present if each.get("address") == str(self.address.ip)]
+class InterfaceEntry(NamedTuple):
+    name: str
+    is_up: bool
+    is_running: bool  # up, and with a carrier
 
 
-@dataclass(frozen=True)
-class RouteEntry:
-    """A default route goes into a table of its own, and leaves the host's as it is."""
-
-    network: Network
-
-    def __str__(self) -> str:
-        return f"the route {self.network}"
-
-    def add(self, netlink: Any, index: int) -> bool:
-        if self._is_present(netlink, index):
-            return False
-        netlink.route("add", **self._fields(index))
-        return True
-
-    def remove(self, netlink: Any, index: int) -> None:
-        if self._is_present(netlink, index):
-            netlink.route("del", **self._fields(index))
-
-    def _fields(self, index: int) -> dict[str, object]:
-        table = _MAIN_TABLE if self.network.prefixlen else OWN_TABLE
-        family, scope = _FAMILIES[self.network.version], "link" if self.network.version == 4 else "universe"
-        return {"family": family, "dst": str(self.network), "oif": index, "table": table, "scope": scope}
-
-    def _is_present(self, netlink: Any, index: int) -> bool:
-        fields, length = self._fields(index), self.network.prefixlen
-        wanted = str(self.network.network_address) if length else None, length, fields["table"]
-        present = netlink.get_routes(family=fields["family"], oif=index)
-        return any((each.get("dst"), each["dst_len"], each.get("table")) == wanted for each in present)
+class AddressEntry(NamedTuple):
+    interface: int
+    address: IpAddress
+    network: IpNetwork
 
 
-@dataclass(frozen=True)
-class RulesEntry:
-    """Sends all to the tunnel's default route but the node's own packets, and what has a narrower route."""
+class RouteEntry(NamedTuple):
+    network: IpNetwork
+    table: int = MAIN_TABLE
+    interface: int = 0
+    gateway: IpAddress | None = None
+    metric: int = 0
+    kind: int = UNICAST
+    protocol: int = KERNEL  # who made it
+    source: IpAddress | None = None
 
+    def covers(self, network: IpNetwork) -> bool:
+        return self.overlaps(network) and self.network.prefixlen <= network.prefixlen
+
+    def overlaps(self, network: IpNetwork) -> bool:
+        return self.network.version == network.version and self.network.overlaps(network)
+
+
+class RuleEntry(NamedTuple):
     version: int
-    fwmark: int
-    port: int
+    priority: int
+    table: int | None  # with none, the packet is refused
+    udp_port: int = 0  # only packets from this port
+    unless_fwmark: int = 0  # only packets without this mark
+    ignores_default: bool = False  # the table's default route does not count
+    protocol: int = KERNEL  # systemd-networkd removes a rule that is neither its own nor the kernel's
 
-    def __str__(self) -> str:
-        return f"the rules of the IPv{self.version} default route"
 
-    def add(self, netlink: Any, _index: int) -> bool:
-        """A node that was killed has left its rules behind, and perhaps for another mark or port."""
-        if self._present(netlink) != self._rules():
-            self._clear(netlink)
-            for priority, rule in self._rules().items():
-                netlink.rule(
-                    "add", family=_FAMILIES[self.version], priority=priority, action="to_tbl", **rule
-                )
+Entry = AddressEntry | RouteEntry | RuleEntry
+
+
+class Tables(NamedTuple):
+    """What the kernel held at one moment. A route with several next hops has an entry for each."""
+
+    interfaces: dict[int, InterfaceEntry]  # by index
+    addresses: list[AddressEntry]
+    routes: list[RouteEntry]
+    rules: list[RuleEntry]
+
+    def index_of(self, name: str) -> int | None:
+        return next((index for index, each in self.interfaces.items() if each.name == name), None)
+
+    def is_running(self, index: int) -> bool:
+        return index in self.interfaces and self.interfaces[index].is_running
+
+
+class Netlink:
+    """Every method blocks, and raises OSError."""
+
+    def __init__(self, route_socket: Any) -> None:
+        self._socket = route_socket
+
+    def read(self) -> Tables:
+        with _as_os_error():
+            links = {each["index"]: _read_interface(each) for each in self._socket.get_links()}
+            addresses = [_read_address(each) for each in self._socket.get_addr() if _is_ip(each)]
+            routes = [each for each in self._socket.route("dump") if _is_ip(each) and not _is_cached(each)]
+            rules = [_read_rule(each) for each in self._socket.rule("dump") if _is_ip(each)]
+        return Tables(links, addresses, [hop for route in routes for hop in _read_route(route)], rules)
+
+    def change(self, command: Literal["add", "del"], entry: Entry) -> None:
+        with _as_os_error():
+            if isinstance(entry, AddressEntry):
+                self._socket.addr(command, **_address_fields(entry))
+            elif isinstance(entry, RouteEntry):
+                self._socket.route(command, **_route_fields(entry))
+            else:
+                self._socket.rule(command, **_rule_fields(entry))
+
+    def bring_up(self, name: str, mtu: int) -> bool:
+        """It gets no link-local address, and so asks for no routers. False if it was up already."""
+        with _as_os_error():
+            (link,) = self._socket.link("get", ifname=name)
+        if link["flags"] & _IFF_UP:
+            return False
+        with contextlib.suppress(OSError), _as_os_error():  # the host may have no IPv6
+            self._socket.link("set", index=link["index"], IFLA_AF_SPEC=_NO_LINK_LOCAL)
+        with _as_os_error():
+            self._socket.link("set", index=link["index"], mtu=mtu, state="up")
         return True
 
-    def remove(self, netlink: Any, _index: int) -> None:
-        if self._present(netlink) == self._rules():  # or they are a successor's
-            self._clear(netlink)
 
-    def _rules(self) -> dict[int, dict[str, object]]:
-        # What comes from a peer has no mark, so a strict reverse-path filter needs the rule for the port.
-        by_port = {"ip_proto": socket.IPPROTO_UDP, "sport_range": f"{self.port}:{self.port}"}
-        return {
-            FIRST_RULE: {"table": _MAIN_TABLE, **by_port},
-            FIRST_RULE + 1: {"table": _MAIN_TABLE, "suppress_prefixlen": 0},
-            FIRST_RULE + 2: {"table": OWN_TABLE, "fwmark": self.fwmark, "flags": _FIB_RULE_INVERT},
-        }
+@contextlib.contextmanager
+def open_netlink() -> Iterator[Netlink]:
+    """For a thread with no event loop, since pyroute2 runs one of its own."""
+    from pyroute2 import IPRoute  # type: ignore[import-untyped]  # slow to import
 
-    def _present(self, netlink: Any) -> dict[int, dict[str, object]]:
-        """The rules at these priorities, with the fields that the wanted ones have."""
-        wanted = self._rules()
-        found = {each.get("priority"): each for each in netlink.get_rules(family=_FAMILIES[self.version])}
-        return {at: {key: found[at].get(key) for key in rule} for at, rule in wanted.items() if at in found}
-
-    def _clear(self, netlink: Any) -> None:
-        for priority in reversed(self._present(netlink)):
-            netlink.rule("del", family=_FAMILIES[self.version], priority=priority)
+    with IPRoute() as route_socket:
+        yield Netlink(route_socket)
 
 
-Entry = AddressEntry | RouteEntry | RulesEntry
+def news_socket() -> socket.socket:
+    """It becomes readable whenever the tables or the switches for forwarding change."""
+    news = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW | socket.SOCK_NONBLOCK)
+    news.bind((0, sum(1 << (group - 1) for group in _NEWS_GROUPS)))
+    return news
+
+
+@contextlib.contextmanager
+def _as_os_error() -> Iterator[None]:
+    from pyroute2 import NetlinkError
+
+    try:
+        yield
+    except NetlinkError as error:
+        raise OSError(*error.args[:2]) from error
+
+
+def _is_ip(message: Any) -> bool:
+    return message["family"] in _VERSIONS
+
+
+def _is_cached(route: Any) -> bool:
+    """Such a one only holds what the kernel has learnt of a path, such as its MTU."""
+    return bool(route["flags"] & _RTM_F_CLONED)
+
+
+def _read_interface(message: Any) -> InterfaceEntry:
+    flags = message["flags"]
+    return InterfaceEntry(message.get("ifname"), bool(flags & _IFF_UP), bool(flags & _IFF_RUNNING))
+
+
+def _read_address(message: Any) -> AddressEntry:
+    """On a point-to-point interface, `address` may be the peer's."""
+    network = ip_network((message.get("address"), message["prefixlen"]), strict=False)
+    return AddressEntry(message["index"], ip_address(message.get("local") or message.get("address")), network)
+
+
+def _read_route(message: Any) -> Iterator[RouteEntry]:
+    network = ip_network((message.get("dst") or _ANY_HOST[message["family"]], message["dst_len"]))
+    kind, source = message["type"], message.get("prefsrc")
+    for hop in message.get("multipath") or [message]:
+        gateway = hop.get("gateway") or (hop.get("via") or {}).get("addr")
+        yield RouteEntry(
+            network,
+            table=message.get("table"),
+            interface=(hop.get("oif") or 0) if kind == UNICAST else 0,
+            gateway=ip_address(gateway) if gateway else None,
+            metric=message.get("priority") or 0,
+            kind=kind,
+            protocol=message["proto"],
+            source=ip_address(source) if source else None,
+        )
+
+
+def _read_rule(message: Any) -> RuleEntry:
+    is_inverted = message["flags"] & _FIB_RULE_INVERT
+    return RuleEntry(
+        version=_VERSIONS[message["family"]],
+        priority=message.get("priority") or 0,
+        table=message.get("table") if message["action"] == _FR_ACT_TO_TBL else None,
+        udp_port=int((message.get("sport_range") or "0").partition(":")[0]),
+        unless_fwmark=(message.get("fwmark") or 0) if is_inverted else 0,
+        ignores_default=message.get("suppress_prefixlen") not in (None, _NOT_SUPPRESSED),
+        protocol=message.get("protocol") or 0,
+    )
+
+
+def _address_fields(entry: AddressEntry) -> dict[str, object]:
+    address, length = str(entry.address), entry.network.prefixlen
+    return {"index": entry.interface, "address": address, "prefixlen": length, "flags": _IFA_F_NODAD}
+
+
+def _route_fields(entry: RouteEntry) -> dict[str, object]:
+    version = entry.network.version
+    is_on_link = version == 4 and entry.kind == UNICAST and not entry.gateway
+    fields: dict[str, object] = {
+        "family": _FAMILIES[version],
+        "dst": str(entry.network),
+        "table": entry.table,
+        "priority": entry.metric,
+        "type": entry.kind,
+        "proto": entry.protocol,
+        "scope": "link" if is_on_link else "universe",
+    }
+    if entry.interface:
+        fields["oif"] = entry.interface
+    if entry.source:
+        fields["prefsrc"] = str(entry.source)
+    if entry.gateway and entry.gateway.version == version:
+        fields |= {"gateway": str(entry.gateway), "flags": _RTNH_F_ONLINK}
+    elif entry.gateway:
+        fields["via"] = {"family": _FAMILIES[entry.gateway.version], "addr": str(entry.gateway)}
+    return fields
+
+
+def _rule_fields(entry: RuleEntry) -> dict[str, object]:
+    fields: dict[str, object] = {
+        "family": _FAMILIES[entry.version],
+        "priority": entry.priority,
+        "protocol": entry.protocol,
+        "action": _FR_ACT_TO_TBL if entry.table else _FR_ACT_UNREACHABLE,
+    }
+    if entry.table:
+        fields["table"] = entry.table
+    if entry.udp_port:
+        fields |= {"ip_proto": socket.IPPROTO_UDP, "sport_range": f"{entry.udp_port}:{entry.udp_port}"}
+    if entry.unless_fwmark:
+        fields |= {"fwmark": entry.unless_fwmark, "flags": _FIB_RULE_INVERT}
+    if entry.ignores_default:
+        fields["suppress_prefixlen"] = 0
+    return fields

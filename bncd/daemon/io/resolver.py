@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 
 from bncd.daemon.io.sockets import Found, look_up
 from bncd.daemon.io.threads import in_thread
@@ -17,16 +17,23 @@ REFRESH_SECONDS = 10.0
 log = logging.getLogger("bncd")
 
 
+LookUp = Callable[[Address], Awaitable[list[Found]]]  # raises OSError
+
+
+async def ask_system(address: Address) -> list[Found]:
+    return await in_thread(lambda: look_up(address))
+
+
 class Resolver:
     """Keeps `found` up to date. A failed look-up leaves the last answer in force.
 
     `on_change` is also called if the very first look-up fails, with nothing found.
     """
 
-    def __init__(self, address: Address, on_change: Callable[[], None]) -> None:
+    def __init__(self, address: Address, on_change: Callable[[], None], ask: LookUp = ask_system) -> None:
         self.address = address
         self.found: list[Found] = []
-        self._on_change = on_change
+        self._on_change, self._ask = on_change, ask
         self._doubted = asyncio.Event()
         self._failing = False
         if address.literal:
@@ -54,7 +61,7 @@ class Resolver:
 
     async def _refresh(self) -> None:
         try:
-            found = await in_thread(lambda: look_up(self.address))
+            found = await self._ask(self.address)
         except OSError as error:
             if not self._failing:
                 log.warning("cannot resolve %s (%s); trying on", self.address.host, error.strerror)

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import socket
+from collections.abc import Iterator
 
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Sender
 from bncd.daemon.io.peer_sockets import Binding, PeerSockets, Senders, Shared
-from bncd.daemon.io.sockets import bind, fwmark_of, set_fwmark
+from bncd.daemon.io.sockets import Found, bind, bind_beside, fwmark_of, set_fwmark
 from bncd.daemon.io.uplink import Uplink
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
@@ -39,6 +41,21 @@ class Uplinks:
         if fwmark != fwmark_of(self._listener):
             for sock in self._shared.sockets:
                 set_fwmark(sock, fwmark)
+
+    @contextlib.contextmanager
+    def connect(self, server: Found) -> Iterator[socket.socket]:
+        """A socket with the node's own port and mark, for this server alone. Raises OSError."""
+        family, where = server
+        own = (family, ("", self.main.address.port))
+        with bind_beside([own], [*self._shared.sockets]) as sock:
+            if fwmark := fwmark_of(self._listener):
+                set_fwmark(sock, fwmark)
+            sock.connect(where)
+            self._shared.sockets.add(sock)
+            try:
+                yield sock
+            finally:
+                self._shared.sockets.remove(sock)
 
     def review(self, now: float) -> None:
         """Call it about once a second."""

@@ -35,6 +35,9 @@ OF_ENDPOINTS = {
     "stranger": "answers come from another host than that of --app-target; the log has the address",
     "no_owner": "IP packets are for an address that no far end has; "
     "check --tun-address there, or its --offer and this node's --route",
+    "wrong_source": "IP packets come from an address that is not their sender's; a network behind a node "
+    "needs --offer there, and a --route that covers it here",
+    "wrong_destination": "IP packets come for an address that this node neither has nor offers",
     "own_packet": "a route sends this node's own packets into its interface; the log says what to change",
     "echo": "what a node has sent to a group or a broadcast address comes back, and is ignored",
     "too_many_clients": "new clients come faster than the ports and numbers of old ones fall free; "

@@ -35,7 +35,8 @@ _LOGGED_WITH_THEIR_SENDER = (
     "tunnel_unproven",
     "loop",
 )
-_LOGGED_BY_THE_DAEMON = ("stranger", "own_packet", "no_interface")  # with the address or the interface
+# These lines name the address or the interface.
+_LOGGED_BY_THE_DAEMON = ("stranger", "own_packet", "no_interface", "wrong_source", "wrong_destination")
 
 log = logging.getLogger("bncd")
 

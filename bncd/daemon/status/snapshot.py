@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from bncd.daemon.endpoints.port import Problem
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.settings.values import Address
 from bncd.daemon.status.failure_log import Cause
@@ -19,6 +20,7 @@ class TunnelSnapshot(NamedTuple):
     drops: DropCounter  # at its endpoints
     verdict: Verdict
     evictions: int = 0  # of UDP clients
+    problems: Sequence[Problem] = ()  # at its endpoints
 
 
 class Snapshot(NamedTuple):

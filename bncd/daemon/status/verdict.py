@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+from bncd.daemon.endpoints.port import Problem
 from bncd.daemon.settings.summary import bit_rate
 from bncd.daemon.status import causes, words
 from bncd.daemon.status.hops import UNNAMED, TracedPath, flaws
@@ -39,6 +40,7 @@ class Surroundings(NamedTuple):
     expects_source: bool  # False where senders come and go
     onward: list[LinkStatus]  # the links to the tunnel's next hops
     out_of_reach: Sequence[str] = ()  # why the mesh cannot reach some of its destinations
+    problems: Sequence[Problem] = ()  # at this node's endpoints
 
 
 class Evidence(NamedTuple):
@@ -84,7 +86,13 @@ class Evidence(NamedTuple):
 
 def judge(evidence: Evidence) -> Finding:
     by_role = {"source": _at_source, "relay": _at_relay, "destination": _at_destination}
-    return by_role[evidence.tunnel.role](evidence)
+    finding = by_role[evidence.tunnel.role](evidence)
+    problem = max(evidence.surroundings.problems, key=lambda problem: problem.stops_data, default=None)
+    if problem and problem.stops_data:
+        return Finding("failing", problem.text, "application")
+    if problem and finding.fault == "none" and finding.state not in NOT_DELIVERING:
+        return Finding("degraded", f"{finding.text.removesuffix('.')}, but {problem.text}.", "application")
+    return finding
 
 
 def _at_source(evidence: Evidence) -> Finding:

@@ -70,6 +70,7 @@ class Watcher:
             expects_source=bool(settings.next or settings.target or (settings.tun and not setup.config.name)),
             onward=[link for link in node.status.links if link.peer in settings.next],
             out_of_reach=[reason for name in members if (reason := self._mesh.explain(name, status.name))],
+            problems=tunnel.problems,
         )
         paths = traced_paths(self._tracer.traces(status.name, now), status)
         self._watches[status.name].review(status, paths, dropped, surroundings, now)

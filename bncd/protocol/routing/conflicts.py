@@ -3,52 +3,46 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
-from bncd.protocol.config import MAX_MEMBERS
-from bncd.protocol.routing.topology import Topology
+from bncd.protocol.config import MAX_MEMBERS, IpAddress
+from bncd.protocol.routing.topology import Topology, holder
 
 NAMES_SHOWN = 5
 
 
-class Conflict(NamedTuple):
-    text: str
-    parties: frozenset[bytes]
+def conflicts(topology: Topology) -> list[str]:
+    names = (name_conflict(topology, name) for name in topology.namesakes)
+    return [*filter(None, names), *_of_addresses(topology), *_of_size(topology)]
 
 
-def conflicts(topology: Topology) -> list[Conflict]:
-    return [*_of_names(topology), *_of_addresses(topology), *_of_size(topology)]
+def name_conflict(topology: Topology, name: str) -> str | None:
+    claimants = topology.namesakes.get(name, [])
+    if len(claimants) < 2:
+        return None
+    first, second = (claimant.node for claimant in claimants[:2])
+    places = f"one beside {_neighbours(topology, first)} and one beside {_neighbours(topology, second)}"
+    if holder(claimants):
+        outcome = f"the second goes by {topology.names[second]} until it gets a name of its own"
+    else:
+        aliases = f"{topology.names[first]} and {topology.names[second]}"
+        outcome = f"neither is known to be the first, so the name leads nowhere, and they go by {aliases}"
+    return f"two members are named {name}, {places}; {outcome}"
 
 
-def _of_names(topology: Topology) -> Iterator[Conflict]:
-    for node, alias in topology.names.items():
-        if (name := topology.records[node].name) != alias:
-            first, second = (_neighbours(topology, each) for each in (topology.nodes[name], node))
-            text = (
-                f"two members are named {name}, one beside {first} and one beside {second}; "
-                f"the second goes by {alias} until it gets a name of its own"
-            )
-            yield Conflict(text, frozenset((topology.nodes[name], node)))
+def _of_addresses(topology: Topology) -> Iterator[str]:
+    for claim, claimants in topology.claimants.items():
+        if len(claimants) > 1 and not isinstance(claim, str) and isinstance(claim[1], IpAddress):
+            first, second = (topology.names[claimant.node] for claimant in claimants[:2])
+            leads_to = first if holder(claimants) else "neither, since neither is known to be the first"
+            yield f"{first} and {second} both have the address {claim[1]}, which leads to {leads_to}"
 
 
-def _of_addresses(topology: Topology) -> Iterator[Conflict]:
-    owners: dict[object, bytes] = {}
-    for node, name in topology.names.items():
-        for tunnel, ending in topology.records[node].tunnels.items():
-            for address in ending.addresses:
-                if (owner := owners.setdefault((tunnel, address), node)) != node:
-                    first = topology.names[owner]
-                    text = f"{first} and {name} both have the address {address}, which leads to {first}"
-                    yield Conflict(text, frozenset((owner, node)))
-
-
-def _of_size(topology: Topology) -> Iterator[Conflict]:
+def _of_size(topology: Topology) -> Iterator[str]:
     if left_out := list(topology.names.values())[MAX_MEMBERS:]:
-        text = (
+        yield (
             f"the map is for up to {MAX_MEMBERS} members, so it refuses {listed(left_out)}; "
             'a larger mesh needs a routing daemon and routing = "kernel"'
         )
-        yield Conflict(text, frozenset(topology.names))
 
 
 def _neighbours(topology: Topology, node: bytes) -> str:

@@ -6,7 +6,7 @@ import difflib
 
 from bncd.protocol.config import MAX_HOPS, MAX_MEMBERS
 from bncd.protocol.context import Context
-from bncd.protocol.routing.conflicts import conflicts, listed
+from bncd.protocol.routing.conflicts import conflicts, listed, name_conflict
 from bncd.protocol.routing.routes import Router
 from bncd.protocol.routing.search import route_of
 from bncd.protocol.routing.topology import Topology
@@ -20,7 +20,6 @@ MOST_LOGGED = 8  # problems at a time; the status lists all
 class Survey:
     def __init__(self, context: Context) -> None:
         self.problems: list[str] = []  # that have lasted
-        self.is_party = False  # to a conflict, however new
         self._context = context
         self._topology: Topology | None = None
         self._names: set[str] = set()
@@ -30,9 +29,7 @@ class Survey:
         if topology is not self._topology:
             self._topology = topology
             self._announce_members(topology, now)
-            found = conflicts(topology)
-            self.is_party = any(topology.here in conflict.parties for conflict in found)
-            texts = [conflict.text for conflict in found] + _loneliness(topology)
+            texts = conflicts(topology) + _loneliness(topology)
             self._since = {text: self._since.get(text, now) for text in texts}
         if self.problems and not self._since:
             self._context.notice("mesh mended", now, "mesh: nothing is wrong any more", "info")
@@ -61,7 +58,7 @@ def explain(router: Router, name: str, tunnel: str) -> str | None:
     topology = router.topology
     node, record = topology.nodes.get(name), topology.members.get(name)
     if node is None:
-        return _explain_unknown(topology, name)
+        return name_conflict(topology, name) or _explain_unknown(topology, name)
     if node == topology.here:
         return f"{name} is this node itself"
     if record is None or topology.is_refused:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping
 from functools import cached_property
+from typing import NamedTuple
 
 from bncd.protocol.config import MAX_MEMBERS, MAX_NAME_BYTES
 from bncd.protocol.status import LinkState, MappedLink
-from bncd.protocol.wire.records import Record
+from bncd.protocol.wire.records import Claim, Record
 
 # A cost is air time, in nanoseconds for a kilobyte. Each of these outweighs any sum of those before.
 SHARED = 1 << 48  # a link or relay that another route of the same stream uses
@@ -18,17 +20,30 @@ UNSTEADY_FACTOR, METERED_FACTOR = 4, 1000
 ALIAS_MARK, ALIAS_DIGITS = "~", 6
 
 
+class Claimant(NamedTuple):
+    rank: int
+    node: bytes
+
+
+def holder(claimants: list[Claimant]) -> bytes | None:
+    """Takes them in order. None where nobody can tell which was first."""
+    first, *others = claimants
+    return None if others and others[0].rank == first.rank else first.node
+
+
 class Topology:
     def __init__(self, here: bytes, records: Mapping[bytes, Record], *, is_guest: bool = False) -> None:
         """A link counts only if both of its ends list it. A guest's are listed by the guest alone."""
         self.here = here
         self._own = records[here]
         self._is_guest = is_guest
+        self.is_complete = True  # it has the record of every member that another lists
         self.hops = {here: 0}  # the fewest to each node that can be reached
         self.records: dict[bytes, Record] = {}  # of those that are members
         reached = [here]
         for node in reached:
             record = self.records[node] = records[node]
+            self.is_complete &= record.links.keys() <= records.keys()
             for neighbour in record.links:
                 if neighbour not in self.hops and self._is_mutual(node, records.get(neighbour)):
                     self.hops[neighbour] = self.hops[node] + 1
@@ -37,14 +52,32 @@ class Topology:
             del self.records[here]
 
     @cached_property
+    def namesakes(self) -> dict[str, list[Claimant]]:
+        """Who claims each name, in the order of their ranks. Routes need no other claims."""
+        namesakes = defaultdict(list)
+        for node, record in self.records.items():
+            namesakes[record.name].append(Claimant(record.rank(0), node))
+        return {name: sorted(claimants) for name, claimants in namesakes.items()}
+
+    @cached_property
+    def claimants(self) -> dict[Claim, list[Claimant]]:
+        """The same for every claim."""
+        claimants: dict[Claim, dict[bytes, int]] = defaultdict(dict)
+        for node, record in self.records.items():
+            for place, claim in enumerate(record.claims):
+                claimants[claim].setdefault(node, record.rank(place))
+        return {
+            claim: sorted(Claimant(rank, node) for node, rank in ranks.items())
+            for claim, ranks in claimants.items()
+        }
+
+    @cached_property
     def names(self) -> dict[bytes, str]:
-        """In order of precedence. Every node that has the same records gives the same names."""
-        names: dict[bytes, str] = {}
-        taken = set()
+        """In the order in which they get a place. The same records give the same names everywhere."""
+        names = {}
         for node in sorted(self.records, key=lambda node: (self.records[node].yields, node)):
             name = self.records[node].name
-            names[node] = alias(name, node) if name in taken else name
-            taken.add(name)
+            names[node] = name if holder(self.namesakes[name]) == node else alias(name, node)
         return names
 
     @cached_property
@@ -89,7 +122,7 @@ class Topology:
 
 
 def alias(name: str, node: bytes) -> str:
-    """What a member goes by while another has its name."""
+    """What a member goes by unless it has its name to itself, or had it first."""
     stem = name.encode()[: MAX_NAME_BYTES - len(ALIAS_MARK) - ALIAS_DIGITS].decode(errors="ignore")
     return stem + ALIAS_MARK + node.hex()[:ALIAS_DIGITS]
 

@@ -7,11 +7,12 @@ import struct
 from ipaddress import ip_address, ip_network
 from typing import Any, NamedTuple
 
-from bncd.protocol.config import MAX_NAME_BYTES, Ending
+from bncd.protocol.config import MAX_NAME_BYTES, Ending, IpAddress, Prefix
 from bncd.protocol.status import LinkState, MappedLink
 from bncd.protocol.wire.frames import MalformedError, unpack_fields
 
 MAX_RECORD_BYTES = 8192
+UNSETTLED = 255  # the rank of a claim that is new
 
 _BYTE = struct.Struct("!B")
 _LINK = struct.Struct("!8sBHBH")
@@ -22,17 +23,34 @@ _DELAY_UNIT = 1e-4  # seconds
 
 LINK_BYTES = _LINK.size
 
+Claim = str | tuple[str, Prefix]  # a name, or a tunnel with an address or an offered network
+
+
+def is_exclusive(claim: Claim) -> bool:
+    """Several members may lead to one network, but only one can have a name or an address."""
+    return isinstance(claim, str) or isinstance(claim[1], IpAddress)
+
 
 class Record(NamedTuple):
     name: str
     tunnels: dict[str, Ending]  # that end at the member
     links: dict[bytes, MappedLink]  # by the neighbour's node id
-    yields: bool = False  # it came later than a member that claims the same name, address or last place
+    yields: bool = False  # it is new, and so the first to be left out of a mesh that is full
+    ranks: bytes = b""  # of its claims, in their order; any that are missing are unsettled
+
+    @property
+    def claims(self) -> list[Claim]:
+        endings = self.tunnels.items()
+        return [self.name, *((tunnel, prefix) for tunnel, ending in endings for prefix in ending.prefixes)]
+
+    def rank(self, place: int) -> int:
+        return self.ranks[place] if place < len(self.ranks) else UNSETTLED
 
     def pack(self) -> bytes:
         tunnels = [_counted(name.encode()) + _pack_ending(ending) for name, ending in self.tunnels.items()]
         links = [_pack_link(node, link) for node, link in self.links.items()]
-        return bytes([self.yields * _YIELDS]) + _counted(self.name.encode()) + _list(tunnels) + _list(links)
+        flags, ranks = bytes([self.yields * _YIELDS]), bytes(map(self.rank, range(len(self.claims))))
+        return flags + _counted(self.name.encode()) + _list(tunnels) + _list(links) + ranks
 
     @classmethod
     def unpack(cls, body: bytes) -> Record:
@@ -40,7 +58,8 @@ class Record(NamedTuple):
         flags, name = reader.byte(), reader.name()
         tunnels = {reader.name(): _read_ending(reader) for _ in range(reader.byte())}
         links = dict(_read_link(reader) for _ in range(reader.byte()))
-        return cls(name, tunnels, links, bool(flags & _YIELDS))
+        record = cls(name, tunnels, links, bool(flags & _YIELDS))
+        return record._replace(ranks=reader.up_to(len(record.claims)))
 
 
 def _counted(content: bytes) -> bytes:
@@ -74,6 +93,10 @@ class _Reader:
 
     def byte(self) -> int:
         return int(self.fields(_BYTE)[0])
+
+    def up_to(self, size: int) -> bytes:
+        self._position += size
+        return self._body[self._position - size : self._position]
 
     def counted(self) -> bytes:
         return bytes(self.fields(struct.Struct(f"{self.byte()}s"))[0])

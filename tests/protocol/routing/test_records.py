@@ -18,7 +18,9 @@ SILENT = LINK._replace(state=LinkState.SILENT)
 ENDING = Ending(
     (ip_address("10.9.0.7"), ip_address("fd09::7")), (ip_network("192.168.7.0/24"), ip_network("::/0"))
 )
-RECORD = Record("schuppen-süd", {"default": ENDING, "files": Ending()}, {b"12345678": LINK}, yields=True)
+RECORD = Record(
+    "schuppen-süd", {"default": ENDING, "files": Ending()}, {b"12345678": LINK}, True, bytes(range(5))
+)
 
 
 def node(number):

@@ -131,6 +131,6 @@ def test_members_past_the_limit_are_refused_by_name():
     view = router(edges)
     assert len(view.topology.members) == MAX_MEMBERS
     (conflict,) = conflicts(view.topology)
-    assert "refuses n249;" in conflict.text
+    assert "refuses n249;" in conflict
     assert explain(view, "n249", "default").endswith("has no place for n249")
     assert explain(router(edges, "n249"), "a", "default").endswith("this node")

@@ -9,14 +9,15 @@ from collections.abc import Iterator
 from functools import partial
 
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
+from bncd.daemon.endpoints.ip.addresses import Local
 from bncd.daemon.endpoints.ip.hub import Hub
-from bncd.daemon.endpoints.ip.members import Members
 from bncd.daemon.endpoints.ip.mtu import fitting_mtu
 from bncd.daemon.endpoints.ip.own_packets import OwnPackets
-from bncd.daemon.endpoints.ip.packets import destination_of, lane_of, unreachable
+from bncd.daemon.endpoints.ip.packets import destination_of, is_for_a_lan, lane_of, unreachable
 from bncd.daemon.endpoints.ip.spoke import Spoke
-from bncd.daemon.endpoints.port import Port
+from bncd.daemon.endpoints.port import Port, Problem
 from bncd.daemon.io.backlog import MAX_PACKETS, Waiting
+from bncd.daemon.io.clock import clock
 from bncd.daemon.io.tun import TunDevice
 from bncd.daemon.io.udp import READ_BOUND
 from bncd.daemon.settings.schema import TunnelSettings
@@ -42,61 +43,68 @@ class TunEndpoint(Endpoint):
         *,
         is_spoke: bool,
     ) -> None:
-        """`earlier` is the tunnel's endpoint from before a reload. A spoke sends everything to one node."""
+        """`earlier` is the tunnel's endpoint from before a reload. A spoke sends everything to one node.
+
+        Call `observe` before the packet loop gets a turn.
+        """
         super().__init__(port)
-        self._device = device
-        self._far_ends: Spoke | Hub
-        if is_spoke:
-            self._far_ends = Spoke(port, tunnel)
-        elif isinstance(earlier, TunEndpoint) and isinstance(earlier._far_ends, Hub):
-            self._far_ends = earlier._far_ends
-            self._far_ends.reconfigure(tunnel)
-        else:
-            self._far_ends = Hub(port, tunnel)
-        ends = self._far_ends
-        self._forward = (Members(port, tunnel, ends) if isinstance(ends, Hub) else ends).send
+        self.device, self._routes = device, tunnel.route
+        kind = Spoke if is_spoke else Hub
+        known = earlier._far_ends if isinstance(earlier, TunEndpoint) else None
+        self._far_ends: Spoke | Hub = known if known and isinstance(known, kind) else kind(port)
+        self._local: Local | None = None
+        self._host_problems: list[Problem] = []
         self._own_packets = OwnPackets(port, tunnel, listen_port)
         self._errors_left = ERRORS_PER_SECOND
         self._accepting = True
         self.resume()
 
+    def observe(self, local: Local, problems: list[str], now: float) -> None:
+        """Take the interface's state, and what is wrong with it."""
+        if local != self._local:
+            self._local = local
+            self._far_ends.observe(local, self._routes)
+        self._host_problems = [Problem(text, stops_data=not local.is_up) for text in problems]
+        self.port.report([*self._host_problems, *self._far_ends.problems], now)
+
     def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
         self._write(self._far_ends.receive(flow, messages, now))
 
-    def deliver_from_member(self, messages: list[bytes]) -> None:
-        """A member is sent to by its address, so its packets teach the hub nothing."""
-        self._write(messages)
-
-    def pass_over(self, flow: int, now: float) -> None:
-        """The flow carries files, so it has no use for IP packets."""
+    def deliver_from_member(self, member: str, messages: list[bytes], now: float) -> None:
         if isinstance(self._far_ends, Hub):
-            self._far_ends.pass_over(flow, now)
+            self._write(self._far_ends.receive_from_member(member, messages, now))
+        else:  # it sends everything to one node, and takes only that one's replies
+            self.port.drops.add("wrong_source", len(messages))
 
     def tidy(self, now: float) -> None:
         self._far_ends.tidy(now)
+        self.port.report([*self._host_problems, *self._far_ends.problems], now)
         self._own_packets.review(now)
         self._errors_left = ERRORS_PER_SECOND
-        if mtu := self._device.own_mtu:
-            self._device.change_mtu(fitting_mtu(mtu, self.port.easy_bytes()))
+        if mtu := self.device.own_mtu:
+            self.device.change_mtu(fitting_mtu(mtu, self.port.easy_bytes()))
 
     def pause(self) -> None:
-        self.port.loop.unwatch(self._device.descriptor)
+        self.port.loop.unwatch(self.device.descriptor)
 
     def resume(self) -> None:
         if self._accepting:
-            self.port.watch(self._device.descriptor, self._read, None, self._read_backlog)
+            self.port.watch(self.device.descriptor, self._read, None, self._read_backlog)
 
     def stop_accepting(self) -> None:
         self._accepting = False
         self.pause()
+        self._far_ends.leave(clock())
 
     def close(self) -> None:
-        self.stop_accepting()
+        self._accepting = False
+        self.pause()
+        self.port.mesh.announce(self.port.tunnel, None)
 
     def _write(self, messages: list[bytes]) -> None:
         for message in messages:
             try:
-                os.write(self._device.descriptor, message[1:])
+                os.write(self.device.descriptor, message[1:])
             except OSError as error:
                 # The kernel refuses what is not IP, and everything while the interface is down or gone.
                 self.port.drops.add("malformed" if error.errno == errno.EINVAL else "no_route")
@@ -119,12 +127,15 @@ class TunEndpoint(Endpoint):
     def _take(self) -> tuple[_Runs, bool]:
         """Also says whether more may wait."""
         runs: _Runs = defaultdict(list)
-        descriptor, prefix, more = self._device.descriptor, self.kind.value, False
+        descriptor, prefix, more = self.device.descriptor, self.kind.value, False
         try:
             for _ in range(READ_BOUND):
                 packet = os.read(descriptor, MAX_PACKET_BYTES)
                 message = prefix + packet
-                runs[destination_of(message), lane_of(packet)].append(message)
+                if is_for_a_lan(message):
+                    self.port.drops.add_routine("not_carried")
+                else:
+                    runs[destination_of(message), lane_of(packet)].append(message)
             more = True
         except BlockingIOError:
             pass
@@ -137,7 +148,7 @@ class TunEndpoint(Endpoint):
     ) -> None:
         if destination in self._own_packets.suspects:
             messages = self._own_packets.sift(destination, messages, now)
-        if messages and not self._forward(destination, messages, lane, now - waited):
+        if messages and not self._far_ends.send(destination, messages, lane, now - waited):
             self._refuse(messages)
 
     def _refuse(self, messages: list[bytes]) -> None:

@@ -1,221 +1,159 @@
-"""The end of an IP tunnel that has no next hop: each packet goes to the client that has its address.
-
-A client is the flow of one source. The hub learns its addresses from its introduction and, as a switch does,
-from the packets that it sends. A packet for an unknown address goes to the clients that have not introduced
-themselves, with a question that makes them do so. Those of 0.1.0 never do.
-"""
+"""The end of an IP tunnel that has no next hop. Its far ends are its clients, and in a mesh the members."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from ipaddress import ip_address
 
-from bncd.daemon.endpoints.ip import introductions
-from bncd.daemon.endpoints.ip.addresses import AddressTable
+from bncd.daemon.endpoints.ip.addresses import AddressTable, FarEnd, Local, prefixes
+from bncd.daemon.endpoints.ip.clients import Clients
 from bncd.daemon.endpoints.ip.packets import destination_of, is_link_local, is_unicast, source_of
-from bncd.daemon.endpoints.port import Port
-from bncd.daemon.settings.schema import TunnelSettings
-from bncd.protocol.config import MAX_LATENCY, Ending
+from bncd.daemon.endpoints.ip.refusals import refuse_destinations, refuse_sources
+from bncd.daemon.endpoints.port import Port, Problem
+from bncd.protocol.config import IpAddress, IpNetwork, Prefix
 
-MAX_LEARNT = 256  # addresses behind one client; the oldest makes room
-MAX_GUESSES = 1024
-GUESS_SECONDS = 5.0  # within which a client that forwards would have sent a wrong guess back
-QUESTION_SECONDS = 1.0
-QUESTIONS = 3  # to a client that sends IP but has not introduced itself
-# A new flow shows within the first whether it sends files. By the second, one that it replaced is forgotten.
-NEWCOMER_SECONDS = (0.9, 3 * MAX_LATENCY)
-LATE_SECONDS = 5.0  # a replaced flow may still deliver for a while; if it goes on longer, it is alive
-
-
-@dataclass(eq=False)
-class _Client:
-    flow: int
-    since: float
-    ending: Ending | None = None  # its introduction
-    learnt: dict[bytes, None] = field(default_factory=dict)  # the oldest first
-    spoke_at: float = -math.inf
-    replaced_at: float = math.inf
-    asked_at: float = -math.inf
-    questions: int = 0
-    sends_files: bool = False
-
-    @property
-    def has_spoken(self) -> bool:
-        return self.spoke_at > -math.inf
-
-    def claims(self, address: bytes) -> bool:
-        return self.ending is not None and any(each.packed == address for each in self.ending.addresses)
+MAX_KERNEL_ANSWERS = 1024  # each is kept until the next `tidy`
 
 
 class Hub:
-    def __init__(self, port: Port, tunnel: TunnelSettings) -> None:
-        self._port = port
-        self._clients: dict[int, _Client] = {}
-        self._hosts: dict[bytes, _Client] = {}
-        self._newcomers: list[_Client] = []  # with no address yet, so each may be an old client, restarted
-        self._guesses: dict[bytes, float] = {}  # when a packet was sent on a guess, by both its addresses
-        self.reconfigure(tunnel)
+    def __init__(self, port: Port) -> None:
+        self._port, self._mesh = port, port.mesh
+        self._clients = Clients(port)
+        self._claims: dict[Prefix, Sequence[FarEnd]] = {}
+        self._clashes: list[str] = []  # between a client and a member
+        self._kernel_answers: dict[bytes, bool] = {}
 
-    def reconfigure(self, tunnel: TunnelSettings) -> None:
-        self._routes = tunnel.route
+    @property
+    def problems(self) -> list[Problem]:
+        return [Problem(text) for text in (*self._clients.clashes, *self._clashes)]
+
+    def observe(self, local: Local, routes: Sequence[IpNetwork]) -> None:
+        """Take this end's addresses and the tunnel's `route`, at the start and whenever they change."""
+        self._local, self._routes = local, routes
+        self._mesh.announce(self._port.tunnel, local.ending)
+        self._reachable = prefixes((*local.networks, *routes))
+        self._offered = prefixes(local.offers)
+        # A routing daemon announces the addresses of all the host's interfaces.
+        own = local.host_addresses if self._port.kernel_routes.is_used else local.addresses
+        self._own = {address.packed for address in own}
         self._broadcasts = {
-            address.network.broadcast_address.packed
-            for address in tunnel.tun_address
-            if address.version == 4 and address.network.num_addresses > 2
+            network.broadcast_address.packed
+            for network in local.networks
+            if network.version == 4 and network.num_addresses > 2
         }
-        self._list_offers()
+        self._make_table()
 
-    def send(
-        self, destination: bytes, messages: list[bytes], lane: int, arrived: float, *, is_alone: bool = True
-    ) -> bool:
-        """False if it is certain that nobody has the address. In a mesh, the hub is not alone."""
-        owner = self._hosts.get(destination) or self._offers.owner_of(destination)
-        if owner and self._port.reply(owner.flow, messages, arrived, lane):
-            if self._newcomers:
-                successors = [each for each in self._newcomers if each.since > owner.spoke_at]
-                self._guess(successors, messages, lane, arrived)
-            return True
-
-        clients = [each for each in self._live_clients(arrived) if not each.sends_files]
+    def send(self, destination: bytes, messages: list[bytes], lane: int, arrived: float) -> bool:
+        """False if it is certain that nobody has the address."""
         if not is_unicast(destination) or destination in self._broadcasts:
-            listeners = [each for each in clients if each.has_spoken] or clients
-            if not self._reply(listeners, messages, lane, arrived):
+            if not sum(self._port.reply(flow, messages, arrived, lane) for flow in self._clients.introduced):
                 self._port.drops.add_routine("no_client", len(messages))  # the kernel's own chatter, mostly
             return True
-        strangers = [each for each in clients if each.ending is None]
-        # With one client the tunnel is a plain wire, and carries whatever is routed into it.
-        is_wire = (
-            is_alone and len(clients) - len(strangers) == 1 and self._offers.offerer_of(destination) is None
-        )
-        if self._guess(clients if is_wire else strangers, messages, lane, arrived):
+        match self._table()[destination] or self._by_kernel(destination):
+            case [str(member), *_]:
+                self._port.submit(messages, arrived, lane, to=member)
+                return True
+            case [int(flow), *_] if self._port.reply(flow, messages, arrived, lane):
+                return True
+        is_hub_alone = not (self._mesh.name or self._port.kernel_routes.is_used)
+        if self._clients.seek(arrived) or (is_hub_alone and not self._port.flows()):
+            self._port.drops.add("no_client", len(messages))
             return True
-        if clients or not is_alone:
-            return False
-        self._port.drops.add("no_client", len(messages))
-        return True
-
-    def knows(self, address: bytes) -> bool:
-        return address in self._hosts or self._offers.owner_of(address) is not None
+        self._explain(destination, arrived)
+        return False
 
     def receive(self, flow: int, messages: list[bytes], now: float) -> list[bytes]:
-        """Returns the messages that are for the interface."""
-        client, hosts = self._client(flow, now), self._hosts
-        client.spoke_at = now
-        return [
-            each
-            for each in messages
-            if hosts.get(source_of(each)) is client or self._learn(client, each, now)
-        ]
+        """Takes a client's messages, and returns those that are for the interface."""
+        packets = self._clients.hear(flow, messages, now)
+        table = self._table()
+        taken = [packet for packet in packets if flow in table[source_of(packet)]]
+        if len(taken) < len(packets):
+            refused = [packet for packet in packets if flow not in table[source_of(packet)]]
+            # It may just have restarted. If not, the clash is told by itself.
+            is_routine = self._clients.has_lost_a_claim(flow)
+            refuse_sources(self._port, refused, "a client", now, is_routine=is_routine)
+        return taken
 
-    def pass_over(self, flow: int, now: float) -> None:
-        """The flow is that of `bncd send`, which has no interface."""
-        self._client(flow, now).sends_files = True
+    def receive_from_member(self, member: str, packets: list[bytes], now: float) -> list[bytes]:
+        """Returns those that are for the interface."""
+        table, taken, foreign, astray = self._table(), [], [], []
+        for packet in packets:
+            source, destination = source_of(packet), destination_of(packet)
+            if member not in table[source] and not self._is_routed_by_daemon(source):
+                foreign.append(packet)
+            elif destination in self._own or destination in self._offered:
+                taken.append(packet)
+            else:
+                astray.append(packet)
+        if foreign:
+            # Its first packets may come ahead of its record.
+            is_routine = bool(member) and self._mesh.name != "" and member not in self._mesh.members
+            refuse_sources(self._port, foreign, member or "a sender", now, is_routine=is_routine)
+        if astray:
+            refuse_destinations(self._port, astray, member, now)
+        return taken
 
     def tidy(self, now: float) -> None:
-        live = self._live_clients(now)
-        for gone in self._clients.keys() - {client.flow for client in live}:
-            self._disown(self._clients.pop(gone))
-        self._guesses = {pair: at for pair, at in self._guesses.items() if now - at < GUESS_SECONDS}
+        self._clients.tidy(now)
+        self._kernel_answers.clear()
 
-        strangers = [each for each in live if each.ending is None and not each.sends_files]
-        self._newcomers = [
-            each
-            for each in strangers
-            if NEWCOMER_SECONDS[0] < now - each.since < NEWCOMER_SECONDS[1]
-            and all(map(is_link_local, each.learnt))
-        ]
-        for client in strangers:
-            if client.has_spoken and client.questions < QUESTIONS:
-                self._ask(client, now)
-                self._port.loop.wake()
+    def leave(self, _now: float) -> None:
+        """Its far ends notice by themselves."""
 
-    # Sending
+    def _table(self) -> AddressTable:
+        if self._mesh_version != self._mesh.version or self._client_claims is not self._clients.claims:
+            self._make_table()
+        return self._addresses
 
-    def _live_clients(self, now: float) -> list[_Client]:
-        return [self._client(flow, now) for flow in self._port.flows()]
+    def _make_table(self) -> None:
+        self._mesh_version, self._client_claims = self._mesh.version, self._clients.claims
+        of_members = self._mesh.claims(self._port.tunnel)
+        for offer in self._local.offers:  # this node is next to it
+            of_members.pop(offer, None)
+        claims: dict[Prefix, Sequence[FarEnd]] = {**of_members, **self._client_claims}
+        self._clashes = []
+        for prefix in of_members.keys() & self._client_claims.keys():
+            both: list[FarEnd] = [*self._client_claims[prefix], *of_members[prefix]]
+            if isinstance(prefix, IpAddress):
+                claims[prefix] = [holder for holder in self._claims.get(prefix, ()) if holder in both]
+                self._clashes.append(f"a client and a member both use the address {prefix}")
+            else:
+                claims[prefix] = both
+        self._claims, self._addresses = claims, AddressTable(self._local, self._routes, claims)
 
-    def _client(self, flow: int, now: float) -> _Client:
-        if flow not in self._clients:
-            self._clients[flow] = _Client(flow, now)
-        return self._clients[flow]
+    def _by_kernel(self, destination: bytes) -> list[FarEnd]:
+        """With a routing daemon in place of the map, a member is sent to by its address."""
+        if not self._port.kernel_routes.is_used or is_link_local(destination):
+            return []
+        if destination not in self._kernel_answers:
+            if len(self._kernel_answers) >= MAX_KERNEL_ANSWERS:
+                self._kernel_answers.clear()
+            self._kernel_answers[destination] = self._port.kernel_routes.leads_to(ip_address(destination))
+        return [str(ip_address(destination))] if self._kernel_answers[destination] else []
 
-    def _reply(self, clients: Iterable[_Client], messages: list[bytes], lane: int, arrived: float) -> int:
-        """Returns how many of them are still there."""
-        return sum(self._port.reply(client.flow, messages, arrived, lane) for client in clients)
+    def _is_routed_by_daemon(self, source: bytes) -> bool:
+        """No map says whose the address is, so it is enough that replies would go to a member."""
+        return source in self._reachable and not self._table()[source] and bool(self._by_kernel(source))
 
-    def _guess(self, clients: list[_Client], messages: list[bytes], lane: int, arrived: float) -> int:
-        for client in clients:
-            if client.ending is None:
-                self._ask(client, arrived)
-        if clients and len(self._guesses) < MAX_GUESSES:
-            self._guesses |= {source_of(each) + destination_of(each): arrived for each in messages}
-        return self._reply(clients, messages, lane, arrived)
-
-    def _ask(self, client: _Client, now: float) -> None:
-        if now - client.asked_at >= QUESTION_SECONDS:
-            client.asked_at = now
-            client.questions += 1
-            self._port.reply(client.flow, [introductions.QUESTION], now)
-
-    # Learning
-
-    def _learn(self, client: _Client, message: bytes, now: float) -> bool:
-        """Take a message from an address not known as this client's. True if it is to be delivered."""
-        if introductions.is_introduction(message):
-            self._hear_introduction(client, message, now)
-            return False
-        address = source_of(message)
-        if address + destination_of(message) in self._guesses:  # it has been routed back, and would go round
-            self._port.drops.add_routine("no_owner")
-            return False
-        owner = self._hosts.get(address)
-        is_borrowed = owner and owner.claims(address) and client.ending
-        if len(address) in (4, 16) and is_unicast(address) and not is_borrowed:
-            self._take(client, address, now)
-            client.learnt[address] = None
-            if len(client.learnt) > MAX_LEARNT:
-                oldest = next(iter(client.learnt))
-                del client.learnt[oldest], self._hosts[oldest]
-        return True
-
-    def _hear_introduction(self, client: _Client, message: bytes, now: float) -> None:
-        try:
-            ending = introductions.unpack(message)
-        except ValueError:
-            self._port.drops.add("malformed")
-            return
-        if ending != client.ending:
-            self._disown(client)
-            for address in ending.addresses:
-                self._take(client, address.packed, now)
-            client.ending = ending
-            self._list_offers()
-
-    def _take(self, client: _Client, address: bytes, now: float) -> None:
-        """The address moves to the client. Its former owner has most likely restarted as that client."""
-        owner = self._hosts.get(address)
-        if owner and owner is not client:
-            if now - client.replaced_at > LATE_SECONDS:
-                text = f"two clients use the address {ip_address(address)}; give each its own --tun-address"
-                self._port.warn("clash", text, now)
-            owner.replaced_at = min(owner.replaced_at, now)
-            self._disown(owner)
-        self._hosts[address] = client
-        if not is_link_local(address) and client in self._newcomers:
-            self._newcomers.remove(client)
-
-    def _disown(self, client: _Client) -> None:
-        claimed = [each.packed for each in client.ending.addresses] if client.ending else []
-        for address in (*claimed, *client.learnt):
-            self._hosts.pop(address, None)
-        client.learnt.clear()
-        if client.ending:
-            client.ending = None
-            self._list_offers()
-
-    def _list_offers(self) -> None:
-        """The newest client comes first, as it does for a host's address."""
-        claims = [(client, client.ending) for client in reversed(self._clients.values()) if client.ending]
-        self._offers = AddressTable(claims, self._routes)
+    def _explain(self, destination: bytes, now: float) -> None:
+        address = ip_address(destination)
+        elsewhere = (
+            (name, tunnel)
+            for name, record in self._mesh.members.items()
+            for tunnel, ending in record.tunnels.items()
+            if tunnel != self._port.tunnel and address in ending.addresses
+        )
+        if self._port.kernel_routes.is_used:
+            text = (
+                f"the kernel has no route to {address} but this interface; if a member has it, "
+                "the routing daemon must put its routes in a table that this node's --fwmark selects"
+            )
+            self._port.warn("kernel", text, now)
+        elif (claimants := self._table().claimants(destination)) and destination not in self._reachable:
+            name = claimants[0] if isinstance(claimants[0], str) else "a client"
+            self._port.warn(
+                "offer", f"{name} offers {address}, but this node's --route does not cover it", now
+            )
+        elif found := next(elsewhere, None):
+            text = f"{found[0]} has {address} in its tunnel '{found[1]}'; use one name on both"
+            self._port.warn("tunnel", text, now)

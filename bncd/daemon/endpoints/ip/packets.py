@@ -14,7 +14,9 @@ _IPV4_HEADER = struct.Struct("!BxH4xBBH4s4s")  # version, length, TTL, protocol,
 _IPV6_HEADER = struct.Struct("!B3xHBB16s16s")  # version, length, next header, hop limit, addresses
 _FRAGMENT_MASK, _OFFSET_MASK = 0x3FFF, 0x1FFF  # the first has "more fragments" too
 _TTL = 64
+_ICMP, _ICMPV6 = bytes([socket.IPPROTO_ICMP]), bytes([socket.IPPROTO_ICMPV6])
 _HOST_UNREACHABLE, _ADDRESS_UNREACHABLE = (3, 1), (1, 3)  # ICMP's and ICMPv6's type and code
+_REDIRECT, _SOLICITATION_OR_REDIRECT = b"\x05", (b"\x85", b"\x89")  # ICMP's type, and ICMPv6's
 _ICMP_ERRORS = (3, 4, 5, 11, 12)
 _ICMPV6_FIRST_QUERY = 128  # the types below it are errors
 _QUOTED_BYTES = 520  # of the packet that an error is about; with the headers, what any IPv4 host takes
@@ -22,6 +24,18 @@ _QUOTED_BYTES = 520  # of the packet that an error is about; with the headers, w
 
 def is_ipv4(message: bytes) -> bool:
     return message[1:2] < b"\x50"
+
+
+def is_ip(message: bytes) -> bool:
+    header = {4: _IPV4_HEADER, 6: _IPV6_HEADER}.get(message[1] >> 4) if len(message) > 1 else None
+    return header is not None and len(message) > header.size
+
+
+def is_for_a_lan(message: bytes) -> bool:
+    """A redirect or a router solicitation. No switch of one interface stops all that Linux sends."""
+    if is_ipv4(message):
+        return message[10:11] == _ICMP and _payload(message)[1][:1] == _REDIRECT
+    return message[7:8] == _ICMPV6 and message[41:42] in _SOLICITATION_OR_REDIRECT
 
 
 def source_of(message: bytes) -> bytes:

@@ -1,45 +1,95 @@
-"""The end of an IP tunnel that has a next hop: every packet goes there."""
+"""The end of an IP tunnel that has a next hop: it sends every packet there, and tells its addresses."""
 
 from __future__ import annotations
 
-from bncd.daemon.endpoints.ip import introductions
-from bncd.daemon.endpoints.port import Port
-from bncd.daemon.settings.schema import TunnelSettings
-from bncd.protocol.config import Ending
+import contextlib
+import math
+from collections.abc import Sequence
 
-INTRODUCTIONS = 3  # unasked, a second apart; a far end that has missed them all asks when it needs to know
+from bncd.daemon.endpoints.ip import introductions
+from bncd.daemon.endpoints.ip.addresses import AddressTable, Local
+from bncd.daemon.endpoints.ip.introductions import Word
+from bncd.daemon.endpoints.ip.packets import source_of
+from bncd.daemon.endpoints.ip.refusals import refuse_sources
+from bncd.daemon.endpoints.port import Port, Problem
+from bncd.protocol.config import Ending, IpNetwork
+
+INTRODUCTIONS = 3  # unasked, a second apart
+REMINDER_SECONDS = 5.0  # while packets go, for a far end that has restarted and has no way back to ask
+REFUSAL_SECONDS = 5.0  # the far end repeats a refusal for as long as it holds
+
+_FAR_END = "the far end"
 
 
 class Spoke:
-    def __init__(self, port: Port, tunnel: TunnelSettings) -> None:
-        self._port, self._next = port, tunnel.next
-        addresses = tuple(address.ip for address in tunnel.tun_address)
-        # An interface that root has prepared has addresses that the settings do not know.
-        knows_itself = addresses or tunnel.offer
-        self._introduction = introductions.pack(Ending(addresses, tunnel.offer)) if knows_itself else None
-        self._left = INTRODUCTIONS
+    def __init__(self, port: Port) -> None:
+        self._port = port
+        self._ending: Ending | None = None
+        self._has_left = False
+        self._unasked = 0
+        self._introduced_at = self._refused_at = -math.inf
+        self._refused = Ending()
+
+    @property
+    def problems(self) -> list[Problem]:
+        text = "another client of the far end has the address {} too; give each its own --tun-address"
+        return [Problem(text.format(address), stops_data=True) for address in self._refused.addresses]
+
+    def observe(self, local: Local, routes: Sequence[IpNetwork]) -> None:
+        """The far end stands for all that the host routes into the interface."""
+        beyond = [
+            network for network in (*local.networks, *routes, *local.routed) if network not in local.offers
+        ]
+        self._table = AddressTable(local, beyond, dict.fromkeys(beyond, (_FAR_END,)))
+        if local.ending != self._ending:
+            self._ending, self._unasked = local.ending, INTRODUCTIONS
 
     def send(self, _destination: bytes, messages: list[bytes], lane: int, arrived: float) -> bool:
+        if self._unasked == INTRODUCTIONS:
+            self.tidy(arrived)
         self._port.submit(messages, arrived, lane)
+        if arrived - self._introduced_at > REMINDER_SECONDS:
+            self._introduce(arrived, lane)
         return True
 
     def receive(self, _flow: int, messages: list[bytes], now: float) -> list[bytes]:
         """Returns the messages that are for the interface."""
-        if introductions.QUESTION not in messages:
-            return messages
-        self._introduce(now)
-        return [message for message in messages if message != introductions.QUESTION]
+        table = self._table
+        taken = [message for message in messages if table[source_of(message)]]
+        if len(taken) < len(messages):
+            for message in messages:
+                if not table[source_of(message)]:
+                    self._hear_other(message, now)
+        return taken
 
     def tidy(self, now: float) -> None:
-        if self._left and self._has_link(now):
-            self._left -= 1
+        if self._unasked:
+            self._unasked -= 1
             self._introduce(now)
+        if now - self._refused_at > REFUSAL_SECONDS:
+            self._refused = Ending()
 
-    def _has_link(self, now: float) -> bool:
-        """With no `next`, the kernel's routes may lead over any."""
-        return any(way.is_up and (way.peer in self._next or not self._next) for way in self._port.ways(now))
+    def leave(self, now: float) -> None:
+        """The node is stopping, and its next run is to get its addresses at once."""
+        self._say(introductions.pack(Word.FAREWELL), now)
+        self._has_left = True
 
-    def _introduce(self, now: float) -> None:
-        if self._introduction:
-            self._port.submit([self._introduction], now)
+    def _hear_other(self, message: bytes, now: float) -> None:
+        match introductions.word_of(message):
+            case Word.QUESTION:
+                self._introduce(now)
+            case Word.REFUSAL:
+                with contextlib.suppress(ValueError):
+                    self._refused, self._refused_at = introductions.unpack(message), now
+            case _:
+                refuse_sources(self._port, [message], _FAR_END, now, is_routine=False)
+
+    def _introduce(self, now: float, lane: int = 0) -> None:
+        self._introduced_at = now
+        if self._ending:
+            self._say(introductions.pack(Word.INTRODUCTION, self._ending), now, lane)
+
+    def _say(self, message: bytes, now: float, lane: int = 0) -> None:
+        if not self._has_left:
+            self._port.submit([message], now, lane)
             self._port.loop.wake()

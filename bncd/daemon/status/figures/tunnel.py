@@ -23,6 +23,9 @@ ENDPOINT_REASONS = (
     "too_many_clients",
     "no_owner",
     "own_packet",
+    "wrong_source",
+    "wrong_destination",
+    "not_carried",
 )
 
 

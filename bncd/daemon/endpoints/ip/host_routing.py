@@ -1,0 +1,164 @@
+"""Keeps the kernel's tables as the routing plan wants them, whoever else changes them."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+import os
+import threading
+from collections.abc import Iterable
+
+from bncd.daemon.endpoints.ip.routing_plan import BYPASS_RULE, RoutingPlan
+from bncd.daemon.errors import StartError
+from bncd.daemon.io.netlink import (
+    UNICAST,
+    AddressEntry,
+    Entry,
+    Netlink,
+    RouteEntry,
+    RuleEntry,
+    Tables,
+    open_netlink,
+)
+from bncd.daemon.io.tun import NEEDS_RIGHT
+
+_NO_IPV6 = (errno.EACCES, errno.EAFNOSUPPORT, errno.EOPNOTSUPP)
+_REASONS = {
+    errno.EPERM: NEEDS_RIGHT,
+    errno.EACCES: "IPv6 is disabled there",
+    errno.EEXIST: "the host has that route already, through another interface",
+}
+
+
+class HostRouting:
+    """New settings take two steps: `add` can fail, and `enforce` then removes what is no longer wanted.
+
+    Every method blocks, and needs a thread with no event loop.
+    """
+
+    def __init__(self) -> None:
+        self.skipped: list[str] = []  # what the host cannot do, and that the node can do without
+        self.failures: list[str] = []  # and what it cannot do without
+        self.found_guards = False
+        self._interfaces: set[str] = set()  # that may hold routes of this node's
+        self._addresses: list[AddressEntry] = []  # of the plan in force
+        self._turn = threading.Lock()  # a thread goes on though the task that awaited it was cancelled
+
+    def add(self, plan: RoutingPlan) -> list[Entry]:
+        """Add what is missing, and return that. Raises StartError, and then leaves all as it was."""
+        if not plan.tunnels:
+            return []
+        added: list[Entry] = []
+        with self._turn, open_netlink() as netlink:
+            tables = netlink.read()
+            if not self._interfaces:
+                self.found_guards = bool(plan.owned(tables, ()))
+            self._interfaces |= plan.tunnels.keys()
+            for entry in self._missing(plan, tables):
+                try:
+                    netlink.change("add", entry)
+                except OSError as error:
+                    if not _is_dispensable(entry, error, plan, tables):
+                        _remove(netlink, reversed(added))
+                        raise StartError(_explain(entry, error, plan, tables)) from error
+                else:
+                    added.append(entry)
+        return added
+
+    def undo(self, added: list[Entry]) -> None:
+        if added:
+            with self._turn, open_netlink() as netlink:
+                _remove(netlink, reversed(added))
+
+    def enforce(self, plan: RoutingPlan) -> Tables | None:
+        """Returns the tables as they then are, or None if the node has no interface and had none."""
+        if not (plan.tunnels or self._interfaces):
+            return None
+        with self._turn, open_netlink() as netlink:
+            # What is new comes before what is old goes, so that no packet slips out in between.
+            tables = self._add_missing(netlink, plan, netlink.read())
+            if unwanted := self._unwanted(plan, tables):
+                _remove(netlink, unwanted)
+                tables = self._add_missing(netlink, plan, netlink.read())
+            self._interfaces, self._addresses = set(plan.tunnels), plan.addresses(tables)
+        return tables
+
+    def _add_missing(self, netlink: Netlink, plan: RoutingPlan, tables: Tables) -> Tables:
+        skipped, failures, has_changed = [], [], False
+        for network, index in plan.connected(tables).items():
+            name = tables.interfaces[index].name if index in tables.interfaces else "this host"
+            skipped.append(f"{network} is the network of {name}, so it is not routed into the tunnel")
+        for entry in self._missing(plan, tables):
+            try:
+                netlink.change("add", entry)
+                has_changed = True
+            except OSError as error:
+                if _is_dispensable(entry, error, plan, tables):
+                    skipped.append(f"{_explain(entry, error, plan, tables)}; going on without it")
+                else:
+                    failures.append(_explain(entry, error, plan, tables))
+        self.skipped, self.failures = list(dict.fromkeys(skipped)), list(dict.fromkeys(failures))
+        return netlink.read() if has_changed else tables
+
+    def _own_interfaces(self, plan: RoutingPlan, tables: Tables) -> set[int]:
+        names = self._interfaces | plan.tunnels.keys()
+        return {index for index, interface in tables.interfaces.items() if interface.name in names}
+
+    def _missing(self, plan: RoutingPlan, tables: Tables) -> list[Entry]:
+        """An entry whose place is held by an outdated one of this node's must wait until that has gone."""
+        own = self._own_interfaces(plan, tables)
+        routes = [route for route in tables.routes if route.interface in own]
+        present = [*tables.addresses, *tables.rules, *routes, *plan.owned(tables, own)]
+        taken = {_place_of(entry) for entry in present}
+        wanted = {_place_of(entry): entry for entry in reversed(plan.entries(tables, own))}
+        return [entry for place, entry in reversed(wanted.items()) if place not in taken]
+
+    def _unwanted(self, plan: RoutingPlan, tables: Tables) -> list[Entry]:
+        """An interface that the node leaves keeps its addresses, since it may be a persistent one."""
+        own = self._own_interfaces(plan, tables)
+        wanted = set(plan.entries(tables, own))
+        kept = {tables.index_of(name) for name in plan.tunnels}
+        addresses = [each for each in self._addresses if each.interface in kept]
+        return [entry for entry in (*plan.owned(tables, own), *addresses) if entry not in wanted]
+
+
+def _place_of(entry: Entry) -> object:
+    """What no two entries of the kernel's can have in common."""
+    if isinstance(entry, RouteEntry):
+        return entry.table, entry.network, entry.metric
+    if isinstance(entry, AddressEntry) and entry.address.version == 6:
+        return entry.interface, entry.address
+    return entry
+
+
+def _remove(netlink: Netlink, entries: Iterable[Entry]) -> None:
+    for entry in entries:
+        with contextlib.suppress(OSError):  # it may have gone with another, or with its interface
+            netlink.change("del", entry)
+
+
+def _is_dispensable(entry: Entry, error: OSError, plan: RoutingPlan, tables: Tables) -> bool:
+    """Whether the node can run without the entry, and send nothing beside the tunnel."""
+    if isinstance(entry, RuleEntry):
+        has_uplink = any(route.gateway and route.network.version == 6 for route in tables.routes)
+        is_moot = entry.version == 6 and error.errno in _NO_IPV6 and not has_uplink
+        return is_moot or entry.priority == BYPASS_RULE
+    if isinstance(entry, RouteEntry) and plan.tag in (entry.table, entry.metric):
+        return True
+    return entry.network.version == 6 and error.errno in _NO_IPV6  # a route's guard stands in for it
+
+
+def _explain(entry: Entry, error: OSError, plan: RoutingPlan, tables: Tables) -> str:
+    if isinstance(entry, AddressEntry):
+        address = f"{entry.address}/{entry.network.prefixlen}"
+        step = f"give {address} to the interface {tables.interfaces[entry.interface].name}"
+    elif isinstance(entry, RuleEntry):
+        step = f"add the routing rules for IPv{entry.version}"
+    elif entry.table == plan.tag:
+        step = "keep the node's own packets out of its routes"
+    elif entry.kind == UNICAST:
+        step = f"route {entry.network} through the interface {tables.interfaces[entry.interface].name}"
+    else:
+        step = f"keep {entry.network} unreachable while the node is away"
+    number = error.errno or 0
+    return f"cannot {step}: {_REASONS.get(number, os.strerror(number))}"
