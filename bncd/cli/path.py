@@ -68,9 +68,7 @@ def _view(status: Report, name: str | None) -> RenderableType:
     if any(hop["early"] and hop["loss"] is not None for hop in hops):
         parts.append(Text(f"{EARLY} Few packets have crossed, so this loss is partly assumed."))
     if any(hop["state"] == "untold" for hop in hops):
-        parts.append(
-            Text("A hop has no figures where its sender runs an earlier release, or cannot be heard here.")
-        )
+        parts.append(Text("A hop has no figures where its sender cannot be heard here."))
     return Group(*parts) if parts else Text("No path starts, passes or ends at this node.")
 
 

@@ -19,7 +19,7 @@ from bncd.protocol.wire.flooding import MAP_FRAMES
 
 
 class _Routed(NamedTuple):
-    """A frame that follows a flow's way."""
+    """A probe or an acknowledgement on its way along a flow."""
 
     kind: int
     flow: bytes
@@ -96,7 +96,7 @@ class Dispatcher:
                 self._flows.on_pin(flow, link, hops + 1, wire.Pin.unpack(content), now)
             case wire.HOPS_AHEAD | wire.HOPS_BEHIND:
                 self._tracer.on_frame(link, kind, body, now)
-            case _ if kind == wire.BEACON or kind >= wire.END_TO_END:
+            case wire.BEACON | wire.PROBE | wire.ACK:
                 self._on_routed(link, kind, body, now)
             case _:
                 self._context.drop(Drop.UNKNOWN_FRAME)
@@ -106,7 +106,7 @@ class Dispatcher:
         if kind == wire.ACK and wire.is_reply(flow):
             self._on_ack_to_source(link, flow, hops, content, now)
             return
-        if kind not in (wire.PROBE, wire.ACK):
+        if kind == wire.BEACON:
             link.reporter.ask(now)
         inflow = self._flows.inflow(flow, link, hops + 1, 1, now)
         if inflow is None:
@@ -123,8 +123,6 @@ class Dispatcher:
             is_urgent = inflow.is_busy or kind == wire.ACK
             for outflow in inflow.fan.outflows:
                 self._pass_on(outflow.link, _Routed(kind, flow, hops, content), now, is_urgent=is_urgent)
-        elif kind not in (wire.PROBE, wire.ACK):
-            self._context.drop(Drop.UNKNOWN_FRAME)
         if kind == wire.ACK and isinstance(inflow, Destination | Junction):
             # In a tree it may be about another destination's replies, which is no fault.
             self._flows.streams.on_ack(content, flow, now)
@@ -140,7 +138,5 @@ class Dispatcher:
         kind, flow, hops, content = routed
         if hops >= MAX_HOPS:
             self._context.drop(Drop.LOOP)
-        elif kind in (wire.PROBE, wire.ACK):
-            link.repeat(*wire.pack_statement(kind, flow, hops + 1, content), now, is_urgent=is_urgent)
         else:
-            link.send_once(wire.pack_routed(kind, flow, hops + 1, content))
+            link.repeat(*wire.pack_statement(kind, flow, hops + 1, content), now, is_urgent=is_urgent)

@@ -14,6 +14,7 @@ from bncd.protocol.wire import COUNTER_START
 
 SILENT_SESSION = 45.0  # then it must prove itself again, before its flows are forgotten
 LONGEST_OVERLAP = 1.5  # of a link's two sessions; stragglers of a former one end sooner
+_HELLO_TYPE = bytes([wire.HELLO])
 
 
 class Gate:
@@ -53,7 +54,19 @@ class Gate:
         opened, end = _open(session, link, packets, start, route, now)
         if opened and packet[:COUNTER_START] == link.handshake.exchange.awaited:
             link.on_new_key(now)
+        if not session.has_greeted and self._turns_out_outdated(session, opened):
+            self._retire(session, link, now)
+            self._sessions.refuse_outdated(session.prefix, route, now)
+            return None, [], end
         return link, opened, end
+
+    def _turns_out_outdated(self, session: Session, opened: list[bytes]) -> bool:
+        """Looks for the session's first hello. A one-way link trusts a session before that has come."""
+        hello = next((frames for frames in opened if frames[:1] == _HELLO_TYPE), None)
+        if hello is None:
+            return False
+        session.note_greeting()
+        return hello.startswith(wire.OUTDATED_HELLO)
 
     def _screen(self, session: Session, link: Link, packet: bytes, frames: bytes) -> list[bytes]:
         """Where keys are exchanged, the shared key vouches only for the frames that lead up to that."""
@@ -84,6 +97,9 @@ class Gate:
         if self._peers.sending_in(stranger.session.prefix[wire.NONCE_START :]):  # one of our own, sent back
             self._context.drop(Drop.REPLAY)
             return None
+        if stranger.frames.startswith(wire.OUTDATED_HELLO):
+            self._sessions.refuse_outdated(stranger.session.prefix, route, now)
+            return None
         try:
             kind, body = next(wire.split_frames(stranger.frames))
             if kind == wire.CHALLENGE:
@@ -100,9 +116,9 @@ class Gate:
             self._challenge(stranger, kind, len(packet), route, now)
         if not isinstance(link, Link):
             return None
-        session = self._sessions.trust(
-            stranger, link, now, offers_secrecy=bool(hello and hello.offers_secrecy)
-        )
+        session = self._sessions.trust(stranger, link, now, offers_secrecy=bool(hello and hello.feedback))
+        if hello:
+            session.note_greeting()
         link.handshake.spend_nonce(now)
         link.follow(session, route, now)
         return session, link
@@ -117,9 +133,9 @@ class Gate:
         is_fresh = link is not None or (hello is not None and hello.echo == stranger.session.nonce)
         if config.feedback and not is_fresh:
             return Drop.UNPROVEN
-        if config.forward_secrecy == "require" and not (hello and hello.offers_secrecy):
+        if config.forward_secrecy == "require" and not (hello and hello.feedback):
             self._sessions.refuse(stranger, Drop.NO_SECRECY)
-            return self._explain_refusal(hello, route, now)
+            return self._explain_refusal(route, now)
         link = link or peers.admit(route, key, hello, now)
         if link and _would_downgrade(link, hello, now):
             self._sessions.refuse(stranger, Drop.NO_SECRECY)
@@ -134,9 +150,8 @@ class Gate:
         if is_wanted and (challenge := self._sessions.challenge(stranger.session, size, route, now)):
             self._context.send([challenge], route)
 
-    def _explain_refusal(self, hello: wire.Hello | None, route: Route, now: float) -> Drop:
-        cause = "runs a release without it" if hello and hello.feedback else "has feedback off"
-        text = f"refusing {route}: forward secrecy is required here, and that node {cause}"
+    def _explain_refusal(self, route: Route, now: float) -> Drop:
+        text = f"refusing {route}: forward secrecy is required here, and that node has feedback off"
         self._context.notice((Drop.NO_SECRECY, route.remote[0]), now, text)
         return Drop.NO_SECRECY
 
@@ -162,7 +177,7 @@ def _would_downgrade(link: Link, hello: wire.Hello | None, now: float) -> bool:
     session, peer = link.session, link.handshake.peer
     if not (session and session.offers_secrecy) or link.is_static:
         return False
-    if hello and (hello.offers_secrecy or (peer and hello.node == peer.node)):
+    if hello and (hello.feedback or (peer and hello.node == peer.node)):
         return False
     return now - session.highest_at < link.liveness.doubted_after
 

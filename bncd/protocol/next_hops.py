@@ -15,9 +15,8 @@ from bncd.protocol.stream.subflow import Leg
 class NextHops:
     def __init__(self, context: Context, peers: Peers, source: Source) -> None:
         self.source = source
-        self._context, self._peers = context, peers
+        self._peers = peers
         self._failover = Failover(context)
-        self._has_told_mute = False
 
     def review(self, now: float) -> None:
         if len(self.source.tunnel.config.next) > 1:
@@ -27,7 +26,7 @@ class NextHops:
         self._failover.close()
 
     def lay(self, now: float) -> None:
-        """Until the destination answers, it may be one that decodes each flow apart, so one must do."""
+        """Sets the paths. Until an answer shows which ones work, data takes the first live link."""
         source, config, answers = self.source, self.source.tunnel.config, self.source.answers
         named: dict[Link, str] = {}
         for name in config.next:  # two names may turn out to be one neighbour
@@ -41,14 +40,6 @@ class NextHops:
             self._failover.close()
         else:
             outflow = source.subflows[0].outflow if source.subflows else None
-            taken = legs[links.index(self._failover.choose(links, outflow, now))]
-            legs = {0: taken} if answers.is_mute else legs | {0: taken}
-        if answers.is_mute and len(links) > 1 and not self._has_told_mute:
-            self._has_told_mute = True
-            text = (
-                f"tunnel {source.tunnel.name}: the destination does not acknowledge, so it is probably of "
-                "release 0.1.0; one path is used at a time, and what a dying path holds may be lost"
-            )
-            self._context.notice(("mute", source.stream), now, text)
+            legs[0] = legs[links.index(self._failover.choose(links, outflow, now))]
         terms = wire.Terms(config.urgency, config.paths, has_choice=len(links) > 1)
         source.use(legs, terms, now, is_split=answers.has_answered)

@@ -187,7 +187,7 @@ class Peers:
 
     @property
     def _features(self) -> int:
-        return wire.TRACES | self._config.is_visitor * wire.VISITOR | self._config.keeps_map * MAPS
+        return self._config.is_visitor * wire.VISITOR | self._config.keeps_map * MAPS
 
     def _find_aliases(self, now: float) -> None:
         """Two links to one address would be taken for one at the far end, and would each fill the rate."""

@@ -191,7 +191,7 @@ class SubflowStatus:
 class AnswerStatus:
     """What a source hears from the destination itself."""
 
-    is_up: bool | None  # None where no answer can be expected: a one-way path, or a released destination
+    is_up: bool | None  # None on a one-way path, where no answer can come
     silent_seconds: float | None  # since the last answer; None before the first
     delay_seconds: float | None  # that datagrams have lately taken
     answering_share: float  # of its destinations; a feed to many is up only while they all answer

@@ -10,7 +10,7 @@ from typing import NamedTuple
 class HopState(IntEnum):
     """The values travel on the wire."""
 
-    UNTOLD = 0  # its sender tells nothing, as one of an earlier release does
+    UNTOLD = 0  # no news of it has come, as from beyond a one-way link
     UP = 1
     ONE_WAY = 2
     SILENT = 3

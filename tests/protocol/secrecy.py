@@ -1,4 +1,4 @@
-"""Shows what a link's recording gives away, and makes a node seem to lack forward secrecy."""
+"""Shows what a link's recording gives away."""
 
 from contextlib import suppress
 
@@ -8,7 +8,6 @@ from bncd.lab.chain import KEY, Chain
 from bncd.lab.wire import WireModel
 from bncd.protocol import wire
 from bncd.protocol.session.sealing import session_cipher
-from tests.protocol import keylog
 from tests.protocol.rig import (
     CLEAN,
     RATE,
@@ -30,15 +29,6 @@ def read_with_the_key_file(recording):
                 frames = session_cipher(KEY, prefix).decrypt(packet[2:14], packet[14:], None)
                 kinds |= {kind for kind, _ in wire.split_frames(frames)}
     return kinds
-
-
-def as_the_first_release(packet):
-    """A `tamper` by which the sender seems to know nothing of ephemeral keys."""
-
-    def shorten(frames):
-        return wire.frame(wire.HELLO, frames[3:32]) if frames[0] == wire.HELLO else frames
-
-    return [(0, keylog.rewritten(packet, shorten))]
 
 
 def secrecy(chain):

@@ -1,5 +1,6 @@
 """Nobody without the key can make a link give up its forward secrecy."""
 
+from dataclasses import replace
 from functools import partial
 
 import pytest
@@ -10,6 +11,7 @@ from bncd.protocol.config import Route
 from bncd.protocol.session.sealing import Sealer
 from tests.protocol import keylog
 from tests.protocol.rig import (
+    LINK,
     MILD,
     carried,
     change_links,
@@ -24,7 +26,6 @@ from tests.protocol.rig import (
 )
 from tests.protocol.secrecy import (
     TELLS_NOTHING,
-    as_the_first_release,
     read_with_the_key_file,
     secrecy,
     unstarted,
@@ -46,49 +47,36 @@ def test_no_loss_makes_a_link_fall_back(lost):
     assert carried(chain, 0.05, 1).loss() == 0
 
 
-def with_an_earlier_release():
+def with_feedback_off_at_the_source():
     chain = unstarted()
-    chain.forward[0].tamper = chain.back[0].tamper = as_the_first_release
+    change_links(chain.line[0], feedback=False)
     return chain
 
 
-def test_an_earlier_release_gets_version_1_and_the_log_says_so():
-    chain = with_an_earlier_release()
-    recording = record(chain.forward[0])
-    chain.start()
-    assert carried(chain, 0.1, 1, echo=True).loss() == 0
-    assert {packet[0] for packet in recording} == {1}
-    assert secrecy(chain) == [False, False]
-    assert len(logged(chain.line[0], "no forward secrecy")) == 1
-
-
 @pytest.mark.parametrize("also_restarts", [False, True])
-def test_hellos_from_before_an_upgrade_cannot_undo_it(also_restarts):
+def test_hellos_from_when_feedback_was_off_cannot_end_it(also_restarts):
     """They were held back from the source, and are played while the peer is cut off."""
-    chain = with_an_earlier_release()
+    chain = unstarted()
     source, destination = chain.line
+    destination.reconfigure(replace(destination.config, peers={"n0": LINK}))  # so that it keeps saying hello
+    change_links(destination, feedback=False)
     held = []
 
     def pass_one_and_hold_the_rest(packet):
-        [(_, packet)] = as_the_first_release(packet)
-        kind = frames_of(packet)[0][0]
-        if kind == wire.CHALLENGE or (
-            kind == wire.HELLO and source.status().links[0].forward_secrecy is None
-        ):
+        if source.status().links[0].forward_secrecy is None:
             return [(0, packet)]
         held.append(packet)
         return []
 
     chain.back[0].tamper = pass_one_and_hold_the_rest
-    chain.forward[0].tamper = lambda packet: (
-        as_the_first_release(packet) if without(wire.REPORT)(packet) else []
-    )
     chain.start()
     chain.run(1)
     assert secrecy(chain)[0] is False
     assert any(wire.HELLO in dict(frames_of(packet)) for packet in held)
 
-    chain.forward[0].tamper = chain.back[0].tamper = None
+    chain.back[0].tamper = None
+    destination.kill()
+    change_links(destination, feedback=True)
     destination.start()
     chain.run(1)
     assert secrecy(chain) == [True, True]
@@ -104,17 +92,15 @@ def test_hellos_from_before_an_upgrade_cannot_undo_it(also_restarts):
     assert read_with_the_key_file(recording) <= TELLS_NOTHING
 
 
-def with_a_decoy(chain, kind):
+def with_a_decoy(chain):
     """Someone on the path shows the source's packets to a node without it, and passes off its answers."""
     source, destination = chain.line
     decoy = chain.add_host("decoy", destination.config)
-    change_links(decoy, feedback=kind == "an earlier release")
+    change_links(decoy, feedback=False)
     chain.connect("n0", "decoy", chain.forward[0].model)
-    disguise = as_the_first_release if kind == "an earlier release" else lambda packet: [(0, packet)]
 
     def hand_on(packet, host, route):
-        for _, copy in disguise(packet):
-            chain.at(chain.now + 0.001, partial(host.receive, copy, route))
+        chain.at(chain.now + 0.001, partial(host.receive, packet, route))
 
     chain.forward[0].tap = partial(hand_on, host=decoy, route=Route(("n0", source.port)))
     chain.ways["decoy", "n0"].tap = partial(hand_on, host=source, route=Route(("n1", destination.port)))
@@ -126,11 +112,10 @@ def passing_into(recording):
     return lambda packet: recording.append(packet) or [(0, packet)]
 
 
-@pytest.mark.parametrize("kind", ["an earlier release", "feedback off"])
 @pytest.mark.parametrize("seed", range(3))
-def test_another_node_with_the_key_cannot_take_it_from_a_link_whose_peer_is_heard(kind, seed):
+def test_another_node_with_the_key_cannot_take_it_from_a_link_whose_peer_is_heard(seed):
     chain, recording = started(MILD, hops=1, seed=seed), []
-    with_a_decoy(chain, kind)
+    with_a_decoy(chain)
     chain.forward[0].tamper = passing_into(recording)
     traffic = offer(chain, 0.05, 4)
     chain.run(1)
@@ -140,17 +125,16 @@ def test_another_node_with_the_key_cannot_take_it_from_a_link_whose_peer_is_hear
     assert traffic.loss(since=3) == 0
 
 
-@pytest.mark.parametrize("kind", ["an earlier release", "feedback off"])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_link_that_was_diverted_to_such_a_node_has_it_again_once_its_peer_is_heard(kind, seed):
+def test_a_link_that_was_diverted_to_such_a_node_has_it_again_once_its_peer_is_heard(seed):
     chain, recording = started(MILD, hops=1, seed=seed), []
-    with_a_decoy(chain, kind)
+    with_a_decoy(chain)
     chain.back[0].down = True
     chain.line[0].start()
     offer(chain, 0.02, 4)
     chain.run(4)
     assert secrecy(chain)[0] is False
-    assert logged(chain.line[0], "no forward secrecy") or logged(chain.line[0], "only one end has feedback")
+    assert logged(chain.line[0], "only one end has feedback")
     chain.back[0].down = False
     chain.run(3)
     chain.forward[0].tamper = passing_into(recording)
@@ -158,36 +142,37 @@ def test_a_link_that_was_diverted_to_such_a_node_has_it_again_once_its_peer_is_h
     assert read_with_the_key_file(recording) <= TELLS_NOTHING
 
 
-def test_a_peer_that_goes_back_to_an_earlier_release_is_soon_served_again():
+def test_a_peer_that_restarts_with_feedback_off_is_served_again_once_the_link_is_down():
     chain = started(hops=1)
-    chain.forward[0].tamper = chain.back[0].tamper = as_the_first_release
+    chain.line[1].kill()
+    change_links(chain.line[1], feedback=False)
     chain.line[1].start()
-    traffic = carried(chain, 0.05, 4)
-    assert traffic.loss(since=2) == 0
+    traffic = carried(chain, 0.05, 8)
+    assert traffic.loss(since=7) == 0
     assert secrecy(chain) == [False, False]
 
 
 @pytest.mark.parametrize("end", [0, 1])
-@pytest.mark.parametrize("cause", ["runs a release without it", "has feedback off"])
-def test_require_refuses_a_peer_without_it_and_says_why(end, cause):
-    chain = with_an_earlier_release() if "release" in cause else unstarted()
+def test_require_refuses_a_peer_without_it_and_says_why(end):
+    chain = unstarted()
     strict, other = chain.line[end], chain.line[1 - end]
     change_links(strict, forward_secrecy="require")
-    change_links(other, feedback="release" in cause)
+    change_links(other, feedback=False)
     recording = record((chain.forward, chain.back)[end][0])
     chain.start()
     assert carried(chain, 0.01, 6).loss() == 1
     assert read_with_the_key_file(recording) <= TELLS_NOTHING
     assert not any(link.up for link in strict.status().links)
     assert drops(strict)["no_forward_secrecy"] > 0
-    assert len(logged(strict, cause)) == 1
+    assert len(logged(strict, "has feedback off")) == 1
     assert not logged(strict, "answers no challenge")
 
 
-@pytest.mark.parametrize(("build", "loss"), [(unstarted, 0), (with_an_earlier_release, 1)])
+@pytest.mark.parametrize(("build", "loss"), [(unstarted, 0), (with_feedback_off_at_the_source, 1)])
 def test_require_takes_effect_on_a_reload(build, loss):
     chain = build()
     chain.start()
+    chain.run(0.5)
     assert carried(chain, 0.02, 0.5).loss() == 0
     change_links(chain.line[1], forward_secrecy="require")
     assert carried(chain, 0.02, 0.5).loss() == loss

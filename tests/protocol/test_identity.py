@@ -23,7 +23,7 @@ from tests.protocol.rig import (
 )
 
 OWN = replace(LINK, keys=(b"the van's own key, of 32 bytes..",))
-VISITORS = pytest.mark.parametrize("says_so", [True, False], ids=["visitor", "first release"])
+VISITORS = pytest.mark.parametrize("says_so", [True, False], ids=["visitor", "second daemon"])
 
 
 def base_and_van(channel=MILD):

@@ -20,7 +20,7 @@ from bncd.protocol.tunnel_key.keyring import Keyring
 
 SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
 KEY = bytes(range(32))
-FEATURES = wire.STAMPS | wire.SECRECY
+FEATURES = 0x06
 
 
 def always(byte):
@@ -44,7 +44,7 @@ def test_a_key_exchange():
         sender.switch(0, on=True)
         receiver.switch(0, on=True)
         messages.append(sender.message(0, 1, 0))
-        hello = wire.Hello(1, 1, bytes(8), True, 1400, bytes(8), bytes(8), FEATURES, 1, messages[-1])
+        hello = wire.Hello(bytes(8), True, 1400, bytes(8), bytes(8), FEATURES, 1, messages[-1])
         heard = wire.Hello.unpack(hello.pack()[wire.FRAME_HEADER.size :])
         receiver.on_hello(heard, Session(Context(bytes), b"\1\x34" + own.session, KEY, None, 0, 0), 0)
     [packet] = sealers[0].seal([wire.PROMPTING_PING])

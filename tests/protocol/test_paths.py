@@ -5,9 +5,6 @@ from itertools import pairwise
 
 import pytest
 
-from bncd.protocol import wire as frames
-from bncd.protocol.stream.destination import Destination
-from bncd.protocol.stream.sink import Sink
 from tests.protocol.rig import CLEAN, HARSH, assert_intact, change_tunnel, logged, started
 from tests.protocol.ways import Ways, goodput, wire
 
@@ -137,29 +134,6 @@ def test_the_list_can_change_under_traffic():
     net.run(4)
     assert_intact(traffic)
     assert traffic.loss() == 0
-
-
-@pytest.fixture
-def released_destination(monkeypatch):
-    """It answers no probe, says nothing of the path's end, and decodes each flow apart."""
-    path = Destination._path
-    monkeypatch.setattr(Destination, "_on_probe", lambda *_: None)
-    monkeypatch.setattr(Sink, "ack_interval", float("inf"))
-    monkeypatch.setattr(Destination, "_path", lambda *given: path(*given)._replace(end=frames.End.UNSAID))
-
-
-def test_towards_a_released_destination_one_flow_fails_over_and_the_log_says_so_once(released_destination):
-    net = Ways(TWO)
-    net.fail("s-d", 8, 80)
-    traffic = net.carry(0.1, 90)
-    assert traffic.loss() == 0
-    assert sum(bool(flow.blocks) or flow.sink.sequencer.next_row > 0 for flow in arrivals(net)) == 1
-    assert len(logged(net.source, "does not acknowledge")) == 1
-    assert net.tunnel().answers.is_up is None
-
-
-def arrivals(net):
-    return net.destination.node._flows.listed
 
 
 def test_the_source_knows_what_has_arrived_across_harsh_hops_and_when_the_path_dies():

@@ -216,16 +216,11 @@ def test_callers_flows_and_memory_are_bounded():
     assert drops(relay)["table_full"] > MAX_FLOWS
 
 
-def test_unknown_frames_are_skipped_and_end_to_end_ones_passed_on():
+def test_an_unknown_frame_is_counted_and_the_rest_of_its_packet_is_read():
     chain = started(link=NO_FEEDBACK)
-    onward = record(chain.forward[1])
     flow = tunnel_tag(TUNNEL) + b"\x80new"
-    Insider(chain, chain.line[1]).send(
-        wire.frame(0x7F, b"?") + wire.pack_routed(0x99, flow, 0, b"from the future")
-    )
+    flows_before = chain.line[1].status().tunnels[0].flows
+    Insider(chain, chain.line[1]).send(wire.frame(0x99, b"?") + wire.pack_routed(wire.BEACON, flow, 0))
     chain.run(0.1)
-    passed = [
-        wire.unpack_routed(body) for packet in onward for kind, body in frames_of(packet) if kind == 0x99
-    ]
-    assert passed == [(flow, 1, b"from the future")]
+    assert chain.line[1].status().tunnels[0].flows == flows_before + 1
     assert drops(chain.line[1]) == {"unknown_frame": 1}

@@ -7,17 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.channel import Channel
-from bncd.lab.chain import TUNNEL, Chain
+from bncd.lab.chain import TUNNEL
 from bncd.lab.graph import Graph
 from bncd.lab.wire import WireModel
 from bncd.protocol import wire
 from bncd.protocol.config import Ending, TunnelConfig
-from bncd.protocol.stream.answers import Answers
 from bncd.protocol.trace import Hop, HopState, HostFacts
-from bncd.protocol.tracing.neighbour import Neighbour
 from tests.protocol.rig import CLEAN, HARSH, RATE, drops, frames_of, offer, started
 
-UP, SILENT, UNTOLD, UNREACHED = HopState.UP, HopState.SILENT, HopState.UNTOLD, HopState.UNREACHED
+UP, SILENT, UNREACHED = HopState.UP, HopState.SILENT, HopState.UNREACHED
 
 
 def introduce(host, **troubles):
@@ -37,15 +35,6 @@ def trace_at(chain, place):
 
 def states_at(chain, place):
     return [hop.state for hop in trace_at(chain, place).hops]
-
-
-def as_released(monkeypatch, host):
-    """It tells nothing, and treats the others' news as any end-to-end frame that it does not know."""
-    reads_hops = Neighbour.reads_hops.fget
-    others_only = property(lambda self: self.link.route.remote[0] != host.name and reads_hops(self))
-    monkeypatch.setattr(Neighbour, "reads_hops", others_only)
-    host.node.tracer.review = lambda now: None
-    host.node.tracer.on_frame = host.node._dispatcher._on_routed
 
 
 def news_on(way):
@@ -113,39 +102,6 @@ def test_the_source_learns_that_the_application_has_died_and_that_it_is_back():
         introduce(chain.line[3], **{TUNNEL: trouble})
         chain.run(5)
         assert trace_at(chain, 0).destination.trouble == trouble
-
-
-def test_a_released_relay_is_a_hop_without_figures_and_hides_none_beyond_it(monkeypatch):
-    chain = named(hops=4)
-    as_released(monkeypatch, chain.line[1])
-    chain.line[0].start()
-    chain.run(8)
-    assert states_at(chain, 0) == states_at(chain, 4) == [UP, UNTOLD, UP, UP]
-    chain.line[3].kill()
-    chain.run(6)
-    assert states_at(chain, 0) == [UP, UNTOLD, SILENT, UNREACHED]
-
-
-def test_a_released_destination_is_sent_no_news(monkeypatch):
-    chain = named(hops=2)
-    as_released(monkeypatch, chain.line[2])
-    chain.line[1].start()
-    news = news_on(chain.forward[1])
-    chain.run(20)
-    assert news == []
-    assert states_at(chain, 0) == [UP, UP]
-
-
-def test_a_released_source_is_sent_no_news_even_through_a_released_relay(monkeypatch):
-    monkeypatch.setattr(Answers, "probe", lambda *_, **__: None)
-    chain = Chain(WireModel(CLEAN, RATE, 0.005), hops=3)
-    news = news_on(chain.back[1])
-    chain.start()
-    for host in chain.line[:2]:
-        as_released(monkeypatch, host)
-    chain.run(10)
-    assert news == []
-    assert states_at(chain, 3) == [UNTOLD, UNTOLD, UP]
 
 
 def test_a_tree_has_a_path_to_each_destination_and_its_relays_know_theirs():

@@ -17,26 +17,21 @@ from bncd.protocol.session.sealing import Sealer, key_tag
 
 SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
 KEY = bytes(range(32))
-HELLO = wire.Hello(1, 2, b"node-id.", True, 1400, b"a nonce.", b"an echo.")
-REPORT = wire.Report(b"sess", 1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6))
+HELLO = wire.Hello(b"node-id.", True, 1400, b"a nonce.", b"an echo.", wire.VISITOR, 25)
+REPORT = wire.Report(b"sess", 1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6), 7)
 CONTROL_FRAMES = [
     (
-        HELLO._replace(features=wire.VISITOR, keepalive=25),
-        "03001f 01 02 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e 01 19",
+        HELLO,
+        "03001f 01 01 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e 01 19",
     ),
     (
         wire.Challenge(b"session.", b"a nonce.", b"node-id."),
         "040018 73657373696f6e2e 61206e6f6e63652e 6e6f64652d69642e",
     ),
     (
-        REPORT._replace(wait_ms=7),
+        REPORT,
         "050021 73657373 00000001 0002 00000003 0004 00000005 0006 3333 6666 0000 ffff 9999 07",
     ),
-]
-SHORTEST_FRAMES = [  # as the first release sends them
-    (HELLO, "03001d 01 02 6e6f64652d69642e 01 0578 61206e6f6e63652e 616e206563686f2e"),
-    (REPORT, "050020 73657373 00000001 0002 00000003 0004 00000005 0006 3333 6666 0000 ffff 9999"),
-    CONTROL_FRAMES[1],
 ]
 
 
@@ -70,8 +65,8 @@ def test_control_frames_keep_their_layout_and_may_grow(value, packed):
     assert type(value).unpack(body + b"a later field") == value
 
 
-@pytest.mark.parametrize(("value", "packed"), SHORTEST_FRAMES)
-def test_control_frames_may_lack_their_optional_fields_but_no_more(value, packed):
+@pytest.mark.parametrize(("value", "packed"), CONTROL_FRAMES)
+def test_a_control_frame_that_is_cut_short_is_refused(value, packed):
     [(_, body)] = wire.split_frames(bytes.fromhex(packed))
     assert type(value).unpack(body) == value
     with pytest.raises(wire.MalformedError):
@@ -79,12 +74,15 @@ def test_control_frames_may_lack_their_optional_fields_but_no_more(value, packed
 
 
 def test_path_and_rank_reports_keep_their_layout():
-    path = wire.Path(4, 1, 0.02, 1000, 1442, 0.005, Channel(0.2, 0.2, 0, 1), 0.8, 0.25)
-    packed = bytes.fromhex("07001e 65706f63 04 01 0014 000003e8 05a2 0005 3333 3333 0000 ffff 8000 cccc 0400")
-    assert wire.Path.unpack(packed[3:]) == (b"epoc", path)  # as the first release sends it
-    path = path._replace(end=wire.End.BROKEN)
-    assert path.pack(b"epoc") == wire.frame(wire.PATH, packed[3:] + b"\3")
-    assert wire.Path.unpack(packed[3:] + b"\3") == (b"epoc", path)
+    path = wire.Path(4, 1, 0.02, 1000, 1442, 0.005, Channel(0.2, 0.2, 0, 1), 0.8, 0.25, wire.End.BROKEN)
+    packed = bytes.fromhex(
+        "07001f 65706f63 04 01 0014 000003e8 05a2 0005 3333 3333 0000 ffff 8000 cccc 0400 03"
+    )
+    assert path.pack(b"epoc") == packed
+    assert wire.Path.unpack(packed[3:]) == (b"epoc", path)
+    for end in b"", b"\0", b"\5":
+        with pytest.raises(wire.MalformedError):
+            wire.Path.unpack(packed[3:-1] + end)
     block = Block(0x12345, wire.Description(8, 8, 1.0, 0, bytes(10)), 0, 1, 0)
     units = [bytes(position) + b"\1" + bytes(8) for position in range(7)]
     block.absorb([wire.pack_data(bytes(8), block.number, block.packed, 6, 0, 0, row) for row in units], 0)
@@ -106,7 +104,7 @@ def test_frames_split_as_they_were_joined_and_a_cut_one_is_refused(frames, missi
 def test_any_bytes_parse_to_what_they_say_or_raise_the_one_error(body):
     for kind in wire.Report, wire.Challenge:
         with contextlib.suppress(wire.MalformedError):
-            assert (body + b"\0").startswith(kind.unpack(body).pack()[wire.FRAME_HEADER.size :])
+            assert body.startswith(kind.unpack(body).pack()[wire.FRAME_HEADER.size :])
     with contextlib.suppress(wire.MalformedError):
         assert body.startswith(wire.Description.unpack(body).pack())
     for parse in wire.Hello.unpack, wire.Path.unpack, wire.unpack_ranks, wire.unpack_routed:

@@ -4,11 +4,11 @@ import json
 
 import click
 
-from tools.endpoints import clients, files, ip, old_release, recipes, small_files
+from tools.endpoints import clients, files, ip, recipes, small_files
 from tools.endpoints.hosts import obstacle
 
 FILE_PARTS = {"speed": files.speed, "one-way": files.one_way, "memory": files.memory, "large": files.large}
-FILE_PARTS |= {"small-files": small_files.run, "old-release": old_release.run}
+FILE_PARTS |= {"small-files": small_files.run}
 NAMESPACE_PARTS = {
     "tcp": ip.tcp,
     "routed-tcp": ip.routed_tcp,

@@ -8,7 +8,7 @@ import click
 
 from tools.endpoints.hosts import ENVIRONMENT, UNSHARE
 from tools.paths.site import Site, sh
-from tools.paths.trials import TRIALS, WITH_RELEASED
+from tools.paths.trials import TRIALS
 
 INSIDE = "TRIALS_ARE_INSIDE_NAMESPACES"
 
@@ -21,10 +21,10 @@ def enter_namespaces():
     sh("mount -t tmpfs trials /run")
 
 
-def run(trial, released, shows_logs):
+def run(trial, shows_logs):
     with Site() as site:
         try:
-            row = trial(site, released)
+            row = trial(site)
         except TimeoutError as error:
             row = {"met": False, "error": str(error)}
         if shows_logs or not row["met"]:
@@ -33,18 +33,14 @@ def run(trial, released, shows_logs):
 
 
 @click.command()
-@click.argument("names", nargs=-1, type=click.Choice([*TRIALS, *WITH_RELEASED]))
-@click.option("--released", type=click.Path(exists=True, resolve_path=True), help="The program of 0.1.0.")
+@click.argument("names", nargs=-1, type=click.Choice(list(TRIALS)))
 @click.option("--logs", is_flag=True, help="Show the nodes' logs of a trial that passes too.")
-def main(names, released, logs):
+def main(names, logs):
     """Run the named trials, or all. The exit status is 1 if one fails."""
-    trials = TRIALS | (WITH_RELEASED if released else {})
-    if set(names) - set(trials):
-        raise click.UsageError("that trial needs --released")
     enter_namespaces()
     failures = 0
-    for name in names or trials:
-        row = run(trials[name], (released,), logs)
+    for name in names or TRIALS:
+        row = run(TRIALS[name], logs)
         failures += not row["met"]
         print(json.dumps({"trial": name} | row), flush=True)
     sys.exit(1 if failures else 0)

@@ -97,8 +97,8 @@ class Host(ExitStack):
             command, stdout=process.communicate()[0], returncode=process.wait()
         )
 
-    def start_node(self, flags, program=BNCD):
-        self.node = self.start(*program, "run", *flags)
+    def start_node(self, flags):
+        self.node = self.start(*BNCD, "run", *flags)
         wait_until(self._is_serving, f"the node on {self.name}")
 
     @property

@@ -34,8 +34,8 @@ class Van:
         self.host.cable("wwan0", self.server, 9, LINK_MBIT)
         (site.folder / "van.toml").write_text(guide.settings())
 
-    def start(self, near=(), far=(), far_program=BNCD):
-        self.server.start_node([*guide.flags_on("vps.example"), *far], far_program)
+    def start(self, near=(), far=()):
+        self.server.start_node([*guide.flags_on("vps.example"), *far])
         self.host.start_node([*guide.flags_on("van"), *near])
 
     def lose_wifi_for_a_while(self):
@@ -53,7 +53,7 @@ class Van:
         return round((self.host.sent_by("wwan0") - before) / seconds)
 
 
-def uplinks(site, released):
+def uplinks(site):
     van = Van(site)
     van.start()
     with Echo(van.host, van.server, mbit=2) as echo:
@@ -66,7 +66,7 @@ def uplinks(site, released):
     return figures | {"met": is_whole(figures) and max(metered) < METERED_BYTES_PER_SECOND}
 
 
-def ip(site, released):
+def ip(site):
     van = Van(site)
     van.start(*(["--tun=bncd0", f"--tun-address=10.77.0.{last}/30"] for last in (1, 2)))
     wait_until(lambda: van.host.run("ping", "-c1", "-W1", "10.77.0.2").returncode == 0, "the first ping")
@@ -76,7 +76,7 @@ def ip(site, released):
     return figures | {"ping": summary, "met": "750 received, 0% packet loss" in summary}
 
 
-def file(site, released):
+def file(site):
     van, original = Van(site), site.folder / "photo"
     original.write_bytes(os.urandom(8_000_000))
     van.server.start_node([*guide.flags_on("vps.example"), "--receive-dir=inbox"])
@@ -91,18 +91,6 @@ def file(site, released):
     return figures | {"met": is_stored and metered_before < 50_000}
 
 
-def released_destination(site, released):
-    """It decodes each path apart, so what the dead one held is lost."""
-    van = Van(site)
-    van.start(far_program=released)
-    with Echo(van.host, van.server, mbit=2) as echo:
-        figures = van.lose_wifi_for_a_while()
-        time.sleep(STEADY_SECONDS)
-    figures |= echo.figures() | {"warnings": van.host.log.count("the destination does not acknowledge")}
-    has_gone_on = figures["lost"] < figures["sent"] / 4
-    return figures | {"met": has_gone_on and (figures["twice_or_damaged"], figures["warnings"]) == (0, 1)}
-
-
 def lay_ring(site):
     hosts = [site.host(name, f"10.99.0.{number + 1}") for number, name in enumerate(RING)]
     for number, (near, far) in enumerate(RING_CABLES, 1):
@@ -110,11 +98,11 @@ def lay_ring(site):
     return hosts
 
 
-def ring(site, released, relay_program=BNCD):
+def ring(site):
     """More than one way carries; then, at a load that either does, a relay of each dies in turn."""
     gate, shed, _, mast, office = hosts = lay_ring(site)
     for host in reversed(hosts):
-        host.start_node(guide.flags_on(host.name), BNCD if host in (gate, office) else relay_program)
+        host.start_node(guide.flags_on(host.name))
     with Echo(gate, office, mbit=1.3 * LINK_MBIT) as heavy:
         time.sleep(3 * STEADY_SECONDS)
     with Echo(gate, office, mbit=LINK_MBIT / 2) as echo:
@@ -122,18 +110,14 @@ def ring(site, released, relay_program=BNCD):
             time.sleep(STEADY_SECONDS)
             relay.node.kill()
             wait_until(lambda: "down" in gate.states.values(), "a path to go down")
-            relay.start_node(guide.flags_on(relay.name), relay_program)
+            relay.start_node(guide.flags_on(relay.name))
             wait_until(lambda: "down" not in gate.states.values(), "the path to come back")
     figures = echo.figures() | {"heavy": heavy.figures()}
     has_bonded = figures["heavy"]["lost"] < figures["heavy"]["sent"] / 10
     return figures | {"met": is_whole(figures) and is_sound(figures["heavy"]) and has_bonded}
 
 
-def released_relays(site, released):
-    return ring(site, released, relay_program=released)
-
-
-def relay_list(site, released):
+def relay_list(site):
     """The ring's first node only relays, for a source before it."""
     gate, shed, *_, office = hosts = lay_ring(site)
     for host in reversed(hosts[1:]):
@@ -152,4 +136,3 @@ def relay_list(site, released):
 
 
 TRIALS = {"uplinks": uplinks, "ip": ip, "file": file, "ring": ring, "relay-list": relay_list}
-WITH_RELEASED = {"released-relays": released_relays, "released-destination": released_destination}

@@ -46,7 +46,7 @@ OF_ENDPOINTS = {
 
 OF_PACKETS = {
     "malformed": "packets keep coming that cannot be parsed; does another program send to this port?",
-    "version": "packets keep coming in another wire version; upgrade the older node, or find the program "
+    "version": "packets keep coming from another release; upgrade the older node, or find the program "
     "that sends to this port",
     "unknown_key": "packets keep coming under a key that this node lacks; compare the key files",
     "authentication": "packets keep failing authentication; compare the key files, "
@@ -56,7 +56,7 @@ OF_PACKETS = {
     "unknown_session": "a peer keeps sending under a key that this node no longer has; "
     "is the way back to it down?",
     "no_forward_secrecy": "a peer keeps sending without forward secrecy; "
-    "upgrade it and turn its feedback on, or set forward_secrecy to auto",
+    "turn its feedback on, or set forward_secrecy to auto",
     "unknown_frame": "a peer keeps sending frames that this release does not know; upgrade this node",
     "unknown_tunnel": "a peer keeps sending a tunnel that is not set up here; "
     "give it the same name on every node",

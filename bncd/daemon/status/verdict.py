@@ -242,9 +242,7 @@ def _why_unconfirmed(evidence: Evidence) -> str:
     for path in evidence.whole_paths:
         if hop := path.first(HopState.ONE_WAY):
             return f"{path.place(hop)}, is one-way"
-    if all(path.hops[-1].state is not HopState.UNTOLD for path in evidence.whole_paths):
-        return "the destination runs an earlier release"
-    return "the path is one-way, or ends at an earlier release"
+    return "the path is one-way"
 
 
 # Where data arrives

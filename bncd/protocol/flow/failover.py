@@ -63,7 +63,7 @@ class Failover:
             self._context, outflow.flow, outflow.hops, outflow.settings, better[0], now
         )
         scout.announce(now)
-        if scout.estimate.end(now) is wire.End.REACHED or scout.estimate.ends_unsaid(now):
+        if scout.estimate.end(now) is wire.End.REACHED:
             self.close()
             return scout.link
         if scout.estimate.is_broken(now):

@@ -55,7 +55,7 @@ class Inflow(ABC):
         self.deadline = math.inf  # of its next step
         self.lifetime = tunnel.config.latency  # of its latest block
         self.blocks: dict[int, Block] = {}
-        self.probe: wire.Probe | None = None  # the latest; a released source sends none
+        self.probe: wire.Probe | None = None  # the latest
         self.probed_at = -math.inf
         self.pin: wire.Pin | None = None  # in a mesh
         self._context = context

@@ -43,14 +43,8 @@ class PathEstimate:
             return End.BROKEN
         return self._beyond.end if self._beyond else End.PENDING
 
-    def ends_unsaid(self, now: float) -> bool:
-        """A released node lies ahead, and by its reports nothing is amiss."""
-        beyond = self._beyond or self._assumed()
-        return self.end(now) is End.UNSAID and (not beyond.open_loop_hops or beyond.arriving > 0)
-
     def is_broken(self, now: float) -> bool:
-        end = self.end(now)
-        return end is End.BROKEN or (end is End.UNSAID and not self.ends_unsaid(now))
+        return self.end(now) is End.BROKEN
 
     def on_path(self, beyond: Path, now: float) -> None:
         self._beyond, self.reported_at = beyond, now

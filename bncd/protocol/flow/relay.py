@@ -93,7 +93,7 @@ class Relay(Inflow):
         return lifetime
 
     def _check(self, description: wire.Description) -> None:
-        """The window is the ends' business, so that old relays can carry new codes."""
+        """A relay passes the outer code's window on unread, so it has nothing to check."""
 
     def _on_probe(self, probe: wire.Probe, now: float) -> None:
         self.fan.prioritise(probe.terms.priority)

@@ -18,8 +18,6 @@ from bncd.protocol.session.handshake import Handshake
 from bncd.protocol.session.inbound import Session
 from bncd.protocol.status import Limit, LinkCounters, LinkStatus, Way
 
-OWN_FEATURES = wire.STAMPS | wire.SECRECY  # every link has them, whatever its node does
-
 
 class Link:
     def __init__(
@@ -40,7 +38,7 @@ class Link:
         self.route: Route | None = None
         self.is_static = False  # it has no forward secrecy: the shared key seals all that it sends
         timers = Timers()
-        self.handshake = Handshake(context, config.keys[0], features | OWN_FEATURES, now)
+        self.handshake = Handshake(context, config.keys[0], features | wire.ALWAYS_SET, now)
         self.liveness = Liveness(context, now)
         self.reporter = Reporter(config.channel, timers, now)
         self._sender = Sender(context, self.handshake, timers, self._hello, self._report, now)
@@ -131,7 +129,7 @@ class Link:
 
     def announce(self, features: int, now: float) -> None:
         """The peer learns of other features from the hello of a new session."""
-        if self.handshake.announce(features | OWN_FEATURES):
+        if self.handshake.announce(features | wire.ALWAYS_SET):
             self._sender.start_session(now)
 
     def dial(self, route: Route | None, now: float) -> None:
@@ -212,9 +210,6 @@ class Link:
         if hello.feedback != self.config.feedback:
             text = f"{self.name}: only one end has feedback on, so the link runs without reports"
             self._context.notice(("feedback", self.name), now, text)
-        elif self.is_static and hello.feedback:
-            text = f"{self.name}: the peer runs an earlier release, so the link has no forward secrecy"
-            self._context.notice(("static", self.name), now, text, "info")
 
     def on_new_key(self, now: float) -> None:
         """The peer has begun to use the key that this end last answered with."""
@@ -242,7 +237,7 @@ class Link:
         hello, peer = self.handshake.hello(self.config, self._path.answer_seconds, now), self.handshake.peer
         if self.is_caller and not self._has_feedback and not self.scheduler.flows:
             self.handshake.retire()
-            return hello if self.config.feedback or (peer and peer.offers_secrecy) else b""
+            return hello if self.config.feedback or (peer and peer.feedback) else b""
         return hello
 
     def _report(self, now: float) -> bytes:
@@ -273,7 +268,7 @@ class Link:
     def _choose_secrecy(self, now: float) -> None:
         """Only a setting or the peer's own word does away with it. Silence never does."""
         config, peer = self.config, self.handshake.peer
-        is_possible = config.feedback and (peer is None or peer.offers_secrecy)
+        is_possible = config.feedback and (peer is None or peer.feedback)
         self.is_static = not is_possible and config.forward_secrecy == "auto"
         self.handshake.exchange.switch(now, on=not self.is_static)
 

@@ -16,9 +16,6 @@ from bncd.protocol.link.round_trip import RoundTrip
 from bncd.protocol.link.rounds import Round, RoundMeter, Sample
 from bncd.protocol.link.sent import Departure
 
-# The first release does not say how long it puts a report off. It waits this many slots on a lossy link,
-# and this long on a clean one.
-FIRST_RELEASE_SLOTS, FIRST_RELEASE_CLEAN_WAIT = 5, 0.15
 # The window spans a round trip, a report's wait, and this: all that a link which stalls has to queue. A lossy
 # link loses reports in bursts too, and gets up to three times as much.
 WINDOW_SECONDS, WINDOW_LOSS, MOST_WINDOWS = 0.1, 5, 3
@@ -33,7 +30,6 @@ class PathState:
         self.round_trip = RoundTrip()
         self.mtu_search = MtuSearch(config.mtu)
         self.report_wait = 0.0
-        self._says_wait = False
         self._reordering_wait = 0.0
         self._longest_gap = 0.0  # in recent reports, that loss on the way back has made
         self.forget_clock()
@@ -78,7 +74,7 @@ class PathState:
 
     @property
     def wants_prompt_reports(self) -> bool:
-        return self.controller.is_searching and self._says_wait and self.report_wait > 1.1 * LONGEST_WAIT
+        return self.controller.is_searching and self.report_wait > 1.1 * LONGEST_WAIT
 
     def window(self) -> float:
         margin = WINDOW_SECONDS * min(1 + WINDOW_LOSS * self._reported_loss, MOST_WINDOWS)
@@ -120,8 +116,7 @@ class PathState:
         if report.estimate != self._estimate:
             self._estimate = report.estimate
             self._reported_channel, self._reported_loss = wire.unpack_estimate(report.estimate)
-        self.report_wait = report.wait_ms / 1000 or self._first_release_wait(slot)
-        self._says_wait = report.wait_ms > 0
+        self.report_wait = report.wait_ms / 1000
         self._longest_gap *= GAP_FADING
         self._reordering_wait = min(report.reordering * slot, self.round_trip.reordering_window)
         if departure is None or departure.at < self._made_at:
@@ -137,6 +132,3 @@ class PathState:
     def _rebase(self, seconds: float) -> None:
         self._delay.base.raise_by(seconds)
         self.round_trip.lengthen(seconds)
-
-    def _first_release_wait(self, slot: float) -> float:
-        return FIRST_RELEASE_CLEAN_WAIT if self.is_clean else min(FIRST_RELEASE_SLOTS * slot, LONGEST_WAIT)

@@ -13,7 +13,7 @@ from bncd.protocol.link.timers import Timer, Timers
 from bncd.protocol.session.inbound import Session
 
 SHORTEST_WAIT = 0.002  # enough for the rest of a burst to come
-LONGEST_WAIT = 0.025  # QUIC's default, and what the first release expects of a report that shows a gap
+LONGEST_WAIT = 0.025  # QUIC's default
 CLEAN_WAITS = 4  # with nothing to repair, a report only costs CPU; a gap is still reported at once
 # Repair is to take a small part of a hop's time. It needs as many rounds as bring the loss down to this.
 RESIDUAL_LOSS, WAITS_PER_ROUND = 1e-4, 6

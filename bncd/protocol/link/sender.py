@@ -290,7 +290,7 @@ class Sender:
             delay=min(path.round_trip.least / 2, MAX_LATENCY),
             queue=max(0.0, min(path.controller.queue, in_flight_seconds)) if is_answering else 0.0,
             round_seconds=path.round_seconds,
-            clock_offset=path.clock_offset if peer and peer.features & wire.STAMPS else None,
+            clock_offset=path.clock_offset if peer else None,
             channel=path.channel,
             loss=path.loss,
             keepalive=self._config.keepalive,

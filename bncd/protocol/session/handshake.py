@@ -18,7 +18,7 @@ from bncd.protocol.config import LinkConfig
 from bncd.protocol.context import Context
 from bncd.protocol.session.exchange import KeyExchange
 from bncd.protocol.session.sealing import Sealer
-from bncd.protocol.wire import VERSION, Challenge, Hello
+from bncd.protocol.wire import Challenge, Hello
 
 NONCE_BYTES = 8
 NONCE_LIFETIME = 30.0  # a hello that is held back for longer proves nothing
@@ -100,7 +100,7 @@ class Handshake:
         self._retry = min(self._retry * BACKOFF, link.keepalive / 2)
         terms = link.feedback, link.mtu, self.nonce, self._echo, self._features, math.ceil(link.keepalive)
         exchange = self.exchange.message(round_trip, link.keepalive / 2, now)
-        return Hello(VERSION, VERSION, self._context.node_id, *terms, exchange).pack()
+        return Hello(self._context.node_id, *terms, exchange).pack()
 
     def _enter(self, state: State, hello_due: float) -> None:
         self.state, self._due, self._retry = state, hello_due, FIRST_RETRY

@@ -39,6 +39,7 @@ class Session:
         self.key = key
         self.keys = ReceivingKeys(self.id)
         self.offers_secrecy = offers_secrecy  # in the hello that proved it
+        self.has_greeted = False  # a hello has shown that its sender's release is welcome
         self.highest = first_counter - 1
         self.highest_at = self.trusted_at = now
         self.reordering = 0.0  # how far behind the highest a packet has lately come
@@ -79,6 +80,9 @@ class Session:
             for reason, count in zip(_REFUSALS, refused, strict=True):
                 self._context.drop(reason, count)
         return opened, end, size, largest
+
+    def note_greeting(self) -> None:
+        self.has_greeted = True
 
     def take_hello(self, counter: int) -> bool:
         """False if a later one has overtaken it."""

@@ -63,6 +63,7 @@ class SessionTable(Generic[Owner]):
         self._by_id: dict[bytes, tuple[Session, Owner]] = {}  # the same, for packets under ephemeral keys
         self._unproven: dict[bytes, Unproven] = {}
         self._retired: dict[bytes, int] = {}  # the highest counter, for what cannot be challenged
+        self._outdated: dict[bytes, None] = {}  # sessions of release 0.1.0
         self._keys_by_tag: dict[int, list[bytes]] = {}
         self._challengers: dict[bytes, Sealer] = {}  # by key
 
@@ -91,6 +92,8 @@ class SessionTable(Generic[Owner]):
             context.drop(Drop.VERSION)
             text = f"{route} sends wire version {packet[0]}: a later release, or not bncd"
             context.notice(Drop.VERSION, now, text)
+        elif packet[:COUNTER_START] in self._outdated:
+            context.drop(Drop.VERSION)
         elif (stranger := self._decrypt(packet, now)) is None:
             self._refuse_key(packet[1], route, now)
         elif stranger.counter <= self._retired.get(stranger.session.prefix, -1):
@@ -121,6 +124,13 @@ class SessionTable(Generic[Owner]):
         stranger.session.has_answered = True
         self._context.drop(reason)
 
+    def refuse_outdated(self, prefix: bytes, route: Route, now: float) -> None:
+        """Drops this packet of release 0.1.0 and all later ones of its session, with one line in the log."""
+        _remember(self._outdated, prefix, None, MAX_RETIRED)
+        self._context.drop(Drop.VERSION)
+        text = f"refusing {route}: it runs bncd 0.1.0, which this release does not talk to; upgrade it"
+        self._context.notice((Drop.VERSION, route.remote[0]), now, text)
+
     def spend(self, stranger: Stranger) -> None:
         """Refuse this packet from now on, and its session's earlier ones."""
         _remember(self._retired, stranger.session.prefix, stranger.counter, MAX_RETIRED)
@@ -131,7 +141,7 @@ class SessionTable(Generic[Owner]):
         self._unproven.pop(proven.prefix, None)
         earlier = [session for session, its_owner in self.trusted.values() if its_owner is owner]
         for session in earlier:
-            # Or a hello that was held back from before the peer's upgrade could undo it.
+            # A hello held back from when the peer had feedback off could otherwise end forward secrecy.
             if session in earlier[: 1 - SESSIONS_PER_OWNER] or session.offers_secrecy != offers_secrecy:
                 self.retire(session)
         session = Session(

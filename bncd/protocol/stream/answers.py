@@ -16,7 +16,6 @@ from bncd.protocol.tunnel_key.sealer import Sealer
 from bncd.protocol.wire import End
 
 RETRY = 0.5  # seconds between probes while a path has only lately stopped answering
-SELDOM = 10  # keepalives between them towards an end that never answers
 WATCHED_INTERVAL, WATCHED_ROWS = (
     0.2,
     4,
@@ -30,7 +29,6 @@ MAX_RECEIVERS = (
 class Answers:
     def __init__(self, context: Context, tunnel: Tunnel, sealer: Sealer, now: float) -> None:
         self.answered_at = -math.inf
-        self.is_mute = False  # the destination is reached, but is of a release that does not answer
         self.accounted: int | None = context.first.message  # as in `wire.Tally`
         self._delay = 0.0
         self._receivers = 1
@@ -39,17 +37,16 @@ class Answers:
         self._serial = 0
         self._probed: dict[Subflow, tuple[float, object]] = {}  # when, and what it then said
         self._latest: dict[bytes, tuple[wire.Ack, float]] = {}  # by receiver, with its time
-        self._hopeful_since = now
-        self._seems_mute_since = math.inf
+        self._made_at = now
 
     @property
     def has_answered(self) -> bool:
-        return self.answered_at > -math.inf and not self.is_mute
+        return self.answered_at > -math.inf
 
     @property
     def can_confirm(self) -> bool:
         """Whether an answer may come that makes some rows needless. In a feed to many, none does."""
-        return not self.is_mute and self._receivers == 1
+        return self._receivers == 1
 
     def expect(self, receivers: int) -> None:
         self._receivers = receivers
@@ -60,8 +57,7 @@ class Answers:
         if self.answered_at > since:
             return self._answering(since) >= self._receivers
         is_one_way = all(each.path.end is End.ONE_WAY for each in subflows)
-        may_be_mute = self.is_mute or (not self.has_answered and self._seems_mute_since < math.inf)
-        return None if subflows and (is_one_way or may_be_mute) else False
+        return None if subflows and is_one_way else False
 
     def status(self, subflows: list[Subflow], now: float) -> AnswerStatus:
         silent_seconds = now - self.answered_at if self.answered_at > -math.inf else None
@@ -84,19 +80,9 @@ class Answers:
             if subflow := subflows.get(number):
                 subflow.health.on_heard(heard, now, is_direct=number == slot)
                 self.answered_at = max(self.answered_at, subflow.health.answered_at)
-        self.is_mute, self._seems_mute_since = False, math.inf
         return True
 
     def review(self, subflows: list[Subflow], now: float) -> None:
-        """Reports that come from the very end, with no answer among them, mean a released destination."""
-        if not any(each.outflow.estimate.ends_unsaid(now) for each in subflows):
-            self._seems_mute_since = math.inf
-        elif self._seems_mute_since == math.inf:
-            self._seems_mute_since = now
-        elif now - self._seems_mute_since > _down_after(subflows):
-            self.is_mute = True
-        if any(each.path.end is End.REACHED for each in subflows) and self.is_mute:
-            self.is_mute, self._hopeful_since = False, now
         if self._sealer.is_on:
             self._review_sealer(subflows, now)
         if not self.can_confirm or all(each.path.end is End.ONE_WAY for each in subflows):
@@ -143,14 +129,9 @@ class Answers:
             self.accounted = ack.next_number
 
     def _review_sealer(self, subflows: list[Subflow], now: float) -> None:
-        """A released relay cannot say that its next link is one-way, but only that it hears nothing there."""
-        ends = [(each.path.end, each.outflow.estimate.ends_unsaid(now)) for each in subflows]
-        living = [(end, is_sound) for end, is_sound in ends if end is not End.BROKEN]
-        seems_one_way = bool(living) and all(
-            end is End.ONE_WAY or (end is End.UNSAID and not is_sound) for end, is_sound in living
-        )
-        is_reached = any(end is End.REACHED or is_sound for end, is_sound in ends)
-        is_unanswered = is_reached and now - self.answered_at > _down_after(subflows)
+        ends = {each.path.end for each in subflows}
+        seems_one_way = ends - {End.BROKEN} == {End.ONE_WAY}
+        is_unanswered = End.REACHED in ends and now - self.answered_at > _down_after(subflows)
         latency = self._tunnel.config.latency
         self._sealer.review(latency, now, seems_one_way=seems_one_way, is_unanswered=is_unanswered)
 
@@ -158,8 +139,6 @@ class Answers:
         link = subflow.leg.link.estimate
         if subflow.leg.is_metered and not is_watched and wire.is_reply(subflow.fan.flow):
             return math.inf  # only the other end knows how seldom it may speak, and probes it itself
-        if self.is_mute:
-            return SELDOM * link.keepalive
         if not link.is_answering:  # its own pings will find it again
             return link.keepalive
         if is_watched:
@@ -169,7 +148,7 @@ class Answers:
     def _is_overdue(self, subflow: Subflow, now: float) -> bool:
         """Its last probes are unanswered, but it does not count as down yet."""
         health, keepalive = subflow.health, subflow.leg.link.config.keepalive
-        is_hopeful = now - max(health.answered_at, self._hopeful_since) < _down_after([subflow])
+        is_hopeful = now - max(health.answered_at, self._made_at) < _down_after([subflow])
         return (
             is_hopeful
             and now - health.answered_at > 2 * keepalive + RETRY

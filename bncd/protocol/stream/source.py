@@ -96,7 +96,7 @@ class Source:
         return size - self.sealer.is_on * sealed.RECORD_OVERHEAD
 
     def use(self, legs: dict[int, Leg], terms: wire.Terms | None, now: float, *, is_split: bool) -> None:
-        """Set the paths, by slot. `terms` is None towards an end that must not be probed.
+        """Set the paths, by slot. `terms` is None for replies to a stream whose first probe has yet to come.
 
         Unless it `is_split`, all data takes the first, and the others are only probed.
         """

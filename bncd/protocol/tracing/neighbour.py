@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from bncd.protocol import wire
 from bncd.protocol.link.link import Link
 from bncd.protocol.trace import Hop
-from bncd.protocol.wire import TRACES, HopNews
+from bncd.protocol.wire import HopNews
 
 Branch = tuple[Hop, ...]
 
@@ -16,8 +16,8 @@ RETELL_AFTER = (1.0, 2.0, 4.0)  # a change of state is told at once, and again a
 # New figures are told this often, if the link has carried so many packets for each of its flows that one
 # more does not count.
 BUSY_SECONDS, BUSY_PACKETS = 2.0, 100
-# In keepalives. A relay of the first release passes a frame on only once, so through one it must go often.
-IDLE_KEEPALIVES, UNSURE_KEEPALIVES, VALID_KEEPALIVES = 15, 2, 50
+# In keepalives: between repeats of the same news, between requests for news, and for which news holds.
+IDLE_KEEPALIVES, ASKING_KEEPALIVES, VALID_KEEPALIVES = 15, 2, 50
 MAX_BRANCHES = 255
 
 
@@ -34,11 +34,6 @@ class Neighbour:
         self._pauses: Sequence[float] = ()
         self._serial = 0
         self._packets = 0  # of the link, by then
-
-    @property
-    def reads_hops(self) -> bool:
-        peer = self.link.handshake.peer
-        return peer is not None and bool(peer.features & TRACES)
 
     def hear(self, news: HopNews, now: float) -> None:
         self._heard = {branch: each for branch, each in self._heard.items() if branch < news.branches}
@@ -62,7 +57,7 @@ class Neighbour:
         outline = [[(hop.state, hop.near, hop.far, hop.trouble) for hop in hops] for hops in branches]
         is_news = outline != self._told or self._is_asking
         is_busy = waited >= BUSY_SECONDS and packets - self._packets >= BUSY_PACKETS * flows
-        keepalives = IDLE_KEEPALIVES if self.reads_hops and not asks else UNSURE_KEEPALIVES
+        keepalives = ASKING_KEEPALIVES if asks else IDLE_KEEPALIVES
         if not (is_news or is_busy or waited >= min([keepalives * keepalive, *self._pauses])):
             return
 

@@ -32,7 +32,7 @@ class Station:
     def __init__(self, flow: bytes) -> None:
         """It needs a passage to follow before anything else."""
         self._flow = flow
-        # Under the name of a reply, a frame finds its way back through relays of the first release.
+        # HOPS_AHEAD travels under the id of a reply to the flow.
         self._answer = wire.epoch_of(flow) + wire.new_epoch(hashlib.sha256(flow).digest())
         self._inflow: Inflow | None = None
         self._previous: Neighbour | None = None
@@ -57,13 +57,13 @@ class Station:
                 neighbour.hear(news, now)
 
     def tell(self, facts: HostFacts, flows_on: Mapping[Link, int], now: float) -> None:
-        """A frame goes only where a node that reads it will take it, so that no released end gets one."""
+        """Sends the news that is due to each neighbour that is heard."""
         behind, onward = self._behind(facts, now), list(self._onward(facts, now))
         for outflow, neighbour in self._next.items():
             own = next(branch[0] for each, branch in onward if each is outflow)
-            if own.state is not HopState.SILENT and (neighbour.reads_hops or neighbour.is_heard(now)):
+            if own.state is not HopState.SILENT and outflow.link.handshake.peer:
                 neighbour.tell([(*behind, own)], outflow.hops, flows_on[outflow.link], now)
-        if self._previous and self._is_heard_behind(self._previous, now):
+        if self._previous and _has_way_back(self._previous.link, now):
             branches = [*self._ending_here(facts), *(branch for _, branch in onward)]
             self._previous.tell(branches, 0, flows_on[self._previous.link], now)
 
@@ -81,11 +81,6 @@ class Station:
     @property
     def _here(self) -> int:
         return self._inflow.hops if self._inflow else 0
-
-    def _is_heard_behind(self, previous: Neighbour, now: float) -> bool:
-        """A source that probes reads hops too, whatever relays lie between."""
-        has_way_back = previous.link.estimate.has_feedback and previous.link.liveness.is_up(now)
-        return has_way_back and (previous.reads_hops or bool(self._inflow and self._inflow.probe))
 
     def _ending_here(self, facts: HostFacts) -> list[Branch]:
         trouble = facts.delivery_troubles.get(self.tunnel.name, "")
@@ -108,7 +103,7 @@ class Station:
                 yield outflow, (own, *(hop.out_of_reach() if own.is_broken else hop for hop in beyond))
 
     def _unless_refused(self, outflow: Outflow, hop: Hop, now: float) -> Hop:
-        """A node that carries a flow answers each beacon with a path report, in every release."""
+        """A node that carries a flow answers each beacon with a path report."""
         if hop.state is not HopState.UP or not self.is_announced(now):
             self._expectant_since.pop(outflow, None)
             return hop
@@ -130,3 +125,7 @@ class Station:
             for number in range(1, count + 1)
         )
         return Trace(self._flow, self._here, hops, destination, self._is_spare)
+
+
+def _has_way_back(link: Link, now: float) -> bool:
+    return link.estimate.has_feedback and link.liveness.is_up(now)

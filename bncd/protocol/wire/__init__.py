@@ -2,11 +2,11 @@
 
 from bncd.protocol.wire._native import group_data
 from bncd.protocol.wire.control import (
+    ALWAYS_SET,
     KEY_ANSWER,
     KEY_REQUEST,
+    OUTDATED_HELLO,
     PROMPTING_PING,
-    SECRECY,
-    STAMPS,
     VISITOR,
     Challenge,
     Hello,
@@ -33,7 +33,6 @@ from bncd.protocol.wire.frames import (
     BEACON,
     CHALLENGE,
     DATA,
-    END_TO_END,
     FRAME_HEADER,
     HELLO,
     PATH,
@@ -47,7 +46,7 @@ from bncd.protocol.wire.frames import (
     frame,
     split_frames,
 )
-from bncd.protocol.wire.hops import HOPS_AHEAD, HOPS_BEHIND, TRACES, HopNews
+from bncd.protocol.wire.hops import HOPS_AHEAD, HOPS_BEHIND, HopNews
 from bncd.protocol.wire.ids import (
     EPOCH_BYTES,
     SLOTS,
@@ -100,6 +99,7 @@ from bncd.protocol.wire.stream import (
 
 __all__ = [
     "ACK",
+    "ALWAYS_SET",
     "BATCH_AT",
     "BEACON",
     "BLOCK_MASK",
@@ -107,7 +107,6 @@ __all__ = [
     "COUNTER_START",
     "DATA",
     "DATA_HEADER",
-    "END_TO_END",
     "EPOCH_BYTES",
     "FRAME_HEADER",
     "HEADER_BYTES",
@@ -124,6 +123,7 @@ __all__ = [
     "MAX_RANGES",
     "MESH_TAG",
     "NONCE_START",
+    "OUTDATED_HELLO",
     "PACKET_OVERHEAD",
     "PATH",
     "PATH_BYTES",
@@ -137,16 +137,13 @@ __all__ = [
     "RANK_BYTES",
     "REPORT",
     "ROW_AT",
-    "SECRECY",
     "SECRET_VERSION",
     "SERIAL_BITS",
     "SERIAL_MASK",
     "SESSION_BYTES",
     "SLOTS",
     "STAMPED_DATA",
-    "STAMPS",
     "TOPS_UP",
-    "TRACES",
     "VERSION",
     "VISITOR",
     "Ack",

@@ -9,43 +9,40 @@ from bncd.protocol.wire.frames import CHALLENGE, FRAME_HEADER, HELLO, PING, fram
 
 # A hello's features.
 VISITOR = 0x01  # the process only sends, and leaves soon
-STAMPS = 0x02  # it reads stamped data frames
-SECRECY = 0x04  # it exchanges ephemeral keys
+ALWAYS_SET = 0x46  # wire version 2 requires these bits of every node
 
 KEY_REQUEST, KEY_ANSWER = b"\1", b"\2"  # what the Noise message at a hello's end is
 
-_HELLO = struct.Struct("!BB8s?H8s8s")
+_HELLO = struct.Struct("!2s8s?H8s8sBB")
+_VERSIONS = b"\1\1"  # fixed bytes at the start of a hello
 _OFFER = struct.Struct("!B8sB")
 _EXCHANGE_BYTES = 1 + 32 + _OFFER.size + 16  # its kind, a public key and a sealed offer
 _CHALLENGE = struct.Struct("!8s8s8s")
 _FLOW_AND_HOPS = struct.Struct("!8sB")
 ROUTED_BYTES = FRAME_HEADER.size + _FLOW_AND_HOPS.size  # before an end-to-end frame's content
+# How a hello of release 0.1.0 begins: it lacks the last two fields. That release is refused.
+OUTDATED_HELLO = FRAME_HEADER.pack(HELLO, _HELLO.size - 2)
 
 
 class Hello(NamedTuple):
-    oldest_version: int
-    newest_version: int
     node: bytes
     feedback: bool
     mtu: int
     nonce: bytes  # for the peer's next session to echo
     echo: bytes
-    features: int = 0
-    keepalive: int = 0  # seconds, rounded up; 0 if it does not say
+    features: int
+    keepalive: int  # seconds, rounded up
     exchange: bytes = b""
 
     def pack(self) -> bytes:
-        return frame(HELLO, _HELLO.pack(*self[:-3]) + bytes([self.features, self.keepalive]) + self.exchange)
+        return frame(HELLO, _HELLO.pack(_VERSIONS, *self[:-1]) + self.exchange)
 
     @classmethod
     def unpack(cls, body: bytes) -> Hello:
-        later = body[_HELLO.size :].ljust(2, b"\0")  # which the first release left out
-        exchange = later[2 : 2 + _EXCHANGE_BYTES] if later[2:3] in (KEY_REQUEST, KEY_ANSWER) else b""
-        return cls._make((*unpack_fields(_HELLO, body), *later[:2], exchange))
-
-    @property
-    def offers_secrecy(self) -> bool:
-        return self.feedback and bool(self.features & SECRECY)
+        _, *fields = unpack_fields(_HELLO, body)
+        rest = body[_HELLO.size :]
+        exchange = rest[:_EXCHANGE_BYTES] if rest[:1] in (KEY_REQUEST, KEY_ANSWER) else b""
+        return cls._make((*fields, exchange))
 
 
 class Offer(NamedTuple):
@@ -85,7 +82,7 @@ PROMPTING_PING = frame(PING, b"\1")  # asks for frequent reports for a while, ev
 
 
 def pack_routed(kind: int, flow: bytes, hops: int, content: bytes = b"") -> bytes:
-    """A beacon or an end-to-end frame."""
+    """A frame that names a flow and the hops that it has crossed, such as a beacon or a probe."""
     return frame(kind, _FLOW_AND_HOPS.pack(flow, hops) + content)
 
 

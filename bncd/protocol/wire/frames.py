@@ -1,7 +1,6 @@
 """What all frames share: a type, a length and a body.
 
-A parser returns a value or raises `MalformedError`. A control frame may be longer than this release
-expects, which is how a later one adds a field.
+A parser returns a value or raises `MalformedError`. It ignores bytes after the last field that it knows.
 """
 
 from __future__ import annotations
@@ -12,7 +11,6 @@ from typing import Any
 
 DATA, PING, HELLO, CHALLENGE, REPORT, RANKS, PATH, BEACON, STAMPED_DATA = range(1, 10)
 PIN = 20
-END_TO_END = 0x80  # types from here on start with a flow and a hop count; relays pass them on unread
 PROBE, ACK = 0x80, 0x81
 
 FRAME_HEADER = struct.Struct("!BH")

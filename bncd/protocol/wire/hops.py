@@ -11,7 +11,6 @@ from bncd.protocol.trace import Hop, HopState
 from bncd.protocol.wire.frames import MalformedError, unpack_fields
 
 HOPS_AHEAD, HOPS_BEHIND = 0x88, 0x89  # the first goes against a flow, and the second with it
-TRACES = 0x40  # a hello's feature: the node reads both
 
 _NEWS = struct.Struct("!B?BBH")
 _HOP = struct.Struct("!BBBeefeee")

@@ -34,8 +34,7 @@ def stream_of(flow: bytes) -> bytes:
 
 
 def slot_of(flow: bytes) -> int:
-    """A reply is in the slot of the flow that it answers, though the first release does not spell it so."""
-    return (parent_of(flow) if is_reply(flow) else flow)[-1] % SLOTS
+    return flow[-1] % SLOTS
 
 
 def _in_slot(epoch: bytes, slot: int) -> bytes:

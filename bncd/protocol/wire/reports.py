@@ -12,9 +12,9 @@ from bncd.protocol.wire.data import HOPS_MASK
 from bncd.protocol.wire.frames import FRAME_HEADER, PATH, RANKS, REPORT, MalformedError, frame, unpack_fields
 from bncd.protocol.wire.ids import EPOCH_BYTES
 
-_REPORT = struct.Struct("!4sIHIHIH10s")
+_REPORT = struct.Struct("!4sIHIHIH10sB")
 _RANK = struct.Struct("!HBB")
-_PATH = struct.Struct("!4sBBHIHH10sHH")
+_PATH = struct.Struct("!4sBBHIHH10sHHB")
 _CHANNEL = struct.Struct("!5H")
 _ONE = 0xFFFF  # shares travel as 16-bit fractions
 _SPREAD_UNIT = 1 / 4096
@@ -22,7 +22,7 @@ _SPREAD_UNIT = 1 / 4096
 RANKED_BLOCK_MASK = 0xFFFF  # a rank's entry has only this much of its block's number
 RANKS_OVERHEAD, RANK_BYTES = FRAME_HEADER.size + EPOCH_BYTES, _RANK.size
 LEAST_RANKS = RANKS_OVERHEAD + RANK_BYTES
-PATH_BYTES = FRAME_HEADER.size + _PATH.size + 1
+PATH_BYTES = FRAME_HEADER.size + _PATH.size
 
 
 def _u16(value: float) -> int:
@@ -51,15 +51,14 @@ class Report(NamedTuple):
     received_bytes: int  # wraps
     largest: int  # IP bytes, lately
     estimate: bytes
-    wait_ms: int = 0  # how long the receiver now puts a report off; 0 if it does not say
+    wait_ms: int  # how long the receiver now puts a report off
 
     def pack(self) -> bytes:
-        return frame(REPORT, _REPORT.pack(*self[:-1]) + bytes([self.wait_ms]))
+        return frame(REPORT, _REPORT.pack(*self))
 
     @classmethod
     def unpack(cls, body: bytes) -> Report:
-        wait_ms = int.from_bytes(body[_REPORT.size : _REPORT.size + 1])  # which the first release left out
-        return cls._make((*unpack_fields(_REPORT, body), wait_ms))
+        return cls(*unpack_fields(_REPORT, body))
 
 
 def pack_ranks(epoch: bytes, entries: bytes) -> bytes:
@@ -76,7 +75,6 @@ def unpack_ranks(body: bytes) -> tuple[bytes, Iterator[tuple[int, int, int]]]:
 class End(IntEnum):
     """What is known of the far end of a way."""
 
-    UNSAID = 0  # a node of the first release lies ahead
     REACHED = 1  # the destination itself reports
     PENDING = 2  # a hop has only just been given the flow
     BROKEN = 3  # a hop is silent, or does not take the flow
@@ -95,7 +93,7 @@ class Path(NamedTuple):
     worst: Channel = Channel.independent(0.0)
     arriving: float = 0.0  # the share of the rank sent that arrives; 0 until measured
     spread: float = 0.0  # the variance of the rank that arrives, for each rank sent
-    end: End = End.UNSAID
+    end: End = End.PENDING
 
     def pack(self, epoch: bytes) -> bytes:
         body = _PATH.pack(
@@ -109,15 +107,17 @@ class Path(NamedTuple):
             pack_estimate(self.worst, self.worst.loss),
             _u16(self.arriving * _ONE),
             _u16(self.spread / _SPREAD_UNIT),
+            self.end,
         )
-        return frame(PATH, body + bytes([self.end]))
+        return frame(PATH, body)
 
     @classmethod
     def unpack(cls, body: bytes) -> tuple[bytes, Path]:
-        epoch, hops, open_loop_hops, delay, capacity, frame_bytes, queue, worst, arriving, spread = (
+        epoch, hops, open_loop_hops, delay, capacity, frame_bytes, queue, worst, arriving, spread, end = (
             unpack_fields(_PATH, body)
         )
-        end = int.from_bytes(body[_PATH.size : _PATH.size + 1])  # which the first release left out
+        if not End.REACHED <= end <= End.ONE_WAY:
+            raise MalformedError("a path report has an unknown end")
         return epoch, cls(
             hops=hops,
             open_loop_hops=open_loop_hops,
@@ -128,5 +128,5 @@ class Path(NamedTuple):
             worst=unpack_estimate(worst)[0],
             arriving=arriving / _ONE,
             spread=spread * _SPREAD_UNIT,
-            end=End(end) if end < len(End) else End.UNSAID,
+            end=End(end),
         )

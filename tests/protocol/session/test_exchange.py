@@ -29,7 +29,7 @@ class End:
         if is_heard:
             if self.prefix and self.prefix == other.exchange.awaited:
                 other.exchange.on_confirmed(now)
-            hello = wire.Hello(1, 1, bytes(8), True, 1400, bytes(8), bytes(8), 0, 1, message)
+            hello = wire.Hello(bytes(8), True, 1400, bytes(8), bytes(8), 0, 1, message)
             other.exchange.on_hello(hello, self.as_heard, now)
 
 

@@ -9,12 +9,12 @@ from bncd.protocol.session.handshake import FIRST_RETRY, Handshake, State
 from tests.protocol.parts import new_context
 from tests.protocol.rig import KEY
 
-PEER = wire.Hello(1, 1, b"the peer", True, 1400, b"a nonce.", bytes(8))
+PEER = wire.Hello(b"the peer", True, 1400, b"a nonce.", bytes(8), wire.ALWAYS_SET, 1)
 
 
 @pytest.fixture
 def handshake():
-    return Handshake(new_context(), KEY, wire.STAMPS, 0)
+    return Handshake(new_context(), KEY, wire.ALWAYS_SET, 0)
 
 
 def next_hello(handshake, **settings):
@@ -24,7 +24,7 @@ def next_hello(handshake, **settings):
 
 def test_a_hello_gives_the_terms_of_the_link(handshake):
     hello = next_hello(handshake, feedback=False, mtu=600, keepalive=2.5)
-    assert (hello.feedback, hello.mtu, hello.features, hello.keepalive) == (False, 600, wire.STAMPS, 3)
+    assert (hello.feedback, hello.mtu, hello.features, hello.keepalive) == (False, 600, wire.ALWAYS_SET, 3)
 
 
 @pytest.mark.parametrize("keepalive", [1, 25])
