@@ -75,8 +75,8 @@ def _success(result: Result) -> str:
 
 
 def _where(destination: Destination) -> str:
-    host = destination.host or "a host that runs bncd 0.1.0"
-    return f"on {host}" + ("" if destination.hops is None else f", {_count(destination.hops, 'hop')} away")
+    away = "" if destination.hops is None else f", {_count(destination.hops, 'hop')} away"
+    return f"on {destination.host}{away}"
 
 
 def _count(number: int, thing: str) -> str:

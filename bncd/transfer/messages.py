@@ -17,7 +17,7 @@ VERSION = 1
 MAX_FILE_BYTES = 2**63 - 1  # off_t
 MAX_REPORT_SPANS = 64  # so that a report fits in about one packet
 DIGEST_BYTES = 32  # SHA-256
-PACK_NAME = b"/"  # no file's, so a destination that knows no packs refuses it
+PACK_NAME = b"/"  # no file can have this name
 
 _HEADER = struct.Struct("!BBB")  # kind, version, type
 _FILE = struct.Struct("!QqB")  # size, time of change, length of the name
@@ -30,7 +30,7 @@ SPAN = struct.Struct("!QQ")
 
 _PIECE_TYPE, _QUERY_TYPE, _REPORT_TYPE = 1, 2, 3
 _WANTS_REPORT, _HAS_DIGEST, _HAS_LISTING = 1, 2, 4
-_RECEIPT_FOLLOWS = b"\x01"
+_RECEIPT_MARK = b"\x01"
 
 
 class FormatError(ValueError):
@@ -98,7 +98,7 @@ class Query(NamedTuple):
 
 
 class Receipt(NamedTuple):
-    """What follows each report of a destination that takes packs. It is empty until the state is final."""
+    """Says where a transfer was stored, and which of its files were refused. It is empty until then."""
 
     host: bytes = b""
     refusals: tuple[tuple[int, State], ...] = ()  # of a stored pack's files, by their place in the listing
@@ -111,7 +111,7 @@ class Report(NamedTuple):
     stored: int = 0
     window: int = 0  # bytes that this sender may have unconfirmed, over all its files
     missing: tuple[Span, ...] = ()  # the first MAX_REPORT_SPANS gaps
-    receipt: Receipt | None = None
+    receipt: Receipt = Receipt()
 
 
 Message = Piece | Query | Report
@@ -174,11 +174,9 @@ def _encode_query(query: Query) -> bytes:
 def _encode_report(report: Report) -> bytes:
     body = _REPORT.pack(report.stamp, report.state, report.stored, report.window, len(report.missing))
     body += b"".join(SPAN.pack(*span) for span in report.missing)
-    if report.receipt is None:
-        return body
     host, refusals = report.receipt
     refused = b"".join(_REFUSAL.pack(*refusal) for refusal in refusals)
-    return body + _RECEIPT_FOLLOWS + bytes([len(host)]) + host + bytes([len(refusals)]) + refused
+    return body + _RECEIPT_MARK + bytes([len(host)]) + host + bytes([len(refusals)]) + refused
 
 
 def _split(data: bytes, length: int) -> tuple[bytes, bytes]:
@@ -212,8 +210,9 @@ def _decode_report(file: FileId, body: bytes) -> Report:
         raise FormatError("more stored than there is")
     missing = decode_spans(body[_REPORT.size :], count, file.size)
     rest = body[_REPORT.size + count * SPAN.size :]
-    receipt = _decode_receipt(rest[1:]) if rest.startswith(_RECEIPT_FOLLOWS) else None
-    return Report(file, stamp, State(state), stored, window, missing, receipt)
+    if not rest.startswith(_RECEIPT_MARK):
+        raise FormatError("a report without a receipt")
+    return Report(file, stamp, State(state), stored, window, missing, _decode_receipt(rest[1:]))
 
 
 def _decode_receipt(data: bytes) -> Receipt:

@@ -129,10 +129,10 @@ class Receiver:
         if verdict := self._verdicts.get((flow, query.file)):
             return verdict._replace(stamp=query.stamp)
         if (incoming := self._open.get(query.file)) is None:
-            return Report(query.file, query.stamp, State.BUSY, receipt=Receipt())
+            return Report(query.file, query.stamp, State.BUSY)
         window = WINDOW_BYTES // len({each.flow for each in self._open.values()})
         stored, missing = incoming.held.total, incoming.missing
-        return Report(query.file, query.stamp, State.RECEIVING, stored, window, missing, Receipt())
+        return Report(query.file, query.stamp, State.RECEIVING, stored, window, missing)
 
     def _conclude(self, incoming: Incoming) -> None:
         if incoming.matches:

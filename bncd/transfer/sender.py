@@ -32,7 +32,7 @@ class Outgoing:
     stored: int = 0  # as the destination last said
     resumed: int | None = None  # what it held when it first answered
     verdict: State | None = None
-    receipt: Receipt | None = None
+    receipt: Receipt = field(default_factory=Receipt)
     latest_stamp: int = -1
     listed_stamp: int | None = None  # of the query that brought the listing, unless that is known to be lost
     query_due: float = 0.0
@@ -56,15 +56,13 @@ class Sender:
         self._capacity = math.inf
         self.piece_bytes = MIN_PIECE_BYTES
         self.answered = False
-        self.takes_packs = False  # as the destination's latest report showed
+        self.packs_plain_files = feedback  # with no way back, one lost piece would cost a whole pack
         self.open: dict[FileId, Outgoing] = {}
         self.finished: list[Outgoing] = []  # the caller empties it; one-way files have no verdict
 
     @property
     def wants_file(self) -> bool:
-        """The first file goes alone, as its report tells whether the others can go in packs."""
-        if self._feedback and self.open and not self.answered:
-            return False
+        """Whether so little is left to send that the next file should be added."""
         ahead = sum(each.file.size - max(each.sent, each.stored) for each in self.open.values())
         look_ahead = min(max(self._capacity * self._latency, MIN_LOOK_AHEAD_BYTES), MAX_LOOK_AHEAD_BYTES)
         return len(self.open) < MAX_OPEN_FILES and ahead < look_ahead
@@ -146,7 +144,7 @@ class Sender:
         outgoing = self.open.get(report.file)
         if outgoing is None or not self._feedback:
             return
-        self._heard, self.answered, self.takes_packs = now, True, report.receipt is not None
+        self._heard, self.answered = now, True
         if report.state >= State.STORED:
             outgoing.verdict, outgoing.receipt = report.state, report.receipt
             self._finish(outgoing)

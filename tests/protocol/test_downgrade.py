@@ -142,16 +142,6 @@ def test_a_link_that_was_diverted_to_such_a_node_has_it_again_once_its_peer_is_h
     assert read_with_the_key_file(recording) <= TELLS_NOTHING
 
 
-def test_a_peer_that_restarts_with_feedback_off_is_served_again_once_the_link_is_down():
-    chain = started(hops=1)
-    chain.line[1].kill()
-    change_links(chain.line[1], feedback=False)
-    chain.line[1].start()
-    traffic = carried(chain, 0.05, 8)
-    assert traffic.loss(since=7) == 0
-    assert secrecy(chain) == [False, False]
-
-
 @pytest.mark.parametrize("end", [0, 1])
 def test_require_refuses_a_peer_without_it_and_says_why(end):
     chain = unstarted()

@@ -21,7 +21,7 @@ FROZEN = [
     (Query(FILE, 7, True, None, b"xy"), f"030102 {FILE_HEX} 0000000000000007 05 0002 7879"),
     (
         Report(FILE, 7, State.RECEIVING, 5, 6, (Span(1, 1 << 32),)),
-        f"030103 {FILE_HEX} 0000000000000007 00 0000000000000005 00000006 01 {SPAN_HEX}",
+        f"030103 {FILE_HEX} 0000000000000007 00 0000000000000005 00000006 01 {SPAN_HEX} 01 00 00",
     ),
     (
         Report(FILE, 7, State.STORED, receipt=Receipt(b"pi", ((3, State.EXISTS),))),
@@ -42,7 +42,7 @@ def test_messages_are_frozen(message, text):
     assert decode(bytes.fromhex(text)) == message
 
 
-@pytest.mark.parametrize("message", [message for message, _ in FROZEN[1:-1]])
+@pytest.mark.parametrize("message", [message for message, _ in FROZEN[1:]])
 def test_a_query_or_report_may_grow_but_not_shrink(message):
     data = encode(message)
     assert decode(data + b"a later field") == message

@@ -115,9 +115,7 @@ def test_a_damaged_listing_is_counted():
     assert (end.drops, end.reports, end.is_idle) == ({Drop.MALFORMED: 1}, [], True)
 
 
-def test_a_verdict_names_the_host_and_shows_that_it_takes_packs():
+def test_a_verdict_names_the_host():
     path = Path().start(make_file(10))
     path.receiver.set_host(b"shed")
-    assert not path.sender.takes_packs
     assert path.finish()[0].receipt.host == b"shed"
-    assert path.sender.takes_packs

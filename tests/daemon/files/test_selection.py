@@ -108,7 +108,7 @@ def test_small_files_share_packs_within_the_limits():
     assert group_sizes([(b"t/a", 1), (b"t/b", SMALL_FILE_BYTES + 1), (b"t/c", 1)], packs=True) == [1, 1, 1]
 
 
-def test_plain_files_are_packed_only_for_a_destination_that_takes_packs():
+def test_plain_files_are_packed_only_when_asked():
     files = [(b"a", 1), (b"b", 1), (b"t/a", 1)]
     assert (group_sizes(files, packs=False), group_sizes(files, packs=True)) == ([1, 1, 1], [2, 1])
 

@@ -21,7 +21,6 @@ from bncd.transfer.sender import Outgoing, Sender
 from bncd.transfer.spans import Span
 
 REVIEW_SECONDS = 0.05  # between looks at all but the data, which is fed at every poll
-NO_TREES = "the destination runs bncd 0.1.0, which takes no folders; upgrade it, or send a tar file"
 
 T = TypeVar("T")
 U = TypeVar("U")
@@ -48,7 +47,6 @@ class Outbox(Endpoint):
         self.sender = sender
         self._results: list[Result] = []
         self.has_results = asyncio.Event()
-        self._refused_trees: set[bytes] = set()
         self._waiting = deque(files)
         self._wrapping: Future[tuple[Parcel | None, list[Failure]]] | None = None
         self._parcels: dict[FileId, Parcel] = {}
@@ -130,7 +128,7 @@ class Outbox(Endpoint):
             if parcel:
                 self._offer(parcel, now)
         if self._waiting and not self._wrapping and self.sender.wants_file:
-            group = take_group(self._waiting, packs=self.sender.takes_packs)
+            group = take_group(self._waiting, packs=self.sender.packs_plain_files)
             self._wrapping = self._start(self._reader, wrap, group)
 
     def _offer(self, parcel: Parcel, now: float) -> None:
@@ -167,13 +165,7 @@ class Outbox(Endpoint):
 
     def _conclude(self, outgoing: Outgoing) -> None:
         parcel = self._retire(outgoing.file)
-        tree = parcel.files[0].tree
-        if tree is None or outgoing.verdict is None or outgoing.receipt:
-            self._announce(results_of(parcel, outgoing, self._hops))
-        elif tree not in self._refused_trees:
-            self._refused_trees.add(tree)
-            self._waiting = deque(file for file in self._waiting if file.tree != tree)
-            self._announce([Result(SourceFile(b"", tree + b"/"), NO_TREES)])
+        self._announce(results_of(parcel, outgoing, self._hops))
 
     def _retire(self, file: FileId) -> Parcel:
         self._stop_hashing(file)

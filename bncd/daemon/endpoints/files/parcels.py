@@ -43,7 +43,7 @@ class Parcel:
 
     @cached_property
     def id(self) -> FileId:
-        """One file outside a tree is a plain transfer, which any destination takes."""
+        """One file outside a tree is a plain transfer."""
         first = self.files[0]
         if len(self.files) == 1 and not first.tree:
             return first.id

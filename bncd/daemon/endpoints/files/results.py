@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bncd.daemon.endpoints.files.parcels import Parcel
 from bncd.daemon.endpoints.files.source import SourceFile
 from bncd.transfer.listing import spans_of
-from bncd.transfer.messages import REFUSALS, Receipt, State
+from bncd.transfer.messages import REFUSALS, State
 from bncd.transfer.names import printable
 from bncd.transfer.sender import Outgoing
 
@@ -16,7 +16,7 @@ from bncd.transfer.sender import Outgoing
 class Destination(NamedTuple):
     """The node that has answered."""
 
-    host: str | None  # a node of 0.1.0 does not say
+    host: str
     hops: int | None
 
 
@@ -30,8 +30,8 @@ class Result(NamedTuple):
 
 def results_of(parcel: Parcel, outgoing: Outgoing, hops: int | None) -> Iterator[Result]:
     """For a transfer that has its verdict, or has all left by a one-way path."""
-    host, refusals = outgoing.receipt or Receipt()
-    destination = None if outgoing.verdict is None else Destination(printable(host) or None, hops)
+    host, refusals = outgoing.receipt
+    destination = None if outgoing.verdict is None else Destination(printable(host), hops)
     states, digests = dict(refusals), parcel.file_digests or [outgoing.digest or b""]
     for place, (file, span) in enumerate(zip(parcel.files, spans_of(parcel.listing), strict=True)):
         if error := REFUSALS.get(states.get(place, outgoing.verdict or State.STORED)):
