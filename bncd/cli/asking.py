@@ -16,9 +16,8 @@ from rich.live import Live
 from rich.text import Text
 
 from bncd.daemon.errors import SettingsError
-from bncd.daemon.settings.loading import metrics_address
-from bncd.daemon.settings.schema import Settings
-from bncd.daemon.settings.values import Address
+from bncd.daemon.settings.sources import metrics_address
+from bncd.daemon.settings.values import DEFAULT_METRICS, Address
 
 WATCH_SECONDS = 1.0
 TIMEOUT_SECONDS = 5.0
@@ -28,7 +27,7 @@ KNOWN_FORMAT = 1
 Report = dict[str, Any]
 
 metrics_option = click.option(
-    "--metrics", metavar="HOST:PORT", help=f"The node's HTTP address. [{Settings.metrics}]"
+    "--metrics", metavar="HOST:PORT", help=f"The node's HTTP address. [{DEFAULT_METRICS}]"
 )
 config_option = click.option(
     "--config", type=Path, metavar="FILE", help="Take that address from the node's settings."

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import TypeVar
+from typing import TypeVar, get_args
 
 import click
+from pydantic.fields import FieldInfo
 
 from bncd.daemon.errors import SettingsError, StartError
-from bncd.daemon.settings.schema import Setting, Settings, flag_of
+from bncd.daemon.settings.schema import Flag, Settings
+from bncd.daemon.settings.sources import flag_of
 
 Command = TypeVar("Command", bound=Callable[..., object])
 
@@ -21,24 +23,36 @@ _config_flag = click.option(
 
 
 def node_flags(command: Command) -> Command:
-    return _with_flags(command, Settings.declared())
+    return _with_flags(command, for_send=False)
 
 
 def sender_flags(command: Command) -> Command:
-    return _with_flags(command, {key: each for key, each in Settings.declared().items() if each.for_send})
+    return _with_flags(command, for_send=True)
 
 
-def _with_flags(command: Command, settings: dict[str, Setting]) -> Command:
+def _with_flags(command: Command, for_send: bool) -> Command:
     """No flag has a default of its own, or it would hide a variable's or the file's value."""
-    for key, (kind, text, _) in reversed(settings.items()):
-        default = getattr(Settings, key)
-        if kind.placeholder is None:
-            option = click.option(flag_of(key), is_flag=True, default=None, help=text)
+    for key, field in reversed(Settings.declared().items()):
+        (flag,) = (each for each in field.metadata if isinstance(each, Flag))
+        if for_send and not flag.send:
+            continue
+        if metavar := flag.metavar or "|".join(get_args(field.annotation)):
+            option = click.option(flag_of(key), metavar=metavar, multiple=flag.repeats, help=_help(field))
         else:
-            shown = text if default in (None, ()) else f"{text} [{kind.spell(default)}]"
-            option = click.option(flag_of(key), metavar=kind.placeholder, multiple=kind.repeats, help=shown)
+            option = click.option(flag_of(key), is_flag=True, default=None, help=field.description)
         command = option(command)
     return _config_flag(command)
+
+
+def _help(field: FieldInfo) -> str:
+    text, default = str(field.description), field.default
+    if text.endswith("]") or default in (None, ()):
+        return text
+    if isinstance(default, bool):
+        default = "on" if default else "off"
+    elif isinstance(default, float):
+        default = f"{default:g}s"
+    return f"{text} [{default}]"
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
 from bncd.cli.planning import number_table
-from bncd.daemon.settings.schema import flag_of
+from bncd.daemon.settings.sources import flag_of
 from bncd.lab.live.processes import ChainError
 from bncd.lab.sweeps.grid import SettingError
 from bncd.lab.sweeps.parameters import ENGINES, PARAMETERS

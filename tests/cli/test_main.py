@@ -62,3 +62,8 @@ def test_a_node_imports_no_laboratory():
     script = "import sys, bncd.cli.run; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
     assert not {"rich", "galois", "matplotlib", "bncd.lab"} & set(modules)
+
+
+def test_status_imports_no_models():
+    script = "import sys, bncd.cli.status, bncd.cli.path; print(*sys.modules)"
+    assert "pydantic" not in subprocess.check_output([sys.executable, "-c", script], text=True).split()

@@ -12,6 +12,7 @@ from bncd.daemon.settings import values
 from bncd.daemon.settings.keys import new_key
 from bncd.daemon.settings.loading import load_node, load_sender
 from bncd.daemon.settings.schema import PeerSettings, Settings
+from bncd.daemon.settings.sources import metrics_address
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import INSECURE_KEY, Rate
 from tests.daemon.harness import bncd
@@ -233,6 +234,8 @@ def test_a_bad_variable_is_named():
     [
         ('latancy = "1s"', "latancy: no such setting; did you mean 'latency'?"),
         ('key-file = "key"', "did you mean 'key_file'?"),
+        ('"[key]" = 1', "[key]: no such setting"),
+        ('[peers.""]', "peers.: '' is not a name"),
         ('[peer.roof]\naddress = "x"', "did you mean 'peers'?"),
         ('[tunnel.a]\nnext = "x"', "did you mean 'tunnels'?"),
         (MESH.replace("address", "adress"), "peers.roof.adress: no such setting; did you mean 'address'?"),
@@ -320,3 +323,23 @@ def test_the_examples_in_the_docs_are_valid(load, tmp_path, page):
             (tmp_path / name).write_text(new_key())
             (tmp_path / name).chmod(0o600)
         assert load(text).warnings == ()
+
+
+def test_status_finds_the_address_that_the_node_takes(load, tmp_path):
+    file = {"config": tmp_path / "bncd.toml"}
+    for top, environment, flags in [
+        ("", {}, {}),
+        ("metrics = 1\n", {}, {}),
+        ("metrics = 1\n", {"BNCD_METRICS": ":2"}, {}),
+        ("metrics = false\n", {"BNCD_METRICS": ":2"}, {"metrics": "[::1]"}),
+    ]:
+        assert load(top + MESH, environment, **flags).metrics == metrics_address(file | flags, environment)
+    with pytest.raises(SettingsError, match=r"bncd\.toml: metrics: it is off"):
+        metrics_address(file, {})
+    with pytest.raises(SettingsError, match="BNCD_METRICS: the port"):
+        metrics_address(file, {"BNCD_METRICS": "a:b"})
+
+
+def test_every_setting_has_its_help():
+    for table in Settings, PeerSettings:
+        assert table.model_fields.keys() - table.declared().keys() <= {"peers", "tunnels"}

@@ -4,7 +4,8 @@ import pytest
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.loading import load_node
-from bncd.daemon.settings.schema import PeerSettings, Settings, flag_of, variable_of
+from bncd.daemon.settings.schema import PeerSettings, Settings
+from bncd.daemon.settings.sources import flag_of, variable_of
 from bncd.lab.testbed.folder import Folder
 
 RELAY = {"insecure": True, "next": "far"}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import replace
 from ipaddress import ip_address
 
 from bncd.daemon.errors import SettingsError
@@ -27,7 +26,7 @@ def ending_of(tunnel: TunnelSettings) -> Ending | None:
 def with_name(settings: Settings) -> Settings:
     """With no map, a name serves only the log, so the host's will do."""
     if settings.routing == "kernel" and not settings.name:
-        return replace(settings, name=values.member_name("auto"))
+        return settings.model_copy(update={"name": values.member_name("auto")})
     return settings
 
 
@@ -68,12 +67,13 @@ def sender_way(stated: Stated, settings: Settings, tunnel: TunnelSettings) -> Tu
     The file may be a node's own, so either of the two in a flag sets the file's other one aside.
     """
     if "next" in stated.overrides:
-        return tunnel if "to" in stated.overrides else replace(tunnel, to=())
+        return tunnel if "to" in stated.overrides else tunnel.model_copy(update={"to": ()})
     if not tunnel.to:
         return tunnel
     listen = settings.listen
     is_everywhere = not listen.host or (listen.literal and listen.literal.is_unspecified)
-    return replace(tunnel, next=(str(listen._replace(host="127.0.0.1") if is_everywhere else listen),))
+    member = listen._replace(host=values.LOOPBACK) if is_everywhere else listen
+    return tunnel.model_copy(update={"next": (str(member),)})
 
 
 def check_addresses(origin: str, destinations: tuple[str, ...]) -> None:

@@ -1,262 +1,178 @@
-"""Every setting, declared once. Its key, its variable, its flag and its help all follow from that."""
+"""Every setting, declared once. Its key, its variable and its flag follow, and its docstring is the help."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple, get_args
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field, ValidationInfo, field_validator
+from pydantic.fields import FieldInfo
 
 from bncd.channel import Channel
-from bncd.daemon.settings import kinds
-from bncd.daemon.settings.kinds import Kind
-from bncd.daemon.settings.values import LOOPBACK, METRICS_PORT, PEER_PORT, Address, Interface, Network
+from bncd.daemon.settings import values
+from bncd.daemon.settings.model import Table, between, named_tables, one_of, parsed, suggestion
+from bncd.daemon.settings.values import DEFAULT_METRICS, PEER_PORT, Address, Interface, Network
 from bncd.protocol import config
 from bncd.protocol.config import LinkConfig, Rate, Routing, Scheme, Strictness, TunnelConfig
 
+DEFAULT_TUNNEL = "default"
+_LINK, _TUNNEL = LinkConfig(keys=()), TunnelConfig()  # the protocol owns the defaults
+_LISTEN = Address("", PEER_PORT)
+
+
+@dataclass(frozen=True)
+class Flag:
+    metavar: str = ""  # a choice needs none; a switch with none takes no value
+    send: bool = False  # whether `bncd send` has it too
+    repeats: bool = False
+
+
+def _from_folder(path: Path | None, info: ValidationInfo) -> Path | None:
+    return Path(info.context, path) if info.context and path else path
+
+
+Name = Annotated[str, parsed(values.name)]
+Names = tuple[str, ...]
+Switch = Annotated[bool, parsed(values.switch)]
+Location = Annotated[Path | None, parsed(values.path), AfterValidator(_from_folder)]
+InterfaceName = Annotated[str | None, parsed(values.interface_name)]
+Networks = Annotated[tuple[Network, ...], parsed(values.networks), Flag("CIDR,...", repeats=True)]
+ApplicationPort = Annotated[Address | None, parsed(values.application_port), Flag("[HOST:]PORT")]
 Order = Literal["ordered", "immediate"]
 Urgency = Literal["high", "normal", "bulk"]
 
-VARIABLE_PREFIX = "BNCD_"
-_LINK, _TUNNEL = LinkConfig(keys=()), TunnelConfig()  # the protocol owns the defaults
-_LISTEN, _METRICS = Address("", PEER_PORT), Address(LOOPBACK, METRICS_PORT)
 
-
-def flag_of(key: str) -> str:
-    return "--" + key.replace("_", "-")
-
-
-def variable_of(key: str) -> str:
-    return VARIABLE_PREFIX + key.upper()
-
-
-class Setting(NamedTuple):
-    kind: Kind
-    help: str
-    for_send: bool = True  # whether `bncd send` has the flag too
-
-
-@dataclass(frozen=True)
-class Table:
-    """Each field is a setting: `key: Annotated[type, Setting(...)] = default`."""
+class SettingsTable(Table, use_attribute_docstrings=True):
+    @classmethod
+    def declared(cls) -> dict[str, FieldInfo]:
+        """The settings, without the tables of peers and tunnels."""
+        return {key: field for key, field in cls.model_fields.items() if field.description}
 
     @classmethod
-    def declared(cls) -> dict[str, Setting]:
-        return {field.name: get_args(field.type)[1] for field in fields(cls)}
+    def explain_unknown(cls, key: str) -> str:
+        tables = {"peers": PeerSettings.declared(), "tunnels": TunnelSettings.declared()}
+        places = [f"under [{section}.NAME]" for section, keys in tables.items() if key in keys]
+        if key in Settings.model_fields:
+            places.insert(0, "at the top of the file, above the first table")
+        if places:
+            return f"belongs {', or '.join(places)}"
+        return f"no such setting{suggestion(key, cls.model_fields)}"
+
+    def stated(self) -> dict[str, Any]:
+        """The values that were given, without the defaults."""
+        return {key: value for key, value in self if key in self.model_fields_set}
 
 
-@dataclass(frozen=True)
-class NodeSettings(Table):
-    listen: Annotated[
-        Address, Setting(kinds.NODE_ADDRESS, "Where peers reach this node.", for_send=False)
-    ] = _LISTEN
-    metrics: Annotated[
-        Address | None,
-        Setting(kinds.HTTP_ADDRESS, "HTTP: /metrics, /healthz, /status and a live page.", for_send=False),
-    ] = _METRICS
-    tunnel: Annotated[str, Setting(kinds.NAME, "The tunnel that these flags describe.")] = "default"
-    record_losses: Annotated[
-        Path | None,
-        Setting(kinds.FOLDER, "Record each link's losses in this folder, for 'bncd fit'.", for_send=False),
-    ] = None
-    record_limit: Annotated[
-        int,
-        Setting(kinds.MEGABYTES, "The most that the recordings in that folder may take.", for_send=False),
-    ] = 20_000_000
-    fwmark: Annotated[
-        int | None,
-        Setting(
-            kinds.FWMARK,
-            "The firewall mark on this node's own packets. [none; 4256 with a default --route]",
-            for_send=False,
-        ),
-    ] = None
-    insecure: Annotated[bool, Setting(kinds.FLAG, "Run with no key.")] = False
-    name: Annotated[
-        str | None,
-        Setting(
-            kinds.MEMBER_NAME, "Join the mesh under this name, and relay for the others.", for_send=False
-        ),
-    ] = None
-    peer: Annotated[
-        tuple[str, ...], Setting(kinds.NEIGHBOURS, "The addresses of a member's neighbours.", for_send=False)
-    ] = ()
-    discover: Annotated[
-        tuple[str, ...],
-        Setting(kinds.INTERFACE_NAMES, "Interfaces on which a member finds neighbours.", for_send=False),
-    ] = ()
-    routing: Annotated[
-        Routing,
-        Setting(
-            kinds.one_of(Routing),
-            "Route by bncd's own map, or follow a routing daemon; --to is then an address.",
-        ),
-    ] = "map"
+class NodeSettings(SettingsTable):
+    listen: Annotated[Address, parsed(values.local_address, PEER_PORT), Flag("HOST:PORT")] = _LISTEN
+    """Where peers reach this node. [every address, port 4256]"""
+    metrics: Annotated[Address | None, parsed(values.http_address), Flag("[HOST:]PORT|off")] = DEFAULT_METRICS
+    """HTTP: /metrics, /healthz, /status and a live page."""
+    tunnel: Annotated[Name, Flag("NAME", send=True)] = DEFAULT_TUNNEL
+    """The tunnel that these flags describe."""
+    record_losses: Annotated[Location, Flag("DIR")] = None
+    """Record each link's losses in this folder, for 'bncd fit'."""
+    record_limit: Annotated[int, parsed(values.size), Flag("SIZE")] = 20_000_000
+    """The most that the recordings in that folder may take. [20MB]"""
+    fwmark: Annotated[int | None, parsed(values.fwmark), Flag("MARK")] = None
+    """The firewall mark on this node's own packets. [none; 4256 with a default --route]"""
+    insecure: Annotated[Switch, Flag(send=True)] = False
+    """Run with no key."""
+    name: Annotated[str | None, parsed(values.member_name), Flag("NAME|auto")] = None
+    """Join the mesh under this name, and relay for the others."""
+    peer: Annotated[Names, parsed(values.items), Flag("HOST[:PORT],...", repeats=True)] = ()
+    """The addresses of a member's neighbours."""
+    discover: Annotated[Names, parsed(values.interface_names), Flag("INTERFACE,...", repeats=True)] = ()
+    """Interfaces on which a member finds neighbours."""
+    routing: Annotated[Routing, one_of(Routing), Flag(send=True)] = "map"
+    """Route by bncd's own map, or follow a routing daemon; --to is then an address."""
 
 
-@dataclass(frozen=True)
-class LinkSettings(Table):
-    key_file: Annotated[
-        Path | None, Setting(kinds.FILE, "The key that the chain shares, from 'bncd keygen'.")
-    ] = None
-    rate: Annotated[
-        Rate | None,
-        Setting(kinds.RATE, "A cap like 20mbit or 2000pps, under which each link's rate is found. [auto]"),
-    ] = _LINK.rate
-    mtu: Annotated[
-        int, Setting(kinds.whole("BYTES", config.MIN_MTU, config.MAX_MTU), "The largest IP packet sent.")
-    ] = _LINK.mtu
-    feedback: Annotated[
-        bool, Setting(kinds.SWITCH, "Off for one-way links: no reports are sent or expected.")
-    ] = _LINK.feedback
-    channel: Annotated[
-        Channel,
-        Setting(kinds.CHANNEL, "The loss to assume until reports come, like 10% or loss=45%,burst=2.5."),
-    ] = _LINK.channel
-    keepalive: Annotated[float, Setting(kinds.KEEPALIVE, "How often an idle link speaks.")] = _LINK.keepalive
-    dscp: Annotated[int, Setting(kinds.DSCP, "The mark on the packets sent: 0 to 63, or a name like ef.")] = (
-        _LINK.dscp
-    )
-    forward_secrecy: Annotated[
-        Strictness,
-        Setting(kinds.one_of(Strictness), "With require, a peer that lacks forward secrecy is refused."),
-    ] = _LINK.forward_secrecy
+class LinkSettings(SettingsTable):
+    key_file: Annotated[Location, Flag("FILE", send=True)] = None
+    """The key that the chain shares, from 'bncd keygen'."""
+    rate: Annotated[Rate | None, parsed(values.rate), Flag("RATE|auto", send=True)] = _LINK.rate
+    """A cap like 20mbit or 2000pps, under which each link's rate is found. [auto]"""
+    mtu: Annotated[int, between(config.MIN_MTU, config.MAX_MTU), Flag("BYTES", send=True)] = _LINK.mtu
+    """The largest IP packet sent."""
+    feedback: Annotated[Switch, Flag("on|off", send=True)] = _LINK.feedback
+    """Off for one-way links: no reports are sent or expected."""
+    channel: Annotated[Channel, parsed(values.channel), Flag("SPEC", send=True)] = _LINK.channel
+    """The loss to assume until reports come, like 10% or loss=45%,burst=2.5."""
+    keepalive: Annotated[float, parsed(values.keepalive), Flag("TIME", send=True)] = _LINK.keepalive
+    """How often an idle link speaks."""
+    dscp: Annotated[int, parsed(values.dscp), Flag("MARK", send=True)] = _LINK.dscp
+    """The mark on the packets sent: 0 to 63, or a name like ef. [none]"""
+    forward_secrecy: Annotated[Strictness, one_of(Strictness), Flag(send=True)] = _LINK.forward_secrecy
+    """With require, a peer that lacks forward secrecy is refused."""
 
 
-@dataclass(frozen=True)
 class PeerSettings(LinkSettings):
-    address: Annotated[Address | None, Setting(kinds.PEER_ADDRESS, "Where the peer listens.")] = None
-    interface: Annotated[
-        str | None, Setting(kinds.INTERFACE_NAME, "Reach the peer through this interface only.")
-    ] = None
-    metered: Annotated[bool, Setting(kinds.SWITCH, "Carry data here only while no other path can.")] = False
+    address: Annotated[Address | None, parsed(values.remote_address, PEER_PORT)] = None
+    """Where the peer listens."""
+    interface: InterfaceName = None
+    """Reach the peer through this interface only."""
+    metered: Switch = False
+    """Carry data here only while no other path can."""
 
 
-@dataclass(frozen=True)
-class RoleSettings(Table):
+class RoleSettings(SettingsTable):
     """What makes a node a tunnel's source, relay or destination."""
 
-    next: Annotated[
-        tuple[str, ...],
-        Setting(
-            kinds.NEXT_HOP,
-            "The next hop: a name, an IPv4 or IPv6 address, or a peer of the file. "
-            "Several, with commas, are ways to the same destination.",
-        ),
-    ] = ()
-    to: Annotated[
-        tuple[str, ...],
-        Setting(
-            kinds.MEMBER_NAMES,
-            "In a mesh, in place of --next: the members to deliver to. Each gets a copy.",
-        ),
-    ] = ()
-    app_listen: Annotated[
-        Address | None,
-        Setting(
-            kinds.APPLICATION_PORT,
-            "At the source: where the UDP application sends. A bare port is on loopback.",
-            for_send=False,
-        ),
-    ] = None
-    app_target: Annotated[
-        Address | None,
-        Setting(kinds.REMOTE_ADDRESS, "At the destination: where its datagrams go.", for_send=False),
-    ] = None
-    app_from: Annotated[
-        Address | None,
-        Setting(
-            kinds.LOCAL_ADDRESS,
-            "At the destination: where they come from; the latest client gets replies. [a port for each]",
-            for_send=False,
-        ),
-    ] = None
-    tun: Annotated[
-        str | None,
-        Setting(
-            kinds.INTERFACE_NAME,
-            "At both ends: carry IP packets through an interface of this name.",
-            for_send=False,
-        ),
-    ] = None
-    tun_address: Annotated[
-        tuple[Interface, ...],
-        Setting(kinds.INTERFACE_ADDRESSES, "An address for that interface; may be repeated.", for_send=False),
-    ] = ()
-    route: Annotated[
-        tuple[Network, ...],
-        Setting(
-            kinds.NETWORKS, "Networks to reach through that interface; 0.0.0.0/0,::/0 is all.", for_send=False
-        ),
-    ] = ()
-    offer: Annotated[
-        tuple[Network, ...],
-        Setting(
-            kinds.NETWORKS,
-            "Networks behind this node, for the nodes whose --route covers them.",
-            for_send=False,
-        ),
-    ] = ()
-    receive_dir: Annotated[
-        Path | None,
-        Setting(kinds.FOLDER, "At the destination: store the files that 'bncd send' sends.", for_send=False),
-    ] = None
+    # An entry may name a peer, even with a comma, so it is split once the peers are known.
+    next: Annotated[Names, parsed(values.entries), Flag("HOST[:PORT],...", send=True)] = ()
+    """The next hop: a name, an IPv4 or IPv6 address, or a peer of the file.
+    Several, with commas, are ways to the same destination."""
+    to: Annotated[Names, parsed(values.member_names), Flag("NAME,...", send=True, repeats=True)] = ()
+    """In a mesh, in place of --next: the members to deliver to. Each gets a copy."""
+    app_listen: ApplicationPort = None
+    """At the source: where the UDP application sends. A bare port is on loopback."""
+    app_target: Annotated[Address | None, parsed(values.remote_address), Flag("HOST:PORT")] = None
+    """At the destination: where its datagrams go."""
+    app_from: Annotated[Address | None, parsed(values.local_address), Flag("HOST:PORT")] = None
+    """At the destination: where they come from; the latest client gets replies. [a port for each]"""
+    tun: Annotated[InterfaceName, Flag("NAME")] = None
+    """At both ends: carry IP packets through an interface of this name."""
+    tun_address: Annotated[tuple[Interface, ...], parsed(values.interfaces), Flag("CIDR", repeats=True)] = ()
+    """An address for that interface; may be repeated."""
+    route: Networks = ()
+    """Networks to reach through that interface; 0.0.0.0/0,::/0 is all."""
+    offer: Networks = ()
+    """Networks behind this node, for the nodes whose --route covers them."""
+    receive_dir: Annotated[Location, Flag("DIR")] = None
+    """At the destination: store the files that 'bncd send' sends."""
 
 
-@dataclass(frozen=True)
-class TunnelOptions(Table):
+class TunnelOptions(SettingsTable):
     """At the top of the file, these are the defaults of every tunnel."""
 
-    latency: Annotated[
-        float, Setting(kinds.LATENCY, "The longest that a datagram is worth waiting for, one way.")
-    ] = _TUNNEL.latency
-    priority: Annotated[
-        Urgency,
-        Setting(
-            kinds.one_of(Urgency), "At the source: which tunnel goes first on a full link.", for_send=False
-        ),
-    ] = "normal"
-    paths: Annotated[
-        int,
-        Setting(kinds.whole("N", 1, config.MAX_PATHS), "The most paths in use at once; 1 is failover alone."),
-    ] = _TUNNEL.paths
-    delivery: Annotated[
-        Order, Setting(kinds.one_of(Order), "Whether a datagram waits for earlier ones.", for_send=False)
-    ] = "ordered"
-    scheme: Annotated[Scheme, Setting(kinds.one_of(Scheme), "This node's recoding and interleaving.")] = (
-        _TUNNEL.scheme
-    )
-    top_ups: Annotated[
-        bool, Setting(kinds.SWITCH, "Off stores each block and plans it once, as br-bi always does.")
-    ] = _TUNNEL.top_ups
-    batch_size: Annotated[
-        int | None,
-        Setting(kinds.whole("M", 1, config.MAX_BATCH_SIZE), "Rows in a batch. [chosen by the source]"),
-    ] = None
-    block_size: Annotated[
-        int | None,
-        Setting(kinds.whole("L", 1, config.MAX_BLOCK_SIZE), "Batches in a block. [chosen by the source]"),
-    ] = None
-    block_packets: Annotated[
-        int | None,
-        Setting(
-            kinds.whole("T", 1, config.MAX_BLOCK_PACKETS),
-            "Store whole blocks and send each as exactly T packets, with no top-ups.",
-        ),
-    ] = None
-    hops: Annotated[
-        int, Setting(kinds.whole("N", 1, config.MAX_HOPS), "The links to assume until reports come.")
-    ] = _TUNNEL.hops
-    tunnel_key_file: Annotated[
-        Path | None, Setting(kinds.FILE, "At both ends: a second key, which hides the data from the relays.")
-    ] = None
-    tunnel_challenge: Annotated[
-        Strictness,
-        Setting(kinds.one_of(Strictness), "With require, a tunnel key refuses a path that seems one-way."),
-    ] = _TUNNEL.challenge
-    receive_limit: Annotated[
-        int | None, Setting(kinds.SIZE, "The largest file to accept, like 2GB.", for_send=False)
-    ] = None
+    latency: Annotated[float, parsed(values.latency), Flag("TIME", send=True)] = _TUNNEL.latency
+    """The longest that a datagram is worth waiting for, one way."""
+    priority: Annotated[Urgency, one_of(Urgency), Flag()] = "normal"
+    """At the source: which tunnel goes first on a full link."""
+    paths: Annotated[int, between(1, config.MAX_PATHS), Flag("N", send=True)] = _TUNNEL.paths
+    """The most paths in use at once; 1 is failover alone."""
+    delivery: Annotated[Order, one_of(Order), Flag()] = "ordered"
+    """Whether a datagram waits for earlier ones."""
+    scheme: Annotated[Scheme, one_of(Scheme), Flag(send=True)] = _TUNNEL.scheme
+    """This node's recoding and interleaving."""
+    top_ups: Annotated[Switch, Flag("on|off", send=True)] = _TUNNEL.top_ups
+    """Off stores each block and plans it once, as br-bi always does."""
+    batch_size: Annotated[int | None, between(1, config.MAX_BATCH_SIZE), Flag("M", send=True)] = None
+    """Rows in a batch. [chosen by the source]"""
+    block_size: Annotated[int | None, between(1, config.MAX_BLOCK_SIZE), Flag("L", send=True)] = None
+    """Batches in a block. [chosen by the source]"""
+    block_packets: Annotated[int | None, between(1, config.MAX_BLOCK_PACKETS), Flag("T", send=True)] = None
+    """Store whole blocks and send each as exactly T packets, with no top-ups."""
+    hops: Annotated[int, between(1, config.MAX_HOPS), Flag("N", send=True)] = _TUNNEL.hops
+    """The links to assume until reports come."""
+    tunnel_key_file: Annotated[Location, Flag("FILE", send=True)] = None
+    """At both ends: a second key, which hides the data from the relays."""
+    tunnel_challenge: Annotated[Strictness, one_of(Strictness), Flag(send=True)] = _TUNNEL.challenge
+    """With require, a tunnel key refuses a path that seems one-way."""
+    receive_limit: Annotated[int | None, parsed(values.size), Flag("SIZE")] = None
+    """The largest file to accept, like 2GB."""
 
 
-@dataclass(frozen=True)
 class TunnelSettings(RoleSettings, TunnelOptions):
     @property
     def role(self) -> Literal["source", "relay", "destination"]:
@@ -282,19 +198,15 @@ class TunnelSettings(RoleSettings, TunnelOptions):
         return None if self.next else self.receive_dir
 
 
-@dataclass(frozen=True)
 class Settings(TunnelOptions, LinkSettings, RoleSettings, NodeSettings):
-    """The top of the file, the variables and the flags."""
+    """The file, the variables or the flags. Only the file has tables."""
 
+    peers: Annotated[dict[Name, PeerSettings], named_tables(config.MAX_PEERS)] = Field({})
+    tunnels: Annotated[dict[Name, TunnelSettings], named_tables(config.MAX_TUNNELS)] = Field({})
 
-class Section(NamedTuple):
-    """Named tables of the file, like [peers.NAME]."""
-
-    table: type[Table]
-    limit: int
-
-
-SECTIONS = {
-    "peers": Section(PeerSettings, config.MAX_PEERS),
-    "tunnels": Section(TunnelSettings, config.MAX_TUNNELS),
-}
+    @field_validator("peer", "tunnel", mode="before")
+    @classmethod
+    def _is_no_table(cls, value: object, info: ValidationInfo) -> object:
+        if isinstance(value, dict):
+            raise ValueError(f"is not a table; did you mean '{info.field_name}s'?")
+        return value

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Container
 from pathlib import Path
 from typing import Any
 
 from bncd.daemon.errors import SettingsError
-from bncd.daemon.settings.schema import Settings
-from bncd.daemon.settings.tables import BadValueError, read_table
+from bncd.daemon.settings.schema import DEFAULT_TUNNEL, Settings
+from bncd.daemon.settings.sources import Source
 
 
 class Stated:
@@ -21,13 +21,19 @@ class Stated:
         self.warnings: list[str] = []
         self.file: Path | None = None
 
-    def add_file(self, path: Path, raw: Mapping[str, Any]) -> None:
-        self.file = path
-        self._add(raw, lambda key: f"{path}: {key}", path.parent)
-
-    def add_overrides(self, raw: Mapping[str, Any], spell: Callable[[str], str]) -> None:
-        self._add(raw, spell, Path())
-        self.overrides |= set(raw)
+    def add(self, source: Source) -> None:
+        folder = source.file.parent if source.file else Path()
+        layer = Settings.read(source.raw, lambda keys: source.spell(".".join(keys)), folder).stated()
+        if layer.get("insecure") and "key_file" in layer:
+            raise SettingsError(f"{source.spell('insecure')}: cannot go with a key file; choose one")
+        if "key_file" in layer:
+            self.values.pop("insecure", None)
+        self.values |= layer
+        self.origins |= {key: source.spell(key) for key in layer}
+        if source.file:
+            self.file = source.file
+        else:
+            self.overrides |= set(layer)
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)
@@ -37,25 +43,12 @@ class Stated:
 
     def section(self, name: str) -> dict[str, dict[str, Any]]:
         """What each table of `peers` or `tunnels` states."""
-        return dict(self.values.get(name, {}))
+        return {key: table.stated() for key, table in self.values.get(name, {}).items()}
 
     def among(self, keys: Container[str]) -> dict[str, Any]:
         return {key: value for key, value in self.values.items() if key in keys}
 
     def spell(self, tunnel: str, key: str) -> str:
         """A tunnel's setting, named as the user gave it."""
-        at_top = key in self.origins and tunnel == self.values.get("tunnel", Settings.tunnel)
+        at_top = key in self.origins and tunnel == self.values.get("tunnel", DEFAULT_TUNNEL)
         return self.origins[key] if at_top else f"{self.file}: tunnels.{tunnel}.{key}"
-
-    def _add(self, raw: Mapping[str, Any], spell: Callable[[str], str], folder: Path) -> None:
-        try:
-            layer = read_table(Settings, raw, folder)
-        except BadValueError as error:
-            raise SettingsError(f"{spell(error.key)}: {error}") from None
-
-        if layer.get("insecure") and "key_file" in layer:
-            raise SettingsError(f"{spell('insecure')}: cannot go with a key file; choose one")
-        if "key_file" in layer:
-            self.values.pop("insecure", None)
-        self.values |= layer
-        self.origins |= {key: spell(key) for key in layer}

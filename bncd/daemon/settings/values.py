@@ -79,6 +79,9 @@ class Address(NamedTuple):
         return Address(self.host.partition("%")[0], self.port) if self.is_group else self
 
 
+DEFAULT_METRICS = Address(LOOPBACK, METRICS_PORT)
+
+
 def text(value: object) -> str:
     """A value as it would be typed in a flag, whichever type TOML gave it."""
     if isinstance(value, list | tuple | dict):
@@ -296,6 +299,10 @@ def application_port(value: object, default_port: int | None = None) -> Address:
     """Where to listen for programs that hold no key. Other hosts get in only if an address says so."""
     given = text(value)
     return _address(f":{given}" if given.isdecimal() else given, default_port, default_host=LOOPBACK)
+
+
+def http_address(value: object) -> Address | None:
+    return None if text(value).lower() in ("off", "false") else application_port(value, METRICS_PORT)
 
 
 def remote_address(value: object, default_port: int | None = None) -> Address:

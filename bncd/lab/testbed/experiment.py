@@ -12,6 +12,7 @@ from bncd.lab import offers
 from bncd.lab.testbed.conditions import Conditions
 
 Way = tuple[str, str]  # one direction of a link: from, to
+Hops = dict[str, tuple[str, ...]]  # where each node sends next
 Settings = dict[str, Any]  # as a node's own file has them
 Pattern = Literal["even", "video", "voice"]
 Mesh = Literal["off", "peer", "discover"]  # how members find their neighbours
@@ -27,7 +28,7 @@ class Traffic:
     index: int
     source: str
     destinations: tuple[str, ...]
-    next: dict[str, tuple[str, ...]]  # of the source and each relay; empty if the mesh routes it
+    next: Hops  # of the source and each relay; empty if the mesh routes it
     pattern: Pattern
     per_second: float
     size: int
@@ -100,7 +101,7 @@ class Experiment:
             yield from ways.values()
 
 
-def next_hops(ways: list[Way], source: str, destination: str) -> dict[str, tuple[str, ...]]:
+def next_hops(ways: list[Way], source: str, destination: str) -> Hops:
     """The source may take every way out, shortest first, and relays only go nearer, so nothing can loop."""
     distance, frontier = {destination: 0}, deque([destination])
     while frontier:
