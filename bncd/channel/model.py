@@ -10,6 +10,7 @@ from bncd.channel.spec import read_spec
 
 # Lets a value that rounding has pushed just past 0 or 1 count as a probability.
 ROUNDING = 1e-9
+MAX_BURST = 10**9  # packets; far beyond, rounding would leave a link that never turns bad
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,8 @@ class Channel:
         values = read_spec(spec)
         if values.keys() == {"loss"}:
             return cls.independent(values["loss"])
+        if values.get("burst", 0) > MAX_BURST:
+            raise ValueError(f"burst must be at most {MAX_BURST:,}")
         if values.keys() - {"g", "b"} == {"loss", "burst"}:
             return cls.from_burst(**values)
         if values.keys() - {"g", "b"} == {"p", "q"}:

@@ -74,6 +74,7 @@ def test_a_huge_quantity_is_refused(key, unit, number):
         ("receive_limit = " + "9" * 5000, "at most 2^64"),
         ("mtu = 0x" + "f" * 100_000, "mtu: a number must be finite"),
         ("mtu = nan", "mtu: a number must be finite"),
+        ('channel = "loss=50%,burst=1e308"', "channel: burst must be at most 1,000,000,000"),
         ("route = [-inf]", "route: a number must be finite"),
         ("k" * 100_000 + " = 1", "no such setting"),
         (f"peers.{'p' * 100_000}.mtu = 900", "the limit is 8,192"),

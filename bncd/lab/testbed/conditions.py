@@ -38,7 +38,7 @@ class Conditions:
             channel=Channel.parse(spec or "0%"),
             delay=tuple(delay),
             rate=_only("rate", options["rate"]) if "rate" in options else None,
-            limit=None if limit is None else int(limit),
+            limit=None if limit is None else int(float(limit)),
         )
 
     @property
