@@ -54,9 +54,9 @@ def test_a_failed_reload_keeps_ports_and_clients_and_holds_nothing_new(bench):
     for addresses in (
         {"a": busy, "b": f"{HOST}:{b}"},
         {"a": f"{HOST}:{spare}", "b": busy},
-        {"a": f":{a}", "b": busy},
+        {"a": f"*:{a}", "b": busy},
         {"a": f"{HOST}:{b}", "b": f"{HOST}:{a}", "c": busy},
-        {"a": f"{HOST}:{a}", "b": f":{a}"},  # they overlap, and both are to stay
+        {"a": f"{HOST}:{a}", "b": f"*:{a}"},  # they overlap, and both are to stay
     ):
         assert not pair.reload(**addresses)
         assert_client_is_remembered(pair.a)
@@ -68,7 +68,7 @@ def test_a_failed_reload_keeps_ports_and_clients_and_holds_nothing_new(bench):
 def test_a_port_moves_to_the_wildcard_and_back_with_its_clients(bench):
     pair = Pair(bench)
     port = pair.a.entrance
-    assert pair.reload(a=f":{port}")
+    assert pair.reload(a=f"*:{port}")
     assert_client_is_remembered(pair.a)
     assert pair.near.tunnel("a")["clients"] == 1
     Path(bench.app(), port, pair.a.server, "127.0.0.2").flows()
