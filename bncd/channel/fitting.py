@@ -1,15 +1,12 @@
-"""Fits a channel to a record of packets by Baum-Welch.
-
-Outcomes are one byte a packet: 1 if it was received, 0 if it was lost.
-"""
+"""Fits a channel to a record of packets by Baum-Welch."""
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 from bncd.channel import _native
 from bncd.channel.model import Channel
-
-Outcomes = bytes | bytearray
+from bncd.channel.outcomes import Outcomes, as_outcomes
 
 # Two states always fit a little better than one. By chance alone they gain this much log-likelihood
 # on under 1% of traces.
@@ -37,10 +34,12 @@ class Fit(NamedTuple):
     log_likelihood: float
 
 
-def fit(outcomes: Outcomes) -> Fit:
-    """The likeliest channel. It has independent loss unless two states are clearly likelier."""
-    if not outcomes:
-        raise ValueError("there are no packets to fit")
+def fit(outcomes: Collection[float]) -> Fit:
+    """The likeliest channel, given 1 for each packet received and 0 for each lost.
+
+    It has independent loss unless two states are clearly likelier.
+    """
+    outcomes = as_outcomes(outcomes)
     independent = fit_independent(len(outcomes), outcomes.count(0))
     loss = independent.channel.loss
     if loss in (0, 1):

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from bncd.arguments import finite, instance, listed
 from bncd.channel import _native
 from bncd.channel.model import Channel
 from bncd.channel.spec import read_number
@@ -27,24 +28,27 @@ class MarkovChannel:
     losses: Sequence[float]
 
     def __post_init__(self) -> None:
-        states = len(self.losses)
-        if not 1 <= states <= MAX_STATES or len(self.transitions) != states:
+        losses = _numbers("the states' losses", self.losses)
+        rows = listed("transitions", self.transitions, MAX_STATES)
+        transitions = tuple(_numbers("a state's transitions", row) for row in rows)
+        states = len(losses)
+        if not states or len(transitions) != states:
             raise ValueError(f"a chain needs 1 to {MAX_STATES} states, each with a loss and transitions")
-        for number, (loss, row) in enumerate(zip(self.losses, self.transitions, strict=True), 1):
+        for number, (loss, row) in enumerate(zip(losses, transitions, strict=True), 1):
             if len(row) != states:
                 raise ValueError(f"state {number} needs {states} transitions, not {len(row)}")
             if not all(0 <= chance <= 1 for chance in (loss, *row)):
                 raise ValueError(f"state {number} has a chance that is not between 0 and 1")
             if abs(sum(row) - 1) > ROW_TOLERANCE:
                 raise ValueError(f"the transitions of state {number} add up to {sum(row):g}, not 1")
-        object.__setattr__(self, "transitions", tuple(tuple(row) for row in self.transitions))
-        object.__setattr__(self, "losses", tuple(self.losses))
+        object.__setattr__(self, "transitions", transitions)
+        object.__setattr__(self, "losses", losses)
 
     @classmethod
     def parse(cls, spec: str) -> MarkovChannel:
         """Reads `markov LOSS: TRANSITION ...; LOSS: TRANSITION ...`, with one part for each state."""
         losses, transitions = [], []
-        for state in spec.lower().strip("; ").removeprefix("markov").split(";"):
+        for state in instance("spec", spec, str).lower().strip("; ").removeprefix("markov").split(";"):
             loss, colon, row = state.partition(":")
             if not colon:
                 raise ValueError(f"give each state's loss and then its transitions, like '{EXAMPLE}'")
@@ -77,6 +81,10 @@ class LossProcess:
         draws = self._random.random(packets)
         outcomes, self._state = _native.walk(self._thresholds.data, self._states, self._state, draws.data)
         return outcomes
+
+
+def _numbers(name: str, values: Sequence[float]) -> tuple[float, ...]:
+    return tuple(finite(f"each of {name}", value) for value in listed(name, values, MAX_STATES))
 
 
 def _matrix(channel: MarkovChannel) -> NDArray[np.float64]:

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
+from bncd.arguments import finite, instance, probability
 from bncd.channel.spec import read_spec
 
 # Lets a value that rounding has pushed just past 0 or 1 count as a probability.
@@ -27,9 +28,9 @@ class Channel:
     b: float = 1.0
 
     def __post_init__(self) -> None:
-        if not (0 <= self.p <= 1 and 0 <= self.q <= 1 and 0 <= self.g <= 1 and 0 <= self.b <= 1):
-            for name in "pqgb":
-                _check_probability(name, getattr(self, name))
+        for name, value in zip("pqgb", self.parameters, strict=True):
+            if type(value) is not float or not 0 <= value <= 1:  # a node makes many channels, all of floats
+                object.__setattr__(self, name, probability(name, value))
 
     def __hash__(self) -> int:
         return self._hash
@@ -42,21 +43,21 @@ class Channel:
     @classmethod
     def independent(cls, loss: float) -> Channel:
         """A link that loses each packet with the same chance, whatever came before."""
-        _check_probability("loss", loss)
+        loss = probability("loss", loss)
         return cls(loss, 1 - loss)
 
     @classmethod
     def from_burst(cls, loss: float, burst: float, g: float = 0.0, b: float = 1.0) -> Channel:
         """The link with this mean loss and mean run of losses. Raises ValueError if there is none."""
-        for name, value in (("loss", loss), ("g", g), ("b", b)):
-            _check_probability(name, value)
-        if not g < loss < b:
+        loss, burst = probability("loss", loss), finite("burst", burst)
+        g, b = probability("g", g), probability("b", b)
+        spread = (loss - g) * (b - loss)
+        if g > b or spread <= 0:
             raise ValueError(
                 f"no model has {_percent(loss)} loss with g={g:g} and b={b:g}: "
                 "with a burst length, loss must be above g and below b"
             )
         bad_share = (loss - g) / (b - g)
-        spread = (loss - g) * (b - loss)
         least_memory = 1 - 1 / max(bad_share, 1 - bad_share)
         shortest = _burst(loss, spread * least_memory)
         longest = _burst(loss, spread)
@@ -72,7 +73,7 @@ class Channel:
     @classmethod
     def parse(cls, spec: str) -> Channel:
         """Reads `10%`, `loss=45%,burst=2.5`, `p=0.1,q=0.1,g=0.1,b=0.8` or `gemodel 10% 10% 80% 10%`."""
-        values = read_spec(spec)
+        values = read_spec(instance("spec", spec, str))
         if values.keys() == {"loss"}:
             return cls.independent(values["loss"])
         if values.get("burst", 0) > MAX_BURST:
@@ -139,8 +140,3 @@ def _burst(loss: float, covariance: float) -> float:
 
 def _percent(share: float) -> str:
     return f"{share * 100:.6g}%"
-
-
-def _check_probability(name: str, value: float) -> None:
-    if not 0 <= value <= 1:
-        raise ValueError(f"{name} must be between 0 and 1 (0% and 100%), not {value:g} ({value * 100:g}%)")

@@ -9,7 +9,7 @@ EXAMPLES = "10%, loss=45%,burst=2.5, p=0.1,q=0.1,g=0.1,b=0.8 or gemodel 10% 10% 
 
 def read_spec(spec: str) -> dict[str, float]:
     """The values that a spec gives, by name."""
-    text = re.sub(r"\s+%", "%", spec.strip().lower())
+    text = " ".join(spec.lower().split()).replace(" %", "%")
     words = text.split()
     if "gemodel" in words[:2] and words[0] in ("gemodel", "loss"):
         return _read_netem(words[words.index("gemodel") + 1 :])
@@ -35,7 +35,7 @@ def read_number(text: str) -> float:
 
 def _read_pairs(text: str) -> dict[str, float]:
     values: dict[str, float] = {}
-    for pair in re.sub(r"\s*=\s*", "=", text).replace(",", " ").split():
+    for pair in re.sub(" ?= ?", "=", text).replace(",", " ").split():
         name, _, number = pair.partition("=")
         if name not in NAMES:
             raise ValueError(f"a channel has no {name!r}; it has {', '.join(NAMES)}")

@@ -27,8 +27,6 @@ from bncd.lab.simulator import SCHEMES, Simulation, check_schemes, simulate
 from bncd.lab.specs import AnyChannel
 
 DEFAULT_HOPS = 4
-# Far beyond any real chain; it only keeps a slip of the finger from filling memory.
-MAX_HOPS = 1000
 
 
 @click.command("simulate", context_settings={"show_default": True})
@@ -42,7 +40,7 @@ MAX_HOPS = 1000
 )
 @click.option(
     "--hops",
-    type=click.IntRange(1, MAX_HOPS),
+    type=click.IntRange(1, simulator.MAX_HOPS),
     metavar="N",
     help=f"The number of links; {DEFAULT_HOPS} unless the channels or schemes say.",
 )
@@ -74,7 +72,13 @@ MAX_HOPS = 1000
     metavar="T",
     help="Packets sent for a block; M times L unless given.",
 )
-@click.option("--blocks", type=click.IntRange(1), default=10_000, metavar="N", help="Blocks to send.")
+@click.option(
+    "--blocks",
+    type=click.IntRange(1, simulator.MAX_BLOCKS),
+    default=10_000,
+    metavar="N",
+    help="Blocks to send.",
+)
 @click.option(
     "--seed", type=click.IntRange(0), default=0, metavar="S", help="The same seed gives the same losses."
 )
@@ -106,6 +110,8 @@ def command(
     if hops is None:
         longest = max(len(specs), *map(len, chains.values()))
         hops = longest if longest > 1 else DEFAULT_HOPS
+    if hops > simulator.MAX_HOPS:
+        raise click.UsageError(f"there are {hops:,} links, and the limit is {simulator.MAX_HOPS:,}")
     if len(specs) not in (1, hops):
         raise click.UsageError(f"--channel: {len(specs)} channels for {hops} hops; give one, or one for each")
     channels = [parse_channel(spec) for spec in specs] * (hops // len(specs))

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from bncd.channel import Channel, LossProcess
-from bncd.channel.fitting import Outcomes, converge
+from bncd.channel.fitting import converge
+from bncd.channel.outcomes import Outcomes
 
 Interval = tuple[float, float]
 

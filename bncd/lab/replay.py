@@ -10,8 +10,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
 
+from bncd.arguments import instance
+from bncd.channel.outcomes import as_outcomes
 from bncd.daemon.textfile import read_lines
 from bncd.lab.capacity import Capacity
+from bncd.lab.files import file_name
 from bncd.lab.trace import load_trace
 
 MAHIMAHI_PACKET_BYTES, MAHIMAHI_TICK = 1500, 0.001
@@ -22,25 +25,23 @@ MAX_MAHIMAHI_LINE = 1000
 
 @dataclass(frozen=True)
 class LossTrace:
-    """A link that repeats a recording. `outcomes` has a byte for each packet: 1 if received, 0 if lost."""
+    """A link that repeats a recording. It takes what `fit` takes, and keeps a byte for each packet."""
 
     outcomes: bytes = field(repr=False)
     name: str = "a trace"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.outcomes, bytes | bytearray) or self.outcomes.translate(None, b"\0\1"):
-            raise ValueError("outcomes must be bytes: 1 for each packet received, 0 for each lost")
-        if not self.outcomes:
-            raise ValueError("a trace needs at least one packet")
-        object.__setattr__(self, "outcomes", bytes(self.outcomes))
+        instance("name", self.name, str)
+        object.__setattr__(self, "outcomes", as_outcomes(self.outcomes))
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> LossTrace:
         """Reads what `bncd fit` reads, whose flags may follow as in `roof.csv,lost=0`. Raises ValueError."""
-        trace = load_trace(str(path))
+        name = file_name("path", path)
+        trace = load_trace(name)
         for doubt in trace.doubts:
-            logging.getLogger("bncd").warning("warning: %s: %s", path, doubt)
-        return cls(bytes(trace.outcomes), str(path))
+            logging.getLogger("bncd").warning("warning: %s: %s", name, doubt)
+        return cls(bytes(trace.outcomes), name)
 
     @property
     def loss(self) -> float:

@@ -1,25 +1,28 @@
 """Simulates a line network at the level of ranks: which packets arrive, but not what they hold."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from bncd.arguments import callback, listed, switch, whole
 from bncd.channel import Channel, LossProcess, fit
 from bncd.lab.replay import LossTrace, Replay
 from bncd.lab.senders import BlockSender, Integers, PlanMemo, StreamSender
 from bncd.lab.specs import AnyChannel
 from bncd.schedule import allocate, plan_ar_ibi, plan_br_bi
+from bncd.schedule.interleaving import dispersion_code
+from bncd.schedule.limits import MAX_BATCHES, MAX_PACKETS, MAX_RANK
 from bncd.schedule.rank import FIELD_SIZE
 
 Sender = BlockSender | StreamSender
 
 SCHEMES = ("ar-ibi", "br-bi", "ar-si", "forward")
-# The scheduler's limits.
-MAX_BATCH_SIZE = MAX_BLOCK_SIZE = 255
-MAX_BLOCK_PACKETS = 65535
+MAX_BATCH_SIZE, MAX_BLOCK_SIZE, MAX_BLOCK_PACKETS = MAX_RANK, MAX_BATCHES, MAX_PACKETS
+# Far beyond any real chain or study. They only keep a slip of the finger from filling memory or never ending.
+MAX_HOPS, MAX_BLOCKS = 1000, 10**9
 # Blocks are simulated about this many packets at a time: enough to hide NumPy's overhead, and still cached.
 CHUNK_PACKETS = 50_000
 # The packets from which a node learns a two-state model of a link that has more states.
@@ -62,11 +65,18 @@ def simulate(
     combinations over GF(256) and may add no rank. `tune`, `measure` and `utility` are `interleave`'s.
     `progress` is called with the number of blocks done since it was last called.
     """
-    _check_channels(channels)
-    schemes = [scheme] * len(channels) if isinstance(scheme, str) else list(scheme)
-    packets = batch_size * block_size if block_packets is None else block_packets
+    channels = _checked_channels(channels)
+    schemes = [scheme] * len(channels) if isinstance(scheme, str) else listed("scheme", scheme, MAX_HOPS)
     check_schemes(schemes, len(channels))
-    _check_sizes(batch_size, block_size, packets, blocks)
+    batch_size = whole("batch_size", batch_size, 1, MAX_BATCH_SIZE)
+    block_size = whole("block_size", block_size, 1, MAX_BLOCK_SIZE)
+    packets = batch_size * block_size if block_packets is None else block_packets
+    packets = whole("block_packets", packets, 1, MAX_BLOCK_PACKETS)
+    blocks, seed = whole("blocks", blocks, 1, MAX_BLOCKS), whole("seed", seed, 0)
+    exact, tune = switch("exact", exact), switch("tune", tune)
+    dispersion_code(measure, utility)  # only ar-ibi would check them
+    callback("progress", progress)
+
     random, *link_randoms = np.random.default_rng(seed).spawn(1 + len(channels))
     turns = np.array(plan_br_bi(range(block_size), packets).sequence)
     round_robin = BlockSender(lambda ranks: np.tile(turns, (len(ranks), 1)))
@@ -118,33 +128,21 @@ def check_schemes(schemes: Sequence[str], hops: int) -> None:
     if hops == 0:
         raise ValueError("a simulation needs at least one channel")
     for name in schemes:
-        if name not in SCHEMES:
+        if not isinstance(name, str) or name not in SCHEMES:
             raise ValueError(f"there is no scheme {name!r}; choose from {', '.join(SCHEMES)}")
     if len(schemes) != hops:
         raise ValueError(f"{len(schemes)} schemes for {hops} hops; give one, or one for each sending node")
 
 
-def _check_channels(channels: Sequence[AnyChannel]) -> None:
-    if isinstance(channels, str) or not isinstance(channels, Collection):
-        raise ValueError("channels must be a list with one channel for each link, like [channel] * 4")
+def _checked_channels(channels: Sequence[AnyChannel]) -> list[AnyChannel]:
+    channels = listed("channels", channels, MAX_HOPS)
     for channel in channels:
         if not isinstance(channel, AnyChannel):
             raise ValueError(
                 f"{channel!r} is not a Channel, a MarkovChannel or a LossTrace; "
                 "make one like Channel.parse('10%')"
             )
-
-
-def _check_sizes(batch_size: int, block_size: int, packets: int, blocks: int) -> None:
-    for name, value, most in (
-        ("batch_size", batch_size, MAX_BATCH_SIZE),
-        ("block_size", block_size, MAX_BLOCK_SIZE),
-        ("block_packets", packets, MAX_BLOCK_PACKETS),
-    ):
-        if not 1 <= value <= most:
-            raise ValueError(f"{name} must be from 1 to {most}, not {value}")
-    if blocks < 1:
-        raise ValueError(f"blocks must be 1 or more, not {blocks}")
+    return channels
 
 
 def _two_state_model(channel: AnyChannel, seed: int) -> Channel:

@@ -15,7 +15,7 @@ from bncd.protocol.config import LinkConfig
 
 AnyChannel = Channel | MarkovChannel | LossTrace
 
-TRACE = re.compile(r"\s*trace:\s*(.*?)\s*", re.IGNORECASE | re.DOTALL)
+TRACE = re.compile(r"\s*trace:(.*)", re.IGNORECASE | re.DOTALL)
 
 
 class LinkRate(NamedTuple):
@@ -52,6 +52,6 @@ def link_models(channel: Channel | LossTrace, rate: LinkRate, delay: float) -> t
 
 
 def _named(path: str) -> str:
-    if not path:
+    if not path.strip():
         raise ValueError("name a file, like trace:roof.txt")
-    return path
+    return path.strip()

@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from bncd.arguments import switch
 from bncd.schedule import _native
+from bncd.schedule.limits import MAX_BATCHES, MAX_PACKETS, whole_numbers
 
 MEASURES = ("neighbours", "all-pairs")
 # -1/x, -1/x², ln x and arctan x of the distance x, in the order of `Utility` in schedule.h.
@@ -23,8 +25,8 @@ def interleave(
     With `tune`, adjacent packets are then swapped for as long as that raises `efficiency`.
     """
     dispersion = dispersion_code(measure, utility)
-    sequence = _native.interleave(counts)
-    return _native.fine_tune(sequence, dispersion) if tune else sequence
+    sequence = _native.interleave(whole_numbers("counts", counts, MAX_BATCHES, "a count", MAX_PACKETS))
+    return _native.fine_tune(sequence, dispersion) if switch("tune", tune) else sequence
 
 
 def efficiency(sequence: Sequence[int], *, measure: str = "neighbours", utility: str = "pe1") -> float:
@@ -32,13 +34,14 @@ def efficiency(sequence: Sequence[int], *, measure: str = "neighbours", utility:
 
     It sums the utility of the distance between packets of one batch, over neighbours or over all pairs.
     """
+    sequence = whole_numbers("the sequence", sequence, MAX_PACKETS, "a batch's index", MAX_BATCHES - 1)
     return _native.efficiency(sequence, dispersion_code(measure, utility))
 
 
 def dispersion_code(measure: str, utility: str) -> tuple[bool, int]:
     try:
         return _CODES[measure, utility]
-    except KeyError:
+    except (KeyError, TypeError):
         raise ValueError(
             f"the measure must be one of {', '.join(MEASURES)} and the utility one of {', '.join(UTILITIES)}"
         ) from None

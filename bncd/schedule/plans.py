@@ -4,9 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from bncd.arguments import instance, switch, whole
 from bncd.channel import Channel
 from bncd.schedule import _native
 from bncd.schedule.interleaving import dispersion_code
+from bncd.schedule.limits import MAX_BATCHES, MAX_ITERATIONS, MAX_PACKETS, MAX_RANK, whole_numbers
 
 
 class Plan(NamedTuple):
@@ -34,8 +36,13 @@ def plan_ar_ibi(
     not part of the plan. A batch of rank 0 gets nothing, unless all have rank 0. Each iteration allocates
     for the spacing that the last one achieved, and the best is kept. The other options are `interleave`'s.
     """
+    ranks, packets = _checked_block(ranks, packets)
+    if sent is not None:
+        sent = whole_numbers("sent", sent, MAX_BATCHES, "a count of packets sent", MAX_PACKETS)
+    parameters = instance("channel", channel, Channel).parameters
+    iterations = whole("iterations", iterations, 1, MAX_ITERATIONS)
     dispersion = dispersion_code(measure, utility)
-    return Plan(*_native.plan(ranks, packets, channel.parameters, sent, iterations, tune, dispersion))
+    return Plan(*_native.plan(ranks, packets, parameters, sent, iterations, switch("tune", tune), dispersion))
 
 
 def plan_br_bi(ranks: Sequence[int], packets: int) -> Plan:
@@ -43,9 +50,8 @@ def plan_br_bi(ranks: Sequence[int], packets: int) -> Plan:
 
     It knows no channel, so its expected rank is NaN.
     """
+    ranks, packets = _checked_block(ranks, packets)
     batches = len(ranks)
-    if batches == 0 or packets < 0:
-        raise ValueError("a plan needs at least one batch, and 0 or more packets")
     rounds, extra = divmod(packets, batches)
     sequence = list(range(batches)) * rounds + list(range(extra))
     return Plan(sequence, [rounds + 1] * extra + [rounds] * (batches - extra), math.nan)
@@ -54,3 +60,9 @@ def plan_br_bi(ranks: Sequence[int], packets: int) -> Plan:
 def allocate(ranks: Sequence[int], packets: int, channel: Channel, depth: float) -> list[int]:
     """The best counts when every batch's packets are `depth` slots apart."""
     return _native.allocate(ranks, packets, channel.parameters, depth)
+
+
+def _checked_block(ranks: Sequence[int], packets: int) -> tuple[list[int], int]:
+    ranks = whole_numbers("ranks", ranks, MAX_BATCHES, "a rank", MAX_RANK)
+    whole("the number of batches", len(ranks), 1, MAX_BATCHES)
+    return ranks, whole("the number of packets", packets, 0, MAX_PACKETS)

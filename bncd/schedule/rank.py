@@ -8,8 +8,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from bncd.arguments import instance, switch, whole
 from bncd.channel import Channel
 from bncd.schedule import _native
+from bncd.schedule.limits import MAX_PACKETS, MAX_RANK, MAX_SLOT, whole_numbers
 
 if TYPE_CHECKING:
     import numpy as np
@@ -50,6 +52,10 @@ def expected_rank(rank: int, slots: Sequence[int], channel: Channel, *, exact: b
     GF(256), so now and then one adds nothing.
     """
     import numpy as np
+
+    rank = whole("a rank", rank, 0, MAX_RANK)
+    slots = whole_numbers("slots", slots, MAX_PACKETS, "a slot", MAX_SLOT)
+    channel, exact = instance("channel", channel, Channel), switch("exact", exact)
 
     held = np.arange(rank + 1)
     adds_rank = 1 - float(FIELD_SIZE) ** (held - rank) if exact else held < rank

@@ -45,12 +45,6 @@ def test_a_missing_file_is_named(parse, spec, words):
         parse(spec)
 
 
-@pytest.mark.parametrize("outcomes", [b"", b"101", "\1\0", [1, 0]])
-def test_a_trace_takes_only_outcomes(outcomes):
-    with pytest.raises(ValueError, match="packet"):
-        LossTrace(outcomes)
-
-
 @pytest.mark.parametrize("channels", [["10%"], [0.1], [None], [HARSH, {}], HARSH, "10%", None])
 @pytest.mark.parametrize("scheme", ["ar-ibi", "forward"])
 def test_simulate_refuses_what_is_no_channel(channels, scheme):

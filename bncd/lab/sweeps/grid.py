@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice, product
+from collections.abc import Iterable, Iterator, Mapping, Set
+from itertools import product
 from numbers import Real
 
+from bncd.arguments import finite, listed
 from bncd.channel import MarkovChannel
 from bncd.lab.live.limits import MAX_LIVE_HOPS, MAX_LIVE_RATE, usual_load
 from bncd.lab.live.traffic import DATAGRAM_BYTES
@@ -77,18 +78,19 @@ class Grid:
 
 def _parse(key: str, given: object) -> list[object]:
     is_list = isinstance(given, Iterable) and not isinstance(given, str | bytes)
-    items = list(islice(given, MAX_RUNS + 1)) if is_list and isinstance(given, Iterable) else [given]
-    if not 1 <= len(items) <= MAX_RUNS:
-        raise SettingError(key, f"give from 1 to {MAX_RUNS:,} values")
     parameter = PARAMETERS[key]
     try:
+        in_order = list(given) if isinstance(given, Set) else given
+        items = listed("the values", in_order, MAX_RUNS) if is_list else [given]
+        if not items:
+            raise ValueError(f"give from 1 to {MAX_RUNS:,} values")
         return list(dict.fromkeys(parameter.parse(_with_unit(item, parameter.unit)) for item in items))
     except ValueError as error:
         raise SettingError(key, str(error)) from None
 
 
 def _with_unit(value: object, unit: str) -> object:
-    return f"{float(value):f}{unit}" if unit and isinstance(value, Real) else value
+    return f"{finite('a value', value):f}{unit}" if unit and isinstance(value, Real) else value
 
 
 def _settled(point: Point) -> Point:

@@ -19,7 +19,7 @@ RANKS, NODES = ("ranks",), ("virtual", "live")
 ENGINES = RANKS + NODES
 AUTO = "auto"
 LEAST_LOAD, MOST_LOAD = 0.001, 2.0
-MAX_HOPS, MAX_BLOCKS, MAX_SECONDS = 1000, 10**9, 3600
+MAX_SECONDS = 3600
 MAX_LATENCY_BLOCKS = 10_000
 
 Point = dict[str, Any]  # a value for each parameter that its engine takes; None leaves the choice to bncd
@@ -99,7 +99,7 @@ PARAMETERS = {
         "20%",
         "Each link's loss, like loss=45%,burst=2.5 or trace:FILE. Repeat it for more.",
     ),
-    "hops": Parameter("N", _whole(MAX_HOPS), "4", "Links in the chain.", axis="Hops"),
+    "hops": Parameter("N", _whole(simulator.MAX_HOPS), "4", "Links in the chain.", axis="Hops"),
     "scheme": Parameter(
         "NAME", _choice(*simulator.SCHEMES), "ar-ibi", "ar-ibi or br-bi; on ranks also ar-si or forward."
     ),
@@ -127,7 +127,7 @@ PARAMETERS = {
         "Packets sent for a block; auto is each node's choice, and M times L on ranks.",
         axis="Packets for a block T",
     ),
-    "blocks": Parameter("N", _whole(MAX_BLOCKS), "10000", "Blocks in a run.", RANKS, axis="Blocks"),
+    "blocks": Parameter("N", _whole(simulator.MAX_BLOCKS), "10000", "Blocks in a run.", RANKS, axis="Blocks"),
     "exact_rank": Parameter("on|off", values.switch, "off", "Draw ranks over GF(256).", RANKS),
     "rate": Parameter(
         "RATE",

@@ -38,8 +38,11 @@ class Results(ExitStack):
         self._runs: dict[Key, Row] = {}
 
     def open(self) -> None:
-        """Raises ValueError if the folder is in use, or its runs cannot be read."""
-        self._folder.mkdir(parents=True, exist_ok=True)
+        """Raises ValueError if the folder cannot be made or is in use, or its runs cannot be read."""
+        try:
+            self._folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise ValueError(f"cannot make the folder {self._folder}: {error.strerror}") from None
         descriptor = os.open(self._folder, os.O_RDONLY)
         self.callback(os.close, descriptor)
         try:

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bncd.arguments import callback, instance, listed
 from bncd.daemon.settings import values
-from bncd.lab.sweeps.grid import Grid, SettingError
+from bncd.lab.files import file_name
+from bncd.lab.sweeps.grid import MAX_RUNS, Grid, SettingError
 from bncd.lab.sweeps.results import Results, summarise, typed
 from bncd.lab.sweeps.workers import Run, run_all
 
@@ -53,12 +55,14 @@ def sweep(
     """
     seeds, first_seed = _whole("seeds", seeds, 1, MAX_SEED), _whole("first_seed", first_seed, 0, MAX_SEED)
     jobs = None if jobs is None else _whole("jobs", jobs, 1, MAX_JOBS)
-    formats = _formats(formats)
+    folder, formats = Path(file_name("out", out)), _formats(formats)
+    dask = None if dask is None else instance("dask", dask, str)
+    callback("progress", progress)
     grid = Grid(settings, seeds)
     # Seed by seed, so that an unfinished sweep has something of every point.
     runs = [Run(point, seed) for seed in range(first_seed, first_seed + seeds) for point in grid.points]
 
-    with Results(Path(out)) as results:
+    with Results(folder) as results:
         results.open()
         _complete(results, runs, jobs, dask, progress or (lambda done, total: None))
         in_order = (run for index in range(len(grid.points)) for run in runs[index :: len(grid.points)])
@@ -67,7 +71,7 @@ def sweep(
         others = len(results) - len(rows)
 
     summary: list[dict[str, Any]] = [typed(row) for row in summarise(rows)]
-    plots, notes = _plot(summary, grid.varied, Path(out), formats)
+    plots, notes = _plot(summary, grid.varied, folder, formats)
     if others:
         notes.append(f"The CSV files also hold {others:,} runs of earlier sweeps, which the plots leave out.")
     if spoilt := sum(row["warnings"] for row in summary):
@@ -118,8 +122,7 @@ def _whole(key: str, value: object, low: int, high: int) -> int:
 
 def _formats(given: Sequence[str]) -> list[str]:
     try:
-        return list(
-            {values.choice(name, FORMATS): None for name in ([given] if isinstance(given, str) else given)}
-        )
+        names = [given] if isinstance(given, str) else listed("the formats", given, MAX_RUNS)
+        return list(dict.fromkeys(values.choice(name, FORMATS) for name in names))
     except ValueError as error:
         raise SettingError("formats", str(error)) from None
