@@ -8,8 +8,9 @@ from rich.console import Console
 from bncd.channel import Channel, fit
 from bncd.cli.planning import json_option, number_table, percent, print_json
 from bncd.lab.confidence import Interval, count_bursts, estimates, intervals
-from bncd.lab.sequence import Trace, TraceError
-from bncd.lab.trace import read_trace
+from bncd.lab.traces.reading import read_trace
+from bncd.lab.traces.sequence import Trace, TraceError
+from bncd.lab.traces.table import Flags
 
 MEANINGS = {
     "loss": "share of packets lost",
@@ -30,6 +31,7 @@ ENOUGH_EVENTS = 30
 @click.option("--outcome", metavar="NAME|N", help="The column that says whether each row's packet arrived.")
 @click.option("--lost", metavar="VALUE", multiple=True, help="What marks a loss there. It may be repeated.")
 @click.option("--arrivals", is_flag=True, help="Take every row as a packet that arrived, however it looks.")
+@click.option("--encoding", metavar="NAME", default=Flags.encoding, help="Of the text, like utf-16. [utf-8]")
 @json_option
 def command(
     source: BinaryIO,
@@ -37,12 +39,13 @@ def command(
     outcome: str | None,
     lost: tuple[str, ...],
     arrivals: bool,
+    encoding: str,
     as_json: bool,
 ) -> None:
     """Fit a Gilbert-Elliott channel to a trace, from a file or standard input.
 
-    A trace is the output of ping, the sequence numbers that were received, or a row for each packet sent
-    that says whether it arrived. The last two may be a list or a table.
+    A trace is a node's recording, the output of ping, a list of the sequence numbers that were received, or
+    a table. Where a table's header does not say what a column is, a flag must.
 
     \b
     ping -c 3000 -i 0.01 relay.local | bncd fit
@@ -52,7 +55,7 @@ def command(
     if source.isatty():
         raise click.UsageError("name a trace file, or pipe one in")
     try:
-        trace = read_trace(source, column, outcome=outcome, lost=lost, arrivals=arrivals)
+        trace = read_trace(source, Flags(column, outcome, lost, arrivals, encoding))
     except TraceError as error:
         raise click.UsageError(str(error)) from None
     for doubt in trace.doubts:

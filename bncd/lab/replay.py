@@ -12,10 +12,9 @@ from typing import BinaryIO
 
 from bncd.arguments import instance
 from bncd.channel.outcomes import as_outcomes
-from bncd.daemon.textfile import read_lines
 from bncd.lab.capacity import Capacity
-from bncd.lab.files import file_name
-from bncd.lab.trace import load_trace
+from bncd.lab.files import file_name, open_file, read_lines
+from bncd.lab.traces.reading import load_trace
 
 MAHIMAHI_PACKET_BYTES, MAHIMAHI_TICK = 1500, 0.001
 # An hour. The limit bounds the memory, and refuses times that count from 1970.
@@ -76,13 +75,11 @@ class Replay:
 
 def read_mahimahi(path: Path) -> Capacity:
     """Each line is a millisecond by which one more packet can cross. The last is the trace's period."""
-    try:
-        with path.expanduser().open("rb") as file:
+    with open_file(path) as file:
+        try:
             packets = Counter(_mahimahi_ticks(file))
-    except OSError as error:
-        raise ValueError(f"cannot read {path}: {error.strerror}") from None
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
     if not (period := max(packets, default=0)):
         raise ValueError(f"{path}: a capacity trace needs a time above 0")
     packets[period] += packets.pop(0, 0)  # where the trace repeats, its start is its end

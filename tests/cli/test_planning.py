@@ -103,6 +103,14 @@ def test_fit_says_how_it_read_a_table_or_which_flag_it_needs(bncd, tmp_path):
     assert bncd("fit --json --lost 1", trace)["loss"] == 0.75
 
 
+@pytest.mark.parametrize("numbers", [[0.6, 0, 4.2, 17.4, 15], [0, 0, 1, 2, 2, 3, 5, 5, 6, 7, 7, 8]], ids=str)
+def test_a_file_of_capacities_is_no_trace_of_losses(bncd, tmp_path, numbers):
+    path = tmp_path / "uplink.txt"
+    path.write_text("".join(f"{number}\n" for number in numbers))
+    for command in f"fit {path}", f"simulate --channel trace:{path}":
+        assert "capacit" in bncd(command, status=2).replace(str(path), "")
+
+
 def test_fit_reads_a_pipe():
     trace = trace_of(Channel.independent(0.1), 5000)
     output = subprocess.check_output([sys.executable, "-m", "bncd", "fit"], input=trace, text=True)

@@ -34,7 +34,7 @@ def test_a_trace_of_a_model_simulates_like_the_model():
 def test_a_spec_reads_the_file_as_fit_does(tmp_path):
     path = tmp_path / "a, b.csv"
     path.write_text("port;n\n7;1\n7;4\n7;5\n7;7\n", encoding="utf-16")
-    trace = parse_channel(f"trace:{path},column=n")
+    trace = parse_channel(f"trace:{path},column=n,encoding=utf-16")
     assert (trace.outcomes, trace.loss, trace.burst) == (OUTCOMES, 3 / 7, 1.5)
 
 

@@ -1,4 +1,4 @@
-"""Settings, keys and traces share one reader of lines."""
+"""Settings and keys share one reader of lines."""
 
 import codecs
 import io
@@ -6,7 +6,6 @@ import io
 import pytest
 
 from bncd.daemon.textfile import NotTextError, read_lines
-from bncd.lab.trace import read_trace
 
 
 def lines(content, longest=100):
@@ -32,7 +31,3 @@ def test_joined_files_with_byte_order_marks(encoding, end):
 def test_the_line_that_is_not_text_is_named(content, line):
     with pytest.raises(NotTextError, match=f"line {line} "):
         lines(content)
-
-
-def test_a_trace_may_have_a_title_in_another_encoding():
-    assert read_trace(io.BytesIO(b"Caf\xe9\n1\n3\n")).outcomes == b"\1\0\1"

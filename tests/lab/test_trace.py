@@ -7,16 +7,17 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bncd.lab.sequence import TraceError
-from bncd.lab.trace import read_trace
+from bncd.lab.traces.reading import read_trace
+from bncd.lab.traces.sequence import TraceError
+from bncd.lab.traces.table import Flags
 from tests.channel.links import HARSH, outcomes_of
 
 OUTCOMES = b"\1" + outcomes_of(HARSH, 2998) + b"\1"
 RECEIVED = [number for number, outcome in enumerate(OUTCOMES) if outcome]
 
 
-def read(text, column=None, encoding="utf-8"):
-    return read_trace(io.BytesIO(text.encode(encoding)), column)
+def read(content, **flags):
+    return read_trace(io.BytesIO(content.encode() if isinstance(content, str) else content), Flags(**flags))
 
 
 def listed(numbers, form="{}"):
@@ -32,28 +33,57 @@ def marks(text):
     [
         ("", "{}"),
         ("\ufeffsequence\r\n", "{}\r"),
-        ("# roof\n\nRecorded on Monday\nnumber\n", "  {}  "),
+        ("# roof\n\nRecorded on Monday\nSequence number\n", "  {}  "),
         ("", "{:e}"),
         ("", "{:#x}"),
         ("", '"{:,}"'),
         ("time,Seq,rssi\n", "17,{}.0,-60"),
         ("Roof link;;\nzeit;seq_no;pegel\n", "1,5;{};60"),
         ('"note"\t"rtp.seq"\t"length"\n', '"a, b"\t"{}"\t"1200"'),
-        ("", "10:00:01.5 {} ok"),
+        ("time seq state\n", "10:00:01.5  {} up"),
+        ("Sequence log,\nExported,2026-01-02\ntime,seq\ns,count\n", "0.5,{}"),
+        ("seq,note\n", '{},"two\n\n# lines, 7"'),
     ],
 )
 def test_forms_of_list_and_table(header, form):
     assert read(header + listed(RECEIVED, form)).outcomes == OUTCOMES
 
 
-def test_utf_16_and_joined_files():
-    text = "seq\n" + listed(RECEIVED[:500]) + "\ufeffseq\n" + listed(RECEIVED[500:])
-    assert read(text, encoding="utf-16").outcomes == OUTCOMES
+@pytest.mark.parametrize("cut", [50, 500])
+def test_joined_files(cut):
+    assert (
+        read("seq\n" + listed(RECEIVED[:cut]) + "\ufeffseq\n" + listed(RECEIVED[cut:])).outcomes == OUTCOMES
+    )
+
+
+def test_utf_16_needs_its_flag_and_a_title_in_latin_1_does_not():
+    content = listed(RECEIVED).encode("utf-16")
+    with pytest.raises(TraceError, match="--encoding utf-16"):
+        read(content)
+    assert read(content, encoding="utf-16").outcomes == OUTCOMES
+    assert read(b"Caf\xe9\nseq\n1\n3\n").outcomes == b"\1\0\1"
+    for encoding in "klingon", "hex", "utf-16":
+        with pytest.raises(TraceError, match=f"cannot read the trace as {encoding}"):
+            read("1\n2\n", encoding=encoding)
+
+
+@pytest.mark.parametrize("separator", ["", " ", ",", ", ", "\t"])
+def test_one_line_of_zeros_and_ones(separator):
+    line = separator.join(map(str, OUTCOMES * 50))
+    with pytest.raises(TraceError, match="--lost 0 or --lost 1"):
+        read(line)
+    assert read(f"# roof\n{line}\n", lost=("0",)).outcomes == OUTCOMES * 50
+    assert read(line, lost=("1",)).outcomes == bytes(1 - outcome for outcome in OUTCOMES * 50)
+
+
+def test_zeros_and_ones_that_are_few_or_were_wrapped():
+    assert read("1,0,1", lost=("0",)).outcomes == b"\1\0\1"
+    assert read("11011\n00000\n1\n", lost=("0",)).outcomes == bytes([1, 1, 0, 1, 1, 0, 0, 0, 0, 0, 1])
 
 
 @pytest.mark.parametrize("column", ["2", "ID"])
 def test_a_chosen_column(column):
-    assert read("time,id,size\n" + listed(RECEIVED, "5,{},9"), column).outcomes == OUTCOMES
+    assert read("time,id,size\n" + listed(RECEIVED, "5,{},9"), column=column).outcomes == OUTCOMES
 
 
 @pytest.mark.parametrize(("first", "size"), [(0, 2**64), (64_000, 2**16), (2**32 - 1500, 2**32)])
@@ -67,7 +97,7 @@ def test_duplicates_and_reordering_even_across_a_wrap(first, size):
 
 
 def test_many_wraps():
-    trace = read(listed(number % 65536 for number in range(0, 300_001, 3)))
+    trace = read(listed(number % 65536 for number in range(0, 300_001, 3)), arrivals=True)
     assert (len(trace.outcomes), trace.wraps) == (300_001, 4)
 
 
@@ -161,20 +191,22 @@ def test_ping(text, expected):
     [
         (b"", "empty"),
         (b"\r\n# nothing\n", "empty"),
-        (b"seq\n", "no sequence numbers; line 1"),
+        (b"seq\n", "no rows of data"),
+        (b'seq,note\n1,"open\n2,x\n', "line 2 is not CSV"),
+        (b"time,seq\n0,5,1\n0,6,2\n", "line 2 has 3 cells"),
         (b"1\n2\n\nthree\n4\n", "line 4: expected a sequence number, but found 'three'"),
         (b"1\n2\n2.5\n", "line 3"),
         (b"1\n-2\n", "line 2"),
-        (b"a,b\n1,2\n1,3\n", "line 2 has several numbers.*--column.*a, b"),
+        (b"a,b\n1,2\n1,3\n", "'a, b'.*--column"),
         (gzip.compress(b"1\n2\n", mtime=0), "line 1 is not text"),
         (b"PING roof\n5 packets transmitted, 0 received\n", "no packet"),
         (listed(range(0, 10**8, 50_000)).encode(), r"line \d+: the numbers rise too fast"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_an_unreadable_trace_says_why(content, message):
     with pytest.raises(TraceError, match=message):
-        read_trace(io.BytesIO(content))
+        read(content)
 
 
 @settings(max_examples=300)
@@ -185,4 +217,4 @@ def test_an_unreadable_trace_says_why(content, message):
 )
 def test_any_input_gives_outcomes_or_a_trace_error(content):
     with suppress(TraceError):
-        assert {1} <= set(read_trace(io.BytesIO(content)).outcomes) <= {0, 1}
+        assert {1} <= set(read(content).outcomes) <= {0, 1}

@@ -155,5 +155,7 @@ class Trace:
 
     def _losses(self, count: int) -> bytes:
         if len(self.outcomes) + count > MAX_PACKETS_PER_LINE * self._lines + SPARE_PACKETS:
-            raise TraceError(f"line {self._line_number}: the numbers rise too fast to be sequence numbers")
+            raise TraceError(
+                f"line {self._line_number}: the numbers rise too fast to count packets, and may be times"
+            )
         return bytes(count)

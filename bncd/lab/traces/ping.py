@@ -3,7 +3,8 @@
 import re
 from collections.abc import Iterable, Iterator
 
-from bncd.lab.sequence import RECEIVED, Line, Trace, TraceError
+from bncd.lab.traces.sequence import RECEIVED, Line, Trace, TraceError
+from bncd.lab.traces.table import is_comment
 
 HEADER = re.compile(r"PING6?[ (]|Pinging ")
 # Only a reply has a time to live or a round-trip time. An error from a router has neither.
@@ -15,17 +16,20 @@ WINDOWS_OUTCOME = re.compile(
     r"Reply from |Request timed out|General failure|PING: transmit failed|^Destination \w+ unreachable"
 )
 WINDOWS_REPLY = re.compile(r"time[=<]")
+LONGEST_LINE = 1000  # no more of one is searched, which bounds the time
 
 
 def is_ping(sample: list[Line]) -> bool:
-    patterns = (HEADER.match, REPLY.search, FAILURE.search, WINDOWS_OUTCOME.search)
-    return any(matches(line) for _, line in sample for matches in patterns)
+    """A table may quote ping's errors, so they are no sign."""
+    starts = (line[:LONGEST_LINE] for _, line in sample)
+    return any(HEADER.match(line) or REPLY.search(line) or "Reply from " in line for line in starts)
 
 
 def read_ping(lines: Iterator[Line]) -> Trace:
     """Joins the runs of `ping` into one trace."""
     trace = Trace()
     trace.reading = "Read as the output of ping, in which a request without a reply is a loss."
+    lines = ((number, line[:LONGEST_LINE]) for number, line in lines if not is_comment(line))
     run = _Run(from_start=False)
     while True:
         start = len(trace.outcomes)
