@@ -11,8 +11,8 @@ from bncd.channel.outcomes import Outcomes
 Interval = tuple[float, float]
 
 # The intervals hold the true value nine times in ten.
-QUANTILES = (0.05, 0.95)
-NORMAL_QUANTILE = 1.645
+CONFIDENCE = 0.9
+QUANTILES = ((1 - CONFIDENCE) / 2, (1 + CONFIDENCE) / 2)
 # Traces are drawn from the fit and fitted again. With this many, an interval's width is good to about 15%.
 REPLICAS = 60
 # Longer traces are drawn at this length, and their errors scaled down.
@@ -36,7 +36,7 @@ def estimates(outcomes: Outcomes, channel: Channel) -> dict[str, float]:
 def intervals(outcomes: Outcomes, channel: Channel) -> dict[str, Interval]:
     """A 90% interval for each estimate that the trace has determined, if the link is like the model."""
     if channel.is_independent:
-        return {"loss": _wilson(channel.loss, len(outcomes))}
+        return {"loss": _wilson(outcomes.count(0), len(outcomes))}
     packets = min(len(outcomes), MAX_REPLICA_PACKETS)
     random = np.random.default_rng(0)
     replicas = []
@@ -53,9 +53,9 @@ def intervals(outcomes: Outcomes, channel: Channel) -> dict[str, Interval]:
     return result
 
 
-def _wilson(share: float, trials: int) -> Interval:
+def _wilson(lost: int, packets: int) -> Interval:
     """Wilson's interval, which is sound even when nothing was lost."""
-    weight = NORMAL_QUANTILE**2 / trials
-    centre = (share + weight / 2) / (1 + weight)
-    radius = math.sqrt(weight * share * (1 - share) + weight**2 / 4) / (1 + weight)
-    return max(centre - radius, 0), min(centre + radius, 1)
+    from scipy.stats import binomtest  # type: ignore[import-untyped]  # slow to load, and seldom needed
+
+    low, high = binomtest(lost, packets).proportion_ci(CONFIDENCE, method="wilson")
+    return float(low), float(high)

@@ -9,7 +9,7 @@ import pytest
 import bncd
 from bncd.lab.live.trial import Outcome
 from bncd.lab.sweeps.grid import Grid
-from bncd.lab.sweeps.intervals import estimate, student_quantile
+from bncd.lab.sweeps.intervals import estimate
 
 SMALL = {"batch_size": 4, "block_size": [2, 4], "blocks": 50, "seeds": 3, "formats": []}
 BRIEF = {
@@ -210,9 +210,10 @@ def test_a_bad_grid_is_refused_before_anything_is_written(tmp_path, settings, wo
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(("degrees", "quantile"), [(1, 12.706), (2, 4.303), (9, 2.262), (100_000, 1.960)])
-def test_students_quantiles(degrees, quantile):
-    assert student_quantile(degrees) == pytest.approx(quantile, abs=0.001)
+def test_an_interval_is_students():
+    assert estimate([19, 21]) == pytest.approx((20, 20 - 12.706, 20 + 12.706), abs=0.001)
+    assert estimate([7, 13] * 5) == pytest.approx((10, 10 - 2.262, 10 + 2.262), abs=0.001)
+    assert estimate([0.5, 0.5]) == (0.5, 0.5, 0.5)
 
 
 def test_intervals_hold_the_truth_on_bursts_far_longer_than_a_block():

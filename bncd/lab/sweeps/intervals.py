@@ -8,13 +8,11 @@ from __future__ import annotations
 import math
 import statistics
 from collections.abc import Sequence
-from functools import cache
 from typing import NamedTuple
 
-import numpy as np
+from scipy.special import stdtrit  # type: ignore[import-untyped]
 
 CONFIDENCE = 0.95
-INTEGRATION_STEPS = 20_000
 
 
 class Estimate(NamedTuple):
@@ -28,13 +26,6 @@ def estimate(samples: Sequence[float], most: float = math.inf) -> Estimate:
     if len(samples) < 2:
         return Estimate(*samples)
     mean = statistics.fmean(samples)
-    radius = student_quantile(len(samples) - 1) * statistics.stdev(samples) / math.sqrt(len(samples))
+    quantile = float(stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2))  # scipy.stats loads far more slowly
+    radius = quantile * statistics.stdev(samples) / math.sqrt(len(samples))
     return Estimate(mean, max(mean - radius, 0.0), min(mean + radius, most))
-
-
-@cache
-def student_quantile(degrees: int) -> float:
-    """With t = sqrt(degrees) tan(angle), the angle's density is cos(angle) ** (degrees - 1)."""
-    edges = np.linspace(0, math.pi / 2, INTEGRATION_STEPS + 1)
-    mass = (np.cos((edges[:-1] + edges[1:]) / 2) ** (degrees - 1)).cumsum()
-    return math.sqrt(degrees) * math.tan(np.interp(CONFIDENCE * mass[-1], mass, edges[1:]))
