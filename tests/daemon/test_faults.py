@@ -146,8 +146,18 @@ def test_stuck_http_clients_hold_up_neither_traffic_nor_other_clients(bench):
     assert len(list(Path(f"/proc/{source.process.pid}/fd").iterdir())) < MAX_CONNECTIONS + 30
 
 
-def test_nodes_that_assume_a_loss_of_one_run_and_show_their_status(bench):
-    _, nodes = bench.running_chain(hops=2, channel="100%")
-    for node in nodes:
-        assert "bncd_link_loss_ratio" in node.get("/metrics")
-        assert node.status["links"][0]["up"]
+def test_nodes_that_assume_a_loss_of_one_outlive_traffic_that_is_of_no_flow(bench):
+    path, (source, destination) = bench.chain(channel="100%")
+    destination.flags["tunnel"] = "another"
+    bench.start(source)
+    destination.start()
+
+    def has_learnt():
+        for _ in range(10):
+            path.send(bytes(1200))
+        assert destination.process.poll() is None, destination.log
+        link = source.status["links"][0]["out"]
+        return link["packets"] > 500 and link["loss"] < 0.5
+
+    eventually(has_learnt)
+    assert "bncd_link_loss_ratio" in destination.ready().get("/metrics")

@@ -84,7 +84,14 @@ def test_a_chain_delivers_whatever_channel_it_assumes(assumed, feedback, caplog)
     assert traffic.loss() == 0
 
 
-def test_a_feed_is_not_shed_on_links_that_are_said_to_lose_everything():
+def test_a_node_that_assumes_a_loss_of_one_outlives_traffic_that_comes_before_any_report():
+    chain = started(hops=1, delay=0.2, link={"channel": DEAD}, latency=3)
+    offer(chain, 0.3, 2)
+    chain.run(4)
+    assert carried(chain, 0.3, 1).loss() == 0
+
+
+def test_a_feed_crosses_links_that_are_said_to_lose_everything():
     tunnels = {name: {TUNNEL: TunnelConfig(ending=Ending())} for name in "yz"}
     tunnels["a"] = {TUNNEL: TunnelConfig(to=("y", "z"), starts=True)}
     links = dict.fromkeys(["ab", "by", "bz"], WireModel(CLEAN, 250_000, 0.005))
