@@ -44,7 +44,7 @@ class Packer:
         self._recount()
 
     def cut(self, row_bytes: int, most_rows: int, *, flush: bool) -> list[bytes]:
-        """Only with `flush` may the last row have room left."""
+        """Cuts waiting messages into rows. Only with `flush` may the last row have room left."""
         lanes = self._lanes
         unwanted_bytes = self.waiting_bytes - most_rows * row_bytes
         while lanes.count and lanes.bytes > unwanted_bytes:

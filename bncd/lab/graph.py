@@ -48,7 +48,7 @@ class Graph(Network):
             host.reconfigure(replace(host.config, peers=host.config.peers | {peer: self._link}))
 
     def start(self) -> None:
-        """Within a tenth of a second, so that the members' timers do not run in step."""
+        """Starts the members at random within a tenth of a second, so that their timers do not run in step."""
         for host in self.hosts.values():
             self.at(self.now + self.rng.uniform(0, CHECK_SECONDS), host.start)
         self.run(CHECK_SECONDS)
@@ -62,7 +62,7 @@ class Graph(Network):
         return node.mesh
 
     def neighbours(self, name: str) -> set[str]:
-        """Those that it can really exchange packets with."""
+        """Returns the members with which this one can really exchange packets."""
         peers = [peer for peer in self.hosts[name].config.peers if self.hosts[peer].node]
         return {peer for peer in peers if not (self.ways[name, peer].down or self.ways[peer, name].down)}
 

@@ -118,7 +118,7 @@ class Host:
                 self.on_delivery(Arrival(tunnel, flow, message, is_reply, origin))
 
     def _arrive(self, origin: _Origin, item: bytes) -> bool:
-        """True if it wakes the node."""
+        """Puts a packet or a message in the socket. Returns True if that wakes the node."""
         if self.node is None:
             return False
         if self._waiting_count >= SOCKET_PACKETS:

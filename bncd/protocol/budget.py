@@ -27,7 +27,7 @@ class Account:
         return min(above, MULTIPLE * above - self.used)
 
     def charge(self, amount: int) -> None:
-        """A negative amount gives back."""
+        """Adds the amount to this account and to those above it. A negative amount frees room."""
         self.used += amount
         if self._parent:
             self._parent.charge(amount)
@@ -52,6 +52,6 @@ class Budget:
         self._accounts: WeakValueDictionary[tuple[str, ...], Account] = WeakValueDictionary()
 
     def account(self, link: str, tunnel: str) -> Account:
-        """For what comes in over one link for one tunnel. It lasts as long as someone holds it."""
+        """Returns the account for what one link brings for one tunnel. It lives as long as it is referenced."""
         of_link = self._accounts.setdefault((link,), Account(self.whole))
         return self._accounts.setdefault((link, tunnel), Account(of_link))

@@ -45,7 +45,7 @@ class Priority(IntEnum):
 
 
 class Route(NamedTuple):
-    """The two ends of a packet's way. The protocol compares routes and hands them back."""
+    """The socket addresses of a link. The protocol only compares them, and hands them back with packets."""
 
     remote: tuple[str, int] | tuple[str, int, int, int]  # as the socket module spells an address
     local: bytes = b""  # whatever the shell needs to answer from the address that was called
@@ -60,7 +60,7 @@ class Route(NamedTuple):
         return self._replace(remote=(remote[0], port) if len(remote) == 2 else (remote[0], port, *remote[2:]))
 
     def is_same_way(self, other: Route) -> bool:
-        """A local address that is not known may be any."""
+        """Whether both have the same addresses and interface. An unknown local address matches any."""
         is_same_local = self.local == other.local or not self.local or not other.local
         return self.remote == other.remote and self.interface == other.interface and is_same_local
 
@@ -99,7 +99,7 @@ class LinkConfig:
     metered: bool = False  # it carries data only while no other path can
 
     def cap(self, mtu: int) -> float | None:
-        """In IP bytes a second."""
+        """The rate cap in IP bytes a second, or None if there is none."""
         return self.rate.bytes_per_second(mtu) if self.rate else None
 
 
@@ -146,12 +146,12 @@ class TunnelConfig:
 
     @property
     def planning(self) -> tuple[object, ...]:
-        """The settings under which a plan was made, and without which it no longer holds."""
+        """The settings on which a block's repair plan depends. When they change, held blocks are planned anew."""
         return self.scheme, self.block_packets, self.stores_blocks
 
     @property
     def stores_blocks(self) -> bool:
-        """Each block is sent whole by one plan, as in the paper, and never topped up."""
+        """Whether each block is sent whole by one plan, as in the paper, and never topped up."""
         return not self.top_ups or self.scheme == "br-bi" or self.block_packets is not None
 
 
@@ -170,6 +170,6 @@ class NodeConfig:
 
     @property
     def is_visitor(self) -> bool:
-        """The process only sends files, and so is no way for another node's tunnels."""
+        """Whether the process only sends files. Peers then route none of their own tunnels to it."""
         only_sends = all(tunnel.starts and tunnel.bulk for tunnel in self.tunnels.values())
         return self.is_guest or (only_sends and bool(self.tunnels) and not self.name)

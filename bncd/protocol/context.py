@@ -55,7 +55,7 @@ class Context:
     def notice(
         self, topic: Hashable, now: float, text: str, level: Literal["info", "warning"] = "warning"
     ) -> None:
-        """Say something, unless this topic was raised within the last minute."""
+        """Queues a line for the log, unless this topic had one within the last minute."""
         if now < self._quiet_until.get(topic, now):
             return
         if len(self._quiet_until) >= MAX_NOTICE_TOPICS:

@@ -46,7 +46,7 @@ class Discovery:
         return nonce + self._ciphers[0].encrypt(nonce, content, source.packed)
 
     def hear(self, announcement: bytes, speaker: Speaker, now: float) -> bool:
-        """False if the announcement is not under this node's keys."""
+        """Calls the member that sent an announcement. Returns False if none of this node's keys opens it."""
         nonce, sealed = announcement[:NONCE_BYTES].ljust(NONCE_BYTES), announcement[NONCE_BYTES:]
         for cipher in self._ciphers:
             try:
@@ -59,7 +59,7 @@ class Discovery:
         return False
 
     def _meet(self, node: bytes, speaker: Speaker, route: Route, now: float) -> None:
-        """One of the two may have called the other as a peer, by another of its addresses on this network."""
+        """Calls the member, unless a working link already reaches it by another address on the same network."""
         for link in self._peers.links:
             works = link.handshake.peer_node == node and link.is_up(now) and link.estimate.has_feedback
             if (

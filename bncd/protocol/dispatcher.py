@@ -35,7 +35,11 @@ class Dispatcher:
         self._tracer = tracer
 
     def dispatch(self, link: Link, packets: list[bytes], waited: float, now: float) -> None:
-        """Nearly every packet is one data frame. Those of a block go together, though top-ups lie between."""
+        """Handles the opened packets of one link.
+
+        Nearly every packet is one data frame. Those of one block are grouped and handled in one call, even if
+        packets of other blocks lie between them.
+        """
         for item in wire.group_data(packets):
             if isinstance(item, bytes):
                 self._on_packet(link, item, waited, now)
@@ -128,7 +132,7 @@ class Dispatcher:
             self._flows.streams.on_ack(content, flow, now)
 
     def _on_ack_to_source(self, link: Link, flow: bytes, hops: int, content: bytes, now: float) -> None:
-        """It needs no flow of its own, here or on the way."""
+        """Passes an acknowledgement one hop towards its source, along the flow that it answers."""
         if relay := self._flows.answered_relay(flow, link):
             self._pass_on(relay.link, _Routed(wire.ACK, flow, hops, content), now, is_urgent=relay.is_busy)
         elif not self._flows.streams.on_ack(content, flow, now):

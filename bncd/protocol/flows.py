@@ -1,4 +1,4 @@
-"""The flows at a node: which role each has here, and which links it uses."""
+"""The table of flows that arrive at a node: it admits them, gives each its role and picks its next link."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ class Flows:
         yield from self.streams.chores()
 
     def answered_relay(self, reply: bytes, link: Link) -> Relay | None:
-        """The flow that a reply answers, if it passes through here and on by this link."""
+        """Returns the relayed flow that a reply answers, if that flow leaves by this link."""
         answered = self._by_epoch.get(parent_of(reply))
         if (
             isinstance(answered, Relay)
@@ -101,7 +101,7 @@ class Flows:
     def inflow(
         self, flow: bytes, link: Link, hops: int, packets: int, now: float, block: int | None = None
     ) -> Inflow | None:
-        """The flow that some packets belong to, if it is welcome. `hops` includes this link."""
+        """Finds or admits the flow of some packets, or counts them as dropped. `hops` includes this link."""
         inflow = self.inflows.get(flow)
         if inflow and link is inflow.link and hops == inflow.hops:
             return inflow
@@ -201,7 +201,7 @@ class Flows:
         relay.fan.use([Branch(link)], settings, hops, now)
 
     def _onward(self, flow: bytes, tunnel: Tunnel, hops: int) -> Onward:
-        """How a flow may leave that has crossed this many links. Replies retrace what they answer."""
+        """Returns the settings and the possible next links of a flow. A reply retraces the flow that it answers."""
         config = tunnel.config
         if not is_reply(flow):
             return config, list(dict.fromkeys(map(self._peers.link_to, config.next)))
@@ -213,7 +213,10 @@ class Flows:
     def _redirect(
         self, inflow: Inflow, link: Link, hops: int, block: int | None, now: float
     ) -> Inflow | Drop:
-        """A known flow comes another way. A block that this node has yet to see cannot have looped."""
+        """Moves a known flow to the link on which it now arrives, unless it has looped.
+
+        A block that this node has not seen before cannot have looped.
+        """
         is_live = now - inflow.heard_at < REROUTE_AFTER
         if block is None and is_live and inflow.blocks:
             return (
@@ -348,5 +351,5 @@ def _destination_of(inflow: Destination | Junction) -> Destination:
 
 
 def _role_of(inflow: Inflow) -> tuple[bool, bool]:
-    """Whether it ends here, and whether it goes on."""
+    """Returns whether the flow ends here, and whether it goes on."""
     return isinstance(inflow, Destination | Junction), isinstance(inflow, Relay)

@@ -69,7 +69,10 @@ class Gate:
         return hello.startswith(wire.OUTDATED_HELLO)
 
     def _screen(self, session: Session, link: Link, packet: bytes, frames: bytes) -> list[bytes]:
-        """Where keys are exchanged, the shared key vouches only for the frames that lead up to that."""
+        """Filters a packet sealed with the shared key on a link that has forward secrecy.
+
+        Only the frames that lead up to a key exchange may travel so, and only as the first of their packet.
+        """
         try:
             kind, body = next(wire.split_frames(frames))
         except wire.MalformedError:
@@ -90,7 +93,7 @@ class Gate:
             link.forget_session(now)
 
     def _introduce(self, packet: bytes, route: Route, now: float) -> tuple[Session, Link] | None:
-        """Deal with a packet of no trusted session. Returns its session and link if it is now trusted."""
+        """Handles a packet of an unverified session. Returns the session and its link if it is now trusted."""
         stranger = self._sessions.authenticate(packet, route, now)
         if stranger is None:
             return None
@@ -126,7 +129,7 @@ class Gate:
     def _proven_link(
         self, stranger: Stranger, hello: wire.Hello | None, route: Route, now: float
     ) -> Link | Drop | None:
-        """The session's link, or why it has none."""
+        """Returns the link of a session that has proved itself, or else why it has none."""
         peers, key = self._peers, stranger.session.key
         link = peers.by_nonce(hello.echo, key) if hello else None
         config = link.config if link else peers.config_for(route, key)
@@ -173,7 +176,10 @@ def _is_wanted(session: Session, link: Link) -> bool:
 
 
 def _would_downgrade(link: Link, hello: wire.Hello | None, now: float) -> bool:
-    """Any node with the key can be made to answer a link's hello. It must not outbid a peer that is heard."""
+    """Whether a session without forward secrecy would replace one with it whose peer is still heard.
+
+    Any node with the key can be made to answer a link's hello, so such a session is refused.
+    """
     session, peer = link.session, link.handshake.peer
     if not (session and session.offers_secrecy) or link.is_static:
         return False
@@ -199,7 +205,7 @@ def _open(
 
 
 def _follow(session: Session, link: Link, route: Route, now: float) -> None:
-    """A link turns to its peer's newest packet, unless that is a straggler of an earlier session."""
+    """Moves the link to the session and address of the newest packet, unless that session is a former one."""
     current = link.session
     if current is session or current is None or now - current.highest_at >= link.liveness.doubted_after:
         link.follow(session, route, now)

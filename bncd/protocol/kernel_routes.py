@@ -33,7 +33,7 @@ class KernelRoutes:
         return self.config.routing == "kernel"
 
     def ask(self, look_up: Callable[[IpAddress], NextHop]) -> None:
-        """The shell says how the kernel is asked."""
+        """Sets the function that asks the kernel for an address's next hop."""
         self._look_up = look_up
 
     def reconfigure(self, config: NodeConfig) -> None:
@@ -52,7 +52,7 @@ class KernelRoutes:
         return Onward(ends_here=False, branches=[])
 
     def step(self, pin: wire.Pin, now: float) -> Onward | str:
-        """Where the flow goes from here, or else why it cannot."""
+        """Returns where the flow goes from here, or else the reason why it cannot go on."""
         destination, is_on_demand, trail = Heading.unpack(pin.ahead)
         if not self.is_used:
             return 'its source has routing = "kernel", and this node has not'
@@ -72,7 +72,7 @@ class KernelRoutes:
         return Onward(ends_here=False, branches=[Branch(link, pin._replace(ahead=ahead))])
 
     def _link_to(self, hop: Route, now: float) -> Link | None:
-        """A link to that address shows on which port the neighbour listens."""
+        """Finds or opens the link to a next hop. An existing link to that address knows the neighbour's port."""
         for link in self._peers.links:
             is_there = link.route and link.route.with_port(0).remote == hop.with_port(0).remote
             if is_there and not link.is_visitor and (link.is_up(now) or not link.is_caller):
@@ -84,12 +84,12 @@ class KernelRoutes:
 
 
 class KernelItinerary:
-    """The first hop of one stream that starts here."""
+    """Chooses the first hop of one stream that starts here, by the kernel's routes."""
 
     def __init__(
         self, context: Context, routes: KernelRoutes, source: Source, address: str | None, now: float
     ) -> None:
-        """It leads to that `address`, or else to that of the tunnel's settings."""
+        """The stream leads to `address`, or else to the address in the tunnel's settings."""
         self.source = source
         self._address = address
         self._context, self._routes = context, routes
@@ -99,7 +99,7 @@ class KernelItinerary:
         self._nowhere = Link(context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_caller=False)
 
     def review(self, now: float) -> None:
-        """A new version each keepalive lets a hop tell the present way from one that a relay has left."""
+        """Renews the route each keepalive. Its rising version lets a hop tell the present route from a former one."""
         if now >= self._renew_at:
             self._renew_at = now + self._routes.config.callers.keepalive
             self._version = (self._version + 1) & wire.SERIAL_MASK

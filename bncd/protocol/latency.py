@@ -27,7 +27,10 @@ class LatencyBudget(NamedTuple):
 def divide_latency(
     latency: float, delay: float, hops: int, repair: float = math.inf, *, open_loop: bool = False
 ) -> LatencyBudget:
-    """`delay` is that of all the links together, and `repair` what their queues and top-ups add at worst."""
+    """Divides the latency into the time that each step may take.
+
+    `delay` is that of all the links together, and `repair` is what their queues and top-ups add at worst.
+    """
     # A path that is too long for its latency still gets some time for repair, or nothing would cross.
     spare = max(latency - delay, latency / 4)
     # Without top-ups, a large block is what spreads the bursts. With them, a long link needs one as well.

@@ -1,4 +1,4 @@
-"""One node, as its shell sees it."""
+"""One node: the interface through which the daemon, or a simulation, drives the protocol."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ class Node:
         self.reconfigure(config, now)
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
-        """Every setting changes in place: flows keep their data, and links what they have learnt."""
+        """Applies new settings in place: flows keep their data, and links what they have learnt."""
         self._peers.reconfigure(config, now)
         self.mesh.reconfigure(config, now)
         self.discovery.reconfigure(config)
@@ -76,7 +76,7 @@ class Node:
         self._on_outcomes = listener
 
     def locate(self, peer: str, route: Route | None, now: float) -> None:
-        """A peer's name has resolved, or its address is gone."""
+        """Sets a peer's address once its name has resolved, or clears it with None."""
         self._peers.locate(peer, route, now)
         self._prune(now)
 
@@ -134,7 +134,7 @@ class Node:
         return self._streams.source(tunnel).room
 
     def easy_bytes(self, tunnel: str) -> float:
-        """How large a message or a reply can be and hold up no other for long."""
+        """The size of the largest message or reply that holds up no other for long."""
         return min((source.easy_bytes for source in self._streams.starting_here(tunnel)), default=math.inf)
 
     def flows(self, tunnel: str) -> list[int]:
@@ -147,11 +147,11 @@ class Node:
 
     @property
     def drained(self) -> bool:
-        """Nothing is left to send, or to hear of."""
+        """Whether nothing is left to send, and no report is awaited."""
         return all(flow.drained for flow in self._flows.every if isinstance(flow, Relay | Source))
 
     def status(self, now: float, part: slice = EVERYTHING) -> NodeStatus:
-        """`part` picks some of the links and some of the tunnels, where all would take too long at once."""
+        """Returns a snapshot. `part` picks some links and tunnels, where all would take too long at once."""
         context, memory = self._context, self._flows.memory.whole.used
         return NodeStatus(
             self._peers.status(now, part),
@@ -166,7 +166,7 @@ class Node:
         return [link.way(link.route, now) for link in self._peers.links if link.route]
 
     def _chores(self) -> Iterator[Chore]:
-        """Those of one review. Links and flows may close between two of them."""
+        """Yields the tasks of one review. Links and flows may close between two of them."""
         for link in list(self._peers.links):
             if not link.is_closed:
                 yield partial(self._review_link, link)

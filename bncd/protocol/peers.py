@@ -1,7 +1,8 @@
 """A node's peers and links, and which link a new session belongs to.
 
-A peer is a name, keys and settings. A link is one running process of it, reached one way. A named peer has
-one link that its tunnels use. Each other process that holds its key gets a link of its own, as a caller.
+A peer is a name, keys and settings. A link leads to one running process of it. A named peer has one link that
+its tunnels use. Each other process that holds its key gets an inbound link of its own, as does a peer that
+the settings do not name.
 """
 
 from __future__ import annotations
@@ -79,7 +80,7 @@ class Peers:
             _dial(peer, now)
 
     def call(self, route: Route, now: float) -> Link | None:
-        """A neighbour is there. Its link is like a caller's, and is forgotten when it leaves."""
+        """Returns the link to a discovered neighbour, opening one if need be. It is forgotten when that leaves."""
         if link := self._dialled_at(route):
             is_quiet = link.is_caller and now - link.liveness.heard_at > link.config.keepalive
             if is_quiet and not self._config.keeps_map:
@@ -89,13 +90,13 @@ class Peers:
         return link
 
     def supersede(self, route: Route, link: Link) -> None:
-        """The link reaches the same neighbour as the route, over the same network, so it will do for both."""
+        """Uses the link in place of one to this route, which reaches the same neighbour on the same network."""
         self._superseded[link] = route
         if (spare := self._dialled_at(route)) and spare.is_caller:
             self._forget(spare)
 
     def name_caller(self, link: Link, member: str, now: float) -> None:
-        """In the log and the metrics, a member's name says more than a number, and outlasts a restart."""
+        """Names an inbound link after its member, which says more than a number and outlasts a restart."""
         name = self._free_name(chain([member], (f"{member}~{number}" for number in count(2))), link)
         if name != link.name:
             self._context.notice(("named", name), now, f"{link.name} is now called {name}", "info")
@@ -130,7 +131,7 @@ class Peers:
         return known.config if known else self._config.callers
 
     def admit(self, route: Route, key: bytes, hello: wire.Hello | None, now: float) -> Link | None:
-        """The link for a session that has earned trust: one that exists, or a new caller's."""
+        """Returns the link for a session that has earned trust: an existing one, or a new inbound one."""
         if link := self.by_route(route, key) or (self._by_node(hello.node, key) if hello else None):
             return link
         peer = self._owner(key)
@@ -147,7 +148,7 @@ class Peers:
         return self._add_caller(route, peer, now)
 
     def identify(self, link: Link, node: bytes) -> None:
-        """A named peer may have called in before its name resolved. One link to it is enough."""
+        """Drops the inbound links of a named peer that called in before its name resolved."""
         if not link.is_caller and link.session is None:
             for caller in [each for each in self._callers if each.handshake.peer_node == node]:
                 self._forget(caller)
@@ -190,7 +191,10 @@ class Peers:
         return self._config.is_visitor * wire.VISITOR | self._config.keeps_map * MAPS
 
     def _find_aliases(self, now: float) -> None:
-        """Two links to one address would be taken for one at the far end, and would each fill the rate."""
+        """Makes peers with the same address share a link.
+
+        The far end would take two links for one, and each would try to fill the rate.
+        """
         by_address: dict[object, _Peer] = {}
         for peer in sorted(self._named.values(), key=lambda each: each.own_link.session is None):
             way = (peer.address.remote, peer.config.interface, peer.config.keys) if peer.address else peer
@@ -215,7 +219,7 @@ class Peers:
         self._list_links()
 
     def _is_replaced(self, caller: Link, now: float) -> bool:
-        """The peer has given it up, and moved another of its links to the same way."""
+        """Whether the peer has given this link up, and moved another of its links to the same addresses."""
         route, node = caller.route, caller.handshake.peer_node
         if route is None or node is None or caller.liveness.is_fresh(now):
             return False
@@ -250,7 +254,7 @@ def _dial(peer: _Peer, now: float) -> None:
 
 
 def _is_better(link: Link, peer: _Peer, now: float) -> bool:
-    """For a peer's tunnels: its former process has fallen silent, or was only sending a file."""
+    """Whether the peer's tunnels should move to this link: the present one is silent, or only sends."""
     if link.is_visitor or not link.liveness.is_fresh(now):
         return False
     present = peer.own_link

@@ -42,10 +42,10 @@ def follow(mesh: Mesh, pin: wire.Pin) -> Onward:
 
 
 class Itinerary:
-    """The routes of one stream that starts here."""
+    """Chooses the routes of one stream that starts here, on the map."""
 
     def __init__(self, context: Context, mesh: Mesh, source: Source, member: str | None, now: float) -> None:
-        """It leads to that `member`, or else to those of the tunnel's settings."""
+        """The stream leads to `member`, or else to the members in the tunnel's settings."""
         self.source = source
         self._context, self._mesh, self._tunnel = context, mesh, source.tunnel
         self._member = member
@@ -64,7 +64,7 @@ class Itinerary:
 
     @property
     def most_paths(self) -> int:
-        """Members mostly share one radio channel, so traffic that was not planned keeps to one path."""
+        """The most paths to use at once. A stream on demand keeps to one, since members often share a radio."""
         return 1 if self._member else self._tunnel.config.paths
 
     def review(self, now: float) -> None:
@@ -82,7 +82,7 @@ class Itinerary:
             self._complain(now)
 
     def _find_legs(self, now: float) -> None:
-        """With no route the former ones stay, since they may yet work."""
+        """Chooses the routes and their first hops. If there is none, the former ones stay, as they may yet work."""
         current = {way: pinned for way, pinned in self._pins.items() if pinned[1].origin == self._mesh.name}
         pins = {way: current.get(way) or self._pin(way) for way in self._choose_ways()}
         legs = {slot: leg for way, (slot, pin) in pins.items() if (leg := self._leg(way, pin))}

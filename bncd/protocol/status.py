@@ -68,7 +68,7 @@ Output = tuple[list[Burst], list[Delivery], list[Notice]]  # what a poll leaves 
 
 
 class Way(NamedTuple):
-    """What the shell needs to know to look after a link's sockets."""
+    """A link's addresses and state, by which the daemon looks after its sockets."""
 
     peer: str
     route: Route
@@ -93,7 +93,7 @@ class Timing:
 
 @dataclass(slots=True)
 class Histogram:
-    """Of delays. `counts` has one for each of `DELAY_BUCKETS`, and a last for what is longer."""
+    """A histogram of delays. `counts` has one for each of `DELAY_BUCKETS`, and a last for longer ones."""
 
     counts: list[int] = field(default_factory=lambda: [0] * (len(DELAY_BUCKETS) + 1))
     seconds: float = 0.0

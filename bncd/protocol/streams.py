@@ -1,4 +1,4 @@
-"""The streams that start or end at a node, and the paths that each of them takes."""
+"""The table of streams that start or end at a node, and the paths that each of them takes."""
 
 from __future__ import annotations
 
@@ -101,7 +101,7 @@ class Streams:
         return self._started[tunnel].source if tunnel in self._started else None
 
     def towards(self, tunnel: str, member: str, now: float) -> Source:
-        """The stream to a member, which is an address if the kernel routes. It is dropped when idle."""
+        """Returns the stream to a member, or to an address if the kernel routes. It lasts while it is used."""
         itinerary = self._on_demand.get((tunnel, member))
         if itinerary is None:
             if len(self._on_demand) >= MAX_ON_DEMAND:
@@ -117,7 +117,7 @@ class Streams:
         return [source for source in self.sources if source.tunnel.name == tunnel]
 
     def sending(self, flow: bytes) -> Source | None:
-        """The source of which this is one path."""
+        """Returns the source here to which the flow belongs, if any."""
         source = self._by_epoch.get(wire.epoch_of(wire.stream_of(flow)))
         return source if source and source.stream == wire.stream_of(flow) else None
 
@@ -134,7 +134,7 @@ class Streams:
         return source
 
     def on_ack(self, content: bytes, flow: bytes, now: float) -> bool:
-        """False if the stream that it speaks of does not start here."""
+        """Hands an acknowledgement to its source. Returns False if that stream does not start here."""
         source = self._by_epoch.get(content[: wire.EPOCH_BYTES])
         if source:
             source.on_ack(content, wire.slot_of(flow), now)
@@ -147,7 +147,7 @@ class Streams:
         return Itinerary(self._context, self._mesh, source, member, now)
 
     def _is_outdated(self, paths: NextHops | _Pinned) -> bool:
-        """Its tunnel has gone, or the node now routes the other way."""
+        """Whether the stream's tunnel has gone, or the node has changed between the map and the kernel's routes."""
         tunnel, other_kind = paths.source.tunnel, Itinerary if self._kernel.is_used else KernelItinerary
         return self._tunnels.get(tunnel.name) is not tunnel or isinstance(paths, other_kind)
 
@@ -185,7 +185,7 @@ class Streams:
     # Streams that end here
 
     def ending_here(self, tunnel: str) -> list[int]:
-        """Those that did not come through a mesh, the most recently heard first."""
+        """Lists the tunnel's streams that did not come through a mesh, the most recently heard first."""
         sinks = [sink for sink in self._by_id.values() if sink.tunnel.name == tunnel and sink.origin is None]
         sinks.sort(key=lambda sink: -self.last_heard(sink).heard_at)
         return [sink.id for sink in sinks if sink.opener.is_trusted]
@@ -235,6 +235,6 @@ class Streams:
 
 
 def _preference(arm: Destination, now: float) -> tuple[int, float]:
-    """The source's order of its paths. One that it has stopped probing, it has given up."""
+    """Sorts incoming paths in the source's order. Those that it no longer probes come last."""
     is_current = now - arm.probed_at < 3 * arm.link.liveness.keepalive
     return arm.probe.place if arm.probe and is_current else wire.SLOTS, -arm.probed_at

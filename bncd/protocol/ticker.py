@@ -23,7 +23,7 @@ class Ticker:
         self._measured_at, self._packets = now, 0
 
     def review(self, packets: int, hop_seconds: float, now: float, *, is_lossy: bool, is_end: bool) -> None:
-        """`packets` is a running total, and `hop_seconds` the least of any flow."""
+        """Chooses the tick. `packets` is a running total, and `hop_seconds` the least of any flow."""
         elapsed = now - self._measured_at
         if elapsed < MEASURING_SECONDS:
             return

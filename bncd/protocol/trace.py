@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 
 class HopState(IntEnum):
-    """The values travel on the wire."""
+    """The state of one hop. The values travel on the wire."""
 
     UNTOLD = 0  # no news of it has come, as from beyond a one-way link
     UP = 1
@@ -43,7 +43,7 @@ class Hop(NamedTuple):
         return is_stuck or self.state in (HopState.SILENT, HopState.REFUSED, HopState.ENDED)
 
     def out_of_reach(self) -> Hop:
-        """Its names stay, since they tell which nodes lie beyond a break."""
+        """Returns the hop without its figures. Its names stay, to show which nodes lie beyond a break."""
         if self.state is HopState.DESTINATION:
             return Hop(self.number, self.state, self.near)
         return Hop(self.number, HopState.UNREACHED, self.near, self.far)

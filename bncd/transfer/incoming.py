@@ -73,7 +73,7 @@ class Incoming:
         return True
 
     def inherit(self, piece: Piece, now: float) -> None:
-        """Take bytes that this send has not brought."""
+        """Takes bytes that the destination had before this send."""
         self.write(piece, now)
         self.inherited = True
 

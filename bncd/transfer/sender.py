@@ -82,7 +82,7 @@ class Sender:
         return 0.0 if self._stalled_since is None else now - self._stalled_since
 
     def excuse(self, seconds: float, now: float) -> None:
-        """This end has not run for so long. It asked nothing, so that time is not held against the path."""
+        """Discounts a time for which this process did not run, so that it is not taken for silence."""
         self._heard = min(self._heard + seconds, now)
         if self._stalled_since is not None:
             self._stalled_since = min(self._stalled_since + seconds, now)
@@ -155,7 +155,7 @@ class Sender:
 
     @property
     def _most_unconfirmed(self) -> float:
-        """A query waits behind all of it, which on a very slow path would look like silence."""
+        """The most bytes in flight. A query waits behind them all, which on a slow path looks like silence."""
         return max(self._capacity * self._latency * UNCONFIRMED_LATENCIES, 8 * MIN_PIECE_BYTES)
 
     def _query_seconds(self, query: Query) -> float:

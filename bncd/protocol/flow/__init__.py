@@ -1,1 +1,1 @@
-"""One flow at one node: its blocks, their repair, and the three roles."""
+"""One flow at one node: its blocks, their repair on the next link, and relaying."""

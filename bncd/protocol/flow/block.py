@@ -12,7 +12,7 @@ BATCH_OVERHEAD = 400  # bytes of bookkeeping, charged to the memory budget with 
 
 
 class Block(Batches):
-    """It holds rows. What a next hop has of them is that outflow's to know."""
+    """The rows of one block. Each outflow tracks what its own next hop has of them."""
 
     __slots__ = ("_holders", "description", "packed", "size")
 
@@ -32,7 +32,7 @@ class Block(Batches):
         self.redescribe(self.packed)
 
     def hold(self) -> None:
-        """An outflow needs the rows until it lets go."""
+        """Keeps the rows in memory until a matching call of `let_go`."""
         self._holders += 1
 
     def let_go(self) -> None:

@@ -1,4 +1,4 @@
-"""Deals a source's rows into blocks, adds the outer code's repair, and hands them to the links."""
+"""Puts a source's rows into blocks, adds the outer code's repair, and hands the blocks to the links."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class _Held:
 
 class BlockMaker:
     def __init__(self, tunnel: Tunnel, fan: Fan, shape: Shape, encoder: Encoder, first_block: int) -> None:
-        """The encoder is the stream's, and may serve other paths between this one's blocks."""
+        """All paths of a stream share the encoder, so it may number rows for others between these blocks."""
         self.shape = shape  # for the next block
         self.due = math.inf
         self.next_number = first_block
@@ -62,7 +62,7 @@ class BlockMaker:
 
     @property
     def longest_row(self) -> int:
-        """Of the latest block: what each of its combinations costs."""
+        """The longest row of the latest block, which is the length of each combination of its rows."""
         return self._held[-1].longest_row or self.row_bytes
 
     def reshape(self, shape: Shape) -> None:
@@ -74,9 +74,9 @@ class BlockMaker:
         return self._room - self._open.rank if self._open else 0
 
     def add(self, rows: list[bytes], now: float, *, last: bool) -> int:
-        """Put source rows in the open block, which with `last` waits for no more.
+        """Puts source rows in the open block, and returns how many rows that made, with any repair rows.
 
-        Returns how many rows that made, with the repair.
+        With `last`, the block is ended even if it has room left.
         """
         held, rows_before = self._held[-1], self._rows_made
         self._encoder.extend(rows)
@@ -88,13 +88,13 @@ class BlockMaker:
         return self._rows_made - rows_before
 
     def end(self, now: float) -> None:
-        """The open block, if there is one, gets no more rows."""
+        """Ends the open block, if there is one, and adds the repair that is owed."""
         if self._open:
             self._end(self._open, now)
             self._settle_debt(now)
 
     def resend(self, first_row: int, rows: list[bytes], born: float, now: float) -> Block | None:
-        """A block of as many of these earlier rows as it holds. None if they are too long for the path."""
+        """Sends earlier rows again in a new block, as many as fit. Returns None if they are too long."""
         self.end(now)
         longest = max(map(len, rows))
         batch_size = min(self.shape.batch_size + self.shape.row_bytes - longest, len(rows), MAX_BATCH_SIZE)
@@ -109,7 +109,7 @@ class BlockMaker:
         return block
 
     def step(self, now: float, *, more_waits: bool) -> None:
-        """Called at `due`."""
+        """Ends the open block, or sends repair for the last rows before a silence. Call it at `due`."""
         if self._open:
             self.end(now)
         elif more_waits:
@@ -187,7 +187,7 @@ class BlockMaker:
             self._send_repair_alone(now)
 
     def _send_repair_alone(self, now: float) -> None:
-        """Blocks for the repair that found no room beside source rows."""
+        """Sends blocks of only repair rows, for the repair that found no room beside source rows."""
         self.retire_expired(now)  # or `begin` would, and might leave no row to combine
         if self._repair_owed >= 1:
             # More equations than this could never be used.
@@ -197,7 +197,11 @@ class BlockMaker:
             self._end(self.begin(now, now, batches), now)
 
     def _recent_rows(self, now: float) -> int:
-        """How many of the latest rows repair could still save. It must fit, as long as the longest."""
+        """Counts the latest rows that repair could still save.
+
+        A repair row is as long as the longest row that it combines, so the count stops at one that no longer
+        fits.
+        """
         next_row, rows = self._encoder.next_row, 0
         since, row_bytes = now - self.shape.window_seconds, self.row_bytes
         for held in reversed(self._held):

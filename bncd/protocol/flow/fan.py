@@ -1,7 +1,7 @@
-"""All the ways by which one flow leaves a node: one as a rule, and one for each branch of a tree.
+"""The outflows by which one flow leaves a node: one as a rule, and one for each branch of a tree.
 
 Each branch has its own queue and top-ups. The source is paced by the best of them, so that a slow or dead
-branch costs only itself.
+branch does not slow the others.
 """
 
 from __future__ import annotations
@@ -47,7 +47,7 @@ class Fan:
         return all(outflow.drained for outflow in self.outflows)
 
     def use(self, branches: Sequence[Branch], settings: TunnelConfig, hops: int, now: float) -> None:
-        """There must be a branch. One that replaces another takes over what that one held."""
+        """Sets the branches, of which there must be at least one. A new one takes over a removed one's blocks."""
         wanted = dict(branches)
         kept = {outflow.link: outflow for outflow in self.outflows if outflow.link in wanted}
         spare = [outflow for outflow in self.outflows if outflow.link not in wanted]
@@ -76,7 +76,7 @@ class Fan:
             outflow.announce(now, is_early=is_early)
 
     def path(self, now: float) -> wire.Path:
-        """The best branch's, but with rows that fit them all."""
+        """Returns the best branch's path report, with the smallest frame size of all branches."""
         if len(self.outflows) == 1:
             return self.lead.path(now)
         paths = {outflow: outflow.path(now) for outflow in self.outflows}
@@ -84,7 +84,7 @@ class Fan:
         return paths[self.lead]._replace(frame_bytes=min([path.frame_bytes for path in paths.values()]))
 
     def offer(self, block: Block, raised: bytes) -> bool:
-        """As `Outflow.offer`."""
+        """Offers new rows to every branch, as `Outflow.offer` does to one."""
         is_unready = False
         for outflow in self.outflows:
             is_unready |= outflow.offer(block, raised)

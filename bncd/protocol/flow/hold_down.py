@@ -1,4 +1,4 @@
-"""Keeps a way that has failed out of favour, for longer each time, so that flapping does no harm."""
+"""Keeps a failed path out of use for a time that doubles with each failure, to damp flapping."""
 
 from __future__ import annotations
 
@@ -14,12 +14,12 @@ class HoldDown:
         self._seconds = shortest
 
     def begin(self, now: float) -> None:
-        """The way has failed once more."""
+        """Notes a new failure, and starts the hold-down."""
         is_forgiven = now - self.failed_at > 3 * self._longest
         self._seconds = self._shortest if is_forgiven else min(2 * self._seconds, self._longest)
         self.failed_at = now
         self.extend(now)
 
     def extend(self, now: float) -> None:
-        """It has not mended yet."""
+        """Restarts the hold-down at its present length, because the path is still down."""
         self.until = now + self._seconds

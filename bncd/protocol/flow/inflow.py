@@ -35,7 +35,7 @@ class _PathAlone:
 
 
 class Inflow(ABC):
-    """It is its link's `Inbound`."""
+    """Collects the blocks of an arriving flow and reports their ranks. It implements the link's `Inbound`."""
 
     def __init__(
         self,
@@ -93,7 +93,7 @@ class Inflow(ABC):
 
     @property
     def is_busy(self) -> bool:
-        """Its source has data on the way, on this path or another, or misses its answers."""
+        """Whether the source has data in flight, on any path, or is waiting for overdue answers."""
         return bool(self.blocks) or (self.probe is not None and self.probe.is_urgent)
 
     def on_beacon(self, now: float) -> None:
@@ -111,14 +111,14 @@ class Inflow(ABC):
         self.on_beacon(now)
 
     def keep_quiet(self) -> None:
-        """Another inflow gets the same packets, and reports and counts them."""
+        """Stops reporting and counting, because another inflow gets the same packets and does both."""
         self._is_quiet, self._statistics = (
             True,
             RankStatistics([0] * len(self.tunnel.counters.batches_by_rank)),
         )
 
     def take_probe(self, content: bytes, now: float) -> bool:
-        """False if it is a copy, or a later one has overtaken it. Raises MalformedError."""
+        """Takes a probe. Returns False for a copy or an overtaken one. Raises MalformedError."""
         probe = wire.Probe.unpack(content)
         if self.probe and (self.probe.serial - probe.serial) & wire.SERIAL_MASK < STALE_PROBES:
             return False
@@ -136,7 +136,7 @@ class Inflow(ABC):
         return bool(self._touched or self._paths_owed)
 
     def report(self, oldest_serial: int, room: int, now: float) -> bytes:
-        """The ranks of the batches that packets have lately come for, and at times the path."""
+        """Packs the ranks of the batches that packets have lately come for, and the path report if it is due."""
         self._touched = {block: serial for block, serial in self._touched.items() if serial >= oldest_serial}
         epoch, frames = wire.epoch_of(self.flow), b""
         if (self._paths_owed or now >= self._path_due) and room >= wire.PATH_BYTES + wire.LEAST_RANKS:
@@ -149,7 +149,7 @@ class Inflow(ABC):
         return frames
 
     def review(self, now: float) -> None:
-        """Called about ten times a second."""
+        """Retires expired blocks and updates the memory charge. Called about ten times a second."""
         self._statistics.review(now)
         self._retire_expired(now)
         self._memory.set(self._held_bytes())
@@ -192,7 +192,7 @@ class Inflow(ABC):
         self._context.notice(("memory", self.tunnel.name), now, text)
 
     def _redescribe(self, block: Block, packed: bytes) -> None:
-        """A block's packets differ only in that the later ones know how it ended."""
+        """Takes a block's final size and window, which only its later packets carry. Raises MalformedError."""
         description = wire.Description.unpack(packed)
         is_same_shape = (description.batch_size, description.block_size) == (
             block.batch_size,
@@ -221,11 +221,11 @@ class Inflow(ABC):
 
     @abstractmethod
     def step(self, now: float) -> None:
-        """Called at `deadline`."""
+        """Does what is due. Call it at `deadline`."""
 
     @abstractmethod
     def _usable(self, lifetime: float) -> float:
-        """How much of a block's lifetime it is held for."""
+        """Returns how long a block of this lifetime is held here."""
 
     @abstractmethod
     def _check(self, description: wire.Description) -> None:
@@ -239,7 +239,7 @@ class Inflow(ABC):
 
     @abstractmethod
     def _on_rows(self, block: Block, raised: bytes, rows: list[bytes], flags: int, now: float) -> None:
-        """Packets have come, and these of their rows, perhaps none, have raised these batches' ranks."""
+        """Takes the arrived rows that raised a rank, perhaps none. `raised` has the batch index of each."""
 
     @abstractmethod
     def _on_retired(self, block: Block, now: float) -> None: ...

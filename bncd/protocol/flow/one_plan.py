@@ -14,7 +14,10 @@ FADING = 0.6  # at each block, so the last two or three set the cadence
 
 
 class _Cadence:
-    """How often the source makes rank, judged by its blocks' births, which queues do not disturb."""
+    """Measures how often the source makes a row.
+
+    It goes by the times at which blocks were begun, which queues on the way do not disturb.
+    """
 
     def __init__(self) -> None:
         self._seconds = self._rank = 0.0
@@ -25,7 +28,7 @@ class _Cadence:
         return self._seconds / self._rank if self._rank else 1.0
 
     def note(self, born: float, rank: int, useful_seconds: float) -> None:
-        """A pause after a block counts only as far as that block could have used it."""
+        """Counts a block. A pause after it counts for at most the `useful_seconds` that it could have filled."""
         if self._previous:
             previous_born, previous_rank, previous_useful = self._previous
             if born <= previous_born:
@@ -37,13 +40,15 @@ class _Cadence:
 
 
 class OnePlan:
+    """Repair without feedback: each block gets all its packets in one plan, as in the paper."""
+
     def __init__(self, context: Context, tunnel: TunnelConfig) -> None:
         self._context = context
         self._tunnel = tunnel
         self._cadence = _Cadence()
 
     def plan(self, block: list[Progress], policy: Policy, spare: int, packet_seconds: float) -> Plan:
-        """`spare` is how many packets fit before the queue reaches the policy's horizon."""
+        """Plans all packets of a block. `spare` is how many fit before the queue reaches the policy's horizon."""
         batches = [batch for batch in block if batch.lacking and not batch.is_planned]
         for batch in block:
             batch.mark_planned()
@@ -57,7 +62,7 @@ class OnePlan:
         return batches, bytes(plan_br_bi([batch.rank for batch in batches], packets).sequence)
 
     def _affordable(self, batches: list[Progress], policy: Policy, spare: int, packet_seconds: float) -> int:
-        """As many packets as are worthwhile, or as the link has time for, but at least one a rank."""
+        """Returns how many packets to send: those that are worthwhile and fit the link, and at least the rank."""
         lacking = [batch.lacking for batch in batches]
         if self._tunnel.scheme == "br-bi":
             lacking = [max(lacking)] * len(batches)

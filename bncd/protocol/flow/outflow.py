@@ -1,4 +1,4 @@
-"""One flow's way out over one link: new rows go on at once, and plans add what the link loses."""
+"""Sends one flow over one link: new rows go on at once, and repair makes up for what the link loses."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from bncd.protocol.link.link import Link
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import RANKED_BLOCK_MASK
 
-BEACON_RETRY, STALE_KEEPALIVES = 0.2, 1.8  # the first is how often it is sent once the path report is so old
+BEACON_RETRY, STALE_KEEPALIVES = 0.2, 1.8  # in keepalives: how often, once the path report is this old
 EARLY = 0.7  # of its interval, after which a beacon or a probe leaves if the other does
 MAX_QUEUE = 32_768  # packets
 FEWEST_PROBE_PACKETS, MOST_PROBE_PACKETS = 2, 4  # it may be only the report that was lost
@@ -30,7 +30,7 @@ ROW_FADING = 0.95  # a combination is as long as the longest of its rows, so one
 
 
 class Outflow:
-    """It is the link's `Outbound`."""
+    """Queues a flow's packets for one link. It implements the link's `Outbound`."""
 
     def __init__(
         self, context: Context, flow: bytes, hops: int, tunnel: TunnelConfig, link: Link, now: float
@@ -84,7 +84,7 @@ class Outflow:
 
     @property
     def backlog(self) -> float:
-        """Seconds that the queue holds beyond what the policy means it to."""
+        """The seconds of queued packets beyond the policy's horizon. It is negative while there is room."""
         return self.queued * self.packet_seconds - self.estimate.policy.horizon
 
     def path(self, now: float) -> wire.Path:
@@ -93,7 +93,7 @@ class Outflow:
     # What the node decides
 
     def reconfigure(self, tunnel: TunnelConfig, link: Link, hops: int, now: float) -> None:
-        """Change in place. On another link, or under another scheme, all that is still held is sent anew."""
+        """Applies new settings. On another link or under another scheme, all held blocks are sent again."""
         earlier, self.settings, self.hops = self.settings, tunnel, hops
         has_moved = link is not self.link
         if has_moved:
@@ -136,7 +136,10 @@ class Outflow:
     # What the node holds
 
     def offer(self, block: Block, raised: bytes) -> bool:
-        """These batches, perhaps none, have each gained a row. True if the block has yet to be made ready."""
+        """Queues a packet for each new row. Returns True if `ready` has yet to be called for the block.
+
+        `raised` has the batch index of each new row, and may be empty.
+        """
         progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
         if progress is None or progress.block is not block:
             if block.is_released or self._skips(block, len(raised)):
@@ -152,7 +155,7 @@ class Outflow:
         return not progress.is_ready
 
     def ready(self, block: Block, now: float) -> None:
-        """No more of the block is expected soon."""
+        """Plans the block's repair. Call it when no more of the block's rows are expected soon."""
         progress = self._blocks.get(block.number & RANKED_BLOCK_MASK)
         if progress is None or progress.block is not block:
             return
@@ -252,7 +255,7 @@ class Outflow:
         return wire.pack_routed(wire.BEACON, self.flow, self.hops)
 
     def _skips(self, block: Block, rows: int) -> bool:
-        """A branch that is slower than its feed leaves out whole blocks, or all would come too late."""
+        """Whether to leave out this block. A slow branch of a tree drops whole blocks, or all would be late."""
         if self._pin is None or not self._pin.is_tree:
             return False
         if block not in self._skipped and self.backlog < self.hop_seconds * self._link.surviving / 2:
@@ -291,14 +294,14 @@ class Outflow:
             progress.close()
 
     def _forget_sent_blocks(self) -> None:
-        """No row is still to come for them, and no report will ask for more."""
+        """Forgets the blocks that are whole and sent, on a link where no report will ask for more."""
         queued = {batch.block for batch in self._queue}
         for progress in list(self._blocks.values()):
             if progress.is_ready and progress.block.is_whole and progress.block not in queued:
                 self.forget(progress.block)
 
     def _drop_expired(self, now: float) -> None:
-        """Sending does this, but a link that has no key yet sends nothing."""
+        """Drops expired packets from the queues. Sending does that too, but a link without a key sends nothing."""
         for queue in self._queue, self._top_up_queue:
             alive = [batch for batch in queue if batch.block.deadline > now]
             self._context.drop(Drop.EXPIRED, len(queue) - len(alive))

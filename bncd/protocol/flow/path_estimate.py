@@ -1,4 +1,4 @@
-"""What a node knows of the way ahead of a flow, and the policy that follows from it."""
+"""What a node knows of a flow's path from here to the destination, and the repair policy for it."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ class PathEstimate:
             self.policy = replace(self.policy, horizon=STORED_HORIZON * self.policy.horizon)
 
     def path(self, backlog: float, now: float) -> Path:
-        """The way from this node: the next hop's report, with this link added."""
+        """Returns the path report for the previous hop: the next hop's report, with this link added."""
         link, beyond = self._link, self._beyond or self._assumed()
         is_unheard = not link.has_feedback or link.silence > LASTING_SILENCE
         is_closed_loop = self.may_top_up and self._has_rounds and not is_unheard

@@ -9,6 +9,8 @@ from bncd.protocol.flow.block import Block
 
 
 class BlockProgress:
+    """What one next hop has of one block."""
+
     __slots__ = ("batches", "block", "is_ready", "ready_at")
 
     def __init__(self, block: Block) -> None:
@@ -26,7 +28,7 @@ class BlockProgress:
         self.is_ready, self.ready_at = True, now
 
     def reopen(self, late: bytes) -> None:
-        """The one plan's surplus cannot carry rows that came after it, so they need a plan of their own."""
+        """Marks the batches of late rows as unplanned, since the packets planned earlier do not carry them."""
         self.is_ready = False
         for index in set(late):
             batch = self.batches[index]

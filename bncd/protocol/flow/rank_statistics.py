@@ -27,7 +27,7 @@ class RankStatistics:
 
     @property
     def arriving(self) -> float:
-        """The share of the rank sent; 0 until enough has been seen."""
+        """The share of the rank sent that arrives. It is 0 until enough blocks have been seen."""
         return self._a / self._n if self._blocks >= MIN_BLOCKS else 0.0
 
     @property
@@ -51,7 +51,7 @@ class RankStatistics:
             self._count_oldest()
 
     def count_through(self, block: Block) -> None:
-        """The block is about to go."""
+        """Counts all blocks up to this one, which is about to be retired."""
         while block in self._uncounted:
             self._count_oldest()
 

@@ -1,8 +1,8 @@
-"""How many packets a batch deserves on a link.
+"""Decides how many packets to send for a batch on a link.
 
-A packet is worth sending while the rank that it is expected to add stays above a threshold. With
-time for many rounds of top-ups the threshold is high, and little is wasted. As the round trip grows
-towards the hop's share of the latency it falls, until the first plan carries everything, as in the paper.
+A packet is worth sending while the rank that it is expected to add, its gain, stays above a threshold. With
+time for many rounds of top-ups the threshold is high, and little is wasted. As the round trip grows towards
+the hop's share of the latency it falls, until the first plan carries everything, as in the paper.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ Table = tuple[int, ...]  # packets, by the rank that the next hop lacks
 
 
 class Tables(dict[int, Table]):
-    """Those of one channel at one depth of interleaving. Each is made when its threshold is first needed."""
+    """Packet counts by threshold, for one channel and depth of interleaving. Each is made on first use."""
 
     def __init__(self, channel: Channel, depth: int) -> None:
         self._channel, self._depth = channel, depth
@@ -47,7 +47,7 @@ class Tables(dict[int, Table]):
 
 @dataclass(slots=True)
 class Policy:
-    """A flow's rules on a link."""
+    """The parameters of repair for one flow on one link."""
 
     channel: Channel
     tables: Tables
@@ -100,7 +100,7 @@ def choose_policy(
 
 @lru_cache(maxsize=256)
 def rounded(channel: Channel) -> Channel:
-    """Nearly the same channel, so that tables outlive the jitter of its estimate."""
+    """Rounds a channel's parameters, so that cached tables stay valid while its estimate jitters."""
     if channel.loss < NEGLIGIBLE_LOSS:
         return Channel.independent(0.0)
     if channel.loss > MAX_LOSS:
@@ -109,7 +109,7 @@ def rounded(channel: Channel) -> Channel:
 
 
 def most_packets(channel: Channel, rank: int) -> int:
-    """More than any table or forecast would spend on this rank."""
+    """Returns an upper bound on the packets that any plan would spend on this rank."""
     return math.ceil((2 * rank + 24) / (1 - min(channel.loss, MAX_LOSS)))
 
 

@@ -38,7 +38,7 @@ class Relay(Inflow):
 
     @property
     def outflow(self) -> Outflow:
-        """The only one, or that of a tree's best branch."""
+        """The flow's only outflow, or that of a tree's best branch."""
         return self.fan.lead
 
     @property
@@ -78,7 +78,7 @@ class Relay(Inflow):
 
     @property
     def _waits_for_top_ups(self) -> bool:
-        """A hop with one plan for each block should make it when the block is whole."""
+        """Whether to put off planning: this hop plans a block only once, and the previous one may send more."""
         return self._is_topped_up and not self.outflow.estimate.tops_up
 
     def _ready_at(self, block: Block) -> float:

@@ -54,7 +54,7 @@ class Shape(NamedTuple):
 
     @property
     def rows_a_second(self) -> float:
-        """Full ones, source and repair together."""
+        """How many full rows, source and repair together, the pace allows each second."""
         return self.pace / (self.row_bytes + self.batch_size + ROW_OVERHEAD)
 
 
@@ -154,7 +154,7 @@ def _fitted_to_hop(shape: Shape, tunnel: TunnelConfig) -> Shape:
 
 
 def _fitting_batch(rows_in_time: float) -> int:
-    """A batch that a slow link cannot send in its hop's time would expire on the way."""
+    """Returns the largest batch that a link sends in its hop's time. A larger one would expire on the way."""
     return next((size for size in OPEN_LOOP_BATCHES if size <= rows_in_time), OPEN_LOOP_BATCHES[-1])
 
 

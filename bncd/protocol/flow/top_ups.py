@@ -11,10 +11,12 @@ from bncd.protocol.flow.planning import Plan, plan_adaptively
 from bncd.protocol.flow.redundancy import Policy, most_packets
 
 MAX_BATCHES, MAX_PACKETS = 16, 128  # in one plan, so that it neither stalls the pacer nor goes stale
-PATIENCE = 2  # times what any plan would spend: a hop that takes nothing is refusing, not losing
+GIVE_UP_FACTOR = 2  # times what any plan would spend; a hop that still lacks rank then is refusing the batch
 
 
 class TopUps:
+    """Repair with feedback: plans on what the next hop still lacks, less what is in flight."""
+
     def __init__(self, context: Context, ready_at: Callable[[Progress], float]) -> None:
         self.urgent: dict[Progress, None] = {}  # to be looked at before the next packet
         self.optional: dict[Progress, None] = {}  # to be looked at when the link has time
@@ -31,7 +33,10 @@ class TopUps:
         self.urgent, self.optional = {}, {}
 
     def worthwhile(self, batch: Progress, policy: Policy, now: float) -> int:
-        """Packets beyond those pending. A batch that awaits rows gets none, since they would miss those."""
+        """Returns how many packets are worth sending beyond those pending.
+
+        A batch that still awaits rows gets none, since a combination sent now would lack those rows.
+        """
         waited = now - self._ready_at(batch)
         if waited == -math.inf:
             return 0
@@ -41,7 +46,7 @@ class TopUps:
         )
 
     def plan(self, policy: Policy, spare: int, now: float) -> Plan:
-        """Oldest block first. `spare` is how many packets fit before the queue reaches the horizon."""
+        """Plans top-ups, oldest block first. `spare` is how many fit before the queue reaches the horizon."""
         candidates, self.urgent = self.urgent, {}
         if spare > 0:
             candidates, self.optional = candidates | self.optional, {}
@@ -69,11 +74,11 @@ class TopUps:
 
 
 def is_worth_sending(batch: Progress, policy: Policy) -> bool:
-    return batch.lacking > 0 and batch.sent < PATIENCE * most_packets(policy.channel, batch.rank)
+    return batch.lacking > 0 and batch.sent < GIVE_UP_FACTOR * most_packets(policy.channel, batch.rank)
 
 
 def is_worth_probing(batch: Progress, policy: Policy) -> bool:
-    """Probes into a link that is down must leave some patience for when it is back."""
+    """Whether a probe may carry this batch. Probes into a dead link must not use up the batch's limit."""
     return batch.sent < most_packets(policy.channel, batch.rank)
 
 

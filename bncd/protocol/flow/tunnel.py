@@ -1,4 +1,4 @@
-"""A tunnel as one node holds it. It outlives every change of its settings."""
+"""A tunnel's settings, keys and counters at one node. The object stays the same across reloads."""
 
 from __future__ import annotations
 

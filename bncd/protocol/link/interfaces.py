@@ -53,14 +53,14 @@ class Outbound(Protocol):
 
     @property
     def queued(self) -> int:
-        """Packets."""
+        """The number of packets in its queues."""
 
     @property
     def has_work(self) -> bool: ...
 
     @property
     def backlog(self) -> float:
-        """Seconds that its queue holds beyond what it means to."""
+        """The seconds of queued packets beyond its target."""
 
     @property
     def hop_seconds(self) -> float:
@@ -71,20 +71,20 @@ class Outbound(Protocol):
         """How long its data can wait for a link that has stalled."""
 
     def next_run(self, seconds: float, now: float) -> Run:
-        """The packets that would start to leave within this time; perhaps none."""
+        """Builds the packets that would start to leave within this time, perhaps none."""
 
     def settle(self, batches: list[Hashable]) -> None:
-        """These packets are no longer in flight: each has arrived, or never will."""
+        """Notes that these packets are no longer in flight: each has arrived or is lost."""
 
     def probe(self, now: float) -> bool:
-        """Reports are overdue, so the last packets may be lost. True if the flow has queued another."""
+        """Queues repair to serve as a probe, when reports are overdue. Returns False if it has none."""
 
     def on_ranks(self, ranks: Iterable[tuple[int, int, int]]) -> None: ...
 
     def on_path(self, beyond: Path, now: float) -> None: ...
 
     def on_estimate(self, link: LinkEstimate, share: float, now: float) -> None:
-        """`share` is how much of the link's time the other flows and the CPU leave to this one."""
+        """Takes the link's new estimate. `share` is the part of its time that this flow can count on."""
 
 
 class Inbound(Protocol):
@@ -98,4 +98,4 @@ class Inbound(Protocol):
     def has_news(self) -> bool: ...
 
     def report(self, oldest_serial: int, room: int, now: float) -> bytes:
-        """Frames about the blocks that packets have come for since the report with this serial."""
+        """Packs the ranks of the blocks that packets have come for since the report with this serial."""

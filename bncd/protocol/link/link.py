@@ -1,4 +1,4 @@
-"""One running process of a peer, reached one way. The link joins the parts that send to it and hear it."""
+"""A link to one running process of a peer. It joins the parts that send to that process and hear it."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class Link:
 
     @property
     def full_name(self) -> str:
-        """With the address, since a peer may have several links."""
+        """The peer's name with the address, since a peer may have several links."""
         return self.name if str(self.route) in self.name else f"{self.name} {self.route}"
 
     @property
@@ -70,7 +70,7 @@ class Link:
 
     @property
     def full_rate(self) -> float:
-        """With what it has yielded, which data of any other priority would take back."""
+        """The rate, plus what bulk data has yielded to other senders and other data would take back."""
         return self.estimate.rate + self._path.controller.yielded_rate
 
     @property
@@ -83,7 +83,7 @@ class Link:
 
     @property
     def is_heard(self) -> bool:
-        """The peer has reported on what was sent this way."""
+        """Whether the peer has reported on a packet sent to its present address."""
         return self._path.round_trip.is_measured
 
     @property
@@ -97,7 +97,7 @@ class Link:
 
     @property
     def is_lossy(self) -> bool:
-        """In a direction in which it carries data."""
+        """Whether it loses packets in a direction in which it carries data."""
         is_lossy_in = self.reporter.has_flows and self.reporter.estimator.loss >= NEGLIGIBLE_LOSS
         return is_lossy_in or (bool(self.scheduler.flows) and self._path.loss >= NEGLIGIBLE_LOSS)
 
@@ -128,12 +128,15 @@ class Link:
             self._sender.start_session(now)  # the peer trusts it only by its hello, so cannot miss the news
 
     def announce(self, features: int, now: float) -> None:
-        """The peer learns of other features from the hello of a new session."""
+        """Sets the features. A change starts a new session, whose hello tells the peer."""
         if self.handshake.announce(features | wire.ALWAYS_SET):
             self._sender.start_session(now)
 
     def dial(self, route: Route | None, now: float) -> None:
-        """Turn to an address that may be another node's. The former one must not call the link back."""
+        """Turns to a new address, which may be another node's.
+
+        The sessions start anew, so that packets from the former address cannot draw the link back.
+        """
         if self.route:
             self.session = None
             self.handshake.forget_peer()
@@ -143,7 +146,7 @@ class Link:
         self._configure(now)
 
     def follow(self, session: Session, route: Route, now: float) -> None:
-        """The peer has spoken in this session, from this address."""
+        """Adopts the session and the address in which the peer has just spoken."""
         route = route._replace(interface=self.config.interface)
         path, former = self._path, self._former_path
         if path.route and not path.route.is_same_way(route):
@@ -158,7 +161,11 @@ class Link:
         self._configure(now)
 
     def forget_session(self, now: float) -> None:
-        """The peer may go on under keys that are gone here. An exchange draws a hello to challenge."""
+        """Drops the peer's session, and asks for new keys.
+
+        The peer may go on under keys that are gone here. The request draws a hello from it, which can be
+        challenged.
+        """
         self.session = None
         self.handshake.exchange.renew(now)
         self._sender.set_timers()
@@ -181,7 +188,7 @@ class Link:
     # What the peer sends
 
     def on_packets(self, count: int, size: int, largest: int, has_gap: bool, now: float) -> None:
-        """The sizes are those of sealed packets."""
+        """Counts arrived packets. `size` and `largest` are in bytes as sealed, without IP and UDP."""
         header_bytes = self._sender.transmitter.header_bytes
         if has_gap and self.scheduler.flows:
             awaited = min(now - self.liveness.heard_at, self.unanswered_seconds(now))
@@ -212,12 +219,12 @@ class Link:
             self._context.notice(("feedback", self.name), now, text)
 
     def on_new_key(self, now: float) -> None:
-        """The peer has begun to use the key that this end last answered with."""
+        """Completes a key exchange, now that the peer has used the key with which this end answered."""
         self.handshake.exchange.on_confirmed(now)
         self._configure(now)
 
     def is_current(self, report: wire.Report) -> bool:
-        """False if it is about another session, or a later report has overtaken it."""
+        """Whether the report is about the present session, and no later one has overtaken it."""
         sealer = self.handshake.sealer
         read = self._sender.sent.read
         return report.session == sealer.session[:4] and read <= report.read < sealer.counter
@@ -251,7 +258,7 @@ class Link:
     # Keeping up with what is learnt
 
     def review(self, now: float) -> None:
-        """Called about ten times a second."""
+        """Updates the handshake, the estimate and the reporter. Called about ten times a second."""
         data_packets, hello_due = self._sender.transmitter.data_packets, self.handshake.due
         self.handshake.review(now, has_sent_data=data_packets > self._reviewed_data_packets)
         self._reviewed_data_packets = data_packets
@@ -266,7 +273,7 @@ class Link:
             self.liveness.announce(self.name, now, is_caller=self.is_caller)
 
     def _choose_secrecy(self, now: float) -> None:
-        """Only a setting or the peer's own word does away with it. Silence never does."""
+        """Turns forward secrecy off only if this end or the peer has feedback off, and never for silence."""
         config, peer = self.config, self.handshake.peer
         is_possible = config.feedback and (peer is None or peer.feedback)
         self.is_static = not is_possible and config.forward_secrecy == "auto"

@@ -18,7 +18,7 @@ class Liveness:
         self.expect(1.0)
 
     def expect(self, keepalive: float) -> None:
-        """An idle link speaks this often."""
+        """Sets the timeouts for a peer that speaks at least this often."""
         self.keepalive = keepalive
         self.doubted_after, self._down_after = keepalive + DOUBT_MARGIN, 2 * keepalive + DOWN_MARGIN
 

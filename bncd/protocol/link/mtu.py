@@ -54,7 +54,7 @@ class MtuSearch:
             self._probes_left, self.due = RECHECK_PROBES, now
 
     def next_probe(self, now: float, round_trip: float, slot: float) -> int | None:
-        """When due: the size of a padded ping to send, if any. A small ping must follow it."""
+        """Returns the size of a padded ping to send now, if any. A small ping must follow it."""
         self.due = now + max(PROBE_INTERVAL, 3 * slot)
         if not self._allowance:
             self.due += GRACE

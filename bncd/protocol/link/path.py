@@ -1,4 +1,4 @@
-"""What is learnt of one way to a peer. When the way changes, all of it is replaced."""
+"""What a link has measured towards one address of its peer. A new address starts it all anew."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class PathState:
 
     @property
     def loss(self) -> float:
-        """The link's own, without what a policer drops."""
+        """The link's own loss, without what a policer drops."""
         surviving = self.controller.policer.surviving
         return self._reported_loss if surviving is None else min(self._reported_loss, 1 - surviving)
 
@@ -55,14 +55,14 @@ class PathState:
 
     @property
     def round_seconds(self) -> float:
-        """From sending a packet until a report shows its loss. Each report that is lost adds a wait."""
+        """The time from sending a packet until a report shows its loss. Each lost report adds a wait."""
         wait = min(self.report_wait, LONGEST_WAIT) if self.is_clean else self.report_wait
         round_trip = min(self.round_trip.smoothed, self.round_trip.least + PASSING_QUEUE)
         return round_trip + self._reordering_wait + wait * (1 + 2 * self._reported_loss)
 
     @property
     def answer_seconds(self) -> float:
-        """From sending a packet until a report shows that it has arrived."""
+        """The time from sending a packet until a report shows that it has arrived."""
         round_trip = min(self.round_trip.smoothed, self.round_trip.least + 3 * PASSING_QUEUE)
         return round_trip + self.report_wait * (1 + 2 * self._reported_loss)
 
@@ -84,15 +84,15 @@ class PathState:
         return self.controller.window(self.round_trip.least + self.report_wait + margin, self.mtu_search.mtu)
 
     def on_reports_lost(self, seconds: float) -> None:
-        """The peer seemed silent for this long, though it was sending. The window outlasts the next time."""
+        """Notes a gap that lost reports have caused, so that the window lasts through the next such gap."""
         self._longest_gap = max(self._longest_gap, seconds)
 
     def follow(self, route: Route) -> None:
-        """The same way, spelt in full."""
+        """Updates the route, which is the same one but may now have its local address."""
         self.route = route
 
     def forget_clock(self) -> None:
-        """The peer may have rebooted."""
+        """Forgets what was measured by the peer's clock, which a reboot resets."""
         self._delay, self._meter = OneWayDelay(), RoundMeter()
 
     def restart_rounds(self) -> None:
@@ -112,7 +112,7 @@ class PathState:
     def on_report(
         self, report: wire.Report, departure: Departure | None, slot: float, now: float
     ) -> Round | None:
-        """Returns the round that the report completes."""
+        """Takes a report, and returns the round that it completes, if any."""
         if report.estimate != self._estimate:
             self._estimate = report.estimate
             self._reported_channel, self._reported_loss = wire.unpack_estimate(report.estimate)

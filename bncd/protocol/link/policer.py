@@ -59,7 +59,11 @@ class PolicerDetector:
         return self.limit * SWING[int(now / SWING_SECONDS) % len(SWING)]
 
     def on_round(self, latest: Round, rate: float, now: float, *, is_cap: bool, is_backlogged: bool) -> None:
-        """`rate` is what the link would send if there were no such limit. `is_cap` if the user has set it."""
+        """Takes a round, and looks for a limit or tests the suspected one.
+
+        `rate` is what the link would send without such a limit. `is_cap` says that the user has set that
+        rate.
+        """
         rounds = self._rounds
         rounds.append(latest)
         while rounds[0].began < latest.began - MEMORY:
@@ -100,7 +104,7 @@ class PolicerDetector:
             self._begin_test(rate / STEP, now, is_blind=True)
 
     def _may_hide_limit(self, cap: float) -> bool:
-        """No round can beat a policer, so one in which far more arrived than usual clears the link."""
+        """Whether a policer could explain the usual loss. A round in which far more arrived rules one out."""
         usual = arriving_share(self._rounds)
         # A short round can gain a packet by rounding alone.
         best = max((each.arriving - 1 / each.packets) * each.sent for each in self._rounds) / cap
@@ -154,7 +158,7 @@ def fit_limit(rounds: deque[Round]) -> Fit:
 
 
 def _lowest_limit(rounds: deque[Round]) -> float:
-    """No less can pass than was seen to arrive. Under the slowest round, all limits are equally likely."""
+    """Returns the lowest limit worth trying: the rate that arrived, or else that of the slowest round."""
     arrived = sum(each.packets * each.sent * each.arriving for each in rounds)
     return max(min(each.sent for each in rounds), arrived / sum(each.packets for each in rounds))
 

@@ -35,7 +35,7 @@ class ProbeTimeout:
         return sent.asked_at + keepalive + BEACON_MARGIN
 
     def expire(self, slot: float, data_sent_at: float, keepalive: float, now: float) -> bool:
-        """Note a probe. True if it may be data, which may also be just what the peer lacks."""
+        """Notes that a probe is sent now. Returns True if it may be repair data, and False for a ping."""
         silence = self._sent.silence(now)
         slowest = SLOWEST_WITH_DATA if now - data_sent_at < DATA_SECONDS else keepalive / 2
         self._not_before = now + max(min(BACKOFF * silence, slowest), GRANULARITY, 2 * slot)

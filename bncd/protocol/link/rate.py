@@ -99,7 +99,7 @@ class _Drain:
 
 class RateController:
     def __init__(self, cap: float | None, rebase: Callable[[float], None]) -> None:
-        """`rebase` is told how much of the queue has turned out to be a longer route."""
+        """`rebase` is called with the part of the queueing delay that has turned out to be a longer route."""
         self.state = State.FOLLOWING
         self.policer = PolicerDetector()
         self.queue = 0.0
@@ -125,7 +125,7 @@ class RateController:
 
     @property
     def yielded_rate(self) -> float:
-        """What the link has served beyond that, and bulk has left to others."""
+        """The rate that the link has served beyond `rate`, and that bulk data has left to other senders."""
         proven = min(self._drain.rate, self._cap, self.policer.limit) if self._drain.yields else 0.0
         return max(proven - self.rate, 0.0)
 
@@ -141,7 +141,7 @@ class RateController:
 
     @property
     def is_searching(self) -> bool:
-        """The rate is in use and may move, so fresh reports matter."""
+        """Whether the rate is in use and may change, so that prompt reports matter."""
         return self._recent.sent >= IN_USE * self.rate and self._rate < self._cap
 
     def pace(self, now: float) -> float:
@@ -154,17 +154,17 @@ class RateController:
         return max(min(self.rate * seconds, proven), LEAST_WINDOW * mtu)
 
     def start_gently(self) -> None:
-        """Bulk can wait a few rounds for its rate, and what else shares the link cannot."""
+        """Lowers the first rate for bulk data, so that it does not disturb what else shares the link."""
         if self._cap == math.inf and not self._recent.sent:
             self._set(min(self._rate, FIRST_BULK_RATE))
 
     def set_cap(self, cap: float | None) -> None:
-        """A link that was held by its cap starts again from the new one."""
+        """Sets the cap. A link that ran at its former cap starts again from the new one."""
         was_capped, self._cap, self._first_rate = self._rate == self._cap, cap or math.inf, cap or FIRST_RATE
         self._set(cap if cap and was_capped else self._rate)
 
     def on_round(self, latest: Round, link: Conditions, now: float) -> bool:
-        """True if the round has begun a cut."""
+        """Adjusts the rate after a round. Returns True if that has begun a cut."""
         if link.mtu != self._mtu:  # what was lost for its size says nothing of a rate
             self._mtu, self.policer = link.mtu, PolicerDetector()
         was_stalled = self._is_stalled
@@ -196,7 +196,7 @@ class RateController:
         return self.state is State.DRAINING and earlier_state is not State.DRAINING
 
     def _target(self, latest: Round, link: Conditions) -> float:
-        """A link that serves packets unevenly needs a longer queue to stay busy."""
+        """Returns the queueing delay to aim at. A link that serves unevenly needs more to stay busy."""
         swinging = min(
             DEVIATIONS * max(self._swing, latest.jitter), MOST_TARGET, TARGET_SHARE * link.hop_seconds
         )
@@ -205,7 +205,7 @@ class RateController:
         return (_part_of(target, 1 / 2, link) if link.is_bulk else target) + link.lateness
 
     def _served(self, target: float) -> float:
-        """A short queue may be jitter, and then the rounds that found none count too."""
+        """Returns the rate that the link serves. A short queue may be jitter, so rounds without one count too."""
         queued = self._recent.served(LEAST_TARGET)
         return queued if self.queue > 2 * target else max(queued, self._recent.served())
 
@@ -342,5 +342,5 @@ class RateController:
 
 
 def _part_of(queue: float, share: float, link: Conditions) -> float:
-    """No cut takes a queue under a tick, so a share is of what lies above that."""
+    """Returns a share of the queue above one tick, since no cut can take a queue under a tick."""
     return link.tick + share * (queue - link.tick)

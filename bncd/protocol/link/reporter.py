@@ -60,13 +60,13 @@ class Reporter:
         return bool(self._flows)
 
     def on_packets(self, largest: int, has_gap: bool, now: float) -> None:
-        """Needed only if they are larger than `largest`, or some are missing."""
+        """Notes the largest packet and any gap. Call it when there is a gap, or a packet above `self.largest`."""
         self.largest = max(self.largest, largest)
         if has_gap and self._flows and self.estimator.loss < NEGLIGIBLE_LOSS:
             self.ask_soon(now)
 
     def ask(self, now: float) -> None:
-        """A packet calls for a report."""
+        """Schedules a report after the usual wait, unless one is already due."""
         if not self._is_owed:
             self._owe(now + self.wait)
 
@@ -79,7 +79,11 @@ class Reporter:
         self.ask_soon(now)
 
     def on_probe(self, now: float) -> None:
-        """Amid data, a probe means that reports are being lost. Several at once outlast a burst sooner."""
+        """Schedules the answer to a ping.
+
+        Amid data, a ping means that reports are being lost. Several are then sent at once, to outlast the
+        burst.
+        """
         self._is_probed = now - self._busy_at < 1 and self._mentions > FEWEST_MENTIONS
         self._repeats_left = (
             REPEATS if self._is_probed and self.shortest_wait == SHORTEST_WAIT else self._repeats
@@ -87,7 +91,10 @@ class Reporter:
         self._owe(now + (SHORTEST_WAIT if self._is_probed else self.shortest_wait))
 
     def mention(self, flow: Inbound, new_ranks: int, now: float) -> None:
-        """The flow has news. A rank left out would be taken for a loss, so a full report leaves early."""
+        """Puts a flow in the next report.
+
+        The sender would take a rank that is left out for a loss, so a report that is full leaves early.
+        """
         self._flows[flow] = None
         self.ask(now)
         if new_ranks:
@@ -102,7 +109,7 @@ class Reporter:
         self._flows.pop(flow, None)
 
     def review(self, session: Session, back: LinkEstimate, now: float, *, is_shared: bool) -> None:
-        """One bounded step of learning, and of fitting the reports to the traffic and the way back."""
+        """Learns the loss, and fits the timing of reports to the traffic and to the link back."""
         self._earlier_largest.append(self.largest)
         self.largest = 0
         outcomes = session.review(now)
@@ -120,14 +127,14 @@ class Reporter:
             self._owe(now)
 
     def cancel(self) -> None:
-        """Nobody would hear the report that is due."""
+        """Cancels the report that is due."""
         self._is_owed = False
         self._timers.stop(Timer.REPORT)
 
     def report(
         self, session: Session, received_bytes: int, room: int, now: float, riders: bytes = b""
     ) -> bytes:
-        """The report, some other frames, and then ranks and paths for as many flows as fit."""
+        """Packs the report, the piggybacked frames, and then the ranks and paths of as many flows as fit."""
         self.cancel()
         if self._repeats_left:
             self._repeats_left -= 1

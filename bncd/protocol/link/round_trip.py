@@ -33,6 +33,6 @@ class RoundTrip:
         self.least = self._minimum.value
 
     def lengthen(self, seconds: float) -> None:
-        """The route has grown longer."""
+        """Raises the least round trip, because the route has grown longer."""
         self._minimum.raise_by(seconds)
         self.least = self._minimum.value

@@ -28,7 +28,7 @@ class Sample(NamedTuple):
 
 
 class Round(NamedTuple):
-    """Rates are IP bytes a second."""
+    """What was measured over one round. Rates are IP bytes a second."""
 
     began: float  # when its first packet left
     seconds: float
@@ -95,7 +95,7 @@ class RecentRounds:
         return arriving_share(self._rounds)
 
     def served(self, least_queue: float = -math.inf) -> float:
-        """Over the last round, and those before it for as long as they found this much of a queue."""
+        """Returns the rate served in the last round, and in those just before it that had this much queue."""
         latest, *earlier = reversed(self._rounds)
         rounds = [latest, *takewhile(lambda each: each.queue > least_queue, earlier)]
         return served_rate(rounds)

@@ -41,7 +41,7 @@ class Scheduler:
         self.active.pop(flow, None)
 
     def activate(self, flow: Outbound) -> None:
-        """The flow has work. If it had none, it joins the round at the back."""
+        """Notes that the flow has work. If it had none, it joins the round at the back."""
         self.active.setdefault(flow, self._quantum)
 
     def next_run(self, seconds: float, now: float) -> tuple[Outbound, Run]:

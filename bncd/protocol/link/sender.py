@@ -145,7 +145,7 @@ class Sender:
             timers.stop(Timer.PROBE)
 
     def _send(self, route: Route, now: float, until: float) -> bool:
-        """Returns whether data is left that waits for the pacer alone."""
+        """Sends what the pacer and the window allow. Returns whether data is left that only the pacer holds back."""
         timers, scheduler, transmitter = self._timers, self.scheduler, self.transmitter
         free_at, turns = self.pacer.wake(now), MAX_TURNS
         while True:
@@ -179,7 +179,7 @@ class Sender:
             self.set_timers()
 
     def _send_control(self, route: Route, now: float) -> float:
-        """Returns the time that the packet takes on the link."""
+        """Sends the packet of the first expired timer, and returns the time that it takes on the link."""
         timer = self._timers.first_expired(now)
         match timer:
             case Timer.HELLO:
@@ -252,7 +252,7 @@ class Sender:
         return bool(flows) and all(flow.priority is Priority.BULK for flow in flows)
 
     def _is_answering(self, now: float) -> bool:
-        """A report that shows no progress still shows that the way back works."""
+        """Whether reports still come. One that shows no progress still shows that the link back works."""
         waits = [flow.patience for flow in self.scheduler.flows.values()]
         patience = max(
             min([MOST_PATIENCE, *waits]), LEAST_PATIENCE, PATIENT_ANSWERS * self.path.answer_seconds

@@ -21,7 +21,7 @@ _Run = tuple[int, int, float, int, int, Outbound | None, list[Hashable]]
 
 
 class Departure(NamedTuple):
-    """Of the packet that a report names."""
+    """When the packet that a report names was sent."""
 
     at: float
     total_bytes: int  # that the link had sent by then
@@ -44,7 +44,7 @@ class SentPackets:
         return max(0.0, now - self.unanswered_since)
 
     def record(self, run: _Run, asks: bool) -> None:
-        """`asks` says whether the packets call for a report."""
+        """Records packets as in flight. `asks` says whether they call for a report."""
         self._runs.append(run)
         if len(self._runs) > MAX_RUNS:
             self._settle_oldest()
@@ -54,12 +54,12 @@ class SentPackets:
                 self.unanswered_since = self.asked_at
 
     def restart(self) -> None:
-        """Counters begin again, so the next report settles all that the old session carried."""
+        """Begins a new session's counters. The next report settles all packets of the old one."""
         self._runs = deque((-1, -1, *run[2:]) for run in self._runs)
         self._asked = self.read = -1
 
     def on_report(self, report: Report, now: float) -> Departure | None:
-        """When the packet left that the report names, if that is news."""
+        """Takes a report, and returns the departure of the packet that it names, if that is a new one."""
         if report.read <= self.read:
             return None
         self.read, self.unanswered_since, self.answered_at = report.read, now, now
@@ -74,7 +74,7 @@ class SentPackets:
         return departure
 
     def settle(self, report: Report, reordering_window: float) -> None:
-        """A packet below `read` is still awaited only while it is close behind both in count and in time."""
+        """Settles the packets up to `read`, except those so close behind it that they may be reordered."""
         runs = self._runs
         too_early = self._read_sent_at + report.held_ms / 1000 - reordering_window
         while runs:
@@ -91,7 +91,7 @@ class SentPackets:
             self.unanswered_since = math.inf
 
     def settle_all(self) -> None:
-        """No report will come."""
+        """Settles every packet, on a link where no report will come."""
         while self._runs:
             self._settle_oldest()
         self.unanswered_since = math.inf

@@ -35,7 +35,7 @@ class Timers:
         self._find_earliest()
 
     def hold(self, is_held: bool) -> None:
-        """While a link has no key, its other timers wait."""
+        """Holds back all timers but those of the handshake, while the link has no key."""
         self.is_held = is_held
         self._find_earliest()
 

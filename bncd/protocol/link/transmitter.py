@@ -54,7 +54,7 @@ class Transmitter:
             )
 
     def send_control(self, frames: bytes, route: Route, now: float, *, asks: bool, static: bool) -> None:
-        """`asks` says whether the frames call for a report."""
+        """Sends one packet of control frames. `asks` says whether they call for a report."""
         sealer = self._handshake.sealer
         counter = sealer.counter
         self._context.send(sealer.seal([frames], static=static), route)

@@ -50,7 +50,7 @@ class Adjacency:
         return self.state is not LinkState.SILENT and self.link.is_heard
 
     def send(self, now: float) -> float:
-        """Send what is due, and return when more will be."""
+        """Sends the pings and map frames that are due, and returns when more will be."""
         link = self.link
         if self.is_gone:
             return math.inf  # the link's own probes go on

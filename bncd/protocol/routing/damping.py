@@ -36,7 +36,10 @@ class Damper:
         self._published_at = self._full_at = -math.inf
 
     def admits(self, record: Record, in_use: set[bytes], now: float) -> bool:
-        """If so, it counts as published. `in_use` holds the neighbours to which traffic goes."""
+        """Whether to publish the record now. If so, it is noted as published.
+
+        `in_use` holds the neighbours to which traffic goes.
+        """
         news = _news(self.published, record, in_use) if self.published else News.URGENT
         if news is None or now - self._published_at < news.value.pause:
             return False

@@ -42,12 +42,12 @@ class Exchange:
         return self._free_at if self._receipts else max(self._free_at, due)
 
     def offer(self, node: bytes) -> None:
-        """The map has a newer record of this node."""
+        """Queues the record of this node for the neighbour, because the map has a newer one."""
         if not self._map.is_guest:
             self._owed[node] = -math.inf
 
     def on_part(self, part: Part) -> bytes | None:
-        """Returns the record once it is whole, if it is news."""
+        """Takes part of a record, and returns the record once it is whole, if it is newer than the one held."""
         self._taken += 1
         held = self._map.number(part.node)
         if part.number > held and part.node != self._map.here:
@@ -74,7 +74,10 @@ class Exchange:
         self.on_receipts((in_range | dict(editions)).items())
 
     def on_digest(self, digest: bytes, now: float) -> None:
-        """While records come thick and fast, maps are bound to differ, and are compared only now and then."""
+        """Compares the neighbour's digest with this map's.
+
+        While many records arrive the maps are bound to differ, so they are then compared only now and then.
+        """
         is_busy, self._taken = self._taken >= BUSY_RECORDS, 0
         if is_busy and now - self._compared_at < BUSY_SECONDS:
             return

@@ -85,6 +85,6 @@ class Gauge:
 
     @property
     def _conditions(self) -> object:
-        """What was measured holds for one way, one cap and one size of packet."""
+        """The address, cap and packet size. A measurement holds only while they stay the same."""
         link = self._link
         return link.route and link.route.remote, link.config.rate, link.estimate.frame_bytes

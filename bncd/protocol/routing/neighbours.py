@@ -20,7 +20,7 @@ class Neighbours:
         self._map = map_
 
     def adjacency(self, link: Link, now: float) -> Adjacency | None:
-        """None unless the peer keeps a map, and the link works both ways."""
+        """Returns the link's adjacency, or None unless the peer keeps a map and the link works both ways."""
         peer, known = link.handshake.peer, self.adjacencies.get(link)
         keeps_map = peer and peer.features & MAPS and link.estimate.has_feedback
         if peer is None or peer.node == self._map.here or not keeps_map:
@@ -32,7 +32,7 @@ class Neighbours:
         return known
 
     def review(self, links: Iterable[Link], now: float) -> None:
-        """Follow these links, and no others."""
+        """Updates the adjacencies of these links, and forgets all others."""
         present = {link: adjacency for link in links if (adjacency := self.adjacency(link, now))}
         for link in [link for link in self.adjacencies if link not in present]:
             self._forget(link)
@@ -58,7 +58,7 @@ class Neighbours:
 
 
 def _try_next(adjacencies: list[Adjacency], now: float) -> None:
-    """One train at a time, since the links may share a radio."""
+    """Starts a train on one link that needs it. Only one runs at a time, since links may share a radio."""
     if not any(adjacency.gauge.is_trying for adjacency in adjacencies):
         for adjacency in adjacencies:
             if adjacency.is_answering and adjacency.gauge.wants_train(now):

@@ -22,18 +22,18 @@ from bncd.protocol.routing.topology import LAST_RESORT, SHARED, Topology
 
 
 class Router:
-    """Serves one topology, whose cheapest ways it finds once for all destinations."""
+    """Finds routes on one topology. It computes the cheapest paths once for all destinations."""
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
 
     def best_way(self, end: bytes) -> Way | None:
-        """None if it is further than a flow may go."""
+        """Returns the cheapest path to the node that is within the limit of hops, or None."""
         way = self._cheapest[end] if _fits(self._cheapest[end]) else self.shortest[end]
         return way if _fits(way) else None
 
     def routes(self, destination: str, current: Sequence[Route], most: int) -> list[Route]:
-        """Each place goes to the first current route that no other beats clearly."""
+        """Returns up to `most` routes, the best first. A current route stays unless another beats it clearly."""
         topology = self.topology
         end = topology.nodes[destination]
         in_use = [way for route in current if (way := way_of(topology, route)) and way[-1] == end]

@@ -59,7 +59,7 @@ def is_clear_gain(new_cost: int, present_cost: int) -> bool:
 
 
 def way_of(topology: Topology, route: Sequence[str]) -> Way | None:
-    """None unless all of the route is still on the map."""
+    """Turns member names into node ids. Returns None unless all of the route is still on the map."""
     way = (topology.here, *(topology.nodes.get(name, b"") for name in route))
     is_whole = all(end in topology.costs[start] for start, end in pairwise(way))
     return way if route and is_whole and len(set(way)) == len(way) else None

@@ -22,7 +22,7 @@ KEEPING_UP = 0.85  # a link that serves less of what is sent has shown its rate
 
 
 class Train:
-    """It leaves by the link as a flow of bulk data would, at the pace of the link's own controller."""
+    """Sends the padding as a flow of bulk data, at the pace of the link's own controller."""
 
     flow = epoch = b"train"  # longer than any flow's
     queued = 0
@@ -63,7 +63,7 @@ class Train:
 
     @property
     def loss(self) -> float | None:
-        """While it kept under the link's rate. Beyond that it may have overflowed a queue."""
+        """The loss while the train kept under the link's rate. Beyond that it may have overflowed a queue."""
         rounds = [each for each in self._rounds if each.sent * KEEPING_UP < (self.served or 0.0)]
         is_telling = sum(each.packets for each in rounds) >= FEWEST_PACKETS / 2
         return 1 - arriving_share(rounds) if is_telling and len(rounds) < len(self._rounds) else None
@@ -73,7 +73,7 @@ class Train:
         return self._is_saturated and self._sent >= FEWEST_PACKETS
 
     def _learn(self) -> None:
-        """By two rounds together, since one alone may be a burst that a busy peer read late."""
+        """Reads the rate from pairs of rounds, since one alone may be a burst that a busy peer read late."""
         for latest in self._link.rounds:
             is_new = not self._rounds or latest.began > self._rounds[-1].began
             if is_new and latest.began <= self.sent_at and self._began < latest.began + latest.seconds:

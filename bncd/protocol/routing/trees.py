@@ -18,7 +18,7 @@ Tree = dict[bytes, Way]  # the way from this node to each destination
 
 
 def choose_tree(router: Router, destinations: Collection[str], current: Sequence[Route]) -> list[Route]:
-    """What is whole of the current tree stays, unless a branch or the whole can be clearly bettered."""
+    """Returns a route to each destination. The current tree stays where nothing is clearly better."""
     topology = router.topology
     ends = [node for name in destinations if router.best_way(node := topology.nodes[name])]
     tree = _grown(topology, _what_is_left(topology, current, ends), ends)
@@ -42,7 +42,7 @@ def _what_is_left(topology: Topology, current: Sequence[Route], ends: Collection
 
 
 def _is_branch(way: Way, reached: dict[bytes, Way]) -> bool:
-    """It does not meet the tree again once it has left it."""
+    """Whether the path never meets the tree again once it has left it."""
     return all(reached[node] == way[: len(reached[node])] for node in way if node in reached)
 
 
@@ -56,7 +56,7 @@ def _grown(topology: Topology, tree: Tree, ends: Collection[bytes]) -> Tree:
 
 
 def _with_better_branch(topology: Topology, tree: Tree, end: bytes) -> Tree:
-    """The branch is the part of the tree that serves this destination alone."""
+    """Replaces the part of the tree that serves only this destination, if a clearly cheaper one exists."""
     rest = {other: way for other, way in tree.items() if other != end}
     regrown, shared = _grown(topology, rest, [end]), _cost(topology, rest)
     is_better = is_clear_gain(_cost(topology, regrown) - shared, _cost(topology, tree) - shared)

@@ -1,1 +1,1 @@
-"""Who is speaking: sealing, the handshake, the replay window and the table of sessions."""
+"""Authenticates a link: sealing, the handshake, the replay window and the table of sessions."""

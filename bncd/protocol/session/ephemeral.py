@@ -41,7 +41,7 @@ class _Held:
 
 
 class ReceivingKeys:
-    """Of one session, by the prefix of the packets that each opens."""
+    """The ephemeral keys of one session, by the prefix of the packets that each opens."""
 
     def __init__(self, session: bytes) -> None:
         self._session = session
@@ -61,7 +61,7 @@ class ReceivingKeys:
         return self._hold(key)
 
     def hear(self, prefix: bytes, now: float) -> None:
-        """A packet under this key was authentic, so the sender is done with the earlier ones."""
+        """Notes an authentic packet under this key. The earlier keys then expire, and the next is made ready."""
         self._used_at, heard = now, self._held[prefix]
         if heard.is_heard or heard.expires_at < math.inf:
             return

@@ -65,22 +65,22 @@ class KeyExchange:
             self.start(self._sealer, self._features, now)
 
     def start(self, sealer: Sealer, features: int, now: float) -> None:
-        """The link has a new session of its own, to which nothing agreed so far applies."""
+        """Starts over for a new session of this end, to which no agreed key applies."""
         self._sealer, self._features, self._initiator = sealer, features, None
         self.renew(now)
 
     def renew(self, now: float) -> None:
-        """The peer may not have the present keys. They stay in use until there are new ones."""
+        """Asks for new keys, because the peer may lack the present ones. Those stay in use until then."""
         self._drop_answer(now)
         self.due = self._ask_at = now if self.is_on else math.inf
 
     def on_challenge(self, now: float) -> None:
-        """The peer has lost this end's session with its keys, or has yet to hear the answer in it."""
+        """Asks for new keys, since the peer has lost this session. It waits if an answer is still on its way."""
         if self._answer is None:
             self.renew(now)
 
     def on_silence(self, now: float) -> None:
-        """A peer that has restarted with feedback off challenges nothing, but answers a request."""
+        """Asks for new keys. A peer that has restarted with feedback off sends no challenge, but answers this."""
         if not (self._initiator or self._answer):
             self.renew(now)
 
@@ -93,7 +93,7 @@ class KeyExchange:
             self._seal_with(self._sealer.ephemeral.successor(), now)
 
     def message(self, round_trip: float, slowest: float, now: float) -> bytes:
-        """For a hello that leaves now."""
+        """Returns the request or the answer for a hello that leaves now, or nothing."""
         if self._initiator is None and now >= self._ask_at:
             self._number += 1
             ephemeral, offer = self._entropy(noise.KEY_BYTES), self._offer(self._number)
@@ -123,7 +123,7 @@ class KeyExchange:
                 self._rest(now)
 
     def on_confirmed(self, now: float) -> None:
-        """The awaited packet has come."""
+        """Starts to seal with the new key, now that the peer has used its own."""
         if self._answer:
             self._seal_with(self._answer.sending, now)
             self._rest(now + RESPONDER_MARGIN)
@@ -145,7 +145,7 @@ class KeyExchange:
             self.due = self._trying_since = now
 
     def _drop_answer(self, now: float) -> None:
-        """Its request counts as new again, since the peer repeats it for as long as it is the greater."""
+        """Forgets the answer. The peer goes on repeating its request, which then counts as new."""
         self._answer = self.awaited = None
         self._answered, self._trying_since = b"", now
 

@@ -58,7 +58,7 @@ class Handshake:
         self._enter(State.GREETING, now)
 
     def announce(self, features: int) -> bool:
-        """True if they have changed, which calls for a new session."""
+        """Sets the features. Returns True if they have changed, which calls for a new session."""
         earlier, self._features = self._features, features
         return features != earlier
 

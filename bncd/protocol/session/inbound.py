@@ -85,12 +85,15 @@ class Session:
         self.has_greeted = True
 
     def take_hello(self, counter: int) -> bool:
-        """False if a later one has overtaken it."""
+        """Notes a hello's counter. Returns False if a later hello has overtaken it."""
         self._latest_hello = max(self._latest_hello, counter)
         return counter == self._latest_hello
 
     def review(self, now: float) -> bytes:
-        """The outcomes that were open at the last review, so that reordered packets have had time to come."""
+        """Returns a byte for each packet up to the last review: 1 if it came, and 0 if it was lost.
+
+        Later packets are left for the next review, so that reordered ones have time to come.
+        """
         outcomes = self.outcomes = self._window.outcomes(self._judged, self._awaited)
         outage = _OUTAGE_AFTER_SILENCE if self._judged <= self._silence_ended else _OUTAGE
         self._judged, self._awaited = self._awaited, self.highest + 1

@@ -21,7 +21,7 @@ def key_tag(key: bytes) -> int:
 
 
 def session_cipher(key: bytes, prefix: bytes) -> ChaCha20Poly1305:
-    """`prefix` is all of a packet before its counter; deriving from it authenticates it."""
+    """Derives a session's static key. `prefix`, the packet's bytes before its counter, is thus authenticated."""
     return ChaCha20Poly1305(HKDF(SHA256(), 32, salt=prefix, info=b"bncd session").derive(key))
 
 
@@ -47,7 +47,7 @@ class Sealer:
         )
 
     def seal(self, run: list[bytes], *, static: bool = False) -> list[bytes]:
-        """With `static`, the shared key is enough to open them.
+        """Seals packets with the ephemeral key or, with `static`, with the shared one.
 
         Raises OverflowError rather than wrap the counter and reuse a nonce.
         """

@@ -1,6 +1,6 @@
-"""The sessions that a node hears. Each is unproven, then trusted, then retired.
+"""The sessions that a node hears. Each is unverified, then trusted, then retired.
 
-The table authenticates and remembers. Whom to trust, and for which link, is its caller's choice.
+The table authenticates and remembers. The authenticator decides whom to trust, and for which link.
 """
 
 from __future__ import annotations
@@ -55,7 +55,7 @@ class Stranger(NamedTuple):
 
 
 class SessionTable(Generic[Owner]):
-    """Each table is keyed by the session's prefix."""
+    """Holds the sessions of each state, by their prefix."""
 
     def __init__(self, context: Context) -> None:
         self.trusted: dict[bytes, tuple[Session, Owner]] = {}
@@ -82,7 +82,7 @@ class SessionTable(Generic[Owner]):
         return self.trusted.get(packet[:COUNTER_START])
 
     def authenticate(self, packet: bytes, route: Route, now: float) -> Stranger | None:
-        """Counts the packet as dropped if it is not a stranger's."""
+        """Opens a packet of no trusted session. Returns None, and counts a drop, unless it is authentic and new."""
         context = self._context
         if len(packet) <= PACKET_OVERHEAD:
             context.drop(Drop.MALFORMED)
@@ -120,7 +120,7 @@ class SessionTable(Generic[Owner]):
         return sealer.seal([frame])[0]
 
     def refuse(self, stranger: Stranger, reason: Drop) -> None:
-        """The session is no recording, but is not welcome."""
+        """Counts a packet of a session that has answered its challenge, but is not welcome."""
         stranger.session.has_answered = True
         self._context.drop(reason)
 

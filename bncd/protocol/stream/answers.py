@@ -1,4 +1,4 @@
-"""A source's dialogue with its destination: it sends probes, and keeps what the answers say of the whole."""
+"""Sends a source's probes, and keeps what the destination's acknowledgements say of the whole stream."""
 
 from __future__ import annotations
 
@@ -45,14 +45,14 @@ class Answers:
 
     @property
     def can_confirm(self) -> bool:
-        """Whether an answer may come that makes some rows needless. In a feed to many, none does."""
+        """Whether an acknowledgement can free sent rows. In a feed to many, none speaks for all destinations."""
         return self._receivers == 1
 
     def expect(self, receivers: int) -> None:
         self._receivers = receivers
 
     def is_up(self, subflows: list[Subflow], now: float) -> bool | None:
-        """None where no answer can be expected."""
+        """Whether every destination answers. None on a one-way path, where no answer can come."""
         since = now - _down_after(subflows)
         if self.answered_at > since:
             return self._answering(since) >= self._receivers
@@ -65,7 +65,7 @@ class Answers:
         return AnswerStatus(self.is_up(subflows, now), silent_seconds, self._delay or None, share)
 
     def on_ack(self, ack: wire.Ack, slot: int, subflows: dict[int, Subflow], now: float) -> bool:
-        """False if a later one has overtaken it. `slot` is that of the path by which it came."""
+        """Takes an acknowledgement that came by the path in `slot`. Returns False if it has been overtaken."""
         earlier, _ = self._latest.get(ack.receiver, (None, 0.0))
         if earlier and unwrap(ack.serial, earlier.serial, wire.SERIAL_BITS) <= earlier.serial:
             return False
@@ -114,11 +114,11 @@ class Answers:
                     branch.link.repeat(*statement, now, is_urgent=is_urgent or sealer.has_grants)
 
     def _answering(self, since: float) -> int:
-        """Answers that show nothing new of any path do not count."""
+        """Counts the destinations that have answered since then, if any answer has shown a path to work."""
         return sum([moment > since for _, moment in self._latest.values()]) if self.answered_at > since else 0
 
     def _count(self, ack: wire.Ack, earlier: wire.Ack | None) -> None:
-        """A feed to many counts the mean over its destinations."""
+        """Adds an acknowledgement's counts to the tunnel's. A feed to many counts the mean of its destinations."""
         delivered = self._unshared[0] + _gain(ack.delivered, earlier.delivered if earlier else 0)
         lost = self._unshared[1] + _gain(ack.lost, earlier.lost if earlier else 0)
         counters = self._tunnel.counters
@@ -146,7 +146,7 @@ class Answers:
         return min(link.keepalive, RETRY) if self._is_overdue(subflow, now) else link.keepalive
 
     def _is_overdue(self, subflow: Subflow, now: float) -> bool:
-        """Its last probes are unanswered, but it does not count as down yet."""
+        """Whether the path's last probes are unanswered, though it does not count as down yet."""
         health, keepalive = subflow.health, subflow.leg.link.config.keepalive
         is_hopeful = now - max(health.answered_at, self._made_at) < _down_after([subflow])
         return (

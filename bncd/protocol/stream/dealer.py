@@ -111,7 +111,7 @@ def _living(subflows: list[Subflow], now: float) -> list[Subflow]:
 
 
 def _penalty(subflow: Subflow, now: float) -> float:
-    """A path that has lately failed may well do so again, and cost the time that it takes to notice."""
+    """Returns the delay to add for a path that has lately failed: the time to notice another failure."""
     health = subflow.health
     return LASTING * health.timeout if health.is_shaky(now) else 0.0
 

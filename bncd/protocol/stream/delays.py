@@ -25,7 +25,7 @@ class DelayMeter:
 
     @property
     def recent(self) -> float:
-        """The mean; 0 before the first delivery."""
+        """The mean of the recent delays. It is 0 before the first delivery."""
         return self._seconds / self._count if self._count else 0.0
 
     def on_block(self, first_row: int, born: float) -> None:

@@ -1,4 +1,4 @@
-"""A flow that ends here. It hands its rows to its stream's sink, and carries that one's answers back."""
+"""A flow that ends here. It hands its rows to the stream's sink, and sends the sink's answers back."""
 
 from __future__ import annotations
 
@@ -71,7 +71,7 @@ class Destination(Inflow):
         self._acknowledge(now)
 
     def hand_over(self) -> None:
-        """Another takes its place, so its blocks go without giving up the rows that they lack."""
+        """Lets another inflow take over: when these blocks are retired, their missing rows are not given up."""
         self._places.clear()
 
     def step(self, now: float) -> None:
@@ -87,7 +87,7 @@ class Destination(Inflow):
             self.link.repeat(*statement, now, is_urgent=self.is_busy or self.sink.opener.owes_challenge)
 
     def _set_deadline(self) -> None:
-        """A block's expiry is urgent only if something waits for it."""
+        """Sets the next step: the next acknowledgement, or a block's expiry if later rows wait behind a hole."""
         is_waiting = self.sink.sequencer.has_holes and self._expiries
         self.deadline = min(self._expiries[0][0], self._ack_due) if is_waiting else self._ack_due
 

@@ -43,11 +43,11 @@ class Health:
         return not self.is_alive(now, max(LASTING, LEAST_DOWN / self.timeout))
 
     def is_shaky(self, now: float) -> bool:
-        """It has lately failed under data."""
+        """Whether the path has lately failed while it carried data."""
         return now < self._hold_down.until
 
     def allow(self, seconds: float, loss: float) -> None:
-        """Set the timeout. Data and its answer take this much longer than a probe and its own."""
+        """Sets the timeout. `seconds` is how much longer data and its answer take than a probe and its answer."""
         round_trip = self.round_trip
         usual = ROUND_TRIPS * round_trip.smoothed + DEVIATIONS * round_trip.variation
         if round_trip.is_measured:  # a probe whose first copies were lost says little of data's round trip
@@ -60,7 +60,7 @@ class Health:
         self._data_sent_at = now
 
     def on_probe(self, serial: int, interval: float, now: float) -> None:
-        """Data draws many answers, but a probe's one may well be lost. So the next probes count too."""
+        """Notes a sent probe. On an idle path the timeout starts a few probes later, as one answer is easily lost."""
         grace = GRACE_PROBES * interval if now - self._data_sent_at > LEAST_OUTAGE else 0.0
         self.unanswered_since = min(self.unanswered_since, now + grace)
         self._probes[serial] = now
@@ -68,7 +68,10 @@ class Health:
             del self._probes[next(iter(self._probes))]
 
     def on_heard(self, heard: Heard, now: float, *, is_direct: bool) -> None:
-        """`is_direct` says that the news came back by this path, so that it measures the round trip."""
+        """Takes what the destination has received by this path.
+
+        `is_direct` says that the answer came back by this path too, so that it measures the round trip.
+        """
         probed_at = self._probes.get(heard.probe, -math.inf)
         if is_direct and self._probes.pop(heard.probe, None) is not None:
             self.round_trip.add(now - probed_at, now)

@@ -50,7 +50,7 @@ class Intake:
             )
 
     def review(self, moved_at: float, now: float, *, is_down: bool) -> None:
-        """`moved_at` is when a row last left. A stalled link says nothing of what the path can carry."""
+        """Updates the measure of overload. `moved_at` is when a row last left: a stall is no overload."""
         is_overloaded = self.is_shedding(now) and moved_at >= self._reviewed_at
         gain = min((now - self._reviewed_at) / (OVERLOAD_LATENCIES * self._tunnel.config.latency), 1.0)
         self._overload += gain * (is_overloaded - self._overload)
@@ -74,7 +74,7 @@ class Intake:
                 self._context.notice(("shed", name), now, text)
 
     def give_back_memory(self, now: float) -> None:
-        """Refusing new data is not enough, since what waits grows by its repair rows as it is coded."""
+        """Sheds the older half of the queue. Refusing new data is not enough, since coding adds repair rows."""
         if self.packer.count and not self._tunnel.config.bulk:
             halfway = (self.packer.oldest + now) / 2
             self._count_shed(Drop.QUEUE_FULL, self.packer.shed(halfway, -math.inf))

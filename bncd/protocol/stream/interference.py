@@ -24,7 +24,10 @@ class Interference:
         self._next_trial, self._pause = -math.inf, SHORTEST_PAUSE
 
     def review(self, rows: int, now: float, *, is_full: bool, may_interfere: bool) -> None:
-        """`rows` is a running total. `is_full` says that the paths in use carry less than is offered."""
+        """Starts or judges a trial of the best path alone.
+
+        `rows` is a running total. `is_full` says that the paths in use carry less than is offered.
+        """
         totals = self._totals
         totals.append((now, rows))
         while totals[0][0] < now - SPAN:

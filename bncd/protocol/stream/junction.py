@@ -12,7 +12,7 @@ from bncd.protocol.stream.destination import Destination
 
 
 class Junction(Relay):
-    """The relay speaks for both, since the destination gets just the same rows."""
+    """A relay with a destination beside it. Both get the same rows, so only the relay reports."""
 
     def __init__(
         self, context: Context, destination: Destination, fan: Fan, memory: Account, now: float
@@ -54,7 +54,7 @@ class Junction(Relay):
         return super().take_probe(content, now)
 
     def _path(self, now: float) -> wire.Path:
-        """No branch may slow what is delivered here."""
+        """Reports the path as if it ended here, so that no branch slows what is delivered here."""
         beyond = super()._path(now)
         return wire.Path(
             beyond.hops, delay=beyond.delay, frame_bytes=beyond.frame_bytes, end=wire.End.REACHED

@@ -89,7 +89,7 @@ class Sink:
         self.origin = None if needs_replies else pin.origin
 
     def believes(self, probe: bytes, now: float) -> bool:
-        """Whether the tunnel's key, if it has one, vouches for a probe. That may free what has waited."""
+        """Whether the tunnel's key, if it has one, vouches for a probe. Delivers what has waited for that."""
         is_believed = self.opener.admit_probe(probe, now)
         if is_believed and self.opener.waiting_bytes:
             self._hand_over(self.opener.release(now), now)
@@ -127,7 +127,7 @@ class Sink:
     def on_rows(
         self, slot: int, block: Block, window: Window, batches: bytes, rows: list[bytes], now: float
     ) -> int:
-        """Returns the end of the last rows that these have made readable, or 0."""
+        """Decodes new rows and delivers what they complete. Returns the end of the last solved rows, or 0."""
         probe, rank = self._heard.get(slot, (0, 0))
         self._heard[slot] = probe, rank + len(rows)
         if self._decoder is None:
@@ -145,13 +145,13 @@ class Sink:
         return end_row
 
     def on_expired(self, window: Window, end_row: int, now: float) -> None:
-        """Rows are numbered in order of age, so all before this block's are too old as well, on any path."""
+        """Gives up all rows up to an expired block's end. Rows are numbered by age, so they are too old as well."""
         self._give_up(end_row, now)
         if self._decoder:  # later blocks build no repair on rows that had expired before this one
             self._decoder.forget(self.sequencer.next_row, window.first_row - window.alive)
 
     def answer(self, now: float) -> bytes | None:
-        """For an ACK frame. A sealed stream must first show that it is no recording."""
+        """Returns the content of an ACK frame. That is a challenge until a sealed stream has proved to be live."""
         opener = self.opener
         return opener.challenge(now) if opener.owes_challenge else opener.seal_ack(self.acknowledge().pack())
 
@@ -192,7 +192,7 @@ class Sink:
         return messages + self.sequencer.add(first_row, rows, ordered=ordered) if rows else messages
 
     def _end_at(self, row: int, number: int, now: float) -> None:
-        """Loss otherwise shows only by what comes after it."""
+        """Counts what is missing before the point where the source fell silent. No later message would show it."""
         if front := self.sequencer.next_row:
             self._give_up(unwrap(row, front), now)
         self.sequencer.end_at(number)

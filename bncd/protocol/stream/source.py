@@ -28,7 +28,7 @@ class Source:
     def __init__(
         self, context: Context, tunnel: Tunnel, stream: bytes, sealer: Sealer, memory: Account, now: float
     ) -> None:
-        """It needs its first legs before anything else."""
+        """Call `use()` first, to give the source its paths."""
         self.stream = stream
         self.tunnel = tunnel
         self.deadline = now  # of its next step
@@ -76,7 +76,7 @@ class Source:
 
     @property
     def capacity(self) -> float:
-        """Bytes of datagrams a second."""
+        """The bytes of datagrams a second that the usable paths carry."""
         return sum([each.capacity for each in self._dealer.usable])
 
     @property
@@ -120,7 +120,7 @@ class Source:
         self.deadline = arrived
 
     def on_ack(self, content: bytes, slot: int, now: float) -> None:
-        """Raises MalformedError."""
+        """Takes an ACK frame's content that came by the path in `slot`. Raises MalformedError."""
         challenges, opened = self.sealer.challenges, self.sealer.open_answer(content, now)
         if opened is None:
             if self.sealer.challenges > challenges:
@@ -157,7 +157,7 @@ class Source:
         self.deadline = min(next_row_at, self._look_at, *[each.maker.due for each in self._listed])
 
     def review(self, now: float) -> None:
-        """Called about ten times a second."""
+        """Retires old data, charges the memory and sends probes. Called about ten times a second."""
         self._unconfirmed.expire(now)
         for subflow in self._listed:
             subflow.maker.retire_expired(now)
@@ -312,7 +312,11 @@ class Source:
         return self._filling
 
     def _row_bytes(self, subflow: Subflow, now: float) -> int:
-        """A row that fits every path can be sent again on any. That is not worth room when all are full."""
+        """Returns the length to cut rows to.
+
+        A row that fits every path can be sent again on any. While all paths are full, each uses its own
+        longest.
+        """
         if not self._is_split or self._is_pressed(now):
             return subflow.maker.row_bytes
         return min([subflow.maker.row_bytes, *[each.longest_resend for each in self._listed]])

@@ -30,7 +30,7 @@ STRAGGLERS = 0.05  # of its rows, that may take longer than a path's delay: abou
 
 
 class Leg(NamedTuple):
-    """Where one path of a stream begins."""
+    """The first hop of one path of a stream."""
 
     name: str
     branches: tuple[Branch, ...]  # several only for a tree
@@ -69,24 +69,24 @@ class Subflow:
 
     @property
     def outflow(self) -> Outflow:
-        """The only one, or that of a tree's best branch."""
+        """The path's only outflow, or that of a tree's best branch."""
         return self.fan.lead
 
     @property
     def capacity(self) -> float:
-        """Bytes of datagrams a second."""
+        """The bytes of datagrams a second that the path carries."""
         shape = self.maker.shape
         payload_share = shape.row_bytes / (shape.row_bytes + shape.batch_size + ROW_OVERHEAD)
         return max(min(shape.pace, self.path.capacity), MIN_CAPACITY) * shape.code_rate * payload_share
 
     @property
     def row_seconds(self) -> float:
-        """What a full row takes of the narrowest hop."""
+        """The time that a full row takes on the narrowest hop."""
         return self.maker.shape.row_bytes / self.capacity
 
     @property
     def shown_delay(self) -> float:
-        """The delay, if it is still as slow as it was when it last carried data."""
+        """The delay at the capacity that the path had when it last carried data."""
         slowness = max(self.path.capacity / max(self._shown, MIN_CAPACITY), 1.0)
         return self.delay + (slowness - 1) * (self.path.hops + LINK_BACKLOG_SLOTS) * self.row_seconds
 
@@ -154,7 +154,7 @@ class Subflow:
 
     @property
     def turn(self) -> int:
-        """The rows that it takes at once when paths take turns: what it sends while a block may fill."""
+        """How many rows the path takes in one turn: as many as it sends in a block's time to fill."""
         return math.ceil(self.maker.shape.budget.block_fill / self.row_seconds)
 
     def add(self, rows: list[bytes], now: float, *, last: bool) -> None:
@@ -200,7 +200,7 @@ class Subflow:
         )
 
     def _new_health(self) -> Health:
-        """A reply's path has just brought data, and a mesh's is vouched for by the map."""
+        """A reply's path has just brought data and a mesh's is on the map, so those are presumed to work."""
         return Health(is_presumed=wire.is_reply(self.fan.flow) or self.leg.branches[0].pin is not None)
 
     def _charge(self, source_rows: int, rows_made: int, now: float) -> None:

@@ -67,7 +67,7 @@ class Unconfirmed:
         self.overdue.clear()
 
     def on_ack(self, ack: wire.Ack, next_row: int) -> None:
-        """`next_row` is the source's own."""
+        """Frees the rows that the destination has. `next_row` is the next that the source will number."""
         front = unwrap(ack.next_row, next_row)
         self._held = [(front - MAX_ALIVE, front)] + [
             (front + start, front + start + count) for start, count in ack.ranges
@@ -87,7 +87,7 @@ class Unconfirmed:
             self._parcels.popleft()
 
     def review(self, subflows: list[Subflow], usable: list[Subflow], now: float, *, has_room: bool) -> None:
-        """List the parcels worth sending again. One that is only slow is so if the paths have room."""
+        """Lists the rows worth sending again. Those that are only slow count if the paths have room."""
         self._has_room = has_room
         self._confirmed_until = {each: self._confirmed_until.get(each, -math.inf) for each in subflows}
         parcels = [each for each in self._parcels if each.resent_rows < len(each.rows) and each.block.size]
@@ -96,7 +96,7 @@ class Unconfirmed:
         self.overdue = deque(sorted(overdue, key=lambda parcel: parcel.first_row))
 
     def rescuers(self, parcel: Parcel, usable: list[Subflow], now: float) -> list[Subflow]:
-        """The paths on which its rows would come sooner than by waiting, and in time."""
+        """Returns the paths on which these rows would arrive in time, and sooner than by waiting."""
         carrier, waited, left = parcel.carrier, now - parcel.sent_at, parcel.deadline - now
         health = carrier.health
         living = [each for each in usable if each.health.is_alive(now) and each.path.delay < left]
@@ -115,7 +115,7 @@ class Unconfirmed:
         ]
 
     def resend_oldest(self, subflow: Subflow, now: float) -> int:
-        """Send one block of the oldest overdue parcel's missing rows. Returns how many it holds."""
+        """Sends one block of the oldest overdue rows that are still missing. Returns how many it holds."""
         parcel = self.overdue[0]
         first_row = self._first_missing(parcel.first_row + parcel.resent_rows)
         end_row = min([parcel.end_row, *(start for start, _ in self._held if start > first_row)])

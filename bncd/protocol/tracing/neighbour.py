@@ -23,7 +23,7 @@ MAX_BRANCHES = 255
 
 class Neighbour:
     def __init__(self, link: Link, kind: int, flow: bytes) -> None:
-        """Frames to it are of this kind, and travel under this flow's name."""
+        """Frames to the neighbour have the type `kind`, and name this flow."""
         self.link = link
         self._kind, self._flow = kind, flow
         self._heard: dict[int, tuple[Branch, float]] = {}  # by branch, with when it came
@@ -45,12 +45,15 @@ class Neighbour:
         return any(now - heard_at < self._valid_seconds for _, heard_at in self._heard.values())
 
     def branches(self, now: float) -> list[Branch]:
-        """Its side of the path. One branch with no hops, if it has told nothing."""
+        """Returns the neighbour's side of the path: one branch with no hops, if it has told nothing."""
         heard = [self._aged(hops, now - heard_at) for _, (hops, heard_at) in sorted(self._heard.items())]
         return heard or [()]
 
     def tell(self, branches: Sequence[Branch], crossed: int, flows: int, now: float) -> None:
-        """If it is due. The frame has `crossed` so many links, and shares this one with so many flows."""
+        """Sends our side of the path, if it has changed or is due again.
+
+        `crossed` is the count of hops for the frame, and `flows` the number of flows that share the link.
+        """
         link, branches, asks = self.link, branches[:MAX_BRANCHES], not self.is_heard(now)
         keepalive, waited = link.liveness.keepalive, now - self._told_at
         packets = link.packets_out + link.liveness.packets

@@ -45,7 +45,7 @@ def outgoing(outflow: Outflow, facts: HostFacts, now: float) -> Hop:
 
 
 def incoming(inflow: Inflow, told: Hop | None, facts: HostFacts, now: float) -> Hop:
-    """`told` is what the previous node says of the hop."""
+    """Describes the hop by which a flow arrives. `told` is what the previous node says of it."""
     link, estimator = inflow.link, inflow.link.reporter.estimator
     hop = told or Hop(inflow.hops, HopState.UNTOLD)
     hop = hop._replace(near=hop.near or _name_of(link), far=hop.far or facts.name)
@@ -58,5 +58,5 @@ def incoming(inflow: Inflow, told: Hop | None, facts: HostFacts, now: float) -> 
 
 
 def _name_of(link: Link) -> str:
-    """A caller's number means nothing on another node."""
+    """Names the link's far end. An inbound peer's number means nothing elsewhere, so its address serves."""
     return str(link.route) if link.route and link.name.startswith(CALLER) else link.name

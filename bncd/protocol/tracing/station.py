@@ -30,7 +30,7 @@ class Passage(NamedTuple):
 
 class Station:
     def __init__(self, flow: bytes) -> None:
-        """It needs a passage to follow before anything else."""
+        """Call `follow()` first."""
         self._flow = flow
         # HOPS_AHEAD travels under the id of a reply to the flow.
         self._answer = wire.epoch_of(flow) + wire.new_epoch(hashlib.sha256(flow).digest())
@@ -40,7 +40,7 @@ class Station:
         self._expectant_since: dict[Outflow, float] = {}  # for which a path report has been able to come
 
     def follow(self, passage: Passage) -> None:
-        """What was heard over a link that the flow has left is forgotten."""
+        """Updates the neighbours. What was heard over a link that the flow has left is forgotten."""
         self.tunnel, inflow, outflows, self._ends_here, self._is_spare = passage
         self._inflow = inflow
         if inflow and not (self._previous and self._previous.link is inflow.link):
@@ -103,7 +103,7 @@ class Station:
                 yield outflow, (own, *(hop.out_of_reach() if own.is_broken else hop for hop in beyond))
 
     def _unless_refused(self, outflow: Outflow, hop: Hop, now: float) -> Hop:
-        """A node that carries a flow answers each beacon with a path report."""
+        """Marks the hop as refused if the next node sends no path reports, as one that carries the flow would."""
         if hop.state is not HopState.UP or not self.is_announced(now):
             self._expectant_since.pop(outflow, None)
             return hop
@@ -113,7 +113,7 @@ class Station:
         return hop
 
     def _trace(self, told: Branch, reported_hops: float) -> Trace:
-        """With a blank for each hop that has told nothing."""
+        """Builds the trace, with a blank for each hop of which nothing is known."""
         destination = next((hop for hop in told if hop.state is HopState.DESTINATION), None)
         known = {hop.number: hop for hop in told if hop.state is not HopState.DESTINATION}
         count = destination.number - 1 if destination else max([int(reported_hops), *known])

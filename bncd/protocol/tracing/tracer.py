@@ -32,14 +32,14 @@ class Tracer:
         self._facts = facts
 
     def on_frame(self, link: Link, kind: int, body: bytes, now: float) -> None:
-        """Raises MalformedError. News of a flow that is not yet known here is asked for again later."""
+        """Takes news of hops. News of an unknown flow is asked for again later. Raises MalformedError."""
         flow, _, content = wire.unpack_routed(body)
         news = HopNews.unpack(content)
         if station := self._stations.get(wire.parent_of(flow) if kind == HOPS_AHEAD else wire.epoch_of(flow)):
             station.hear(kind, link, news, now)
 
     def review(self, now: float) -> None:
-        """Called about ten times a second."""
+        """Lets some of the stations send their news. Called about ten times a second."""
         if not self._turns:
             self._list_stations()
             stations = list(self._stations.values())
@@ -48,16 +48,16 @@ class Tracer:
             station.tell(self._facts, self._flows_on, now)
 
     def traces(self, tunnel: str, now: float) -> list[Trace]:
-        """Of a tunnel that this node's settings name."""
+        """Returns the paths of a tunnel that this node's settings name."""
         stations = [each for each in self._stations.values() if each.tunnel.name == tunnel]
         return self._traces([each for each in stations if not each.tunnel.is_transit], now)
 
     def transit(self, now: float) -> list[Trace]:
-        """Of the flows that this member relays for others."""
+        """Returns the paths of the flows that this member relays for others."""
         return self._traces([each for each in self._stations.values() if each.tunnel.is_transit], now)
 
     def _traces(self, stations: list[Station], now: float) -> list[Trace]:
-        """Flows that have ended are remembered for a while, and must not crowd out those that live."""
+        """Returns the paths of a limited number of stations, live flows before those that have ended."""
         shown = set(sorted(stations, key=lambda each: not each.is_announced(now))[:MOST_TRACED])
         return [trace for each in stations if each in shown for trace in each.traces(self._facts, now)]
 
@@ -87,5 +87,5 @@ class Tracer:
 
 
 def _is_spare(probe: wire.Probe | None) -> bool:
-    """Unless its paths are ranked, only the source knows which it uses."""
+    """Whether the probe shows a standby path. If the paths are not ranked, only the source knows."""
     return probe is not None and probe.terms.is_ranked and probe.place >= probe.terms.most_paths

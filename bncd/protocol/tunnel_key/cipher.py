@@ -23,6 +23,8 @@ class Purpose(Enum):
 
 
 class Cipher:
+    """Seals and opens records under one salt, with a key derived from each of the tunnel's keys."""
+
     def __init__(self, keyring: Keyring, purpose: Purpose, stream: bytes, salts: bytes) -> None:
         """`salts` is the sender's own, followed by those of all that it answers."""
         self.salts = salts
@@ -33,14 +35,14 @@ class Cipher:
         self.counter = 0  # the next record's; it never goes back, whatever becomes of the keys
 
     def seal(self, kind: int, contents: list[bytes], beside: bytes | None = None) -> list[bytes]:
-        """`beside` travels in the clear, and the tag covers it."""
+        """Seals each content as a record. `beside` is associated data: authenticated, but not encrypted."""
         if self._keys is not self._keyring.keys:
             self._derive_keys()
         first, self.counter = self.counter, self.counter + len(contents)
         return _native.seal_records(self._encrypt, kind, first, contents, beside)
 
     def open(self, record: bytes, beside: bytes | None = None) -> Opened | None:
-        """None if it is not authentic."""
+        """Opens a record with any of the keys. Returns None if it is not authentic."""
         if self._keys is not self._keyring.keys:
             self._derive_keys()
         if len(record) < RECORD_OVERHEAD:
@@ -58,7 +60,10 @@ class Cipher:
         return None
 
     def open_run(self, messages: list[bytes]) -> tuple[int, int, list[bytes]] | None:
-        """Quicker, for the usual case: one kind and one key, and counters in a row. It gives the first."""
+        """Opens records of one kind and key with consecutive counters, in one call. Otherwise returns None.
+
+        The result has their kind, the first counter and the contents.
+        """
         if self._keys is not self._keyring.keys:
             self._derive_keys()
         try:

@@ -75,7 +75,7 @@ class Opener:
         return refused
 
     def open(self, messages: list[bytes], expiry: float, now: float) -> list[bytes]:
-        """What may be delivered now. It begins with earlier messages, if those have waited for these."""
+        """Returns the contents that may be delivered now, after those of any messages that waited for these."""
         if not self._keyring.keys:
             self._refuse(len(messages), Drop.TUNNEL_AUTHENTICATION, NO_KEY, now)
             return []
@@ -124,11 +124,11 @@ class Opener:
         return is_fresh and self._window.accept(counter)
 
     def seal_ack(self, ack: bytes) -> bytes | None:
-        """None if there is no key that the source could open it with."""
+        """Seals an acknowledgement if the tunnel has a key. Returns None if the source could not open it."""
         return self._answer(sealed.ACK, ack[EPOCH_BYTES:]) if self.is_needed else ack
 
     def challenge(self, now: float) -> bytes | None:
-        """For an ACK frame."""
+        """Returns a challenge, as the content of an ACK frame."""
         age_ms = min(int((now - self._keyring.remembers_since) * 1000), 0xFFFF)
         return self._answer(sealed.CHALLENGE, sealed.AGE.pack(age_ms))
 
@@ -169,7 +169,7 @@ class Opener:
         return contents
 
     def _may_open_later(self, message: bytes, now: float) -> bool:
-        """With no salt yet. A message that brought one has already failed."""
+        """Whether a message may open once the salt is known. If not, it is counted as refused."""
         if message[0] not in _MESSAGES:
             cause = DIFFERS if message.startswith(sealed.SALTED) else NOT_SEALED
             self._refuse(1, Drop.TUNNEL_AUTHENTICATION, cause, now)
@@ -216,7 +216,7 @@ class Opener:
             self._one_way_until = max(self._one_way_until, counter)
 
     def _is_excused(self, kind: int, counter: int) -> bool:
-        """From the challenge, by this authentic record or by a later one."""
+        """Whether a record needs no grant, because it or a later one says that the path is one-way."""
         self._note_one_way(kind, counter)
         return counter <= self._one_way_until
 

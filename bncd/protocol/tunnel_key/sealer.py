@@ -77,11 +77,14 @@ class Sealer:
         return Cipher(self._keyring, Purpose.STREAM, self._stream, self.salt + self._answered)
 
     def can_answer(self, salt: bytes) -> bool:
-        """False once the tunnel has a key, if these replies began without one."""
+        """Whether these replies suit the stream with this salt. They do not if they began before it had a key."""
         return not self.is_on or (salt == self._answered and salt != b"")
 
     def review(self, latency: float, now: float, *, seems_one_way: bool, is_unanswered: bool) -> None:
-        """One authentic answer outweighs all that relays say of the path."""
+        """Decides whether the path counts as one-way, and logs lasting trouble.
+
+        One authentic answer outweighs all that relays say of the path.
+        """
         seems_one_way &= not self._receivers
         self._one_way = sealed.ONE_WAY if seems_one_way and self._keyring.allows_one_way else 0
         self._is_undelivered &= not self._one_way
@@ -110,7 +113,7 @@ class Sealer:
         return records
 
     def seal_probe(self, probe: bytes, frame_bytes: int) -> bytes:
-        """With as many grants as fit. They take turns."""
+        """Seals a probe with as many grants as fit. Those left out come first the next time."""
         fitting = max(
             1, (frame_bytes - ROUTED_BYTES - len(probe) - sealed.PROBE_OVERHEAD) // sealed.GRANT.size
         )
@@ -161,6 +164,9 @@ class Sealer:
             self._grants.pop(oldest, None)
 
     def _first_fresh(self, age: float, now: float) -> int:
-        """The challenge's time on the way only makes the receiver seem younger, which is safe."""
+        """Returns the first counter that was used within the receiver's age.
+
+        The challenge's time on the way only makes the receiver seem younger, which is safe.
+        """
         since = -math.inf if self._is_undelivered else now - age
         return next((counter for at, counter in self._marks if at >= since), self._cipher.counter)

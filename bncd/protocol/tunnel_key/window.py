@@ -17,7 +17,7 @@ MAX_GAPS = 65_536  # as many as the messages that a source may queue
 
 class Window:
     def __init__(self, floor: int) -> None:
-        """All below `floor` is refused."""
+        """Counters below `floor` are refused."""
         # Where a gap begins, where it ends, where the next begins, and so on. The last gap has no end.
         self._edges = [floor]
         self._marked_at, self._mark = -math.inf, floor
@@ -28,7 +28,7 @@ class Window:
 
     @property
     def end(self) -> int:
-        """No counter from here on has arrived."""
+        """The counter after the highest that has arrived."""
         return self._edges[-1]
 
     def accept(self, first: int, count: int = 1) -> bool:
@@ -49,7 +49,7 @@ class Window:
         return True
 
     def close_old_gaps(self, now: float) -> None:
-        """A message that is still missing after the longest latency can only have been held back."""
+        """Refuses the counters still missing after the longest latency, which can only have been held back."""
         if now - self._marked_at >= MAX_LATENCY:
             old_edges = bisect_right(self._edges, self._mark)
             del self._edges[: old_edges - old_edges % 2]

@@ -22,13 +22,13 @@ _DESCRIPTION = struct.Struct("!BBHH10s")
 def pack_data(
     flow: bytes, block: int, description: bytes, batch: int, flags: int, age: float, row: bytes
 ) -> bytes:
-    """One frame, for whoever has no `Outflow` to pack a run of them."""
+    """Packs one data frame, for tests and tools. A node packs whole runs in C."""
     length = DATA_HEADER.size - FRAME_HEADER.size + len(row)
     return DATA_HEADER.pack(DATA, length, flow, block, description, batch, flags, int(age * 1000)) + row
 
 
 def age_of_stamp(stamp: int, now: float) -> float:
-    """A stamp is a block's birth by its receiver's clock. One that lies a little ahead has erred."""
+    """Turns a stamp, a block's birth by the receiver's clock, into an age. One slightly ahead gives 0."""
     ticks = ((int(now * 1e6) >> _STAMP_SHIFT) - stamp) & 0xFFFF
     return 0.0 if ticks > _OLDEST_STAMP else (ticks << _STAMP_SHIFT) / 1e6
 

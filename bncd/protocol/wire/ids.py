@@ -20,7 +20,7 @@ def tunnel_tag(name: str) -> bytes:
 
 
 def new_epoch(random: bytes) -> bytes:
-    """For a stream, and so with the slot 0."""
+    """Makes a stream's epoch, which has the slot 0, from random bytes."""
     return _in_slot(bytes([random[0] | EPOCH_BIT]) + random[1:EPOCH_BYTES], 0)
 
 

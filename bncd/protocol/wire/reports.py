@@ -73,7 +73,7 @@ def unpack_ranks(body: bytes) -> tuple[bytes, Iterator[tuple[int, int, int]]]:
 
 
 class End(IntEnum):
-    """What is known of the far end of a way."""
+    """What is known of a path's far end."""
 
     REACHED = 1  # the destination itself reports
     PENDING = 2  # a hop has only just been given the flow
@@ -82,7 +82,7 @@ class End(IntEnum):
 
 
 class Path(NamedTuple):
-    """The way from some node to a flow's destination. The defaults describe no way at all."""
+    """The path from some node to a flow's destination. The defaults describe a path of no hops."""
 
     hops: int = 0
     open_loop_hops: int = 0  # the hops that cannot count on top-ups

@@ -47,7 +47,7 @@ class Salted(NamedTuple):
 
 
 def pack_probe(readable: bytes, seal: Salted) -> bytes:
-    """Relays read a probe's own fields, so its seal follows them, and is found from the end."""
+    """Puts the seal behind the probe's own fields, which relays read, and its length last."""
     packed = seal.pack()
     return readable + packed + _LENGTH.pack(len(packed))
 
@@ -60,5 +60,5 @@ def unpack_probe(content: bytes) -> tuple[bytes, Salted]:
 
 
 def is_sealed_ack(content: bytes) -> bool:
-    """A bare one has a receiver there, whose top bit is set."""
+    """Whether an ACK frame is sealed. An unsealed one has a receiver id there, whose top bit is set."""
     return content[EPOCH_BYTES : EPOCH_BYTES + 1] == SALTED

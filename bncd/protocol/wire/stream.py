@@ -34,7 +34,7 @@ class Terms(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """What a destination needs to know of the source to make its figures true."""
+    """The source's counters, from which a destination works out loss and delay."""
 
     row_gap: float = 0.0  # how much later each row of a block entered than the one before, on average
     accounted: int | None = None  # a destination has counted every message before this number
@@ -136,7 +136,11 @@ class Ack(NamedTuple):
 
 
 def pack_statement(kind: int, flow: bytes, hops: int, content: bytes) -> tuple[Hashable, bytes]:
-    """A probe or an acknowledgement: its subject, and the frame. A flow may answer several reply streams."""
+    """Packs a probe or an acknowledgement, and returns its subject and the frame.
+
+    A later frame replaces one of the same subject. One flow may carry acknowledgements of several reply
+    streams.
+    """
     subject = kind, flow, content[:EPOCH_BYTES] if kind == ACK else b""
     return subject, pack_routed(kind, flow, hops, content)
 
