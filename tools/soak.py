@@ -17,7 +17,7 @@ import click
 
 from bncd.channel import Channel
 from bncd.lab.chain import TUNNEL, Chain, Traffic
-from bncd.lab.network import Way
+from bncd.lab.network import Direction
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Route, TunnelConfig
 from bncd.protocol.context import FirstNumbers
@@ -124,7 +124,7 @@ FAULTS: list[Fault] = [
 ]
 
 
-def any_way(chain: Chain) -> Way:
+def any_way(chain: Chain) -> Direction:
     return chain.rng.choice(list(chain.ways.values()))
 
 

@@ -20,7 +20,7 @@ Tamper = Callable[[bytes], list[tuple[float, bytes]]]  # what arrives of a packe
 Deliver = Callable[[float, bytes], None]  # is told of a packet that will arrive, and when
 
 
-class Way:
+class Direction:
     """One direction between two hosts."""
 
     def __init__(self, model: WireModel, rng: Random) -> None:
@@ -65,7 +65,7 @@ class Network:
         self.now = now
         self.rng = Random(seed)
         self.hosts: dict[str, Host] = {}
-        self.ways: dict[tuple[str, str], Way] = {}
+        self.ways: dict[tuple[str, str], Direction] = {}
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._order = count()
 
@@ -76,8 +76,8 @@ class Network:
     def connect(self, one: str, other: str, model: WireModel, back: WireModel | None = None) -> None:
         """For a further link between two hosts, give the other's name a suffix, as in `far/lte`."""
         name, mark, suffix = other.partition("/")
-        self.ways[one, other] = Way(model, Random(self.rng.random()))
-        self.ways[name, one + mark + suffix] = Way(back or model, Random(self.rng.random()))
+        self.ways[one, other] = Direction(model, Random(self.rng.random()))
+        self.ways[name, one + mark + suffix] = Direction(back or model, Random(self.rng.random()))
 
     def share_air(self, *names: str) -> None:
         """Puts the ways between these hosts, or between all, on one half-duplex channel."""

@@ -8,7 +8,7 @@ from bncd.protocol import wire
 from bncd.protocol.config import MAX_HOPS
 from bncd.protocol.context import Context
 from bncd.protocol.flow.relay import Relay
-from bncd.protocol.flows import Flows
+from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.status import Drop
@@ -28,7 +28,7 @@ class _Routed(NamedTuple):
 
 
 class Dispatcher:
-    def __init__(self, context: Context, flows: Flows, mesh: Mesh, tracer: Tracer) -> None:
+    def __init__(self, context: Context, flows: FlowTable, mesh: Mesh, tracer: Tracer) -> None:
         self._context = context
         self._flows = flows
         self._mesh = mesh
@@ -125,7 +125,7 @@ class Dispatcher:
             return
         if isinstance(inflow, Relay):
             is_urgent = inflow.is_busy or kind == wire.ACK
-            for outflow in inflow.fan.outflows:
+            for outflow in inflow.branches.outflows:
                 self._pass_on(outflow.link, _Routed(kind, flow, hops, content), now, is_urgent=is_urgent)
         if kind == wire.ACK and isinstance(inflow, Destination | Junction):
             # In a tree it may be about another destination's replies, which is no fault.

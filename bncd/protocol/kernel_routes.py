@@ -12,12 +12,12 @@ from ipaddress import ip_address
 from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, IpAddress, LinkConfig, NextHop, NodeConfig, Route
 from bncd.protocol.context import Context
-from bncd.protocol.flow.fan import Branch
+from bncd.protocol.flow.branches import Branch
 from bncd.protocol.link.link import Link
+from bncd.protocol.map_routes import COMPLAIN_AFTER, NOWHERE, Onward
 from bncd.protocol.peers import Peers
-from bncd.protocol.pinning import NOWHERE, PATIENCE, Onward
 from bncd.protocol.stream.source import Source
-from bncd.protocol.stream.subflow import Leg
+from bncd.protocol.stream.subflow import FirstHop
 from bncd.protocol.wire.headings import TRAIL_TAG_BYTES, Heading
 
 
@@ -83,7 +83,7 @@ class KernelRoutes:
         return called
 
 
-class KernelItinerary:
+class KernelRouteSelector:
     """Chooses the first hop of one stream that starts here, by the kernel's routes."""
 
     def __init__(
@@ -116,9 +116,9 @@ class KernelItinerary:
         else:
             branch = Branch(self._nowhere)
             self._tell(onward if isinstance(onward, str) else f"{destination} is this node itself", now)
-        leg = Leg(branch.link.name, (branch,), tunnel.config, branch.link.config.metered)
-        terms = wire.Terms(tunnel.config.urgency, 1, has_choice=False)
-        self.source.use({0: leg}, terms, now, is_split=False)
+        first_hop = FirstHop(branch.link.name, (branch,), tunnel.config, branch.link.config.metered)
+        policy = wire.PathPolicy(tunnel.config.urgency, 1, has_choice=False)
+        self.source.use({0: first_hop}, policy, now, is_split=False)
 
     def _tell(self, problem: str | None, now: float) -> None:
         tunnel = self.source.tunnel.name
@@ -126,6 +126,6 @@ class KernelItinerary:
             if self._has_complained:
                 self._context.notice(("found", tunnel), now, f"tunnel {tunnel}: there is a route now", "info")
             self._sound_at, self._has_complained = now, False
-        elif not self._has_complained and now - self._sound_at > PATIENCE:
+        elif not self._has_complained and now - self._sound_at > COMPLAIN_AFTER:
             self._has_complained = True
             self._context.notice(("to", tunnel), now, f"tunnel {tunnel}: {problem}")

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from bncd.protocol import wire
 from bncd.protocol.context import Context
+from bncd.protocol.flow.branches import Branch
 from bncd.protocol.flow.failover import Failover
-from bncd.protocol.flow.fan import Branch
 from bncd.protocol.link.link import Link
 from bncd.protocol.peers import Peers
 from bncd.protocol.stream.source import Source
-from bncd.protocol.stream.subflow import Leg
+from bncd.protocol.stream.subflow import FirstHop
 
 
 class NextHops:
@@ -32,14 +32,14 @@ class NextHops:
         for name in config.next:  # two names may turn out to be one neighbour
             named.setdefault(self._peers.link_to(name), name)
         links = sorted(named, key=lambda link: link.config.metered)
-        legs = {
-            slot: Leg(named[link], (Branch(link),), config, link.config.metered)
+        first_hops = {
+            slot: FirstHop(named[link], (Branch(link),), config, link.config.metered)
             for slot, link in enumerate(links)
         }
         if answers.has_answered:
             self._failover.close()
         else:
             outflow = source.subflows[0].outflow if source.subflows else None
-            legs[0] = legs[links.index(self._failover.choose(links, outflow, now))]
-        terms = wire.Terms(config.urgency, config.paths, has_choice=len(links) > 1)
-        source.use(legs, terms, now, is_split=answers.has_answered)
+            first_hops[0] = first_hops[links.index(self._failover.choose(links, outflow, now))]
+        policy = wire.PathPolicy(config.urgency, config.paths, has_choice=len(links) > 1)
+        source.use(first_hops, policy, now, is_split=answers.has_answered)

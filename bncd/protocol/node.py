@@ -7,13 +7,13 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import islice
 
+from bncd.protocol.authenticator import Authenticator
 from bncd.protocol.config import NodeConfig, Route
-from bncd.protocol.context import Chore, Context, Entropy, FirstNumbers, OutcomeListener
+from bncd.protocol.context import Context, Entropy, FirstNumbers, OutcomeListener, PeriodicTask
 from bncd.protocol.discovery import Discovery
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.flow.relay import Relay
-from bncd.protocol.flows import Flows
-from bncd.protocol.gate import Gate
+from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.kernel_routes import KernelRoutes
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
@@ -24,7 +24,7 @@ from bncd.protocol.ticker import Ticker
 from bncd.protocol.tracing.tracer import Tracer
 
 REVIEW_INTERVAL = 0.1  # links learn and flows tidy up together, so that they share one wake-up
-CHORES_PER_POLL = 16  # all of a small node's review; a large one's takes several polls, and holds up no pacer
+TASKS_PER_POLL = 16  # all of a small node's review; a large one's takes several polls, and holds up no pacer
 PRUNE_INTERVAL = 0.5  # the tables of peers, sessions and flows
 EVERYTHING = slice(None)
 
@@ -47,11 +47,11 @@ class Node:
         self.ticking = False
         self._context = Context(entropy, stopwatch, first)
         self._peers = Peers(self._context, config, now)
-        self._gate = Gate(self._context, self._peers)
+        self._authenticator = Authenticator(self._context, self._peers)
         self.mesh = Mesh(self._context, self._peers, config, now)
         self.discovery = Discovery(self._context, self._peers)
         self.kernel_routes = KernelRoutes(self._context, self._peers, config)
-        self._flows = Flows(self._context, self._peers, self.mesh, self.kernel_routes)
+        self._flows = FlowTable(self._context, self._peers, self.mesh, self.kernel_routes)
         self.tracer = Tracer(self._flows)
         self._dispatcher = Dispatcher(self._context, self._flows, self.mesh, self.tracer)
         self._streams = self._flows.streams
@@ -59,7 +59,7 @@ class Node:
         self._on_outcomes: OutcomeListener | None = None
         self._arrivals = 0  # packets and messages
         self._review_at = self._prune_at = now
-        self._review = self._chores()
+        self._review = self._periodic_tasks()
         self.reconfigure(config, now)
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
@@ -69,7 +69,7 @@ class Node:
         self.discovery.reconfigure(config)
         self.kernel_routes.reconfigure(config)
         self._flows.reconfigure(config.tunnels, now)
-        self._gate.reconfigure(config, now)
+        self._authenticator.reconfigure(config, now)
 
     def record_losses(self, listener: OutcomeListener | None) -> None:
         """From now on, tell the listener the fate of each packet that a peer sends here."""
@@ -85,7 +85,7 @@ class Node:
         self._arrivals += len(packets)
         position = 0
         while position < len(packets):
-            link, opened, position = self._gate.open(packets, position, route, now)
+            link, opened, position = self._authenticator.open(packets, position, route, now)
             if link:
                 self._dispatcher.dispatch(link, opened, waited, now)
 
@@ -109,8 +109,8 @@ class Node:
     def poll(self, now: float) -> Output:
         """Do what is due. A ticking node also sends the packets whose slots fall before its next tick."""
         if now >= self._review_at:
-            for chore in islice(self._review, CHORES_PER_POLL):
-                chore(now)
+            for task in islice(self._review, TASKS_PER_POLL):
+                task(now)
         mesh = self.mesh
         if mesh.deadline <= now:
             mesh.step(now)
@@ -165,13 +165,13 @@ class Node:
     def ways(self, now: float) -> list[Way]:
         return [link.way(link.route, now) for link in self._peers.links if link.route]
 
-    def _chores(self) -> Iterator[Chore]:
+    def _periodic_tasks(self) -> Iterator[PeriodicTask]:
         """Yields the tasks of one review. Links and flows may close between two of them."""
         for link in list(self._peers.links):
             if not link.is_closed:
                 yield partial(self._review_link, link)
         yield self.mesh.review
-        yield from self._flows.chores()
+        yield from self._flows.periodic_tasks()
         yield self.tracer.review
         yield self._end_review
 
@@ -181,7 +181,7 @@ class Node:
             self._on_outcomes(link.full_name, link.session.outcomes)
 
     def _end_review(self, now: float) -> None:
-        self._review, self._review_at = self._chores(), now + REVIEW_INTERVAL
+        self._review, self._review_at = self._periodic_tasks(), now + REVIEW_INTERVAL
         if now >= self._prune_at:
             self._peers.review(now)
             self._prune(now)
@@ -189,7 +189,7 @@ class Node:
 
     def _prune(self, now: float) -> None:
         self._prune_at = now + PRUNE_INTERVAL
-        self._gate.prune(now)
+        self._authenticator.prune(now)
         self._flows.reroute(now)
 
     def _choose_tick(self, now: float) -> None:

@@ -7,8 +7,8 @@ import pytest
 from bncd.lab.chain import KEY, TUNNEL, Traffic
 from bncd.lab.graph import Graph, ring, scatter
 from bncd.lab.wire import WireModel
+from bncd.protocol.authenticator import SILENT_SESSION
 from bncd.protocol.config import Ending, LinkConfig, NodeConfig, Rate, TunnelConfig
-from bncd.protocol.gate import SILENT_SESSION
 from bncd.protocol.routing import conflicts, survey, topology
 from bncd.protocol.status import LinkState
 from tests.protocol.rig import CLEAN, HARSH, MILD, SIZE, assert_intact, drops, logged

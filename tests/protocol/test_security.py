@@ -10,7 +10,7 @@ from bncd.coding.outer import Window
 from bncd.lab.chain import TUNNEL
 from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, Route
-from bncd.protocol.flows import MAX_FLOWS, MEMORY_BUDGET
+from bncd.protocol.flow_table import MAX_FLOWS, MEMORY_BUDGET
 from bncd.protocol.session.sealing import Sealer
 from bncd.protocol.wire import LAST_COUNTER, tunnel_tag
 from tests.protocol.rig import (

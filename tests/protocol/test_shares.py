@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from bncd.lab.chain import TUNNEL, Traffic
-from bncd.protocol import flows, wire
+from bncd.protocol import flow_table, wire
 from bncd.protocol.config import TunnelConfig
 from tests.protocol.rig import (
     CLEAN,
@@ -26,7 +26,7 @@ SMALL_BUDGET = 1 << 20
 
 @pytest.mark.parametrize("neighbour", ["a", "b"], ids=["same link", "another link"])
 def test_a_tunnel_towards_a_dead_hop_does_not_starve_another(monkeypatch, neighbour):
-    monkeypatch.setattr(flows, "MEMORY_BUDGET", SMALL_BUDGET)
+    monkeypatch.setattr(flow_table, "MEMORY_BUDGET", SMALL_BUDGET)
     sources = {"a": {"stuck": replace(starts("relay"), latency=30)}, "b": {}}
     sources[neighbour]["live"] = starts("relay")
     network, a, _, relay, dead, end = mesh(
@@ -47,7 +47,7 @@ def test_a_tunnel_towards_a_dead_hop_does_not_starve_another(monkeypatch, neighb
 
 
 def test_a_source_that_has_used_its_share_sheds_and_says_why(monkeypatch):
-    monkeypatch.setattr(flows, "MEMORY_BUDGET", SMALL_BUDGET)
+    monkeypatch.setattr(flow_table, "MEMORY_BUDGET", SMALL_BUDGET)
     chain = started(hops=1, latency=30)
     source, destination = chain.line
     destination.kill()
@@ -66,8 +66,8 @@ def open_flows(insider, first, count):
 def test_one_peer_cannot_take_all_the_flows():
     chain = started(hops=1, link={"feedback": False, "channel": CLEAN})
     source, destination = chain.line
-    open_flows(Insider(chain, destination), 0, flows.MAX_FLOWS)
-    assert drops(destination)["table_full"] > flows.MAX_FLOWS / 3
+    open_flows(Insider(chain, destination), 0, flow_table.MAX_FLOWS)
+    assert drops(destination)["table_full"] > flow_table.MAX_FLOWS / 3
     assert logged(destination, "refusing new flows")
     source.start()
     assert carried(chain, 0.1, 1).loss() == 0
@@ -77,10 +77,10 @@ def test_silent_flows_make_room_for_new_ones():
     chain = started(hops=1, link={"feedback": False})
     destination = chain.line[1]
     insider = Insider(chain, destination)
-    open_flows(insider, 0, flows.MAX_FLOWS)
+    open_flows(insider, 0, flow_table.MAX_FLOWS)
     chain.run(flows.REPLACE_AFTER + 1)
     before = drops(destination)
-    open_flows(insider, flows.MAX_FLOWS, 100)
+    open_flows(insider, flow_table.MAX_FLOWS, 100)
     assert drops(destination) == before
 
 

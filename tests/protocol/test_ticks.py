@@ -9,7 +9,7 @@ import pytest
 from bncd.lab.host import LEAST_STEP
 from bncd.protocol import wire
 from bncd.protocol.config import TunnelConfig
-from bncd.protocol.node import CHORES_PER_POLL
+from bncd.protocol.node import TASKS_PER_POLL
 from bncd.protocol.stream.source import Source
 from tests.protocol.keylog import rewritten
 from tests.protocol.rig import (
@@ -112,7 +112,7 @@ def test_a_new_key_takes_effect_in_the_middle_of_busy_traffic():
 
 
 def test_a_node_with_many_tunnels_reviews_each_as_often_but_few_in_one_poll(monkeypatch):
-    names = [f"t{number}" for number in range(4 * CHORES_PER_POLL)]
+    names = [f"t{number}" for number in range(4 * TASKS_PER_POLL)]
     network, source, _ = mesh(
         CLEAN, source=dict.fromkeys(names, starts("end")), end=dict.fromkeys(names, TunnelConfig())
     )
@@ -122,7 +122,7 @@ def test_a_node_with_many_tunnels_reviews_each_as_often_but_few_in_one_poll(monk
     times_each, at_once = (Counter(column).values() for column in zip(*reviews, strict=True))
     assert len(times_each) == len(names)
     assert min(times_each) >= 9
-    assert max(at_once) <= CHORES_PER_POLL
+    assert max(at_once) <= TASKS_PER_POLL
 
     reviews.clear()
     while not reviews:

@@ -19,7 +19,7 @@ from tests.protocol.tunnel_key import twins
 from tools.fuzz.network import KEY, TUNNEL, TUNNEL_KEY, damage, rarely
 
 STREAM = wire.tunnel_tag(TUNNEL) + b"\x80\0\0\0"
-PROBE = wire.Probe(1, wire.Terms(), 0, False, wire.Tally(), is_sealed=True).pack()
+PROBE = wire.Probe(1, wire.PathPolicy(), 0, False, wire.SourceCounters(), is_sealed=True).pack()
 ACK = wire.epoch_of(STREAM) + b"an acknowledgement"
 STEPS = ["send", "send", "probe", "answer", "deliver", "deliver", "deliver", "wait", "forget", "restart"]
 MOST_STEPS = 80

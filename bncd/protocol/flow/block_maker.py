@@ -10,7 +10,7 @@ from bncd.coding.outer import USUAL_SPAN, Encoder, Window
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_BATCH_SIZE, MAX_BLOCK_SIZE
 from bncd.protocol.flow.block import MAX_BLOCKS, Block, held_bytes
-from bncd.protocol.flow.fan import Fan
+from bncd.protocol.flow.branches import Branches
 from bncd.protocol.flow.shaping import Shape
 from bncd.protocol.flow.tunnel import Tunnel
 
@@ -27,13 +27,15 @@ class _Held:
 
 
 class BlockMaker:
-    def __init__(self, tunnel: Tunnel, fan: Fan, shape: Shape, encoder: Encoder, first_block: int) -> None:
+    def __init__(
+        self, tunnel: Tunnel, branches: Branches, shape: Shape, encoder: Encoder, first_block: int
+    ) -> None:
         """All paths of a stream share the encoder, so it may number rows for others between these blocks."""
         self.shape = shape  # for the next block
         self.due = math.inf
         self.next_number = first_block
         self._tunnel = tunnel
-        self._fan = fan
+        self._branches = branches
         self._encoder = encoder
         self._held: deque[_Held] = deque()
         self._open: Block | None = None
@@ -105,7 +107,7 @@ class BlockMaker:
         block.describe(block.description._replace(size=batch_size))
         self._held[-1].longest_row = longest
         self._place(block, rows[:batch_size])
-        self._fan.ready(block, now)
+        self._branches.ready(block, now)
         return block
 
     def step(self, now: float, *, more_waits: bool) -> None:
@@ -150,7 +152,7 @@ class BlockMaker:
         return block
 
     def _place(self, block: Block, rows: list[bytes]) -> None:
-        self._fan.offer(block, block.place(rows))
+        self._branches.offer(block, block.place(rows))
         self._rows_made += len(rows)
 
     def _end(self, block: Block, now: float) -> None:
@@ -168,7 +170,7 @@ class BlockMaker:
             self._tunnel.counters.repair_rows += repairs
             self._place(block, self._encoder.repair(window, block.number, repairs))
         self._open = None
-        self._fan.ready(block, now)
+        self._branches.ready(block, now)
 
         if sources:
             self._tail_blocks = min(TAIL_BLOCKS, math.ceil(shape.tail_rows - MIN_TAIL_ROWS))
@@ -212,5 +214,5 @@ class BlockMaker:
 
     def _retire_oldest(self) -> None:
         block = self._held.popleft().block
-        self._fan.forget(block)
+        self._branches.forget(block)
         block.drop_rows()

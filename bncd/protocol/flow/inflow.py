@@ -88,7 +88,7 @@ class Inflow(ABC):
             if self._touched.get(block) != reporter.serial:
                 self._touched.pop(block, None)
                 self._touched[block] = reporter.serial
-                reporter.mention(self, block.block_size, now)
+                reporter.add_flow(self, block.block_size, now)
         self._on_rows(block, raised, rows, flags, now)
 
     @property
@@ -100,11 +100,11 @@ class Inflow(ABC):
         self.heard_at = now
         if not self._is_quiet:
             self._paths_owed = PATHS_PER_BEACON
-            self.link.reporter.mention(self, 0, now)
+            self.link.reporter.add_flow(self, 0, now)
 
     def answer_scout(self, link: Link, now: float) -> None:
         """A beacon has come by a way that the data does not take, and its sender may want to turn to that."""
-        link.reporter.mention(self._path_alone, 0, now)
+        link.reporter.add_flow(self._path_alone, 0, now)
 
     def on_pin(self, pin: wire.Pin, now: float) -> None:
         self.pin = pin

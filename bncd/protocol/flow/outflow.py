@@ -68,7 +68,7 @@ class Outflow:
         return self.estimate.hop_seconds
 
     @property
-    def patience(self) -> float:
+    def stall_timeout(self) -> float:
         return self.estimate.budget.source_wait
 
     @property
@@ -188,7 +188,7 @@ class Outflow:
         estimate.refresh(self.settings, link, share, self.hops, now)
         flags = self.hops | wire.TOPS_UP if estimate.is_closed_loop else self.hops
         stamping = link.clock_offset is not None, link.clock_offset or 0.0
-        self._terms = self.flow, flags, link.frame_bytes, link.packet_time, link.byte_time, *stamping
+        self._packing = self.flow, flags, link.frame_bytes, link.packet_time, link.byte_time, *stamping
         if topped_up and not estimate.tops_up:  # what waited for a report gets one plan instead
             self._top_ups.clear()
             for progress in list(self._blocks.values()):
@@ -238,7 +238,7 @@ class Outflow:
                 self._enqueue(self._top_up_queue, *top_ups.plan(self.estimate.policy, spare, now))
         run, expired, too_big = _native.pack_run(
             self._top_up_queue or self._queue,
-            self._terms,
+            self._packing,
             seconds,
             MAX_RUN,
             now + self._link.delay + self._link.queue,

@@ -3,8 +3,8 @@
 
 #include <math.h>
 
-/* The caller's terms for one run. */
-struct terms {
+/* The caller's packing for one run. */
+struct packing {
     struct span flow;
     unsigned char flags;
     Py_ssize_t longest;            /* frame */
@@ -58,28 +58,28 @@ static uint32_t stamp(const Batches *block, double clock_offset)
     return fabs(ticks) < 0x1p62 ? (uint32_t)(long long)ticks : 0;
 }
 
-static PyObject *data_frame(const Progress *progress, const struct terms *terms, uint8_t flags, PyObject *row)
+static PyObject *data_frame(const Progress *progress, const struct packing *packing, uint8_t flags, PyObject *row)
 {
     Py_ssize_t size = ROW_AT + PyBytes_Size(row);
     uint8_t *bytes;
     PyObject *frame = blank_bytes(size, &bytes);
     if (!frame)
         return NULL;
-    bytes[0] = terms->is_stamped ? STAMPED_DATA : DATA;
+    bytes[0] = packing->is_stamped ? STAMPED_DATA : DATA;
     write_big_endian(bytes + LENGTH_AT, 2, (uint32_t)(size - FLOW_AT));
-    memcpy(bytes + FLOW_AT, terms->flow.bytes, FLOW_BYTES);
+    memcpy(bytes + FLOW_AT, packing->flow.bytes, FLOW_BYTES);
     write_big_endian(bytes + BLOCK_AT, 4, progress->block->number);
     memcpy(bytes + DESCRIPTION_AT, progress->block->description, DESCRIPTION_BYTES);
     bytes[BATCH_AT] = (uint8_t)progress->index;
     bytes[FLAGS_AT] = flags;
-    uint32_t age = terms->is_stamped ? stamp(progress->block, terms->clock_offset)
-                                     : age_ms(progress->block, terms->arrival);
+    uint32_t age = packing->is_stamped ? stamp(progress->block, packing->clock_offset)
+                                       : age_ms(progress->block, packing->arrival);
     write_big_endian(bytes + AGE_AT, 2, age);
     memcpy(bytes + ROW_AT, PyBytes_AsString(row), size - ROW_AT);
     return frame;
 }
 
-static void count_frame(struct run *run, const struct terms *terms, Progress *progress, Py_ssize_t size)
+static void count_frame(struct run *run, const struct packing *packing, Progress *progress, Py_ssize_t size)
 {
     if (progress->emitted < progress->block->batches[progress->index].rank)
         progress->emitted++;
@@ -89,13 +89,13 @@ static void count_frame(struct run *run, const struct terms *terms, Progress *pr
     run->bytes += size;
     if (size > run->largest)
         run->largest = size;
-    run->seconds += terms->packet_time + size * terms->byte_time;
+    run->seconds += packing->packet_time + size * packing->byte_time;
 }
 
 /* Adds the batch's next frame to the run, unless it is no longer of use. False with an exception. */
-static bool pack_one(struct run *run, struct terms *terms, Progress *progress, bool ends_block)
+static bool pack_one(struct run *run, struct packing *packing, Progress *progress, bool ends_block)
 {
-    if (progress->block->deadline < terms->too_late) {
+    if (progress->block->deadline < packing->too_late) {
         progress->is_abandoned = true;
         run->expired++;
         return true;
@@ -104,31 +104,31 @@ static bool pack_one(struct run *run, struct terms *terms, Progress *progress, b
         progress->pending -= progress->pending > 0;
         return true;
     }
-    PyObject *row = next_row(progress, &terms->seed);
+    PyObject *row = next_row(progress, &packing->seed);
     if (!row)
         return false;
     Py_ssize_t size = ROW_AT + PyBytes_Size(row);
     bool ok = true;
-    if (size > terms->longest) {
+    if (size > packing->longest) {
         progress->is_abandoned = true;
         run->too_big++;
     } else {
-        uint8_t flags = terms->flags | (progress->is_planned && ends_block ? LAST_OF_PLAN : 0);
-        ok = append_new(run->frames, data_frame(progress, terms, flags, row)) == 0 &&
+        uint8_t flags = packing->flags | (progress->is_planned && ends_block ? LAST_OF_PLAN : 0);
+        ok = append_new(run->frames, data_frame(progress, packing, flags, row)) == 0 &&
              PyList_Append(run->batches, (PyObject *)progress) == 0;
-        count_frame(run, terms, progress, size);
+        count_frame(run, packing, progress, size);
     }
     Py_DECREF(row);
     return ok;
 }
 
-static bool pack_queue(struct run *run, struct terms *terms, PyObject *queue, Py_ssize_t most_frames)
+static bool pack_queue(struct run *run, struct packing *packing, PyObject *queue, Py_ssize_t most_frames)
 {
     Py_ssize_t taken = 0, queued = PyList_Size(queue);
-    while (taken < queued && run->seconds <= terms->seconds && PyList_Size(run->frames) < most_frames) {
+    while (taken < queued && run->seconds <= packing->seconds && PyList_Size(run->frames) < most_frames) {
         Progress *progress = progress_at(queue, taken++);
         Progress *next = progress && taken < queued ? progress_at(queue, taken) : NULL;
-        if (PyErr_Occurred() || !pack_one(run, terms, progress, !next || next->block != progress->block))
+        if (PyErr_Occurred() || !pack_one(run, packing, progress, !next || next->block != progress->block))
             return false;
     }
     return PyList_SetSlice(queue, 0, taken, NULL) == 0;
@@ -137,18 +137,18 @@ static bool pack_queue(struct run *run, struct terms *terms, PyObject *queue, Py
 PyObject *pack_run(PyObject *module, PyObject *arguments)
 {
     PyObject *queue;
-    struct terms terms;
+    struct packing packing;
     Py_ssize_t most_frames;
-    if (!PyArg_ParseTuple(arguments, "O!(y#bnddpd)dnddK", &PyList_Type, &queue, &terms.flow.bytes, &terms.flow.size,
-                          &terms.flags, &terms.longest, &terms.packet_time, &terms.byte_time, &terms.is_stamped,
-                          &terms.clock_offset, &terms.seconds, &most_frames, &terms.arrival, &terms.too_late,
-                          &terms.seed))
+    if (!PyArg_ParseTuple(arguments, "O!(y#bnddpd)dnddK", &PyList_Type, &queue, &packing.flow.bytes, &packing.flow.size,
+                          &packing.flags, &packing.longest, &packing.packet_time, &packing.byte_time, &packing.is_stamped,
+                          &packing.clock_offset, &packing.seconds, &most_frames, &packing.arrival, &packing.too_late,
+                          &packing.seed))
         return NULL;
-    if (terms.flow.size != FLOW_BYTES)
+    if (packing.flow.size != FLOW_BYTES)
         return PyErr_Format(PyExc_ValueError, "a flow is %d bytes", FLOW_BYTES);
 
     struct run run = {.frames = PyList_New(0), .batches = PyList_New(0)};
-    if (!run.frames || !run.batches || !pack_queue(&run, &terms, queue, most_frames)) {
+    if (!run.frames || !run.batches || !pack_queue(&run, &packing, queue, most_frames)) {
         Py_XDECREF(run.frames);
         Py_XDECREF(run.batches);
         return NULL;

@@ -21,11 +21,11 @@ SURE = 0.94  # a packet this likely to add rank is required, and sent however bu
 # So are those down to a lower threshold, if plain repeats would leave more than this share of a batch
 # lost, and down to the second if it is overdue. Lower ones cost a full link more than they save.
 RESIDUE, OVERDUE = 0.08, 0.125
-MOST_THRIFTY, MOST_LAVISH = 0.7, 0.004  # the range of thresholds for a link with time to spare
+MOST_GAIN, LEAST_GAIN = 0.7, 0.004  # the range of thresholds for a link with time to spare
 # The threshold falls by this factor with each round that a batch waits. Few batches wait long, so this
 # costs little, and they are the ones that hold up delivery.
 ROUND_FACTOR = 0.35
-SMALL_BATCH_ROUNDS = 2  # a round can be lavish with a lone row at little cost, so it counts this many more
+SMALL_BATCH_ROUNDS = 2  # a round can repeat a lone row often at little cost, so it counts this many more
 QUEUE_SHARE = 0.4  # of a hop's time, for a plan that has no second round
 
 Table = tuple[int, ...]  # packets, by the rank that the next hop lacks
@@ -79,8 +79,8 @@ class Policy:
         # A report is lost as often as a packet, and then its round is too.
         plans = 1 + rounds_left * (1 - self.channel.loss) * (1 + SMALL_BATCH_ROUNDS / rank)
         by_time = RISK ** (1 / plans) if self.is_closed_loop else 0.0
-        by_waiting = MOST_THRIFTY * ROUND_FACTOR ** int(waited / self.round_seconds)
-        return self.tables.packets(lacking, max(min(by_time, by_waiting), MOST_LAVISH))
+        by_waiting = MOST_GAIN * ROUND_FACTOR ** int(waited / self.round_seconds)
+        return self.tables.packets(lacking, max(min(by_time, by_waiting), LEAST_GAIN))
 
 
 def choose_policy(

@@ -9,8 +9,8 @@ from bncd.protocol import wire
 from bncd.protocol.budget import Account
 from bncd.protocol.context import Context
 from bncd.protocol.flow.block import Block
+from bncd.protocol.flow.branches import Branches
 from bncd.protocol.flow.failover import Failover
-from bncd.protocol.flow.fan import Fan
 from bncd.protocol.flow.inflow import Inflow
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.tunnel import Tunnel
@@ -28,10 +28,10 @@ UNNOTICED_HERE, UNNOTICED_AHEAD = 0.1, 0.35
 
 class Relay(Inflow):
     def __init__(
-        self, context: Context, tunnel: Tunnel, link: Link, fan: Fan, memory: Account, now: float
+        self, context: Context, tunnel: Tunnel, link: Link, branches: Branches, memory: Account, now: float
     ) -> None:
-        super().__init__(context, fan.flow, tunnel, link, fan.lead.hops, memory, now)
-        self.fan = fan
+        super().__init__(context, branches.flow, tunnel, link, branches.best.hops, memory, now)
+        self.branches = branches
         self.failover = Failover(context)
         self._unready: dict[Block, None] = {}
         self._is_topped_up = False  # by the previous hop
@@ -39,7 +39,7 @@ class Relay(Inflow):
     @property
     def outflow(self) -> Outflow:
         """The flow's only outflow, or that of a tree's best branch."""
-        return self.fan.lead
+        return self.branches.best
 
     @property
     def hop_seconds(self) -> float:
@@ -47,7 +47,7 @@ class Relay(Inflow):
 
     @property
     def drained(self) -> bool:
-        return not self._unready and self.fan.drained
+        return not self._unready and self.branches.drained
 
     def step(self, now: float) -> None:
         self.deadline = math.inf
@@ -61,7 +61,7 @@ class Relay(Inflow):
         super().review(now)
         lingering = (0.0 if self.pin else ANNOUNCE_FOR) + 2 * self.link.liveness.keepalive
         if not wire.is_reply(self.flow) and now - self.heard_at < lingering:
-            self.fan.announce(now)
+            self.branches.announce(now)
 
     def recall(self, now: float) -> None:
         """The flow is about to leave a way that has failed. What went down that last may not have arrived."""
@@ -74,7 +74,7 @@ class Relay(Inflow):
     def close(self, now: float) -> None:
         super().close(now)
         self.failover.close()
-        self.fan.close()
+        self.branches.close()
 
     @property
     def _waits_for_top_ups(self) -> bool:
@@ -87,7 +87,7 @@ class Relay(Inflow):
 
     def _make_ready(self, block: Block, now: float) -> None:
         self._unready.pop(block, None)
-        self.fan.ready(block, now)
+        self.branches.ready(block, now)
 
     def _usable(self, lifetime: float) -> float:
         return lifetime
@@ -96,9 +96,9 @@ class Relay(Inflow):
         """A relay passes the outer code's window on unread, so it has nothing to check."""
 
     def _on_probe(self, probe: wire.Probe, now: float) -> None:
-        self.fan.prioritise(probe.terms.priority)
+        self.branches.prioritise(probe.policy.priority)
         if not wire.is_reply(self.flow):
-            self.fan.announce(now, is_early=True)  # so that the two share a packet
+            self.branches.announce(now, is_early=True)  # so that the two share a packet
 
     def _on_block(self, block: Block, now: float) -> None:
         if len(self.tunnel.config.next) > 1:
@@ -109,7 +109,7 @@ class Relay(Inflow):
                     self._make_ready(earlier, now)
 
     def _on_rows(self, block: Block, raised: bytes, rows: list[bytes], flags: int, now: float) -> None:
-        if not self.fan.offer(block, raised):
+        if not self.branches.offer(block, raised):
             return
         self._is_topped_up = flags & wire.TOPS_UP > 0
         if 0 < block.size <= block.rank or flags & wire.LAST_OF_PLAN:
@@ -120,7 +120,7 @@ class Relay(Inflow):
 
     def _on_retired(self, block: Block, now: float) -> None:
         self._unready.pop(block, None)
-        self.fan.forget(block)
+        self.branches.forget(block)
 
     def _path(self, now: float) -> wire.Path:
-        return self.fan.path(now)
+        return self.branches.path(now)

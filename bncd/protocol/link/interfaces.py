@@ -67,7 +67,7 @@ class Outbound(Protocol):
         """The time that a hop has to make up for its loss."""
 
     @property
-    def patience(self) -> float:
+    def stall_timeout(self) -> float:
         """How long its data can wait for a link that has stalled."""
 
     def next_run(self, seconds: float, now: float) -> Run:

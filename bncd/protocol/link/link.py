@@ -9,10 +9,10 @@ from bncd.protocol.config import MAX_RATE, MIN_MTU, LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.interfaces import NEGLIGIBLE_LOSS, LinkEstimate
 from bncd.protocol.link.liveness import Liveness
-from bncd.protocol.link.path import PathState
+from bncd.protocol.link.measurements import Measurements
 from bncd.protocol.link.repeated_frames import copies_needed
 from bncd.protocol.link.reporter import Reporter
-from bncd.protocol.link.sender import MOST_PATIENCE, Sender
+from bncd.protocol.link.sender import MOST_STALL_TIMEOUT, Sender
 from bncd.protocol.link.timers import Timers
 from bncd.protocol.session.handshake import Handshake
 from bncd.protocol.session.inbound import Session
@@ -46,8 +46,8 @@ class Link:
         self.rounds = self._sender.rounds
         self.poll, self.start_gently = self._sender.poll, self._sender.start_gently
         self._context = context
-        self._path = PathState(None, config, now)
-        self._former_path: PathState | None = None
+        self._path = Measurements(None, config, now)
+        self._former_path: Measurements | None = None
         self._redundant = self._reviewed_data_packets = 0
         self._configure(now)
 
@@ -119,7 +119,7 @@ class Link:
         self.name, self.config, self.is_caller = name, config, is_caller
         if self.route and self.route.interface != config.interface:
             route = Route(self.route.remote, interface=config.interface)
-            self._path, self._former_path = PathState(route, config, now), None
+            self._path, self._former_path = Measurements(route, config, now), None
         if config.feedback and not earlier.feedback:  # what it took on trust may have been a recording
             self.session = None
             self.handshake.forget_peer()
@@ -142,7 +142,7 @@ class Link:
             self.handshake.forget_peer()
             self._sender.start_session(now)
         route = route._replace(interface=self.config.interface) if route else None
-        self._path, self._former_path = PathState(route, self.config, now), None
+        self._path, self._former_path = Measurements(route, self.config, now), None
         self._configure(now)
 
     def follow(self, session: Session, route: Route, now: float) -> None:
@@ -152,7 +152,7 @@ class Link:
         if path.route and not path.route.is_same_way(route):
             # A copy of a packet can draw the link aside, and must not cost it what it has learnt.
             is_back = former and former.route and former.route.is_same_way(route)
-            self._path = former if former and is_back else PathState(route, self.config, now)
+            self._path = former if former and is_back else Measurements(route, self.config, now)
             self._former_path = path
         self._path.follow(route)
         if session is not self.session:
@@ -192,7 +192,7 @@ class Link:
         header_bytes = self._sender.transmitter.header_bytes
         if has_gap and self.scheduler.flows:
             awaited = min(now - self.liveness.heard_at, self.unanswered_seconds(now))
-            self._path.on_reports_lost(min(awaited, MOST_PATIENCE))
+            self._path.on_reports_lost(min(awaited, MOST_STALL_TIMEOUT))
         self.liveness.hear(count, size + header_bytes * count, now)
         if has_gap or largest + header_bytes > self.reporter.largest:
             self.reporter.on_packets(largest + header_bytes, has_gap, now)
@@ -250,8 +250,8 @@ class Link:
     def _report(self, now: float) -> bytes:
         if self.session and self._has_feedback:
             room = 0 if self.estimate.is_held else self.estimate.frame_bytes  # beside the report itself
-            riders = self._sender.repeats.take(room // 2, now)
-            return self.reporter.report(self.session, self.liveness.bytes, room, now, riders)
+            piggybacked = self._sender.repeats.take(room // 2, now)
+            return self.reporter.report(self.session, self.liveness.bytes, room, now, piggybacked)
         self.reporter.cancel()
         return b""
 

@@ -29,7 +29,7 @@ STALL_INTERVAL, LONGEST_STALL = 0.2, 8.0
 REPEATS = 2  # of the last report, where the sender's probe would otherwise have to fetch another
 REPEATING_LOSS = 0.25  # on the way back; with less, the probes are cheaper than the repeats
 UNHEARD_RISK = 0.003  # that every report is lost which names a batch, so that it is sent again in vain
-FEWEST_MENTIONS, MOST_MENTIONS, MOST_EXTRA_MENTIONS = 2, 20, 40
+FEWEST_RANK_REPEATS, MOST_RANK_REPEATS, MOST_EXTRA_RANK_REPEATS = 2, 20, 40
 UNASKED_PACKETS = 24  # the peer's own reports get an answer only this often, or the two would never stop
 CLEAN_LESSON = 2000  # packets; more good news changes little, so a clean link learns it in bulk
 LARGEST_MEMORY = 4  # reviews
@@ -51,7 +51,7 @@ class Reporter:
         self._unlearnt = b""
         self._repeats = self._repeats_left = 0
         self._report_bytes = REPORT_BYTES
-        self._mentions, self._extra_mentions = MOST_MENTIONS, 0
+        self._rank_repeats, self._extra_rank_repeats = MOST_RANK_REPEATS, 0
         self._reviewed_at = self._reported_at = now
         self._prompt_until = self._flowing_at = self._busy_at = self._data_at = -math.inf
 
@@ -84,13 +84,13 @@ class Reporter:
         Amid data, a ping means that reports are being lost. Several are then sent at once, to outlast the
         burst.
         """
-        self._is_probed = now - self._busy_at < 1 and self._mentions > FEWEST_MENTIONS
+        self._is_probed = now - self._busy_at < 1 and self._rank_repeats > FEWEST_RANK_REPEATS
         self._repeats_left = (
             REPEATS if self._is_probed and self.shortest_wait == SHORTEST_WAIT else self._repeats
         )
         self._owe(now + (SHORTEST_WAIT if self._is_probed else self.shortest_wait))
 
-    def mention(self, flow: Inbound, new_ranks: int, now: float) -> None:
+    def add_flow(self, flow: Inbound, new_ranks: int, now: float) -> None:
         """Puts a flow in the next report.
 
         The sender would take a rank that is left out for a loss, so a report that is full leaves early.
@@ -120,7 +120,7 @@ class Reporter:
         self._reviewed_at = now
         self._room = back.frame_bytes // 2
         self._repeats = REPEATS if back.loss >= REPEATING_LOSS else 0
-        self._mentions = _mentions_needed(back.channel)
+        self._rank_repeats = _rank_repeats_needed(back.channel)
         has_stalled = now - self._flowing_at < LONGEST_STALL
         is_awaited = has_stalled and now - self._reported_at >= STALL_INTERVAL
         if not self._is_owed and (is_awaited or session.highest - self._reported >= UNASKED_PACKETS):
@@ -132,16 +132,16 @@ class Reporter:
         self._timers.stop(Timer.REPORT)
 
     def report(
-        self, session: Session, received_bytes: int, room: int, now: float, riders: bytes = b""
+        self, session: Session, received_bytes: int, room: int, now: float, piggybacked: bytes = b""
     ) -> bytes:
         """Packs the report, the piggybacked frames, and then the ranks and paths of as many flows as fit."""
         self.cancel()
         if self._repeats_left:
             self._repeats_left -= 1
             self._owe(now if self._is_probed else now + self.wait)
-        # Reports that are known to be lost must not use up a batch's mentions.
-        self._extra_mentions = min(
-            max(self._extra_mentions + (1 if self._is_probed else -2), 0), MOST_EXTRA_MENTIONS
+        # Reports that are known to be lost must not use up a batch's rank repeats.
+        self._extra_rank_repeats = min(
+            max(self._extra_rank_repeats + (1 if self._is_probed else -2), 0), MOST_EXTRA_RANK_REPEATS
         )
         self._is_probed &= self._repeats_left > 0
         self._reported, self._reported_at = session.highest, now
@@ -156,7 +156,7 @@ class Reporter:
             estimate=self._estimate,
             wait_ms=min(math.ceil(self.wait * 1000), 0xFF),
         ).pack()
-        frames += riders
+        frames += piggybacked
         self.serial += self._has_new_ranks  # so that a batch is named until later ones take its place
         self._has_new_ranks = False
         self._new_bytes = 0
@@ -165,7 +165,7 @@ class Reporter:
                 break
             del self._flows[flow]
             frames += flow.report(
-                self.serial - self._mentions - self._extra_mentions, room - len(frames), now
+                self.serial - self._rank_repeats - self._extra_rank_repeats, room - len(frames), now
             )
             if flow.has_news:
                 self._flows[flow] = None  # at the back, so that each gets its turn in a full packet
@@ -203,6 +203,6 @@ class Reporter:
         self.wait = max(wait, self.shortest_wait)
 
 
-def _mentions_needed(back: Channel) -> int:
+def _rank_repeats_needed(back: Channel) -> int:
     """How many reports must name a batch so that one of them all but surely arrives."""
-    return min(FEWEST_MENTIONS + int(repeats_needed(back, UNHEARD_RISK)), MOST_MENTIONS)
+    return min(FEWEST_RANK_REPEATS + int(repeats_needed(back, UNHEARD_RISK)), MOST_RANK_REPEATS)

@@ -11,8 +11,8 @@ from bncd.protocol.config import MAX_LATENCY, LinkConfig, Priority, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.frame_queue import FrameQueue
 from bncd.protocol.link.interfaces import LinkEstimate
+from bncd.protocol.link.measurements import Measurements
 from bncd.protocol.link.pacer import Pacer
-from bncd.protocol.link.path import PathState
 from bncd.protocol.link.probe_timeout import ProbeTimeout
 from bncd.protocol.link.rate import BUSY, Conditions
 from bncd.protocol.link.repeated_frames import RepeatedFrames
@@ -30,7 +30,7 @@ ROUNDS_KEPT = 8  # for the map of a mesh, which reads from them what a link has 
 LAST_SAFE_COUNTER = wire.LAST_COUNTER - 256  # leaves room for any run
 # With no report at all, a stalled link cannot be told from a dead way back. The window holds for as long as
 # data can wait at its source, within these bounds. Then the link goes on blind.
-LEAST_PATIENCE, MOST_PATIENCE, PATIENT_ANSWERS = 0.3, 1.5, 3
+LEAST_STALL_TIMEOUT, MOST_STALL_TIMEOUT, STALL_ANSWERS = 0.3, 1.5, 3
 # A clean link is overdue after this long and this many answers. Loss stretches that, up to the last factor.
 OVERDUE_SECONDS, OVERDUE_ANSWERS, OVERDUE_WHEN_LOSSY = 0.12, 2, 6
 UNPIN_AFTER = 1.0  # seconds without an answer, after which the host's route may have moved
@@ -54,7 +54,7 @@ class Sender:
         self._hello, self._report = hello, report
         self._probes = ProbeTimeout(self.sent)
         self._frames = FrameQueue(context, timers)
-        self._path: PathState | None = None
+        self._path: Measurements | None = None
         self._read_bytes = 0  # up to the last packet that the peer has reported
         self._window_end = math.inf  # in the same count
         self._reported_at = self._prompted_at = -math.inf
@@ -71,7 +71,7 @@ class Sender:
         self,
         name: str,
         config: LinkConfig,
-        path: PathState,
+        path: Measurements,
         now: float,
         *,
         has_feedback: bool,
@@ -253,11 +253,11 @@ class Sender:
 
     def _is_answering(self, now: float) -> bool:
         """Whether reports still come. One that shows no progress still shows that the link back works."""
-        waits = [flow.patience for flow in self.scheduler.flows.values()]
-        patience = max(
-            min([MOST_PATIENCE, *waits]), LEAST_PATIENCE, PATIENT_ANSWERS * self.path.answer_seconds
+        waits = [flow.stall_timeout for flow in self.scheduler.flows.values()]
+        timeout = max(
+            min([MOST_STALL_TIMEOUT, *waits]), LEAST_STALL_TIMEOUT, STALL_ANSWERS * self.path.answer_seconds
         )
-        return self._has_feedback and min(self.sent.silence(now), now - self._reported_at) < patience
+        return self._has_feedback and min(self.sent.silence(now), now - self._reported_at) < timeout
 
     def _is_overdue(self, now: float) -> bool:
         when_clean = max(OVERDUE_SECONDS, OVERDUE_ANSWERS * self.path.answer_seconds)

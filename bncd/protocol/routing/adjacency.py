@@ -22,7 +22,7 @@ from bncd.protocol.status import LinkState, MappedLink
 OVERDUE_ROUNDS, OVERDUE_SLOTS = 2, 4
 PINGS, PING_INTERVAL, PING_SHARE = 60, 0.005, 1 / 2  # the last is of the link's time
 # Seconds without an answer, until an idle link is in doubt and until any is gone.
-IDLE_PATIENCE, GONE = 1.8, 3.3
+IDLE_TIMEOUT, GONE = 1.8, 3.3
 FIRST_HOLD, LONGEST_HOLD, FORGIVEN_AFTER = 2.0, 32.0, 60.0
 
 
@@ -75,7 +75,7 @@ class Adjacency:
         if self.is_gone:
             self.exchange = Exchange(self._map, now)  # when it is back, an index will show what it has missed
 
-        doubt = silence - (overdue if self.gauge.is_in_use(now) else max(IDLE_PATIENCE, 2 * overdue))
+        doubt = silence - (overdue if self.gauge.is_in_use(now) else max(IDLE_TIMEOUT, 2 * overdue))
         self._ping_at = math.inf
         if doubt > last_chance:
             self._fall_silent(now)

@@ -18,16 +18,16 @@ RATE_CHANGE, DELAY_CHANGE, LEAST_DELAY_CHANGE = 1.25, 1.5, 0.005
 LOSS_CHANGE, LOSS_CHANGE_IN_USE = 0.15, 0.05  # an idle link's estimate rests on few packets
 
 
-class _Terms(NamedTuple):
+class _Limits(NamedTuple):
     pause: float  # since the last record, so that changes that come together go together
     reserve: int  # tokens that must be left
 
 
 class News(Enum):
-    URGENT = _Terms(0.0, 0)
-    STRUCTURE = _Terms(0.2, 3)
-    FIGURES = _Terms(1.0, 6)
-    SOME_FIGURES = _Terms(3.0, 6)  # other links are still being tried
+    URGENT = _Limits(0.0, 0)
+    STRUCTURE = _Limits(0.2, 3)
+    FIGURES = _Limits(1.0, 6)
+    SOME_FIGURES = _Limits(3.0, 6)  # other links are still being tried
 
 
 class Damper:

@@ -42,8 +42,8 @@ class Gauge:
         if link.config.metered or self._train:
             return False
         has_fallen = self._worth * DOUBTFUL_FALL < self._best_worth
-        patience = self._retry if has_fallen else LAST_RETRY * link.config.keepalive
-        return self._conditions != self._tried_with or now - link.data_sent_at > patience
+        idle_timeout = self._retry if has_fallen else LAST_RETRY * link.config.keepalive
+        return self._conditions != self._tried_with or now - link.data_sent_at > idle_timeout
 
     def start_train(self, now: float) -> None:
         if self._conditions == self._tried_with:

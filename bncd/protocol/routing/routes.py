@@ -8,8 +8,8 @@ from itertools import pairwise
 
 from bncd.protocol.config import MAX_HOPS
 from bncd.protocol.routing.search import (
+    NodePath,
     Route,
-    Way,
     cheapest_way,
     cheapest_ways,
     cost_of,
@@ -27,7 +27,7 @@ class Router:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
 
-    def best_way(self, end: bytes) -> Way | None:
+    def best_way(self, end: bytes) -> NodePath | None:
         """Returns the cheapest path to the node that is within the limit of hops, or None."""
         way = self._cheapest[end] if _fits(self._cheapest[end]) else self.shortest[end]
         return way if _fits(way) else None
@@ -37,7 +37,7 @@ class Router:
         topology = self.topology
         end = topology.nodes[destination]
         in_use = [way for route in current if (way := way_of(topology, route)) and way[-1] == end]
-        chosen: list[Way] = []
+        chosen: list[NodePath] = []
         used = _Used()
         cost = partial(cost_of, topology, surcharge=used.surcharge)
         while len(chosen) < most:
@@ -56,11 +56,11 @@ class Router:
         return [route_of(topology, way) for way in chosen]
 
     @cached_property
-    def shortest(self) -> dict[bytes, Way]:
+    def shortest(self) -> dict[bytes, NodePath]:
         return {way[-1]: way for way in cheapest_ways(self.topology, [self.topology.here], hop_surcharge)}
 
     @cached_property
-    def _cheapest(self) -> dict[bytes, Way]:
+    def _cheapest(self) -> dict[bytes, NodePath]:
         return {way[-1]: way for way in cheapest_ways(self.topology, [self.topology.here])}
 
 
@@ -71,16 +71,16 @@ class _Used:
         self._links: set[tuple[bytes, bytes]] = set()
         self._relays: set[bytes] = set()
 
-    def add(self, way: Way) -> None:
+    def add(self, way: NodePath) -> None:
         self._links.update(pairwise(way), pairwise(way[::-1]))
         self._relays.update(way[1:-1])
 
     def surcharge(self, start: bytes, end: bytes) -> int:
         return SHARED * (((start, end) in self._links) + (end in self._relays))
 
-    def lacks_a_link_of(self, way: Way) -> bool:
+    def lacks_a_link_of(self, way: NodePath) -> bool:
         return not self._links.issuperset(pairwise(way))
 
 
-def _fits(way: Way) -> bool:
+def _fits(way: NodePath) -> bool:
     return len(way) - 1 <= MAX_HOPS

@@ -29,7 +29,7 @@ class Train:
     backlog = 0.0
     priority = Priority.BULK
     hop_seconds = math.inf
-    patience = LONGEST_SECONDS
+    stall_timeout = LONGEST_SECONDS
 
     def __init__(self, link: Link, now: float) -> None:
         self.served: float | None = None  # the most that the link has got through, in IP bytes a second

@@ -11,10 +11,10 @@ from itertools import pairwise
 
 from bncd.protocol.config import MAX_HOPS
 from bncd.protocol.routing.routes import Router
-from bncd.protocol.routing.search import Route, Way, cheapest_ways, is_clear_gain, route_of, way_of
+from bncd.protocol.routing.search import NodePath, Route, cheapest_ways, is_clear_gain, route_of, way_of
 from bncd.protocol.routing.topology import Topology
 
-Tree = dict[bytes, Way]  # the way from this node to each destination
+Tree = dict[bytes, NodePath]  # the way from this node to each destination
 
 
 def choose_tree(router: Router, destinations: Collection[str], current: Sequence[Route]) -> list[Route]:
@@ -41,7 +41,7 @@ def _what_is_left(topology: Topology, current: Sequence[Route], ends: Collection
     return tree
 
 
-def _is_branch(way: Way, reached: dict[bytes, Way]) -> bool:
+def _is_branch(way: NodePath, reached: dict[bytes, NodePath]) -> bool:
     """Whether the path never meets the tree again once it has left it."""
     return all(reached[node] == way[: len(reached[node])] for node in way if node in reached)
 
@@ -63,7 +63,7 @@ def _with_better_branch(topology: Topology, tree: Tree, end: bytes) -> Tree:
     return regrown if is_better else tree
 
 
-def _ways_within(topology: Topology, tree: Tree) -> dict[bytes, Way]:
+def _ways_within(topology: Topology, tree: Tree) -> dict[bytes, NodePath]:
     """The way to each node that the tree passes."""
     ways = [(topology.here,), *tree.values()]
     return {node: way[: position + 1] for way in ways for position, node in enumerate(way)}

@@ -29,7 +29,7 @@ PROLOGUE = b"bncd link 2"
 RENEW_AFTER = 120.0  # WireGuard's interval
 RENEW_IDLE_AFTER = 3600.0  # with no data to protect, since an exchange would be much of what the link sends
 RESPONDER_MARGIN = 10.0  # so that only one end asks
-ANSWER_PATIENCE = 5.0  # for its confirmation; then the responder asks in its turn
+ANSWER_TIMEOUT = 5.0  # for its confirmation; then the responder asks in its turn
 STEP_AFTER = 150.0  # with no exchange by then, the sender moves on to the key's successor
 WORK_INTERVAL = 0.05  # between one link's Diffie-Hellmans, which bounds what a peer with the key can cost
 FIRST_RETRY, BACKOFF = 0.02, 1 / 12  # the second is a share of the time spent trying
@@ -141,7 +141,7 @@ class KeyExchange:
             self._initiator, self._number = None, self._number + 1
             self.awaited = session.keys.add(EphemeralKey(self._number, 0, keys.receiving), now)
             self._answer = _Answer(message, EphemeralKey(peers_number, 0, keys.sending))
-            self._answered, self._ask_at = request, now + ANSWER_PATIENCE
+            self._answered, self._ask_at = request, now + ANSWER_TIMEOUT
             self.due = self._trying_since = now
 
     def _drop_answer(self, now: float) -> None:

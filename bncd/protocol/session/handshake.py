@@ -98,9 +98,9 @@ class Handshake:
         if self._due < math.inf:
             self._due = now + self._retry
         self._retry = min(self._retry * BACKOFF, link.keepalive / 2)
-        terms = link.feedback, link.mtu, self.nonce, self._echo, self._features, math.ceil(link.keepalive)
+        fields = link.feedback, link.mtu, self.nonce, self._echo, self._features, math.ceil(link.keepalive)
         exchange = self.exchange.message(round_trip, link.keepalive / 2, now)
-        return Hello(self._context.node_id, *terms, exchange).pack()
+        return Hello(self._context.node_id, *fields, exchange).pack()
 
     def _enter(self, state: State, hello_due: float) -> None:
         self.state, self._due, self._retry = state, hello_due, FIRST_RETRY

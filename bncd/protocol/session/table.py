@@ -22,7 +22,7 @@ from bncd.protocol.session.sealing import Sealer, key_tag, session_cipher
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START, PACKET_OVERHEAD
 
-MAX_UNPROVEN = 256  # twice the peers that a node may have
+MAX_UNVERIFIED = 256  # twice the peers that a node may have
 MAX_RETIRED = 4096
 SESSIONS_PER_OWNER = 3  # packets of the last one may still be on their way
 CHALLENGE_INTERVAL = 0.01  # half the fastest retry of a hello
@@ -36,7 +36,7 @@ Value = TypeVar("Value")
 
 
 @dataclass(slots=True)
-class Unproven:
+class UnverifiedSession:
     prefix: bytes
     key: bytes
     decrypt: Cipher
@@ -46,10 +46,10 @@ class Unproven:
     has_answered: bool = False  # and was refused all the same
 
 
-class Stranger(NamedTuple):
+class UnverifiedPacket(NamedTuple):
     """An authentic packet, not seen before, of a session that is not trusted."""
 
-    session: Unproven
+    session: UnverifiedSession
     counter: int
     frames: bytes
 
@@ -61,7 +61,7 @@ class SessionTable(Generic[Owner]):
         self.trusted: dict[bytes, tuple[Session, Owner]] = {}
         self._context = context
         self._by_id: dict[bytes, tuple[Session, Owner]] = {}  # the same, for packets under ephemeral keys
-        self._unproven: dict[bytes, Unproven] = {}
+        self._unverified: dict[bytes, UnverifiedSession] = {}
         self._retired: dict[bytes, int] = {}  # the highest counter, for what cannot be challenged
         self._outdated: dict[bytes, None] = {}  # sessions of release 0.1.0
         self._keys_by_tag: dict[int, list[bytes]] = {}
@@ -72,7 +72,7 @@ class SessionTable(Generic[Owner]):
         self._keys_by_tag = {}
         for key in known:
             self._keys_by_tag.setdefault(key_tag(key), []).append(key)
-        self._unproven = {prefix: each for prefix, each in self._unproven.items() if each.key in known}
+        self._unverified = {prefix: each for prefix, each in self._unverified.items() if each.key in known}
         self._challengers = {key: each for key, each in self._challengers.items() if key in known}
 
     def find(self, packet: bytes) -> tuple[Session, Owner] | None:
@@ -81,7 +81,7 @@ class SessionTable(Generic[Owner]):
             return self._by_id.get(packet[NONCE_START:COUNTER_START])
         return self.trusted.get(packet[:COUNTER_START])
 
-    def authenticate(self, packet: bytes, route: Route, now: float) -> Stranger | None:
+    def authenticate(self, packet: bytes, route: Route, now: float) -> UnverifiedPacket | None:
         """Opens a packet of no trusted session. Returns None, and counts a drop, unless it is authentic and new."""
         context = self._context
         if len(packet) <= PACKET_OVERHEAD:
@@ -94,18 +94,20 @@ class SessionTable(Generic[Owner]):
             context.notice(Drop.VERSION, now, text)
         elif packet[:COUNTER_START] in self._outdated:
             context.drop(Drop.VERSION)
-        elif (stranger := self._decrypt(packet, now)) is None:
+        elif (unverified := self._decrypt(packet, now)) is None:
             self._refuse_key(packet[1], route, now)
-        elif stranger.counter <= self._retired.get(stranger.session.prefix, -1):
+        elif unverified.counter <= self._retired.get(unverified.session.prefix, -1):
             context.drop(Drop.REPLAY)
         else:
-            return stranger
+            return unverified
         return None
 
-    def challenge(self, session: Unproven, provoking_bytes: int, route: Route, now: float) -> bytes | None:
+    def challenge(
+        self, session: UnverifiedSession, provoking_bytes: int, route: Route, now: float
+    ) -> bytes | None:
         """The packet to answer with, if one is due and is no longer than that which provoked it."""
         context = self._context
-        _remember(self._unproven, session.prefix, session, MAX_UNPROVEN)
+        _remember(self._unverified, session.prefix, session, MAX_UNVERIFIED)
         if now - session.made_at > UNANSWERED_AFTER and not session.has_answered:
             text = f"{route} answers no challenge: a recording, or a link that needs --feedback off"
             context.notice(Drop.UNPROVEN, now, text)
@@ -119,9 +121,9 @@ class SessionTable(Generic[Owner]):
             self._challengers[session.key] = sealer
         return sealer.seal([frame])[0]
 
-    def refuse(self, stranger: Stranger, reason: Drop) -> None:
+    def refuse(self, unverified: UnverifiedPacket, reason: Drop) -> None:
         """Counts a packet of a session that has answered its challenge, but is not welcome."""
-        stranger.session.has_answered = True
+        unverified.session.has_answered = True
         self._context.drop(reason)
 
     def refuse_outdated(self, prefix: bytes, route: Route, now: float) -> None:
@@ -131,14 +133,16 @@ class SessionTable(Generic[Owner]):
         text = f"refusing {route}: it runs bncd 0.1.0, which this release does not talk to; upgrade it"
         self._context.notice((Drop.VERSION, route.remote[0]), now, text)
 
-    def spend(self, stranger: Stranger) -> None:
+    def spend(self, unverified: UnverifiedPacket) -> None:
         """Refuse this packet from now on, and its session's earlier ones."""
-        _remember(self._retired, stranger.session.prefix, stranger.counter, MAX_RETIRED)
+        _remember(self._retired, unverified.session.prefix, unverified.counter, MAX_RETIRED)
 
-    def trust(self, stranger: Stranger, owner: Owner, now: float, *, offers_secrecy: bool = False) -> Session:
+    def trust(
+        self, unverified: UnverifiedPacket, owner: Owner, now: float, *, offers_secrecy: bool = False
+    ) -> Session:
         """Let the session in from this packet on."""
-        proven = stranger.session
-        self._unproven.pop(proven.prefix, None)
+        proven = unverified.session
+        self._unverified.pop(proven.prefix, None)
         earlier = [session for session, its_owner in self.trusted.values() if its_owner is owner]
         for session in earlier:
             # A hello held back from when the peer had feedback off could otherwise end forward secrecy.
@@ -149,7 +153,7 @@ class SessionTable(Generic[Owner]):
             proven.prefix,
             proven.key,
             proven.decrypt,
-            stranger.counter,
+            unverified.counter,
             now,
             offers_secrecy=offers_secrecy,
         )
@@ -168,21 +172,25 @@ class SessionTable(Generic[Owner]):
             session.keys.forget_old(now)
             if not is_wanted(session, owner):
                 self.retire(session)
-        self._unproven = {
-            prefix: each for prefix, each in self._unproven.items() if now - each.made_at < CHALLENGE_LIFETIME
+        self._unverified = {
+            prefix: each
+            for prefix, each in self._unverified.items()
+            if now - each.made_at < CHALLENGE_LIFETIME
         }
 
-    def _decrypt(self, packet: bytes, now: float) -> Stranger | None:
+    def _decrypt(self, packet: bytes, now: float) -> UnverifiedPacket | None:
         prefix, counter = packet[:COUNTER_START], int.from_bytes(packet[COUNTER_START:HEADER_BYTES])
-        waiting = self._unproven.get(prefix)
+        waiting = self._unverified.get(prefix)
         for key in [waiting.key] if waiting else self._keys_by_tag.get(packet[1], []):
             decrypt = waiting.decrypt if waiting else session_cipher(key, prefix).decrypt
             try:
                 frames = decrypt(packet[NONCE_START:HEADER_BYTES], packet[HEADER_BYTES:], None)
             except InvalidTag:
                 continue
-            session = waiting or Unproven(prefix, key, decrypt, self._context.entropy(NONCE_BYTES), now)
-            return Stranger(session, counter, frames)
+            session = waiting or UnverifiedSession(
+                prefix, key, decrypt, self._context.entropy(NONCE_BYTES), now
+            )
+            return UnverifiedPacket(session, counter, frames)
         return None
 
     def _refuse_key(self, tag: int, route: Route, now: float) -> None:

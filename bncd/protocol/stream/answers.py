@@ -29,7 +29,7 @@ MAX_RECEIVERS = (
 class Answers:
     def __init__(self, context: Context, tunnel: Tunnel, sealer: Sealer, now: float) -> None:
         self.answered_at = -math.inf
-        self.accounted: int | None = context.first.message  # as in `wire.Tally`
+        self.accounted: int | None = context.first.message  # as in `wire.SourceCounters`
         self._delay = 0.0
         self._receivers = 1
         self._unshared = [0, 0]  # counts that a feed's destinations have reported, short of one for each
@@ -89,28 +89,38 @@ class Answers:
             self.accounted = None  # some destination may be counting without saying so
 
     def probe(
-        self, subflows: list[Subflow], in_use: list[Subflow], terms: wire.Terms, tally: wire.Tally, now: float
+        self,
+        subflows: list[Subflow],
+        in_use: list[Subflow],
+        policy: wire.PathPolicy,
+        counters: wire.SourceCounters,
+        now: float,
     ) -> None:
         """Send the probes that are due."""
         earlier, self._probed, sealer = self._probed, {}, self._sealer
         for place, subflow in enumerate(subflows):
-            leg, news = subflow.leg, (terms, place, subflow.leg, sealer.is_on, sealer.challenges)
+            first_hop, news = (
+                subflow.first_hop,
+                (policy, place, subflow.first_hop, sealer.is_on, sealer.challenges),
+            )
             probed_at, said = self._probed[subflow] = earlier.get(subflow, (-math.inf, None))
-            is_watched = terms.has_choice and tally.end is None and (subflow in in_use or not leg.is_metered)
+            is_watched = (
+                policy.has_choice and counters.end is None and (subflow in in_use or not first_hop.is_metered)
+            )
             # One that leaves with a beacon costs no packet, and neither does its answer.
             interval = self._interval(subflow, is_watched, now)
             interval *= EARLY if subflow.outflow.announced_at == now else 1
-            if leg.link.route and (news != said or now - probed_at >= interval):
+            if first_hop.link.route and (news != said or now - probed_at >= interval):
                 self._probed[subflow] = now, news
-                is_urgent = tally.end is None or self._is_overdue(subflow, now)
+                is_urgent = counters.end is None or self._is_overdue(subflow, now)
                 self._serial = (self._serial + 1) & wire.SERIAL_MASK
-                subflow.health.on_probe(self._serial, min(interval, leg.link.config.keepalive), now)
+                subflow.health.on_probe(self._serial, min(interval, first_hop.link.config.keepalive), now)
                 probe = wire.Probe(
-                    self._serial, terms, place, leg.is_metered, tally, sealer.is_on, is_urgent
+                    self._serial, policy, place, first_hop.is_metered, counters, sealer.is_on, is_urgent
                 ).pack()
                 content = sealer.seal_probe(probe, subflow.path.frame_bytes) if sealer.is_on else probe
                 statement = wire.pack_statement(wire.PROBE, subflow.outflow.flow, 0, content)
-                for branch in leg.branches:
+                for branch in first_hop.branches:
                     branch.link.repeat(*statement, now, is_urgent=is_urgent or sealer.has_grants)
 
     def _answering(self, since: float) -> int:
@@ -136,8 +146,8 @@ class Answers:
         self._sealer.review(latency, now, seems_one_way=seems_one_way, is_unanswered=is_unanswered)
 
     def _interval(self, subflow: Subflow, is_watched: bool, now: float) -> float:
-        link = subflow.leg.link.estimate
-        if subflow.leg.is_metered and not is_watched and wire.is_reply(subflow.fan.flow):
+        link = subflow.first_hop.link.estimate
+        if subflow.first_hop.is_metered and not is_watched and wire.is_reply(subflow.branches.flow):
             return math.inf  # only the other end knows how seldom it may speak, and probes it itself
         if not link.is_answering:  # its own pings will find it again
             return link.keepalive
@@ -147,7 +157,7 @@ class Answers:
 
     def _is_overdue(self, subflow: Subflow, now: float) -> bool:
         """Whether the path's last probes are unanswered, though it does not count as down yet."""
-        health, keepalive = subflow.health, subflow.leg.link.config.keepalive
+        health, keepalive = subflow.health, subflow.first_hop.link.config.keepalive
         is_hopeful = now - max(health.answered_at, self._made_at) < _down_after([subflow])
         return (
             is_hopeful
@@ -161,5 +171,5 @@ def _gain(count: int, earlier: int) -> int:
 
 
 def _down_after(subflows: list[Subflow]) -> float:
-    keepalive = min([each.leg.link.config.keepalive for each in subflows], default=0.0)
+    keepalive = min([each.first_hop.link.config.keepalive for each in subflows], default=0.0)
     return DOWN_KEEPALIVES * keepalive + DOWN_MARGIN

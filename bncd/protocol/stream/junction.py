@@ -5,7 +5,7 @@ from __future__ import annotations
 from bncd.protocol import wire
 from bncd.protocol.budget import Account
 from bncd.protocol.context import Context
-from bncd.protocol.flow.fan import Fan
+from bncd.protocol.flow.branches import Branches
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.link.link import Link
 from bncd.protocol.stream.destination import Destination
@@ -15,9 +15,9 @@ class Junction(Relay):
     """A relay with a destination beside it. Both get the same rows, so only the relay reports."""
 
     def __init__(
-        self, context: Context, destination: Destination, fan: Fan, memory: Account, now: float
+        self, context: Context, destination: Destination, branches: Branches, memory: Account, now: float
     ) -> None:
-        super().__init__(context, destination.tunnel, destination.link, fan, memory, now)
+        super().__init__(context, destination.tunnel, destination.link, branches, memory, now)
         self.destination = destination
         destination.keep_quiet()
 

@@ -24,7 +24,7 @@ from bncd.protocol.tunnel_key.opener import Opener
 from bncd.protocol.wire import sealed
 from bncd.protocol.wire.headings import Heading, is_heading
 
-JOINING_PATIENCE = 0.7  # seconds to wait for the rows before the first that a newcomer sees
+JOINING_TIMEOUT = 0.7  # seconds to wait for the rows before the first that a newcomer sees
 FIRST_LAP = 1 << 32  # keeps unwrapped row numbers positive
 # Seconds between acknowledgements: for a source that can turn to another path, while rows are missing, and
 # when they only feed its counts.
@@ -50,7 +50,7 @@ class Sink:
         self.origin: str | None = None  # as in `Delivery`
         self.opener = opener
         self.sequencer = Sequencer(MAX_MESSAGE_BYTES + sealed.MOST_OVERHEAD)
-        self.terms: wire.Terms | None = None  # once the source has asked for answers
+        self.policy: wire.PathPolicy | None = None  # once the source has asked for answers
         self.receiver = wire.new_epoch(context.entropy(wire.EPOCH_BYTES))  # as in `wire.Ack`
         self._context = context
         self._memory = Charge(memory)
@@ -71,9 +71,9 @@ class Sink:
 
     @property
     def ack_interval(self) -> float:
-        if self.terms is None:
+        if self.policy is None:
             return math.inf
-        if self.terms.has_choice:
+        if self.policy.has_choice:
             return PROMPT_ACKS
         return WAITING_ACKS if self.sequencer.has_holes else CALM_ACKS
 
@@ -96,11 +96,11 @@ class Sink:
         return is_believed
 
     def on_probe(self, slot: int, probe: wire.Probe, now: float) -> None:
-        if self.terms is None and not self._is_resumed:
-            self._counts_from = probe.tally.accounted
-        self.terms, self._row_gap = probe.terms, probe.tally.row_gap
-        if probe.tally.end:
-            self._end_at(*probe.tally.end, now)
+        if self.policy is None and not self._is_resumed:
+            self._counts_from = probe.counters.accounted
+        self.policy, self._row_gap = probe.policy, probe.counters.row_gap
+        if probe.counters.end:
+            self._end_at(*probe.counters.end, now)
         self._count_before_joining()
         self._heard[slot] = probe.serial, self._heard.pop(slot, (0, 0))[1]
 
@@ -120,7 +120,7 @@ class Sink:
         elif block.born < started + block.description.lifetime:
             self._fresh_from = min(self._fresh_from, first_row)
             if is_joining:
-                self._joined_at_row, self._join_ends = first_row, now + JOINING_PATIENCE
+                self._joined_at_row, self._join_ends = first_row, now + JOINING_TIMEOUT
         else:
             self._fresh_from = min(self._fresh_from, oldest_row)
 

@@ -11,10 +11,10 @@ from bncd.protocol.context import Context
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.status import AnswerStatus, PathState, PathStatus, SubflowStatus
 from bncd.protocol.stream.answers import Answers
-from bncd.protocol.stream.dealer import Dealer, Load
 from bncd.protocol.stream.intake import Intake
-from bncd.protocol.stream.subflow import LINK_BACKLOG, Leg, Subflow
-from bncd.protocol.stream.unconfirmed import Parcel, Unconfirmed
+from bncd.protocol.stream.path_scheduler import Load, PathScheduler
+from bncd.protocol.stream.subflow import LINK_BACKLOG, FirstHop, Subflow
+from bncd.protocol.stream.unconfirmed import SentRows, Unconfirmed
 from bncd.protocol.tunnel_key.sealer import Sealer
 from bncd.protocol.wire import sealed
 
@@ -32,7 +32,7 @@ class Source:
         self.stream = stream
         self.tunnel = tunnel
         self.deadline = now  # of its next step
-        self.subflows: dict[int, Subflow] = {}  # by slot, in the order of the legs
+        self.subflows: dict[int, Subflow] = {}  # by slot, in the order of the first hops
         self.sealer = sealer
         self.answers = Answers(context, tunnel, sealer, now)
         self._context = context
@@ -40,13 +40,13 @@ class Source:
         self._intake = Intake(context, tunnel, sealer, now)
         self._packer = self._intake.packer
         self._encoder = Encoder(context.first.row)
-        self._dealer = Dealer()
+        self._scheduler = PathScheduler()
         self._unconfirmed = Unconfirmed()
-        self._terms: wire.Terms | None = None
+        self._policy: wire.PathPolicy | None = None
         self._is_split = False
         self._listed: list[Subflow] = []
         self._block_numbers: dict[int, int] = {}  # where each closed slot left off
-        self._filling: Parcel | None = None  # the latest, which grows while its block is open
+        self._filling: SentRows | None = None  # the latest, which grows while its block is open
         self._turn_left = 0  # rows
         self._shaped_at = self._calm_at = now
         self._look_at = math.inf  # when a path in use would be late
@@ -56,11 +56,11 @@ class Source:
 
     @property
     def best(self) -> Subflow:
-        return self._dealer.in_use[0]
+        return self._scheduler.in_use[0]
 
     @property
     def in_use(self) -> list[Subflow]:
-        return self._dealer.in_use
+        return self._scheduler.in_use
 
     @property
     def queue_bytes(self) -> int:
@@ -77,16 +77,16 @@ class Source:
     @property
     def capacity(self) -> float:
         """The bytes of datagrams a second that the usable paths carry."""
-        return sum([each.capacity for each in self._dealer.usable])
+        return sum([each.capacity for each in self._scheduler.usable])
 
     @property
     def drained(self) -> bool:
-        is_sent = all(each.maker.due == math.inf and each.fan.drained for each in self._dealer.usable)
+        is_sent = all(each.maker.due == math.inf and each.branches.drained for each in self._scheduler.usable)
         return not self._packer.count and is_sent and (self._unconfirmed.is_empty or not self._is_split)
 
     @property
     def room(self) -> int:
-        pace = sum([each.maker.shape.pace for each in self._dealer.in_use])
+        pace = sum([each.maker.shape.pace for each in self._scheduler.in_use])
         seconds = BULK_QUEUE_SECONDS + (2 * self.best.maker.shape.budget.block_fill if self._is_split else 0)
         return max(0, max(int(pace * seconds), MIN_BULK_QUEUE) - self.queue_bytes)
 
@@ -95,22 +95,24 @@ class Source:
         size = self.best.capacity * min(EASY_SECONDS, self.best.maker.shape.budget.one_message)
         return size - self.sealer.is_on * sealed.RECORD_OVERHEAD
 
-    def use(self, legs: dict[int, Leg], terms: wire.Terms | None, now: float, *, is_split: bool) -> None:
-        """Set the paths, by slot. `terms` is None for replies to a stream whose first probe has yet to come.
+    def use(
+        self, first_hops: dict[int, FirstHop], policy: wire.PathPolicy | None, now: float, *, is_split: bool
+    ) -> None:
+        """Set the paths, by slot. `policy` is None for replies to a stream whose first probe has yet to come.
 
         Unless it `is_split`, all data takes the first, and the others are only probed.
         """
         earlier, self.subflows = self.subflows, {}
-        for slot, leg in legs.items():
-            subflow = earlier.pop(slot) if slot in earlier else self._new_subflow(slot, leg, now)
+        for slot, first_hop in first_hops.items():
+            subflow = earlier.pop(slot) if slot in earlier else self._new_subflow(slot, first_hop, now)
             self.subflows[slot] = subflow
-            subflow.turn_to(leg, now)
-            subflow.fan.prioritise(terms.priority if terms else self.tunnel.config.priority)
+            subflow.turn_to(first_hop, now)
+            subflow.branches.prioritise(policy.priority if policy else self.tunnel.config.priority)
         for slot, subflow in earlier.items():
             self._block_numbers[slot] = subflow.maker.next_number
             subflow.close(now)
-        self._listed, self._terms = list(self.subflows.values()), terms
-        self._is_split = is_split and len(legs) > 1
+        self._listed, self._policy = list(self.subflows.values()), policy
+        self._is_split = is_split and len(first_hops) > 1
         self._rank(now)
 
     def submit(self, messages: list[bytes], arrived: float, lane: int) -> None:
@@ -129,7 +131,7 @@ class Source:
         ack = wire.Ack.unpack(opened)
         if self.answers.on_ack(ack, slot, self.subflows, now):
             self._unconfirmed.on_ack(ack, self._encoder.next_row)
-            if not self._is_split or len(self._dealer.usable) < len(self._listed):
+            if not self._is_split or len(self._scheduler.usable) < len(self._listed):
                 self._rank(now)
 
     def step(self, now: float) -> None:
@@ -140,9 +142,9 @@ class Source:
             self._rank(now)
         for subflow in self._listed:
             if now >= subflow.maker.due:
-                subflow.maker.step(now, more_waits=packer.count > 0 and subflow in self._dealer.in_use)
+                subflow.maker.step(now, more_waits=packer.count > 0 and subflow in self._scheduler.in_use)
         if now - self._calm_at > LINK_BACKLOG:
-            budgets = [each.maker.shape.budget for each in self._dealer.in_use]
+            budgets = [each.maker.shape.budget for each in self._scheduler.in_use]
             self._intake.shed_late(min(budgets, key=lambda budget: budget.overload_wait), now)
         while next_row_at <= now:
             if self._unconfirmed.overdue:
@@ -152,7 +154,7 @@ class Source:
         if not packer.fills(2 * self.best.maker.shape.row_bytes):
             self._calm_at = now
         if self._is_split:
-            self._look_at = min([each.health.late_at for each in self._dealer.in_use])
+            self._look_at = min([each.health.late_at for each in self._scheduler.in_use])
             self._look_at = self._look_at if self._look_at > now else math.inf
         self.deadline = min(next_row_at, self._look_at, *[each.maker.due for each in self._listed])
 
@@ -163,7 +165,7 @@ class Source:
             subflow.maker.retire_expired(now)
             subflow.estimate_delay()
             if not wire.is_reply(self.stream):
-                subflow.fan.announce(now)
+                subflow.branches.announce(now)
         self._intake.review(self._last_row_at, now, is_down=self.answers.is_up(self._listed, now) is False)
         self._charge_memory()
         if not self._memory.has_room:
@@ -193,15 +195,15 @@ class Source:
 
     def _state(self, subflow: Subflow, now: float) -> PathState:
         if self.answers.is_up(self._listed, now) is None:
-            is_alive = subflow.leg.link.is_up(now)
+            is_alive = subflow.first_hop.link.is_up(now)
         else:
             is_alive = self.answers.has_answered and not subflow.health.is_down(now)
-        return "down" if not is_alive else "active" if subflow in self._dealer.in_use else "standby"
+        return "down" if not is_alive else "active" if subflow in self._scheduler.in_use else "standby"
 
-    def _new_subflow(self, slot: int, leg: Leg, now: float) -> Subflow:
+    def _new_subflow(self, slot: int, first_hop: FirstHop, now: float) -> Subflow:
         first_block = self._block_numbers.get(slot, self._context.first.block)
         flow = wire.flow_in(self.stream, slot)
-        return Subflow(self._context, self.tunnel, leg, flow, self._encoder, first_block, now)
+        return Subflow(self._context, self.tunnel, first_hop, flow, self._encoder, first_block, now)
 
     def _charge_memory(self) -> None:
         blocks = sum([each.maker.held_bytes for each in self._listed])
@@ -211,17 +213,17 @@ class Source:
         is_busy = now - self._last_row_at < self.tunnel.config.latency or self._packer.count > 0
         # The other end's own probes keep an idle stream of replies known to work.
         is_needed = not wire.is_reply(self.stream) or now - self._last_row_at < 3 * self.tunnel.config.latency
-        if self._terms and is_needed:
+        if self._policy and is_needed:
             self.answers.review(self._listed, now)
             row_gap = self._entry_seconds / self._entry_places if self._entry_places > 1 else 0.0
             end = None if is_busy else (self._encoder.next_row, self._packer.next_number)
-            tally = wire.Tally(row_gap, self.answers.accounted, end)
-            self.answers.probe(self._listed, self._dealer.in_use, self._terms, tally, now)
+            counters = wire.SourceCounters(row_gap, self.answers.accounted, end)
+            self.answers.probe(self._listed, self._scheduler.in_use, self._policy, counters, now)
 
     # Choosing paths
 
     def _reshape(self, now: float) -> None:
-        self._shaped_at, in_use = now, self._dealer.in_use
+        self._shaped_at, in_use = now, self._scheduler.in_use
         for subflow in self._listed:
             subflow.reshape(self.queue_bytes if subflow in in_use else 0, now)
         if self._is_split:
@@ -230,7 +232,7 @@ class Source:
                 self._intake.offered_bytes,
             )
             load = Load(offered, self.queue_bytes, self._encoder.next_row, self._is_pressed(now))
-            self._dealer.weigh(load, self.tunnel.config.latency, now)
+            self._scheduler.weigh(load, self.tunnel.config.latency, now)
             self._rank(now)
 
     def _is_pressed(self, now: float) -> bool:
@@ -239,16 +241,16 @@ class Source:
 
     def _rank(self, now: float) -> None:
         self._look_at = math.inf
-        if self._is_split and self._terms:
-            self._dealer.rank(self._listed, self._terms, self.tunnel.config.latency, now)
+        if self._is_split and self._policy:
+            self._scheduler.rank(self._listed, self._policy, self.tunnel.config.latency, now)
         else:
-            self._dealer.keep_to(self._listed[0])
+            self._scheduler.keep_to(self._listed[0])
         filling = self._filling
-        if filling and filling.carrier.maker.is_open and filling.carrier not in self._dealer.in_use:
+        if filling and filling.carrier.maker.is_open and filling.carrier not in self._scheduler.in_use:
             filling.carrier.maker.end(now)
         if self.answers.has_answered:
             has_room = self.queue_bytes < self.best.capacity * self.best.maker.shape.budget.block_fill * 2
-            self._unconfirmed.review(self._listed, self._dealer.usable, now, has_room=has_room)
+            self._unconfirmed.review(self._listed, self._scheduler.usable, now, has_room=has_room)
         if self._unconfirmed.overdue or self._packer.count:
             self.deadline = now
 
@@ -257,8 +259,8 @@ class Source:
     def _resend(self, now: float) -> float:
         """Send a block of overdue rows again, ahead of new ones. Returns when more may follow."""
         unconfirmed = self._unconfirmed
-        rescuers = unconfirmed.rescuers(unconfirmed.overdue[0], self._dealer.usable, now)
-        wanted = [each for each in rescuers if each in self._dealer.in_use] or rescuers[:1]
+        paths = unconfirmed.retransmission_paths(unconfirmed.overdue[0], self._scheduler.usable, now)
+        wanted = [each for each in paths if each in self._scheduler.in_use] or paths[:1]
         if not wanted:
             unconfirmed.overdue.popleft()
             return now
@@ -278,15 +280,15 @@ class Source:
             return due
 
         entered = now if self.tunnel.config.bulk else packer.oldest
-        parcel = self._filling if maker.is_open and self._filling else self._begin(subflow, entered, now)
+        sent = self._filling if maker.is_open and self._filling else self._begin(subflow, entered, now)
         rows = packer.cut(self._row_bytes(subflow, now), min(most_rows, maker.room), flush=not is_full)
         count = len(rows)
-        self._entry_seconds += count * (entered - parcel.block.born)
-        self._entry_places += count * (parcel.block.rank + (count - 1) / 2)
+        self._entry_seconds += count * (entered - sent.block.born)
+        self._entry_places += count * (sent.block.rank + (count - 1) / 2)
         self._turn_left -= count
         is_alone = now - self._last_row_at > maker.shape.budget.block_fill / 2 and not packer.count
-        subflow.add(rows, now, last=is_alone or (self._turn_left <= 0 and len(self._dealer.in_use) > 1))
-        parcel.extend(rows, now)
+        subflow.add(rows, now, last=is_alone or (self._turn_left <= 0 and len(self._scheduler.in_use) > 1))
+        sent.extend(rows, now)
         self._last_row_at = now
         return now
 
@@ -295,18 +297,18 @@ class Source:
 
         A block's rows are consecutive, so paths that share the load must each take a whole block at once.
         """
-        in_use, filling = self._dealer.in_use, self._filling
+        in_use, filling = self._scheduler.in_use, self._filling
         if len(in_use) == 1:
             rows, due = in_use[0].allowance(now)
             return in_use[0] if rows else None, rows, due
         if filling and filling.carrier.maker.is_open:
             return filling.carrier, max(self._turn_left, 1), now
-        subflow, due = self._dealer.next_turn(self.queue_bytes, now)
+        subflow, due = self._scheduler.next_turn(self.queue_bytes, now)
         return subflow, subflow.turn if subflow else 0, due
 
-    def _begin(self, subflow: Subflow, born: float, now: float) -> Parcel:
+    def _begin(self, subflow: Subflow, born: float, now: float) -> SentRows:
         block, self._turn_left = subflow.maker.begin(born, now), subflow.turn
-        self._filling = Parcel(self._encoder.next_row, [], block, subflow, now)
+        self._filling = SentRows(self._encoder.next_row, [], block, subflow, now)
         if self.answers.can_confirm and subflow.path.end is not wire.End.ONE_WAY:
             self._unconfirmed.add(self._filling)
         return self._filling

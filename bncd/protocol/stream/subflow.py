@@ -11,7 +11,7 @@ from bncd.protocol.config import TunnelConfig
 from bncd.protocol.context import Context
 from bncd.protocol.flow.block import Block
 from bncd.protocol.flow.block_maker import BlockMaker
-from bncd.protocol.flow.fan import Branch, Fan
+from bncd.protocol.flow.branches import Branch, Branches
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.shaping import MIN_CAPACITY, ROW_OVERHEAD, choose_shape, repair_seconds
 from bncd.protocol.flow.tunnel import Tunnel
@@ -29,7 +29,7 @@ IDLE_ROWS = 0.01  # a second
 STRAGGLERS = 0.05  # of its rows, that may take longer than a path's delay: about one in each block
 
 
-class Leg(NamedTuple):
+class FirstHop(NamedTuple):
     """The first hop of one path of a stream."""
 
     name: str
@@ -47,17 +47,17 @@ class Subflow:
         self,
         context: Context,
         tunnel: Tunnel,
-        leg: Leg,
+        first_hop: FirstHop,
         flow: bytes,
         encoder: Encoder,
         first_block: int,
         now: float,
     ) -> None:
-        self.leg = leg
-        self.fan = Fan(context, flow, 0, leg.settings, leg.branches, now)
-        self.path = self.fan.path(now)
+        self.first_hop = first_hop
+        self.branches = Branches(context, flow, 0, first_hop.settings, first_hop.branches, now)
+        self.path = self.branches.path(now)
         shape = choose_shape(tunnel.config, self.path, 0.0)
-        self.maker = BlockMaker(tunnel, self.fan, shape, encoder, first_block)
+        self.maker = BlockMaker(tunnel, self.branches, shape, encoder, first_block)
         self.health = self._new_health()
         self.rows_per_second = 0.0
         self.rows = 0  # in all, with those sent again
@@ -70,7 +70,7 @@ class Subflow:
     @property
     def outflow(self) -> Outflow:
         """The path's only outflow, or that of a tree's best branch."""
-        return self.fan.lead
+        return self.branches.best
 
     @property
     def capacity(self) -> float:
@@ -102,11 +102,11 @@ class Subflow:
         """The longest row that it could take over from another path."""
         return self.maker.shape.row_bytes + max(0, self.maker.shape.batch_size - LEAST_RESENT_BATCH)
 
-    def turn_to(self, leg: Leg, now: float) -> None:
-        earlier, self.leg = self.leg, leg
-        if leg != earlier:
-            self.fan.use(leg.branches, leg.settings, 0, now)
-        if leg.link is not earlier.link:
+    def turn_to(self, first_hop: FirstHop, now: float) -> None:
+        earlier, self.first_hop = self.first_hop, first_hop
+        if first_hop != earlier:
+            self.branches.use(first_hop.branches, first_hop.settings, 0, now)
+        if first_hop.link is not earlier.link:
             self.health = self._new_health()
             self.estimate_delay()
 
@@ -127,7 +127,7 @@ class Subflow:
         demand = min(rows / elapsed, self.path.capacity / (earlier.row_bytes + ROW_OVERHEAD))
         is_rising = demand > self.rows_per_second and waiting_bytes > earlier.row_bytes
         self.rows_per_second += (RISING if is_rising else STEADY) * (demand - self.rows_per_second)
-        self.path = self.fan.path(now)
+        self.path = self.branches.path(now)
         bound = (
             math.inf
             if self.rows > self._rows_when_shaped
@@ -145,7 +145,7 @@ class Subflow:
         if self._next_row_at > now:
             return 0, self._next_row_at
         shape, slot = self.maker.shape, self.outflow.link.estimate.slot
-        link_room = LINK_BACKLOG + LINK_BACKLOG_SLOTS * slot - self.fan.backlog
+        link_room = LINK_BACKLOG + LINK_BACKLOG_SLOTS * slot - self.branches.backlog
         if link_room < 0:
             return 0, now + max(min(-link_room, LINK_BACKLOG / 2), slot / 2)
         credit = min(now - self._next_row_at, shape.budget.pace_credit)
@@ -170,14 +170,14 @@ class Subflow:
     def close(self, now: float) -> None:
         self.maker.end(now)
         self.maker.close()
-        self.fan.close()
+        self.branches.close()
 
     def status(self, state: PathState, all_rows_per_second: float) -> SubflowStatus:
         return SubflowStatus(
-            name=self.leg.name,
-            flow=self.fan.flow,
+            name=self.first_hop.name,
+            flow=self.branches.flow,
             state=state,
-            is_metered=self.leg.is_metered,
+            is_metered=self.first_hop.is_metered,
             share=self.rows_per_second / all_rows_per_second if all_rows_per_second > IDLE_ROWS else 0.0,
             capacity=self.capacity,
             loss=self.path.worst.loss,
@@ -201,7 +201,9 @@ class Subflow:
 
     def _new_health(self) -> Health:
         """A reply's path has just brought data and a mesh's is on the map, so those are presumed to work."""
-        return Health(is_presumed=wire.is_reply(self.fan.flow) or self.leg.branches[0].pin is not None)
+        return Health(
+            is_presumed=wire.is_reply(self.branches.flow) or self.first_hop.branches[0].pin is not None
+        )
 
     def _charge(self, source_rows: int, rows_made: int, now: float) -> None:
         shape = self.maker.shape

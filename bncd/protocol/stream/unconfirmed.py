@@ -19,7 +19,7 @@ LAST_CHANCE = 2  # times another path's delay, before their deadline
 
 
 @dataclass(slots=True, eq=False)
-class Parcel:
+class SentRows:
     """Consecutive rows that left in one block."""
 
     first_row: int
@@ -44,26 +44,26 @@ class Parcel:
 
 class Unconfirmed:
     def __init__(self) -> None:
-        self.overdue: deque[Parcel] = deque()  # oldest first
+        self.overdue: deque[SentRows] = deque()  # oldest first
         self._has_room = True
         self._lost_until: dict[Subflow, float] = {}  # what left by this path before then is not coming
-        self._parcels: deque[Parcel] = deque(maxlen=MAX_BLOCKS)
+        self._sent: deque[SentRows] = deque(maxlen=MAX_BLOCKS)
         self._held: list[tuple[int, int]] = []  # where each stretch that the destination has starts and ends
-        self._confirmed_until: dict[Subflow, float] = {}  # when each path's latest confirmed parcel left
+        self._confirmed_until: dict[Subflow, float] = {}  # when each path's latest confirmed rows left
 
     @property
     def held_bytes(self) -> int:
-        return sum([len(each.rows) * len(each.rows[0]) for each in self._parcels if each.rows])
+        return sum([len(each.rows) * len(each.rows[0]) for each in self._sent if each.rows])
 
     @property
     def is_empty(self) -> bool:
-        return not self._parcels
+        return not self._sent
 
-    def add(self, parcel: Parcel) -> None:
-        self._parcels.append(parcel)
+    def add(self, sent: SentRows) -> None:
+        self._sent.append(sent)
 
     def clear(self) -> None:
-        self._parcels.clear()
+        self._sent.clear()
         self.overdue.clear()
 
     def on_ack(self, ack: wire.Ack, next_row: int) -> None:
@@ -72,38 +72,38 @@ class Unconfirmed:
         self._held = [(front - MAX_ALIVE, front)] + [
             (front + start, front + start + count) for start, count in ack.ranges
         ]
-        kept: deque[Parcel] = deque(maxlen=MAX_BLOCKS)
-        for parcel in self._parcels:
-            if not parcel.block.size or self._first_missing(parcel.first_row) < parcel.end_row:
-                kept.append(parcel)
-            elif parcel.resent_rows:
-                parcel.carrier.fan.forget(parcel.block)
-            elif parcel.carrier in self._confirmed_until:
-                self._confirmed_until[parcel.carrier] = parcel.sent_at
-        self._parcels = kept
+        kept: deque[SentRows] = deque(maxlen=MAX_BLOCKS)
+        for sent in self._sent:
+            if not sent.block.size or self._first_missing(sent.first_row) < sent.end_row:
+                kept.append(sent)
+            elif sent.resent_rows:
+                sent.carrier.branches.forget(sent.block)
+            elif sent.carrier in self._confirmed_until:
+                self._confirmed_until[sent.carrier] = sent.sent_at
+        self._sent = kept
 
     def expire(self, now: float) -> None:
-        while self._parcels and self._parcels[0].deadline <= now:
-            self._parcels.popleft()
+        while self._sent and self._sent[0].deadline <= now:
+            self._sent.popleft()
 
     def review(self, subflows: list[Subflow], usable: list[Subflow], now: float, *, has_room: bool) -> None:
         """Lists the rows worth sending again. Those that are only slow count if the paths have room."""
         self._has_room = has_room
         self._confirmed_until = {each: self._confirmed_until.get(each, -math.inf) for each in subflows}
-        parcels = [each for each in self._parcels if each.resent_rows < len(each.rows) and each.block.size]
-        self._lost_until = {each.carrier: each.sent_at for each in parcels if self._is_overtaken(each)}
-        overdue = [each for each in parcels if self.rescuers(each, usable, now)]
-        self.overdue = deque(sorted(overdue, key=lambda parcel: parcel.first_row))
+        candidates = [each for each in self._sent if each.resent_rows < len(each.rows) and each.block.size]
+        self._lost_until = {each.carrier: each.sent_at for each in candidates if self._is_overtaken(each)}
+        overdue = [each for each in candidates if self.retransmission_paths(each, usable, now)]
+        self.overdue = deque(sorted(overdue, key=lambda sent: sent.first_row))
 
-    def rescuers(self, parcel: Parcel, usable: list[Subflow], now: float) -> list[Subflow]:
+    def retransmission_paths(self, sent: SentRows, usable: list[Subflow], now: float) -> list[Subflow]:
         """Returns the paths on which these rows would arrive in time, and sooner than by waiting."""
-        carrier, waited, left = parcel.carrier, now - parcel.sent_at, parcel.deadline - now
+        carrier, waited, left = sent.carrier, now - sent.sent_at, sent.deadline - now
         health = carrier.health
         living = [each for each in usable if each.health.is_alive(now) and each.path.delay < left]
         others = [each for each in living if each is not carrier]
         if carrier not in self._confirmed_until or not health.is_alive(now):
             return others
-        if parcel.sent_at <= self._lost_until.get(carrier, -math.inf):
+        if sent.sent_at <= self._lost_until.get(carrier, -math.inf):
             return living
         if not self._has_room or waited < health.timeout:
             return []
@@ -116,30 +116,30 @@ class Unconfirmed:
 
     def resend_oldest(self, subflow: Subflow, now: float) -> int:
         """Sends one block of the oldest overdue rows that are still missing. Returns how many it holds."""
-        parcel = self.overdue[0]
-        first_row = self._first_missing(parcel.first_row + parcel.resent_rows)
-        end_row = min([parcel.end_row, *(start for start, _ in self._held if start > first_row)])
-        rows = parcel.rows[first_row - parcel.first_row : end_row - parcel.first_row]
-        block = subflow.resend(first_row, rows, parcel.block.born, now) if rows else None
+        sent = self.overdue[0]
+        first_row = self._first_missing(sent.first_row + sent.resent_rows)
+        end_row = min([sent.end_row, *(start for start, _ in self._held if start > first_row)])
+        rows = sent.rows[first_row - sent.first_row : end_row - sent.first_row]
+        block = subflow.resend(first_row, rows, sent.block.born, now) if rows else None
         if block:
-            self.add(Parcel(first_row, rows[: block.size], block, subflow, now))
-        parcel.resent_rows = first_row + block.size - parcel.first_row if block else len(parcel.rows)
-        if parcel.resent_rows >= len(parcel.rows):
+            self.add(SentRows(first_row, rows[: block.size], block, subflow, now))
+        sent.resent_rows = first_row + block.size - sent.first_row if block else len(sent.rows)
+        if sent.resent_rows >= len(sent.rows):
             self.overdue.popleft()
         return block.size if block else 0
 
-    def _is_overtaken(self, parcel: Parcel) -> bool:
+    def _is_overtaken(self, sent: SentRows) -> bool:
         """As in RACK, rows are lost once those sent well after them on the same path have come.
 
         A single link loses nothing so, but a relay does when it restarts or turns to another next hop.
         On a path without top-ups, rows wait for the outer code as a matter of course.
         """
-        carrier = parcel.carrier
+        carrier = sent.carrier
         if carrier.path.hops < 2 or carrier.path.open_loop_hops:
             return False
-        is_touched = any(start < parcel.end_row and parcel.first_row < end for start, end in self._held)
-        is_gone = not is_touched and len(parcel.rows) >= FEWEST_ROWS
-        lead = self._confirmed_until.get(carrier, -math.inf) - parcel.sent_at
+        is_touched = any(start < sent.end_row and sent.first_row < end for start, end in self._held)
+        is_gone = not is_touched and len(sent.rows) >= FEWEST_ROWS
+        lead = self._confirmed_until.get(carrier, -math.inf) - sent.sent_at
         return (
             lead
             > (USUAL_DELAYS if is_gone else LONGEST_DELAYS) * carrier.delay + carrier.health.round_trip.least

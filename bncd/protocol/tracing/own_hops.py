@@ -15,7 +15,7 @@ UNANSWERED_SECONDS = 3.5  # a link that is in use shows its silence sooner than 
 ONE_WAY_KEEPALIVES = 20  # nothing asks for a lost beacon again, so a bad link loses many in a row
 
 
-def patience(link: Link) -> float:
+def silence_timeout(link: Link) -> float:
     """How long the link, or a flow on it, can go unheard while all is well."""
     keepalives = 2 if link.estimate.has_feedback else ONE_WAY_KEEPALIVES
     return keepalives * link.liveness.keepalive + SILENCE_MARGIN
@@ -29,7 +29,7 @@ def outgoing(outflow: Outflow, facts: HostFacts, now: float) -> Hop:
     if not estimate.has_feedback:
         return hop._replace(state=HopState.ONE_WAY, trouble=trouble, rate=estimate.rate)
     unheard, unanswered = now - link.liveness.heard_at, link.unanswered_seconds(now)
-    if unheard > patience(link) or unanswered > UNANSWERED_SECONDS:
+    if unheard > silence_timeout(link) or unanswered > UNANSWERED_SECONDS:
         return hop._replace(state=HopState.SILENT, trouble=trouble, silence=max(unheard, unanswered))
     if link.round_trip is None:  # nor is anything else measured
         return hop
@@ -49,7 +49,7 @@ def incoming(inflow: Inflow, told: Hop | None, facts: HostFacts, now: float) -> 
     link, estimator = inflow.link, inflow.link.reporter.estimator
     hop = told or Hop(inflow.hops, HopState.UNTOLD)
     hop = hop._replace(near=hop.near or _name_of(link), far=hop.far or facts.name)
-    if (unheard := now - link.liveness.heard_at) > patience(link):
+    if (unheard := now - link.liveness.heard_at) > silence_timeout(link):
         return hop.out_of_reach()._replace(state=HopState.SILENT, silence=unheard)
     if hop.state is HopState.UNTOLD and not link.estimate.has_feedback and estimator.packets:
         is_early, burst = estimator.packets < PRIOR_FADES_BY, estimator.channel.burst

@@ -14,7 +14,7 @@ from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.link.link import Link
 from bncd.protocol.trace import Hop, HopState, HostFacts, Trace
 from bncd.protocol.tracing.neighbour import Branch, Neighbour
-from bncd.protocol.tracing.own_hops import incoming, outgoing, patience
+from bncd.protocol.tracing.own_hops import incoming, outgoing, silence_timeout
 from bncd.protocol.wire import HOPS_AHEAD, HOPS_BEHIND, HopNews
 
 
@@ -76,7 +76,7 @@ class Station:
         return traces
 
     def is_announced(self, now: float) -> bool:
-        return self._inflow is None or now - self._inflow.heard_at <= patience(self._inflow.link)
+        return self._inflow is None or now - self._inflow.heard_at <= silence_timeout(self._inflow.link)
 
     @property
     def _here(self) -> int:
@@ -108,7 +108,7 @@ class Station:
             self._expectant_since.pop(outflow, None)
             return hop
         waited = now - max(self._expectant_since.setdefault(outflow, now), outflow.estimate.reported_at)
-        if waited > patience(outflow.link):
+        if waited > silence_timeout(outflow.link):
             return hop._replace(state=HopState.REFUSED, silence=waited)
         return hop
 

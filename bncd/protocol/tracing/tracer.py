@@ -7,9 +7,9 @@ from collections.abc import Iterator
 
 from bncd.protocol import wire
 from bncd.protocol.flow.relay import Relay
-from bncd.protocol.flows import Flows
+from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.link.link import Link
-from bncd.protocol.pinning import NOWHERE
+from bncd.protocol.map_routes import NOWHERE
 from bncd.protocol.stream.destination import Destination
 from bncd.protocol.stream.junction import Junction
 from bncd.protocol.trace import HostFacts, Trace
@@ -21,7 +21,7 @@ MOST_TRACED = 32  # flows of one tunnel, or in transit, whose paths the status s
 
 
 class Tracer:
-    def __init__(self, flows: Flows) -> None:
+    def __init__(self, flows: FlowTable) -> None:
         self._flows = flows
         self._facts = HostFacts("", {}, {})
         self._stations: dict[bytes, Station] = {}  # by epoch
@@ -72,20 +72,20 @@ class Tracer:
 
     def _passages(self) -> Iterator[tuple[bytes, Passage]]:
         for inflow in self._flows.listed:
-            outflows = inflow.fan.outflows if isinstance(inflow, Relay) else []
+            outflows = inflow.branches.outflows if isinstance(inflow, Relay) else []
             ends_here = isinstance(inflow, Destination | Junction)
             is_spare = _is_spare(inflow.probe)
             yield inflow.flow, Passage(inflow.tunnel, inflow, outflows, ends_here, is_spare)
         for source in self._flows.streams.sources:
             for subflow in source.subflows.values():
-                if subflow.fan.lead.link.name != NOWHERE:
+                if subflow.branches.best.link.name != NOWHERE:
                     is_spare = subflow not in source.in_use
                     yield (
-                        subflow.fan.flow,
-                        Passage(source.tunnel, None, subflow.fan.outflows, False, is_spare),
+                        subflow.branches.flow,
+                        Passage(source.tunnel, None, subflow.branches.outflows, False, is_spare),
                     )
 
 
 def _is_spare(probe: wire.Probe | None) -> bool:
     """Whether the probe shows a standby path. If the paths are not ranked, only the source knows."""
-    return probe is not None and probe.terms.is_ranked and probe.place >= probe.terms.most_paths
+    return probe is not None and probe.policy.is_ranked and probe.place >= probe.policy.most_paths

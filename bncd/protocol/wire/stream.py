@@ -24,7 +24,7 @@ _HAS_CHOICE, _METERED, _RANKED, _URGENT, _SEALED = 0x01, 0x02, 0x04, 0x08, 0x80
 _COUNT_MASK = _NO_NUMBER = 0xFFFF_FFFF  # a message's own number has 3 bytes
 
 
-class Terms(NamedTuple):
+class PathPolicy(NamedTuple):
     """How a source uses a stream's paths. Replies use them in the same way."""
 
     priority: Priority = Priority.NORMAL
@@ -33,7 +33,7 @@ class Terms(NamedTuple):
     is_ranked: bool = False  # their order says which is best, whatever their delays
 
 
-class Tally(NamedTuple):
+class SourceCounters(NamedTuple):
     """The source's counters, from which a destination works out loss and delay."""
 
     row_gap: float = 0.0  # how much later each row of a block entered than the one before, on average
@@ -45,20 +45,20 @@ class Probe(NamedTuple):
     """Follows a flow, and asks its destination for acknowledgements."""
 
     serial: int
-    terms: Terms
+    policy: PathPolicy
     place: int  # of this path in the source's list
     is_metered: bool
-    tally: Tally
+    counters: SourceCounters
     is_sealed: bool = False  # by a tunnel key, as its stream's messages are
     is_urgent: bool = False  # data flows or answers are overdue, so it is worth several packets a hop
 
     def pack(self) -> bytes:
-        terms, (row_gap, accounted, end) = self.terms, self.tally
-        flags = terms.has_choice * _HAS_CHOICE | self.is_metered * _METERED | terms.is_ranked * _RANKED
+        policy, (row_gap, accounted, end) = self.policy, self.counters
+        flags = policy.has_choice * _HAS_CHOICE | self.is_metered * _METERED | policy.is_ranked * _RANKED
         flags |= self.is_urgent * _URGENT | self.is_sealed * _SEALED
         end_row, end_number = end or (0, _NO_NUMBER)
-        tally = round(max(row_gap, 0.0) * 1e6), _pack_number(accounted), end_row & _COUNT_MASK, end_number
-        return _PROBE.pack(self.serial, flags, terms.priority, terms.most_paths, self.place, *tally)
+        counters = round(max(row_gap, 0.0) * 1e6), _pack_number(accounted), end_row & _COUNT_MASK, end_number
+        return _PROBE.pack(self.serial, flags, policy.priority, policy.most_paths, self.place, *counters)
 
     @classmethod
     def unpack(cls, content: bytes) -> Probe:
@@ -66,11 +66,11 @@ class Probe(NamedTuple):
             _PROBE, content
         )
         priority = Priority(min(priority, Priority.BULK))
-        terms = Terms(priority, max(most_paths, 1), bool(flags & _HAS_CHOICE), bool(flags & _RANKED))
+        policy = PathPolicy(priority, max(most_paths, 1), bool(flags & _HAS_CHOICE), bool(flags & _RANKED))
         end = None if end_number == _NO_NUMBER else (end_row, end_number)
-        tally = Tally(gap_us / 1e6, _number(accounted), end)
+        counters = SourceCounters(gap_us / 1e6, _number(accounted), end)
         is_metered, is_sealed, is_urgent = (bool(flags & bit) for bit in (_METERED, _SEALED, _URGENT))
-        return cls(serial, terms, place, is_metered, tally, is_sealed, is_urgent)
+        return cls(serial, policy, place, is_metered, counters, is_sealed, is_urgent)
 
 
 class Heard(NamedTuple):

@@ -6,8 +6,8 @@ FLOW = b"tag.epoc"
 BATCH_SIZE, BLOCK_SIZE = 3, 2
 DESCRIPTION = bytes([BATCH_SIZE, BLOCK_SIZE]) + bytes(14)
 BATCHES = 2 * BLOCK_SIZE  # of a block that is filled as at a source, and then of one as at a relay
-TERMS = FLOW, 0, 1400, 0.0, 0.0, False, 0.0
-NARROW_TERMS = FLOW, wire.TOPS_UP | 3, wire.ROW_AT + BATCH_SIZE + 6, 0.001, 1e-5
+PACKING = FLOW, 0, 1400, 0.0, 0.0, False, 0.0
+NARROW_PACKING = FLOW, wire.TOPS_UP | 3, wire.ROW_AT + BATCH_SIZE + 6, 0.001, 1e-5
 
 
 def frame(index, row):
@@ -50,9 +50,9 @@ class Player:
         return self._numbered(self._native.settle([self._batches[each] for each in batches]))
 
     def pack(self, seconds, most_frames, now, seed, clock_offset=None):
-        terms = *NARROW_TERMS, clock_offset is not None, clock_offset or 0.0
+        packing = *NARROW_PACKING, clock_offset is not None, clock_offset or 0.0
         (frames, batches, *sums), *refused = self._native.pack_run(
-            self._queue, terms, seconds, most_frames, now, now, seed
+            self._queue, packing, seconds, most_frames, now, now, seed
         )
         return frames, self._numbered(batches), sums, refused
 

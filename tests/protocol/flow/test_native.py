@@ -7,7 +7,7 @@ from bncd.protocol.flow import _native
 from bncd.protocol.flow._native import Batches, Progress
 from tests.leaks import assert_no_leak
 from tests.protocol.flow import twins
-from tests.protocol.flow.script import BATCHES, DESCRIPTION, TERMS, Player, frame
+from tests.protocol.flow.script import BATCHES, DESCRIPTION, PACKING, Player, frame
 
 batches, blocks = st.integers(0, BATCHES - 1), st.integers(0, 1)
 rows = st.lists(st.sampled_from([0, 0, 1, 141]), min_size=3, max_size=10).map(bytes)
@@ -48,7 +48,7 @@ def block_with(rows):
 
 def test_a_batch_sends_what_it_holds_before_any_combination_and_wastes_no_row_in_one():
     queue = [Progress(block_with([b"left", b"", b"right"]), 0)] * 500
-    (frames, *_), _, _ = _native.pack_run(queue, TERMS, 1, 500, 0, 0, 1)
+    (frames, *_), _, _ = _native.pack_run(queue, PACKING, 1, 500, 0, 0, 1)
     sent = [each[len(frame(0, b"")) :] for each in frames]
     assert sent[:2] == [b"\1\0\0left", b"\0\1\0right"]
     assert len(sent) == 500
@@ -57,8 +57,8 @@ def test_a_batch_sends_what_it_holds_before_any_combination_and_wastes_no_row_in
 
 @pytest.mark.parametrize("clock_offset", [0, -0.1, 67.0, 4294.9, 1e7])
 def test_a_stamped_frame_gives_its_age_by_the_clock_of_the_next_hop(clock_offset):
-    terms = *TERMS[:-2], True, clock_offset
-    (frames, *_), _, _ = _native.pack_run([Progress(block_with([b"row"]), 0)], terms, 1, 1, 0, 0, 1)
+    packing = *PACKING[:-2], True, clock_offset
+    (frames, *_), _, _ = _native.pack_run([Progress(block_with([b"row"]), 0)], packing, 1, 1, 0, 0, 1)
     [(*_, flags, stamp, grouped)] = wire.group_data(frames)
     assert (frames[0][0], flags, grouped) == (wire.STAMPED_DATA, wire.IS_STAMPED, frames)
     assert wire.age_of_stamp(stamp, clock_offset + 0.3) == pytest.approx(0.3, abs=0.002)
@@ -79,8 +79,8 @@ def test_a_stamped_frame_gives_its_age_by_the_clock_of_the_next_hop(clock_offset
         lambda: Progress(Batches.__new__(Batches), 0),
         lambda: _native.enqueue([], [Progress(block_with([]), 0)], b"\0\1"),
         lambda: _native.settle([Progress(block_with([b"row"]), 0), None]),
-        lambda: _native.pack_run([Progress(block_with([b"row"]), 0)] * 2 + [None], TERMS, 1, 9, 0, 0, 0),
-        lambda: _native.pack_run([], (b"short", *TERMS[1:]), 1, 9, 0, 0, 0),
+        lambda: _native.pack_run([Progress(block_with([b"row"]), 0)] * 2 + [None], PACKING, 1, 9, 0, 0, 0),
+        lambda: _native.pack_run([], (b"short", *PACKING[1:]), 1, 9, 0, 0, 0),
     ],
 )
 def test_wrong_arguments_are_refused_and_leak_nothing(call):

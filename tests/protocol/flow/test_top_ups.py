@@ -4,7 +4,7 @@ from bncd.protocol.flow import _native
 from bncd.protocol.flow.progress import BlockProgress
 from bncd.protocol.flow.redundancy import choose_policy
 from bncd.protocol.flow.top_ups import MAX_BATCHES, TopUps
-from tests.protocol.flow.script import TERMS
+from tests.protocol.flow.script import PACKING
 from tests.protocol.parts import full_block, new_context
 from tests.protocol.rig import CLEAN, HARSH
 
@@ -73,6 +73,6 @@ def test_the_oldest_blocks_go_first_and_the_others_are_not_forgotten():
 def test_a_hop_that_takes_nothing_is_given_up_on():
     batch, rounds = lacking(8), 0
     while rounds < 100 and (queue := packets(reviewing(batch), CLEAN, PLENTY)):
-        _native.pack_run(queue, TERMS, 1, 100, 0, 0, 0)
+        _native.pack_run(queue, PACKING, 1, 100, 0, 0, 0)
         rounds += 1
     assert 5 < rounds < 20

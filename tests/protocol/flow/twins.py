@@ -117,8 +117,8 @@ def stamped(frame, born):
     return bytes([wire.STAMPED_DATA]) + frame[1 : wire.ROW_AT - 2] + ticks.to_bytes(2) + frame[wire.ROW_AT :]
 
 
-def pack_run(queue, terms, seconds, most_frames, arrival, too_late, seed):
-    flow, flags, longest, packet_time, byte_time, is_stamped, clock_offset = terms
+def pack_run(queue, packing, seconds, most_frames, arrival, too_late, seed):
+    flow, flags, longest, packet_time, byte_time, is_stamped, clock_offset = packing
     frames, batches, used, random = [], [], 0.0, coefficients(seed)
     recoded = expired = too_big = 0
     while queue and used <= seconds and len(frames) < most_frames:

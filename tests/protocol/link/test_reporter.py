@@ -29,7 +29,7 @@ class Receiver:
         self.timers, self.now = Timers(), 0
         self.reporter = Reporter(CLEAN, self.timers, 0)
         self.session, packets = session_with_packets(new_context(), per_second)
-        self.reporter.mention(flow or Flow(), 0, 0)
+        self.reporter.add_flow(flow or Flow(), 0, 0)
         for tenth in range(10):
             self.now = (tenth + 1) / 10
             counters = range(per_second * tenth // 10, per_second * (tenth + 1) // 10)
@@ -96,17 +96,17 @@ def test_reports_take_under_half_of_a_thin_way_back_and_less_beside_data(is_shar
 
 
 def test_over_a_lossy_way_back_the_last_report_is_repeated_and_ranks_are_named_more_often():
-    sent, mentions = [], []
+    sent, rank_repeats = [], []
     for back in CLEAN, HARSH:
         receiver = Receiver(back=back, flow=(flow := Flow()))
-        receiver.reporter.mention(flow, 1, receiver.now)
+        receiver.reporter.add_flow(flow, 1, receiver.now)
         sent.append(receiver.reports())
-        mentions.append(receiver.reporter.serial - flow.oldest_serial)
+        rank_repeats.append(receiver.reporter.serial - flow.oldest_serial)
     assert sent[0] == 1 < sent[1]
-    assert 2 * mentions[0] < mentions[1]
+    assert 2 * rank_repeats[0] < rank_repeats[1]
 
 
-def test_a_report_with_no_new_rank_is_not_repeated_and_uses_up_no_mention():
+def test_a_report_with_no_new_rank_is_not_repeated_and_uses_up_no_rank_repeat():
     receiver = Receiver(back=HARSH)
     serial = receiver.reporter.serial
     receiver.reporter.ask(receiver.now)
@@ -115,10 +115,10 @@ def test_a_report_with_no_new_rank_is_not_repeated_and_uses_up_no_mention():
 
 def test_a_report_leaves_early_rather_than_leave_ranks_out():
     receiver = Receiver()
-    receiver.reporter.mention(flow := Flow(), 32, receiver.now)
+    receiver.reporter.add_flow(flow := Flow(), 32, receiver.now)
     assert receiver.due_in > 0
     for _ in range(8):
-        receiver.reporter.mention(flow, 32, receiver.now)
+        receiver.reporter.add_flow(flow, 32, receiver.now)
     assert receiver.due_in == 0
 
 
@@ -127,7 +127,7 @@ def test_flows_that_do_not_all_fit_take_turns_and_a_forgotten_one_has_none():
     receiver.reporter.forget(gone)
     named = []
     for epoch in b"aaaa", b"bbbb", b"cccc":
-        receiver.reporter.mention(Flow(epoch), 1, receiver.now)
+        receiver.reporter.add_flow(Flow(epoch), 1, receiver.now)
     for _ in range(3):
         receiver.reporter.ask(receiver.now)
         named += [body[:1] for kind, body in receiver.report(room=255) if kind == wire.RANKS]

@@ -6,7 +6,7 @@ import pytest
 
 from bncd.protocol import wire
 from bncd.protocol.context import Context
-from bncd.protocol.session.exchange import ANSWER_PATIENCE, KeyExchange
+from bncd.protocol.session.exchange import ANSWER_TIMEOUT, KeyExchange
 from bncd.protocol.session.inbound import Session
 from bncd.protocol.session.sealing import Sealer
 
@@ -40,7 +40,7 @@ def test_both_ends_get_a_key_however_the_two_directions_have_failed_before(seed)
         one, other, now = End(rng), End(rng), 0.0
         spells = [rng.choice([(True, False), (False, True), (False, False)]) for _ in range(4)]
         for forward, back in [*spells, (True, True), (True, True)]:
-            seconds = ANSWER_PATIENCE if forward and back else rng.choice([STEP, 1, ANSWER_PATIENCE + 1])
+            seconds = ANSWER_TIMEOUT if forward and back else rng.choice([STEP, 1, ANSWER_TIMEOUT + 1])
             for _ in range(round(seconds / STEP)):
                 now += STEP
                 one.speak(other, now, is_heard=forward)

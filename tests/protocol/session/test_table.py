@@ -29,10 +29,10 @@ def listener():
     return Listener()
 
 
-def test_a_packet_under_any_known_key_is_a_strangers(listener):
+def test_a_packet_under_any_known_key_is_opened_as_unverified(listener):
     for key in KEY, b"o" * 32:
-        stranger = listener.hear(listener.packets(3, key)[2])
-        assert (stranger.session.key, stranger.counter, stranger.frames) == (key, 2, wire.ping())
+        unverified = listener.hear(listener.packets(3, key)[2])
+        assert (unverified.session.key, unverified.counter, unverified.frames) == (key, 2, wire.ping())
 
 
 def test_any_other_is_counted_by_its_fault(listener):
@@ -59,7 +59,7 @@ def test_an_unanswered_challenge_is_forgotten(listener, cause):
     if cause == "age":
         listener.table.prune(lambda *_: True, sessions.CHALLENGE_LIFETIME)
     else:
-        for _ in range(sessions.MAX_UNPROVEN):
+        for _ in range(sessions.MAX_UNVERIFIED):
             listener.challenge(*listener.packets())
     assert listener.hear(packet).session.nonce != nonce
 
@@ -71,7 +71,7 @@ def test_a_session_is_trusted_only_from_the_packet_that_proved_it(listener):
     assert len(session.open(packets, 0, 0)[0]) == 2
 
 
-def test_a_retired_session_is_a_strangers_again_but_not_for_what_it_has_sent(listener):
+def test_a_retired_session_is_unverified_again_but_not_for_what_it_has_sent(listener):
     packets = listener.packets(3)
     listener.table.trust(listener.hear(packets[0]), "owner", 0).open(packets[:2], 0, 0)
     listener.table.prune(lambda _, owner: owner != "owner", 0)

@@ -9,23 +9,23 @@ from functools import partial
 from bncd.coding.serial import unwrap
 from bncd.protocol.budget import Account, Budget
 from bncd.protocol.config import MAX_HOPS, MAX_LATENCY, TunnelConfig
-from bncd.protocol.context import Chore, Context
+from bncd.protocol.context import Context, PeriodicTask
+from bncd.protocol.flow.branches import Branch, Branches
 from bncd.protocol.flow.failover import Failover
-from bncd.protocol.flow.fan import Branch, Fan
 from bncd.protocol.flow.inflow import Inflow
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.relay import Relay
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.kernel_routes import KernelRoutes
 from bncd.protocol.link.link import Link
+from bncd.protocol.map_routes import follow
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
-from bncd.protocol.pinning import follow
 from bncd.protocol.status import Drop, TunnelStatus
 from bncd.protocol.stream.destination import Destination
 from bncd.protocol.stream.junction import Junction
 from bncd.protocol.stream.source import Source
-from bncd.protocol.streams import Streams
+from bncd.protocol.stream_table import StreamTable
 from bncd.protocol.wire import (
     SERIAL_BITS,
     Pin,
@@ -47,10 +47,10 @@ REROUTE_AFTER = 1.0  # a flow that also comes by a longer way while the first is
 Onward = tuple[TunnelConfig, list[Link]]
 
 
-class Flows:
+class FlowTable:
     def __init__(self, context: Context, peers: Peers, mesh: Mesh, kernel: KernelRoutes) -> None:
         self.memory = Budget(MEMORY_BUDGET)
-        self.streams = Streams(context, peers, mesh, kernel, self.memory)
+        self.streams = StreamTable(context, peers, mesh, kernel, self.memory)
         self.inflows: dict[bytes, Inflow] = {}
         self.listed: list[Inflow] = []  # a flow stands before the replies to it
         self._context = context
@@ -80,12 +80,12 @@ class Flows:
         self._reroute_inflows(now)
         self.streams.reroute(now)
 
-    def chores(self) -> Iterator[Chore]:
+    def periodic_tasks(self) -> Iterator[PeriodicTask]:
         yield self._follow_turns
         for flow in self.listed:
             if flow in self._entries:
                 yield partial(self._review, flow)
-        yield from self.streams.chores()
+        yield from self.streams.periodic_tasks()
 
     def answered_relay(self, reply: bytes, link: Link) -> Relay | None:
         """Returns the relayed flow that a reply answers, if that flow leaves by this link."""
@@ -137,7 +137,7 @@ class Flows:
                 inflow.arrive_by(link, hops)
                 self._has_turned = True
             if isinstance(inflow, Relay):
-                inflow.fan.use(branches, inflow.tunnel.config, hops, now)
+                inflow.branches.use(branches, inflow.tunnel.config, hops, now)
         else:
             inflow = self._admit_pinned(flow, link, hops, tunnel or pin.tunnel, branches, now)
         if inflow:
@@ -198,7 +198,7 @@ class Flows:
                 relay.recall(now)
             text = f"tunnel {relay.tunnel.name} now goes by {link.name} in place of {outflow.link.name}"
             self._context.notice(("failover", relay.tunnel.name, link.name), now, text, "info")
-        relay.fan.use([Branch(link)], settings, hops, now)
+        relay.branches.use([Branch(link)], settings, hops, now)
 
     def _onward(self, flow: bytes, tunnel: Tunnel, hops: int) -> Onward:
         """Returns the settings and the possible next links of a flow. A reply retraces the flow that it answers."""
@@ -264,10 +264,10 @@ class Flows:
         if destination and not branches:
             return self._enter(destination, entry)
         context, memory = self._context, self.memory.account(link.name, tunnel.name)
-        fan = Fan(context, flow, hops, tunnel.config, branches, now)
+        outgoing = Branches(context, flow, hops, tunnel.config, branches, now)
         if destination:
-            return self._enter(Junction(context, destination, fan, memory, now), entry)
-        return self._enter(Relay(context, tunnel, link, fan, memory, now), entry)
+            return self._enter(Junction(context, destination, outgoing, memory, now), entry)
+        return self._enter(Relay(context, tunnel, link, outgoing, memory, now), entry)
 
     def _refusal(self, flow: bytes, hops: int) -> Drop | None:
         if hops > MAX_HOPS or (is_pinned(flow) and self.streams.sending(flow)):
@@ -313,10 +313,10 @@ class Flows:
         settings, links = self._onward(flow, tunnel, hops)
         if links:
             context, memory = self._context, self.memory.account(link.name, tunnel.name)
-            fan = Fan(
+            outgoing = Branches(
                 context, flow, hops, settings, [Branch(Failover(context).choose(links, None, now))], now
             )
-            return Relay(context, tunnel, link, fan, memory, now)
+            return Relay(context, tunnel, link, outgoing, memory, now)
         if is_reply(flow) and parent_of(flow) in self._by_epoch:  # it should pass through, but has no way on
             return None
         return self.streams.end(flow, tunnel, link, hops, now)

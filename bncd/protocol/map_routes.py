@@ -10,18 +10,18 @@ from typing import NamedTuple
 from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, LinkConfig
 from bncd.protocol.context import Context
-from bncd.protocol.flow.fan import Branch
+from bncd.protocol.flow.branches import Branch
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.routing.search import Route
 from bncd.protocol.stream.source import Source
-from bncd.protocol.stream.subflow import Leg
+from bncd.protocol.stream.subflow import FirstHop
 
 FEWEST_ROUTES = 2  # so that one stands by
 NOWHERE = "no route"  # names a link with no address, on which data waits until there is one
-PATIENCE = 8.0  # seconds for a mesh to form, before the log says that a name leads nowhere
+COMPLAIN_AFTER = 8.0  # seconds for a mesh to form, before the log says that a name leads nowhere
 
-_Way = tuple[Route, ...]  # of one flow: a route, or those of a tree
+_FlowRoutes = tuple[Route, ...]  # of one flow: a route, or those of a tree
 
 
 class Onward(NamedTuple):
@@ -41,7 +41,7 @@ def follow(mesh: Mesh, pin: wire.Pin) -> Onward:
     return Onward(ends_here, branches)
 
 
-class Itinerary:
+class MapRouteSelector:
     """Chooses the routes of one stream that starts here, on the map."""
 
     def __init__(self, context: Context, mesh: Mesh, source: Source, member: str | None, now: float) -> None:
@@ -49,8 +49,8 @@ class Itinerary:
         self.source = source
         self._context, self._mesh, self._tunnel = context, mesh, source.tunnel
         self._member = member
-        self._legs: dict[int, Leg] = {}  # by slot, the best first
-        self._pins: dict[_Way, tuple[int, wire.Pin]] = {}  # with the slot
+        self._first_hops: dict[int, FirstHop] = {}  # by slot, the best first
+        self._pins: dict[_FlowRoutes, tuple[int, wire.Pin]] = {}  # with the slot
         self._slots = list(range(wire.SLOTS))  # the longest unused first, as relays remember a slot's way
         self._version = 0
         self._laid_for: object = None
@@ -70,27 +70,34 @@ class Itinerary:
     def review(self, now: float) -> None:
         if self._laid_for != (self._mesh.version, self._tunnel.config):
             self._laid_for = self._mesh.version, self._tunnel.config
-            self._find_legs(now)
-            has_choice = len(self._legs) > 1
-            terms = wire.Terms(self._tunnel.config.urgency, self.most_paths, has_choice, is_ranked=True)
+            self._find_first_hops(now)
+            has_choice = len(self._first_hops) > 1
+            policy = wire.PathPolicy(self._tunnel.config.urgency, self.most_paths, has_choice, is_ranked=True)
             self.source.answers.expect(len(self.destinations))
-            self.source.use(self._legs, terms, now, is_split=True)
+            self.source.use(self._first_hops, policy, now, is_split=True)
 
     def lay(self, now: float) -> None:
         self.review(now)
         if not self._member:
             self._complain(now)
 
-    def _find_legs(self, now: float) -> None:
+    def _find_first_hops(self, now: float) -> None:
         """Chooses the routes and their first hops. If there is none, the former ones stay, as they may yet work."""
         current = {way: pinned for way, pinned in self._pins.items() if pinned[1].origin == self._mesh.name}
         pins = {way: current.get(way) or self._pin(way) for way in self._choose_ways()}
-        legs = {slot: leg for way, (slot, pin) in pins.items() if (leg := self._leg(way, pin))}
-        if legs:
-            self._pins, self._legs = pins, legs
-        elif not self._legs or not all(self._is_wanted(route[-1]) for way in self._pins for route in way):
+        first_hops = {
+            slot: first_hop for way, (slot, pin) in pins.items() if (first_hop := self._first_hop(way, pin))
+        }
+        if first_hops:
+            self._pins, self._first_hops = pins, first_hops
+        elif not self._first_hops or not all(
+            self._is_wanted(route[-1]) for way in self._pins for route in way
+        ):
             nowhere = Link(self._context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_caller=False)
-            self._pins, self._legs = {}, {0: Leg(NOWHERE, (Branch(nowhere),), self._tunnel.config, False)}
+            self._pins, self._first_hops = (
+                {},
+                {0: FirstHop(NOWHERE, (Branch(nowhere),), self._tunnel.config, False)},
+            )
 
     def _is_wanted(self, name: str) -> bool:
         return name in self.destinations and not self._mesh.is_contested(name)
@@ -108,11 +115,11 @@ class Itinerary:
                     self._context.notice(
                         ("found", tunnel, name), now, f"tunnel {tunnel}: {name} is in reach", "info"
                     )
-            elif name not in self._complaints and now - self._sound_at[name] > PATIENCE:
+            elif name not in self._complaints and now - self._sound_at[name] > COMPLAIN_AFTER:
                 self._complaints.add(name)
                 self._context.notice(("to", tunnel, name), now, f"tunnel {tunnel}: {problem}")
 
-    def _choose_ways(self) -> list[_Way]:
+    def _choose_ways(self) -> list[_FlowRoutes]:
         current = [route for way in self._pins for route in way if route[-1] in self.destinations]
         if len(self.destinations) > 1:
             tree = self._mesh.tree(self.destinations, current)
@@ -120,7 +127,7 @@ class Itinerary:
         most = max(self.most_paths, FEWEST_ROUTES)
         return [(route,) for route in self._mesh.routes(self.destinations[0], current, most)]
 
-    def _pin(self, way: _Way) -> tuple[int, wire.Pin]:
+    def _pin(self, way: _FlowRoutes) -> tuple[int, wire.Pin]:
         """A tree is one flow whatever its shape, so that the branches that stay are not disturbed."""
         taken = [slot for slot, _ in self._pins.values()]
         is_tree = len(self.destinations) > 1
@@ -130,9 +137,9 @@ class Itinerary:
         self._version = (self._version + 1) & wire.SERIAL_MASK
         return slot, wire.Pin(self._version, is_tree, self._tunnel.name, self._mesh.name, wire.pack_tree(way))
 
-    def _leg(self, way: _Way, pin: wire.Pin) -> Leg | None:
+    def _first_hop(self, way: _FlowRoutes, pin: wire.Pin) -> FirstHop | None:
         branches = follow(self._mesh, pin).branches
         if not branches:
             return None
         name = ">".join(way[0]) if len(way) == 1 else ",".join(route[-1] for route in way)
-        return Leg(name, tuple(branches), self._tunnel.config, branches[0].link.config.metered)
+        return FirstHop(name, tuple(branches), self._tunnel.config, branches[0].link.config.metered)

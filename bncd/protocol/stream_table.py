@@ -7,19 +7,19 @@ from dataclasses import replace
 
 from bncd.protocol import wire
 from bncd.protocol.budget import Budget
-from bncd.protocol.context import Chore, Context
-from bncd.protocol.flow.fan import Branch
+from bncd.protocol.context import Context, PeriodicTask
+from bncd.protocol.flow.branches import Branch
 from bncd.protocol.flow.tunnel import Tunnel
-from bncd.protocol.kernel_routes import KernelItinerary, KernelRoutes
+from bncd.protocol.kernel_routes import KernelRoutes, KernelRouteSelector
 from bncd.protocol.link.link import Link
+from bncd.protocol.map_routes import MapRouteSelector
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.next_hops import NextHops
 from bncd.protocol.peers import Peers
-from bncd.protocol.pinning import Itinerary
 from bncd.protocol.stream.destination import Destination
 from bncd.protocol.stream.sink import Sink
 from bncd.protocol.stream.source import Source
-from bncd.protocol.stream.subflow import Leg
+from bncd.protocol.stream.subflow import FirstHop
 from bncd.protocol.tunnel_key.opener import Opener
 from bncd.protocol.tunnel_key.sealer import Sealer
 
@@ -28,10 +28,10 @@ MAX_ON_DEMAND = 256  # streams; one for each member of the largest mesh
 IDLE_SECONDS = 10.0  # after which such a stream is dropped, since its pins and probes take air time
 MAX_REMEMBERED = 512  # as many as there may be flows
 
-_Pinned = Itinerary | KernelItinerary
+_MeshSelector = MapRouteSelector | KernelRouteSelector
 
 
-class Streams:
+class StreamTable:
     def __init__(
         self, context: Context, peers: Peers, mesh: Mesh, kernel: KernelRoutes, memory: Budget
     ) -> None:
@@ -39,55 +39,55 @@ class Streams:
         self._context, self._peers, self._mesh, self._memory = context, peers, mesh, memory
         self._kernel = kernel
         self._tunnels: dict[str, Tunnel] = {}
-        self._started: dict[str, NextHops | _Pinned] = {}  # by tunnel
-        self._on_demand: dict[tuple[str, str], _Pinned] = {}  # by tunnel and member
-        self._used_at: dict[_Pinned, float] = {}
+        self._started: dict[str, NextHops | _MeshSelector] = {}  # by tunnel
+        self._on_demand: dict[tuple[str, str], _MeshSelector] = {}  # by tunnel and member
+        self._used_at: dict[_MeshSelector, float] = {}
         self._repliers: dict[Sink, Source] = {}
         self._by_epoch: dict[bytes, Source] = {}
         self._sinks: dict[bytes, Sink] = {}  # by stream
         self._by_id: dict[int, Sink] = {}
-        self._arms: dict[Sink, list[Destination]] = {}
+        self._incoming: dict[Sink, list[Destination]] = {}
         self._last_numbers: dict[
             bytes, int
         ] = {}  # of forgotten streams, so that a long outage is counted too
 
     def reconfigure(self, tunnels: list[Tunnel], now: float) -> None:
         self._tunnels = {tunnel.name: tunnel for tunnel in tunnels}
-        for name, paths in list(self._started.items()):
-            tunnel = paths.source.tunnel
-            has_way = tunnel.config.next if isinstance(paths, NextHops) else tunnel.config.to
-            if self._is_outdated(paths) or not (tunnel.config.starts and has_way):
-                if isinstance(paths, NextHops):
-                    paths.close()
+        for name, selector in list(self._started.items()):
+            tunnel = selector.source.tunnel
+            has_way = tunnel.config.next if isinstance(selector, NextHops) else tunnel.config.to
+            if self._is_outdated(selector) or not (tunnel.config.starts and has_way):
+                if isinstance(selector, NextHops):
+                    selector.close()
                 self._stop(self._started.pop(name).source, now)
-        for key, itinerary in list(self._on_demand.items()):
-            if self._is_outdated(itinerary):
+        for key, selector in list(self._on_demand.items()):
+            if self._is_outdated(selector):
                 self._dismiss(key, now)
         for name, tunnel in self._tunnels.items():
             if name not in self._started and tunnel.config.starts and tunnel.config.next:
                 source = self._start(tunnel, wire.tunnel_tag(name), now)
                 self._started[name] = NextHops(self._context, self._peers, source)
             elif name not in self._started and tunnel.config.starts and tunnel.config.to:
-                self._started[name] = self._new_itinerary(tunnel, None, now)
+                self._started[name] = self._new_selector(tunnel, None, now)
         self.reroute(now)
 
     def reroute(self, now: float) -> None:
-        for paths in self._started.values():
-            paths.lay(now)
-        for key, itinerary in list(self._on_demand.items()):
-            if now - self._used_at[itinerary] > IDLE_SECONDS + itinerary.source.tunnel.config.latency:
+        for selector in self._started.values():
+            selector.lay(now)
+        for key, selector in list(self._on_demand.items()):
+            if now - self._used_at[selector] > IDLE_SECONDS + selector.source.tunnel.config.latency:
                 self._dismiss(key, now)
         for sink, source in list(self._repliers.items()):
             if not source.sealer.can_answer(sink.opener.salt) or not self._retrace(sink, source, now):
                 self._stop(self._repliers.pop(sink), now)
 
-    def chores(self) -> Iterator[Chore]:
+    def periodic_tasks(self) -> Iterator[PeriodicTask]:
         for sink in list(self._sinks.values()):
-            if sink in self._arms:
+            if sink in self._incoming:
                 yield sink.review
-        for paths in (*self._started.values(), *self._on_demand.values()):
-            if self.sending(paths.source.stream):
-                yield paths.review
+        for selector in (*self._started.values(), *self._on_demand.values()):
+            if self.sending(selector.source.stream):
+                yield selector.review
         for source in self.sources:
             if self.sending(source.stream):
                 yield source.review
@@ -102,16 +102,16 @@ class Streams:
 
     def towards(self, tunnel: str, member: str, now: float) -> Source:
         """Returns the stream to a member, or to an address if the kernel routes. It lasts while it is used."""
-        itinerary = self._on_demand.get((tunnel, member))
-        if itinerary is None:
+        selector = self._on_demand.get((tunnel, member))
+        if selector is None:
             if len(self._on_demand) >= MAX_ON_DEMAND:
                 self._dismiss(min(self._on_demand, key=lambda key: self._used_at[self._on_demand[key]]), now)
-            itinerary = self._on_demand[tunnel, member] = self._new_itinerary(
+            selector = self._on_demand[tunnel, member] = self._new_selector(
                 self._tunnels[tunnel], member, now
             )
-            itinerary.lay(now)
-        self._used_at[itinerary] = now
-        return itinerary.source
+            selector.lay(now)
+        self._used_at[selector] = now
+        return selector.source
 
     def starting_here(self, tunnel: str) -> list[Source]:
         return [source for source in self.sources if source.tunnel.name == tunnel]
@@ -125,7 +125,7 @@ class Streams:
         sink = self._by_id.get(stream_id)
         if sink is None or sink in self._repliers:
             return self._repliers[sink] if sink else None
-        if all(arm.link.is_closed for arm in self._arms[sink]) or not sink.opener.is_trusted:
+        if all(path.link.is_closed for path in self._incoming[sink]) or not sink.opener.is_trusted:
             return None
         source = self._repliers[sink] = self._start(
             sink.tunnel, wire.epoch_of(sink.stream), now, sink.opener.salt
@@ -140,21 +140,24 @@ class Streams:
             source.on_ack(content, wire.slot_of(flow), now)
         return source is not None
 
-    def _new_itinerary(self, tunnel: Tunnel, member: str | None, now: float) -> _Pinned:
+    def _new_selector(self, tunnel: Tunnel, member: str | None, now: float) -> _MeshSelector:
         source = self._start(tunnel, wire.MESH_TAG, now)
         if self._kernel.is_used:
-            return KernelItinerary(self._context, self._kernel, source, member, now)
-        return Itinerary(self._context, self._mesh, source, member, now)
+            return KernelRouteSelector(self._context, self._kernel, source, member, now)
+        return MapRouteSelector(self._context, self._mesh, source, member, now)
 
-    def _is_outdated(self, paths: NextHops | _Pinned) -> bool:
+    def _is_outdated(self, selector: NextHops | _MeshSelector) -> bool:
         """Whether the stream's tunnel has gone, or the node has changed between the map and the kernel's routes."""
-        tunnel, other_kind = paths.source.tunnel, Itinerary if self._kernel.is_used else KernelItinerary
-        return self._tunnels.get(tunnel.name) is not tunnel or isinstance(paths, other_kind)
+        tunnel, other_kind = (
+            selector.source.tunnel,
+            MapRouteSelector if self._kernel.is_used else KernelRouteSelector,
+        )
+        return self._tunnels.get(tunnel.name) is not tunnel or isinstance(selector, other_kind)
 
     def _dismiss(self, key: tuple[str, str], now: float) -> None:
-        itinerary = self._on_demand.pop(key)
-        del self._used_at[itinerary]
-        self._stop(itinerary.source, now)
+        selector = self._on_demand.pop(key)
+        del self._used_at[selector]
+        self._stop(selector.source, now)
 
     def _start(self, tunnel: Tunnel, parent: bytes, now: float, answered_salt: bytes = b"") -> Source:
         stream = parent + wire.new_epoch(self._context.entropy(wire.EPOCH_BYTES))
@@ -172,15 +175,17 @@ class Streams:
 
     def _retrace(self, sink: Sink, source: Source, now: float) -> bool:
         """Send replies back over the stream's own paths. False if it has none left."""
-        arms = [arm for arm in self._arms[sink] if not arm.link.is_closed]
-        legs = {}
-        for arm in sorted(arms, key=lambda arm: _preference(arm, now)):
-            settings = replace(sink.tunnel.config, hops=arm.hops)
-            is_metered = arm.link.config.metered or bool(arm.probe and arm.probe.is_metered)
-            legs[wire.slot_of(arm.flow)] = Leg(arm.link.name, (Branch(arm.link),), settings, is_metered)
-        if legs:
-            source.use(legs, sink.terms, now, is_split=sink.terms is not None)
-        return bool(legs)
+        incoming = [path for path in self._incoming[sink] if not path.link.is_closed]
+        first_hops = {}
+        for path in sorted(incoming, key=lambda path: _preference(path, now)):
+            settings = replace(sink.tunnel.config, hops=path.hops)
+            is_metered = path.link.config.metered or bool(path.probe and path.probe.is_metered)
+            first_hops[wire.slot_of(path.flow)] = FirstHop(
+                path.link.name, (Branch(path.link),), settings, is_metered
+            )
+        if first_hops:
+            source.use(first_hops, sink.policy, now, is_split=sink.policy is not None)
+        return bool(first_hops)
 
     # Streams that end here
 
@@ -191,7 +196,7 @@ class Streams:
         return [sink.id for sink in sinks if sink.opener.is_trusted]
 
     def last_heard(self, sink: Sink) -> Destination:
-        return max(self._arms[sink], key=lambda arm: arm.heard_at)
+        return max(self._incoming[sink], key=lambda path: path.heard_at)
 
     def hops(self, stream_id: int) -> int | None:
         sink = next((each for each in self._sinks.values() if each.id == stream_id), None)
@@ -205,7 +210,7 @@ class Streams:
             asker = self._by_epoch.get(wire.parent_of(stream)) if wire.is_reply(stream) else None
             opener = Opener(self._context, tunnel.keyring, stream, asker.sealer if asker else None)
             sink = self._sinks[stream] = Sink(self._context, stream, tunnel, opener, last_number, memory, now)
-            self._arms[sink] = []
+            self._incoming[sink] = []
             if not wire.is_reply(flow):
                 self._by_id[sink.id] = sink
         if wire.is_reply(flow):
@@ -214,18 +219,18 @@ class Streams:
         else:
             flow_back = wire.flow_in(wire.epoch_of(stream) + sink.receiver, wire.slot_of(flow))
         destination = Destination(self._context, flow, sink, flow_back, link, hops, memory, now)
-        self._arms[sink].append(destination)
+        self._incoming[sink].append(destination)
         return destination
 
     def let_go(self, destination: Destination, now: float) -> None:
         sink = destination.sink
-        self._arms[sink].remove(destination)
+        self._incoming[sink].remove(destination)
         if sink in self._repliers and not self._retrace(sink, self._repliers[sink], now):
             self._stop(self._repliers.pop(sink), now)
-        if self._arms[sink]:
+        if self._incoming[sink]:
             return
         sink.close(now)
-        del self._arms[sink], self._sinks[sink.stream]
+        del self._incoming[sink], self._sinks[sink.stream]
         if self._by_id.get(sink.id) is sink:
             del self._by_id[sink.id]
         if sink.sequencer.next_number is not None:
@@ -234,7 +239,7 @@ class Streams:
                 del self._last_numbers[next(iter(self._last_numbers))]
 
 
-def _preference(arm: Destination, now: float) -> tuple[int, float]:
-    """Sorts incoming paths in the source's order. Those that it no longer probes come last."""
-    is_current = now - arm.probed_at < 3 * arm.link.liveness.keepalive
-    return arm.probe.place if arm.probe and is_current else wire.SLOTS, -arm.probed_at
+def _preference(path: Destination, now: float) -> tuple[int, float]:
+    """Sorts incoming selector in the source's order. Those that it no longer probes come last."""
+    is_current = now - path.probed_at < 3 * path.link.liveness.keepalive
+    return path.probe.place if path.probe and is_current else wire.SLOTS, -path.probed_at

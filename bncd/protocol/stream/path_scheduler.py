@@ -14,10 +14,10 @@ from bncd.protocol.latency import USABLE_SHARE
 from bncd.protocol.stream.health import LASTING
 from bncd.protocol.stream.interference import Interference
 from bncd.protocol.stream.subflow import Subflow
-from bncd.protocol.wire import Terms
+from bncd.protocol.wire import PathPolicy
 
 INCUMBENT = 0.8  # of its delay counts for the best path, so that noise does not change it
-SPILL_BLOCKS = 1.5  # times a block's time to fill: a shorter queue is only the grain of the dealing
+SPILL_BLOCKS = 1.5  # times a block's time to fill: a shorter queue is only the grain of the scheduling
 # A path that adds so little is left out while the others can carry this many times the demand.
 NEGLIGIBLE, AMPLE = 0.1, 1.2
 DEMAND_SECONDS = 0.5  # over which it is averaged
@@ -31,7 +31,7 @@ class Load(NamedTuple):
     is_pressed: bool  # more is offered than the paths carry
 
 
-class Dealer:
+class PathScheduler:
     def __init__(self) -> None:
         self.usable: list[Subflow] = []  # the best first
         self.in_use: list[Subflow] = []  # the first few of those
@@ -43,14 +43,14 @@ class Dealer:
     def keep_to(self, subflow: Subflow) -> None:
         self.usable = self.in_use = [subflow]
 
-    def rank(self, subflows: list[Subflow], terms: Terms, latency: float, now: float) -> None:
+    def rank(self, subflows: list[Subflow], policy: PathPolicy, latency: float, now: float) -> None:
         best = self.usable[0] if self.usable and self.usable[0] in subflows else subflows[0]
-        self._may_interfere = terms.most_paths > 1 and any(each.path.hops > 1 for each in subflows)
+        self._may_interfere = policy.most_paths > 1 and any(each.path.hops > 1 for each in subflows)
         steady_first = sorted(
             _living(subflows, now), key=lambda each: (each.shown_delay > latency, each.health.is_shaky(now))
         )
-        usable = steady_first[: terms.most_paths] or [best]
-        if not terms.is_ranked:
+        usable = steady_first[: policy.most_paths] or [best]
+        if not policy.is_ranked:
             usable.sort(
                 key=lambda each: (each.shown_delay + _penalty(each, now)) * (INCUMBENT if each is best else 1)
             )
@@ -101,7 +101,7 @@ class Dealer:
 
 
 def _living(subflows: list[Subflow], now: float) -> list[Subflow]:
-    free = [each for each in subflows if not each.leg.is_metered]
+    free = [each for each in subflows if not each.first_hop.is_metered]
     if living := [each for each in free if each.health.is_alive(now)]:
         return living
     for each in free:

@@ -22,7 +22,7 @@ class Branch(NamedTuple):
     pin: wire.Pin | None = None  # in a mesh, what the next hop is told
 
 
-class Fan:
+class Branches:
     def __init__(
         self,
         context: Context,
@@ -64,7 +64,7 @@ class Fan:
         for outflow in spare:
             outflow.close()
         if self.outflows != earlier:
-            self.lead = self.outflows[0]
+            self.best = self.outflows[0]
 
     def prioritise(self, priority: Priority) -> None:
         self._priority = priority
@@ -78,10 +78,10 @@ class Fan:
     def path(self, now: float) -> wire.Path:
         """Returns the best branch's path report, with the smallest frame size of all branches."""
         if len(self.outflows) == 1:
-            return self.lead.path(now)
+            return self.best.path(now)
         paths = {outflow: outflow.path(now) for outflow in self.outflows}
-        self.lead = max(paths, key=lambda each: (paths[each].end is wire.End.REACHED, paths[each].capacity))
-        return paths[self.lead]._replace(frame_bytes=min([path.frame_bytes for path in paths.values()]))
+        self.best = max(paths, key=lambda each: (paths[each].end is wire.End.REACHED, paths[each].capacity))
+        return paths[self.best]._replace(frame_bytes=min([path.frame_bytes for path in paths.values()]))
 
     def offer(self, block: Block, raised: bytes) -> bool:
         """Offers new rows to every branch, as `Outflow.offer` does to one."""

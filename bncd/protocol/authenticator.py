@@ -8,7 +8,7 @@ from bncd.protocol.context import Context
 from bncd.protocol.link.link import Link
 from bncd.protocol.peers import Peers
 from bncd.protocol.session.inbound import Session
-from bncd.protocol.session.table import SessionTable, Stranger
+from bncd.protocol.session.table import SessionTable, UnverifiedPacket
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import COUNTER_START
 
@@ -17,7 +17,7 @@ LONGEST_OVERLAP = 1.5  # of a link's two sessions; stragglers of a former one en
 _HELLO_TYPE = bytes([wire.HELLO])
 
 
-class Gate:
+class Authenticator:
     def __init__(self, context: Context, peers: Peers) -> None:
         self._context = context
         self._peers = peers
@@ -94,32 +94,32 @@ class Gate:
 
     def _introduce(self, packet: bytes, route: Route, now: float) -> tuple[Session, Link] | None:
         """Handles a packet of an unverified session. Returns the session and its link if it is now trusted."""
-        stranger = self._sessions.authenticate(packet, route, now)
-        if stranger is None:
+        unverified = self._sessions.authenticate(packet, route, now)
+        if unverified is None:
             return None
-        if self._peers.sending_in(stranger.session.prefix[wire.NONCE_START :]):  # one of our own, sent back
+        if self._peers.sending_in(unverified.session.prefix[wire.NONCE_START :]):  # one of our own, sent back
             self._context.drop(Drop.REPLAY)
             return None
-        if stranger.frames.startswith(wire.OUTDATED_HELLO):
-            self._sessions.refuse_outdated(stranger.session.prefix, route, now)
+        if unverified.frames.startswith(wire.OUTDATED_HELLO):
+            self._sessions.refuse_outdated(unverified.session.prefix, route, now)
             return None
         try:
-            kind, body = next(wire.split_frames(stranger.frames))
+            kind, body = next(wire.split_frames(unverified.frames))
             if kind == wire.CHALLENGE:
-                self._sessions.spend(stranger)
-                self._on_challenge(wire.Challenge.unpack(body), stranger.session.key, route, now)
+                self._sessions.spend(unverified)
+                self._on_challenge(wire.Challenge.unpack(body), unverified.session.key, route, now)
                 return None
             hello = wire.Hello.unpack(body) if kind == wire.HELLO else None
         except wire.MalformedError:
             self._context.drop(Drop.MALFORMED)
             return None
 
-        link = self._proven_link(stranger, hello, route, now)
+        link = self._proven_link(unverified, hello, route, now)
         if link is Drop.UNPROVEN:
-            self._challenge(stranger, kind, len(packet), route, now)
+            self._challenge(unverified, kind, len(packet), route, now)
         if not isinstance(link, Link):
             return None
-        session = self._sessions.trust(stranger, link, now, offers_secrecy=bool(hello and hello.feedback))
+        session = self._sessions.trust(unverified, link, now, offers_secrecy=bool(hello and hello.feedback))
         if hello:
             session.note_greeting()
         link.handshake.spend_nonce(now)
@@ -127,30 +127,32 @@ class Gate:
         return session, link
 
     def _proven_link(
-        self, stranger: Stranger, hello: wire.Hello | None, route: Route, now: float
+        self, unverified: UnverifiedPacket, hello: wire.Hello | None, route: Route, now: float
     ) -> Link | Drop | None:
         """Returns the link of a session that has proved itself, or else why it has none."""
-        peers, key = self._peers, stranger.session.key
+        peers, key = self._peers, unverified.session.key
         link = peers.by_nonce(hello.echo, key) if hello else None
         config = link.config if link else peers.config_for(route, key)
-        is_fresh = link is not None or (hello is not None and hello.echo == stranger.session.nonce)
+        is_fresh = link is not None or (hello is not None and hello.echo == unverified.session.nonce)
         if config.feedback and not is_fresh:
             return Drop.UNPROVEN
         if config.forward_secrecy == "require" and not (hello and hello.feedback):
-            self._sessions.refuse(stranger, Drop.NO_SECRECY)
+            self._sessions.refuse(unverified, Drop.NO_SECRECY)
             return self._explain_refusal(route, now)
         link = link or peers.admit(route, key, hello, now)
         if link and _would_downgrade(link, hello, now):
-            self._sessions.refuse(stranger, Drop.NO_SECRECY)
+            self._sessions.refuse(unverified, Drop.NO_SECRECY)
             return Drop.NO_SECRECY
         # A recording that a one-way link would take must not speak for a peer that can be challenged.
         return Drop.UNPROVEN if link and link.config.feedback and not is_fresh else link
 
-    def _challenge(self, stranger: Stranger, kind: int, size: int, route: Route, now: float) -> None:
+    def _challenge(
+        self, unverified: UnverifiedPacket, kind: int, size: int, route: Route, now: float
+    ) -> None:
         self._context.drop(Drop.UNPROVEN)
         # A node that only answers, from an address that is no longer in use, must not be called back.
-        is_wanted = kind not in (wire.REPORT, wire.ACK) or self._peers.by_route(route, stranger.session.key)
-        if is_wanted and (challenge := self._sessions.challenge(stranger.session, size, route, now)):
+        is_wanted = kind not in (wire.REPORT, wire.ACK) or self._peers.by_route(route, unverified.session.key)
+        if is_wanted and (challenge := self._sessions.challenge(unverified.session, size, route, now)):
             self._context.send([challenge], route)
 
     def _explain_refusal(self, route: Route, now: float) -> Drop:

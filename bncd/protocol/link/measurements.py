@@ -24,7 +24,7 @@ GAP_FADING = 0.9  # at each report: soon after an outage, and slowly where few r
 PASSING_QUEUE = 0.1  # a longer one is soon drained, and is not worth planning for
 
 
-class PathState:
+class Measurements:
     def __init__(self, route: Route | None, config: LinkConfig, now: float) -> None:
         self.route = route
         self.round_trip = RoundTrip()
