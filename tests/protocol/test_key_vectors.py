@@ -16,7 +16,7 @@ from bncd.protocol.session.exchange import KeyExchange
 from bncd.protocol.session.inbound import Session
 from bncd.protocol.session.sealing import Sealer
 from bncd.protocol.tunnel_key import opener, sealer
-from bncd.protocol.tunnel_key.keyring import Keyring
+from bncd.protocol.tunnel_key.keys import Keyring
 
 SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
 KEY = bytes(range(32))

@@ -7,7 +7,7 @@ import pytest
 from bncd.lab.chain import TUNNEL
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_MESSAGE_BYTES
-from bncd.protocol.tunnel_key.keyring import Keyring
+from bncd.protocol.tunnel_key.keys import Keyring
 from bncd.protocol.tunnel_key.opener import Opener
 from bncd.protocol.tunnel_key.sealer import Sealer
 from tests.protocol import keylog

@@ -9,7 +9,7 @@ from bncd.lab.graph import Graph
 from bncd.lab.network import Network
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, NodeConfig, TunnelConfig
-from bncd.protocol.tunnel_key.cipher import Cipher
+from bncd.protocol.tunnel_key.keys import Cipher
 from tests.protocol.rig import (
     CLEAN,
     LINK,

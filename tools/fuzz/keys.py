@@ -10,7 +10,7 @@ from bncd.protocol import wire
 from bncd.protocol.context import Context
 from bncd.protocol.session import noise
 from bncd.protocol.tunnel_key import _native
-from bncd.protocol.tunnel_key.keyring import Keyring
+from bncd.protocol.tunnel_key.keys import Keyring
 from bncd.protocol.tunnel_key.opener import Opener
 from bncd.protocol.tunnel_key.sealer import Sealer
 from bncd.protocol.tunnel_key.window import Window

@@ -1,10 +1,11 @@
-"""A block of batches as one node holds it, from its first packet until it is too old."""
+"""A block of batches as one node holds it, and what each next hop has of it."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 
-from bncd.protocol.flow._native import Batches
+from bncd.protocol.flow._native import Batches, Progress
 from bncd.protocol.wire import Description
 
 MAX_BLOCKS = 4096  # of one flow: a second of 1 Gbit/s
@@ -44,3 +45,36 @@ class Block(Batches):
 def held_bytes(blocks: Iterable[Block]) -> int:
     """What some blocks take of the memory budget."""
     return sum([each.row_bytes + each.block_size * (BATCH_OVERHEAD + each.batch_size**2) for each in blocks])
+
+
+class BlockProgress:
+    """What one next hop has of one block."""
+
+    __slots__ = ("batches", "block", "is_ready", "ready_at")
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+        self.batches = [Progress(block, index) for index in range(block.block_size)]
+        self.is_ready = False  # no more of the block is expected soon, so its redundancy can be planned
+        self.ready_at = math.inf
+        block.hold()
+
+    @property
+    def is_lacking(self) -> bool:
+        return any([batch.lacking for batch in self.batches])  # noqa: C419  (a list is faster for one batch)
+
+    def mark_ready(self, now: float) -> None:
+        self.is_ready, self.ready_at = True, now
+
+    def reopen(self, late: bytes) -> None:
+        """Marks the batches of late rows as unplanned, since the packets planned earlier do not carry them."""
+        self.is_ready = False
+        for index in set(late):
+            batch = self.batches[index]
+            if batch.is_planned:
+                batch.assume(batch.rank - late.count(index))
+
+    def close(self) -> None:
+        for batch in self.batches:
+            batch.abandon()
+        self.block.let_go()

@@ -10,11 +10,9 @@ from bncd.protocol.config import Priority, TunnelConfig
 from bncd.protocol.context import Context
 from bncd.protocol.flow import _native
 from bncd.protocol.flow._native import Progress
-from bncd.protocol.flow.block import Block
-from bncd.protocol.flow.one_plan import OnePlan
+from bncd.protocol.flow.block import Block, BlockProgress
 from bncd.protocol.flow.path_estimate import PathEstimate
-from bncd.protocol.flow.progress import BlockProgress
-from bncd.protocol.flow.top_ups import TopUps, is_worth_probing
+from bncd.protocol.flow.repair import OnePlan, TopUps, is_worth_probing
 from bncd.protocol.link.interfaces import LinkEstimate, Run
 from bncd.protocol.link.link import Link
 from bncd.protocol.status import Drop

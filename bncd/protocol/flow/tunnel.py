@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.status import TunnelCounters
-from bncd.protocol.tunnel_key.keyring import Keyring
+from bncd.protocol.tunnel_key.keys import Keyring
 
 
 class Tunnel:

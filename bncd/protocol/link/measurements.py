@@ -7,12 +7,11 @@ import math
 from bncd.channel import Channel
 from bncd.protocol import wire
 from bncd.protocol.config import LinkConfig, Route
+from bncd.protocol.link.delay import OneWayDelay, RoundTrip
 from bncd.protocol.link.interfaces import NEGLIGIBLE_LOSS
 from bncd.protocol.link.mtu import MtuSearch
-from bncd.protocol.link.one_way_delay import OneWayDelay
 from bncd.protocol.link.rate import RateController
 from bncd.protocol.link.reporter import LONGEST_WAIT
-from bncd.protocol.link.round_trip import RoundTrip
 from bncd.protocol.link.rounds import Round, RoundMeter, Sample
 from bncd.protocol.link.sent import Departure
 

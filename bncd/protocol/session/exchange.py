@@ -20,9 +20,8 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from bncd.protocol.context import Entropy
 from bncd.protocol.session import noise
-from bncd.protocol.session.ephemeral import NUMBERS, EphemeralKey
 from bncd.protocol.session.inbound import Session
-from bncd.protocol.session.sealing import Sealer
+from bncd.protocol.session.sealing import NUMBERS, EphemeralKey, Sealer
 from bncd.protocol.wire import KEY_ANSWER, KEY_REQUEST, Hello, Offer
 
 PROLOGUE = b"bncd link 2"

@@ -7,7 +7,7 @@ from collections import deque
 
 from bncd.protocol.context import Context
 from bncd.protocol.session import _native
-from bncd.protocol.session.ephemeral import Cipher, ReceivingKeys
+from bncd.protocol.session.sealing import Cipher, ReceivingKeys
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import COUNTER_START, NONCE_START
 

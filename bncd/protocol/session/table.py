@@ -15,10 +15,9 @@ from cryptography.exceptions import InvalidTag
 from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, Route
 from bncd.protocol.context import Context
-from bncd.protocol.session.ephemeral import Cipher
 from bncd.protocol.session.handshake import NONCE_BYTES
 from bncd.protocol.session.inbound import Session
-from bncd.protocol.session.sealing import Sealer, key_tag, session_cipher
+from bncd.protocol.session.sealing import Cipher, Sealer, key_tag, session_cipher
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import COUNTER_START, HEADER_BYTES, NONCE_START, PACKET_OVERHEAD
 

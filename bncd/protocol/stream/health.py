@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from bncd.protocol.flow.hold_down import HoldDown
-from bncd.protocol.link.round_trip import RoundTrip
+from bncd.protocol.link.delay import RoundTrip
 from bncd.protocol.wire import Heard
 
 ROUND_TRIPS, DEVIATIONS = 2, 4  # after which a path is late, as in SRT's backup mode

@@ -14,8 +14,7 @@ from collections import deque
 
 from bncd.protocol.context import Context
 from bncd.protocol.status import Drop
-from bncd.protocol.tunnel_key.cipher import Cipher, Opened, Purpose
-from bncd.protocol.tunnel_key.keyring import Keyring
+from bncd.protocol.tunnel_key.keys import Cipher, Keyring, Opened, Purpose
 from bncd.protocol.tunnel_key.sealer import Sealer
 from bncd.protocol.tunnel_key.window import Window
 from bncd.protocol.wire import EPOCH_BYTES, Probe, epoch_of, sealed

@@ -14,8 +14,7 @@ from functools import cached_property
 from bncd.protocol.config import MAX_LATENCY
 from bncd.protocol.context import Context
 from bncd.protocol.status import Drop
-from bncd.protocol.tunnel_key.cipher import Cipher, Purpose
-from bncd.protocol.tunnel_key.keyring import Keyring
+from bncd.protocol.tunnel_key.keys import Cipher, Keyring, Purpose
 from bncd.protocol.wire import EPOCH_BYTES, MalformedError, sealed
 from bncd.protocol.wire.control import ROUTED_BYTES
 from bncd.protocol.wire.frames import unpack_fields

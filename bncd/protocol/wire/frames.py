@@ -1,4 +1,7 @@
-"""What all frames share: a type, a length and a body.
+"""The layout of a packet, and what all frames in it share: a type, a length and a body.
+
+A packet is a version, a key tag, a session id, a counter and the sealed frames. The id and the counter are the
+nonce. Version 2 differs only in its key, which is ephemeral and is named by the byte in the key tag's place.
 
 A parser returns a value or raises `MalformedError`. It ignores bytes after the last field that it knows.
 """
@@ -8,6 +11,12 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterator
 from typing import Any
+
+VERSION, SECRET_VERSION = 1, 2
+SESSION_BYTES = 8
+NONCE_START, COUNTER_START, HEADER_BYTES = 2, 10, 14
+PACKET_OVERHEAD = HEADER_BYTES + 16  # with Poly1305's tag
+LAST_COUNTER = 0xFFFF_FFFF
 
 DATA, PING, HELLO, CHALLENGE, REPORT, RANKS, PATH, BEACON, STAMPED_DATA = range(1, 10)
 PIN = 20

@@ -5,9 +5,9 @@ from itertools import pairwise
 import pytest
 
 from bncd.protocol.config import TunnelConfig
-from bncd.protocol.flow.one_plan import OnePlan
-from bncd.protocol.flow.progress import BlockProgress
+from bncd.protocol.flow.block import BlockProgress
 from bncd.protocol.flow.redundancy import choose_policy
+from bncd.protocol.flow.repair import OnePlan
 from tests.protocol.parts import full_block, new_context
 from tests.protocol.rig import CLEAN, HARSH
 

@@ -1,9 +1,9 @@
 import math
 
 from bncd.protocol.flow import _native
-from bncd.protocol.flow.progress import BlockProgress
+from bncd.protocol.flow.block import BlockProgress
 from bncd.protocol.flow.redundancy import choose_policy
-from bncd.protocol.flow.top_ups import MAX_BATCHES, TopUps
+from bncd.protocol.flow.repair import MAX_BATCHES, TopUps
 from tests.protocol.flow.script import PACKING
 from tests.protocol.parts import full_block, new_context
 from tests.protocol.rig import CLEAN, HARSH

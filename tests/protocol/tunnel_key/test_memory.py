@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from bncd.protocol.config import MAX_LATENCY
 from bncd.protocol.tunnel_key import opener, window
-from bncd.protocol.tunnel_key.keyring import MAX_SPENT, Keyring
+from bncd.protocol.tunnel_key.keys import MAX_SPENT, Keyring
 from bncd.protocol.tunnel_key.sealer import Sealer
 from bncd.protocol.tunnel_key.window import Window
 from tests.protocol.parts import drops_in, new_context
@@ -43,7 +43,7 @@ def test_a_window_closes_a_gap_once_it_is_older_than_any_latency():
 
 
 def test_a_keyring_never_claims_to_remember_further_back_than_before(monkeypatch):
-    monkeypatch.setattr("bncd.protocol.tunnel_key.keyring.MAX_SPENT", 1)
+    monkeypatch.setattr("bncd.protocol.tunnel_key.keys.MAX_SPENT", 1)
     keyring = Keyring("default", (KEY,), 0)
     for salt, moment in (b"late", 100), (b"early", 1), (b"last", 200):
         keyring.spend(salt, 5, moment)

@@ -1,8 +1,9 @@
-"""The keys that follow from one salt: one for each of the tunnel's present keys."""
+"""A tunnel's keys at one node, the counters spent under them, and the ciphers derived from them."""
 
 from __future__ import annotations
 
 from enum import Enum
+from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
@@ -11,10 +12,38 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from bncd.protocol.config import KEY_BYTES
 from bncd.protocol.tunnel_key import _native
-from bncd.protocol.tunnel_key.keyring import Keyring
 from bncd.protocol.wire.sealed import HEADER, NONCE_PADDING, RECORD_OVERHEAD
 
+MAX_SPENT = 4096  # streams
+
 Opened = tuple[int, int, bytes]  # a record's kind, its counter and what it held
+
+
+class _Spent(NamedTuple):
+    first_unspent: int  # counter
+    noted_at: float
+
+
+class Keyring:
+    def __init__(self, tunnel: str, keys: tuple[bytes, ...], now: float) -> None:
+        self.tunnel = tunnel
+        self.keys = keys  # the first seals, and any opens; with none, nothing is sealed
+        self.allows_one_way = True
+        self.remembers_since = now  # what was sealed earlier may have been delivered, and forgotten
+        self._spent: dict[bytes, _Spent] = {}  # by salt
+
+    def use(self, keys: tuple[bytes, ...], *, allows_one_way: bool) -> None:
+        self.keys, self.allows_one_way = keys, allows_one_way
+
+    def first_unspent(self, salt: bytes) -> int:
+        return self._spent[salt].first_unspent if salt in self._spent else 0
+
+    def spend(self, salt: bytes, first_unspent: int, now: float) -> None:
+        self._spent.pop(salt, None)
+        self._spent[salt] = _Spent(first_unspent, now)
+        if len(self._spent) > MAX_SPENT:
+            forgotten = self._spent.pop(next(iter(self._spent)))
+            self.remembers_since = max(self.remembers_since, forgotten.noted_at)
 
 
 class Purpose(Enum):

@@ -1,0 +1,173 @@
+"""Plans a flow's repair on one link, with feedback or without. Both run AR-IBI on the rank that is lacking."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+
+from bncd.protocol.config import MAX_BLOCK_PACKETS, TunnelConfig
+from bncd.protocol.context import Context
+from bncd.protocol.flow._native import Progress
+from bncd.protocol.flow.redundancy import Policy, most_packets
+from bncd.schedule import plan_ar_ibi, plan_br_bi
+
+Plan = tuple[list[Progress], bytes]  # batches, and for each packet the index of its batch among them
+
+NO_PLAN: Plan = [], b""
+
+MAX_BATCHES, MAX_PACKETS = 16, 128  # in one plan, so that it neither stalls the pacer nor goes stale
+GIVE_UP_FACTOR = 2  # times what any plan would spend; a hop that still lacks rank then is refusing the batch
+
+QUEUE_GAIN = 0.25  # how far a plan moves from its part of the link towards the room in the queue
+FADING = 0.6  # at each block, so the last two or three set the cadence
+
+
+def plan_adaptively(context: Context, batches: list[Progress], packets: int, policy: Policy) -> Plan:
+    if not packets:
+        return NO_PLAN
+    started = context.stopwatch()
+    if len(batches) == 1:
+        order = bytes(packets)
+    else:
+        lacking, pending = [batch.lacking for batch in batches], [batch.pending for batch in batches]
+        # A second iteration and fine-tuning each gain under 0.001 of throughput.
+        plan = plan_ar_ibi(lacking, packets, policy.channel, sent=pending, iterations=1, tune=False)
+        order = bytes(plan.sequence)
+    context.planning.add(context.stopwatch() - started)
+    return batches, order
+
+
+class TopUps:
+    """Repair with feedback: plans on what the next hop still lacks, less what is in flight."""
+
+    def __init__(self, context: Context, ready_at: Callable[[Progress], float]) -> None:
+        self.urgent: dict[Progress, None] = {}  # to be looked at before the next packet
+        self.optional: dict[Progress, None] = {}  # to be looked at when the link has time
+        self._context = context
+        self._ready_at = ready_at
+
+    def review_now(self, batches: dict[Progress, None]) -> None:
+        self.urgent |= batches
+
+    def review_later(self, batches: Iterable[Progress]) -> None:
+        self.optional |= dict.fromkeys(batches)
+
+    def clear(self) -> None:
+        self.urgent, self.optional = {}, {}
+
+    def worthwhile(self, batch: Progress, policy: Policy, now: float) -> int:
+        """Returns how many packets are worth sending beyond those pending.
+
+        A batch that still awaits rows gets none, since a combination sent now would lack those rows.
+        """
+        waited = now - self._ready_at(batch)
+        if waited == -math.inf:
+            return 0
+        return (
+            policy.worthwhile(batch.lacking, batch.rank or 1, batch.block.deadline - now, max(waited, 0.0))
+            - batch.pending
+        )
+
+    def plan(self, policy: Policy, spare: int, now: float) -> Plan:
+        """Plans top-ups, oldest block first. `spare` is how many fit before the queue reaches the horizon."""
+        candidates, self.urgent = self.urgent, {}
+        if spare > 0:
+            candidates, self.optional = candidates | self.optional, {}
+        batches: list[Progress] = []
+        required = worthwhile = 0
+        for batch in sorted([each for each in candidates if each.lacking], key=_oldest_first):
+            waited = now - self._ready_at(batch)
+            least = max(0, policy.required(batch.lacking, batch.block.deadline - now, waited) - batch.pending)
+            most = max(least, self.worthwhile(batch, policy, now))
+            if not most or not is_worth_sending(batch, policy):
+                continue
+            if len(batches) == MAX_BATCHES or required >= MAX_PACKETS:
+                self.urgent[batch] = None
+                continue
+            if least or spare > 0:
+                batches.append(batch)
+                required += least
+                worthwhile += most
+            else:
+                self.optional[batch] = None
+        packets = max(required, min(worthwhile, spare, MAX_PACKETS))
+        if packets < worthwhile:
+            self.review_later(batches)
+        return plan_adaptively(self._context, batches, packets, policy)
+
+
+def is_worth_sending(batch: Progress, policy: Policy) -> bool:
+    return batch.lacking > 0 and batch.sent < GIVE_UP_FACTOR * most_packets(policy.channel, batch.rank)
+
+
+def is_worth_probing(batch: Progress, policy: Policy) -> bool:
+    """Whether a probe may carry this batch. Probes into a dead link must not use up the batch's limit."""
+    return batch.sent < most_packets(policy.channel, batch.rank)
+
+
+def _oldest_first(batch: Progress) -> tuple[float, int, int]:
+    return batch.block.born, batch.block.number, batch.index
+
+
+class _Cadence:
+    """Measures how often the source makes a row.
+
+    It goes by the times at which blocks were begun, which queues on the way do not disturb.
+    """
+
+    def __init__(self) -> None:
+        self._seconds = self._rank = 0.0
+        self._previous: tuple[float, int, float] | None = None
+
+    @property
+    def seconds_a_rank(self) -> float:
+        return self._seconds / self._rank if self._rank else 1.0
+
+    def note(self, born: float, rank: int, useful_seconds: float) -> None:
+        """Counts a block. A pause after it counts for at most the `useful_seconds` that it could have filled."""
+        if self._previous:
+            previous_born, previous_rank, previous_useful = self._previous
+            if born <= previous_born:
+                self._previous = previous_born, previous_rank + rank, previous_useful + useful_seconds
+                return
+            self._seconds = FADING * self._seconds + min(born - previous_born, previous_useful)
+            self._rank = FADING * self._rank + previous_rank
+        self._previous = born, rank, useful_seconds
+
+
+class OnePlan:
+    """Repair without feedback: each block gets all its packets in one plan, as in the paper."""
+
+    def __init__(self, context: Context, tunnel: TunnelConfig) -> None:
+        self._context = context
+        self._tunnel = tunnel
+        self._cadence = _Cadence()
+
+    def plan(self, block: list[Progress], policy: Policy, spare: int, packet_seconds: float) -> Plan:
+        """Plans all packets of a block. `spare` is how many fit before the queue reaches the policy's horizon."""
+        batches = [batch for batch in block if batch.lacking and not batch.is_planned]
+        for batch in block:
+            batch.mark_planned()
+        if not batches:
+            return NO_PLAN
+        packets = self._tunnel.block_packets or self._affordable(batches, policy, spare, packet_seconds)
+        if self._tunnel.scheme == "ar-ibi":
+            return plan_adaptively(self._context, batches, packets, policy)
+        if self._tunnel.block_packets:
+            batches = block  # the paper's baseline spends its slots on a lost batch too
+        return batches, bytes(plan_br_bi([batch.rank for batch in batches], packets).sequence)
+
+    def _affordable(self, batches: list[Progress], policy: Policy, spare: int, packet_seconds: float) -> int:
+        """Returns how many packets to send: those that are worthwhile and fit the link, and at least the rank."""
+        lacking = [batch.lacking for batch in batches]
+        if self._tunnel.scheme == "br-bi":
+            lacking = [max(lacking)] * len(batches)
+        rank, pending = sum(lacking), sum(batch.pending for batch in batches)
+        worthwhile = sum(policy.worthwhile(each) for each in lacking)
+        self._cadence.note(batches[0].block.born, rank, worthwhile * packet_seconds)
+
+        # Blocks come unevenly, and one that is starved loses more than one that is spoilt gains.
+        # So each gets its part of the link's time, and the room in the queue only corrects that.
+        part = min(rank * self._cadence.seconds_a_rank / packet_seconds, worthwhile)
+        fair = round(part + QUEUE_GAIN * (spare + pending - part))
+        return max(0, max(rank, min(worthwhile, fair, MAX_BLOCK_PACKETS)) - pending)
