@@ -48,7 +48,7 @@ class Graph(Network):
             host.reconfigure(replace(host.config, peers=host.config.peers | {peer: self._link}))
 
     def start(self) -> None:
-        """Starts the members at random within a tenth of a second, so that their timers do not run in step."""
+        """Starts the members at random within a tenth of a second, so their timers do not run in step."""
         for host in self.hosts.values():
             self.at(self.now + self.rng.uniform(0, CHECK_SECONDS), host.start)
         self.run(CHECK_SECONDS)

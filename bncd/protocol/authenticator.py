@@ -12,8 +12,8 @@ from bncd.protocol.session.table import SessionTable, UnverifiedPacket
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import COUNTER_START
 
-SILENT_SESSION = 45.0  # then it must prove itself again, before its flows are forgotten
-LONGEST_OVERLAP = 1.5  # of a link's two sessions; stragglers of a former one end sooner
+SILENT_SESSION = 45.0  # seconds, after which it must prove itself again; less than its flows are kept
+LONGEST_OVERLAP = 1.5  # seconds for which two sessions may share a link; late packets of one end sooner
 _HELLO_TYPE = bytes([wire.HELLO])
 
 
@@ -43,14 +43,14 @@ class Authenticator:
         if known and (now - known[0].highest_at > SILENT_SESSION or known[1].is_closed):
             self._retire(*known, now)
             known = None
-        known = known or self._introduce(packet, route, now)
+        known = known or self._verify(packet, route, now)
         if known is None:
             return None, [], start + 1
 
         session, link = known
         if packet[0] == wire.VERSION and not link.is_static:
             opened, _ = _open(session, link, [packet], 0, route, now)
-            return link, self._screen(session, link, packet, opened[0]) if opened else [], start + 1
+            return link, self._filter_static(session, link, packet, opened[0]) if opened else [], start + 1
         opened, end = _open(session, link, packets, start, route, now)
         if opened and packet[:COUNTER_START] == link.handshake.exchange.awaited:
             link.on_new_key(now)
@@ -68,7 +68,7 @@ class Authenticator:
         session.note_greeting()
         return hello.startswith(wire.OUTDATED_HELLO)
 
-    def _screen(self, session: Session, link: Link, packet: bytes, frames: bytes) -> list[bytes]:
+    def _filter_static(self, session: Session, link: Link, packet: bytes, frames: bytes) -> list[bytes]:
         """Filters a packet sealed with the shared key on a link that has forward secrecy.
 
         Only the frames that lead up to a key exchange may travel so, and only as the first of their packet.
@@ -92,8 +92,8 @@ class Authenticator:
         if link.session is session:
             link.forget_session(now)
 
-    def _introduce(self, packet: bytes, route: Route, now: float) -> tuple[Session, Link] | None:
-        """Handles a packet of an unverified session. Returns the session and its link if it is now trusted."""
+    def _verify(self, packet: bytes, route: Route, now: float) -> tuple[Session, Link] | None:
+        """Handles a packet of an unverified session. Returns the session and link if it is now trusted."""
         unverified = self._sessions.authenticate(packet, route, now)
         if unverified is None:
             return None

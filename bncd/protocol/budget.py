@@ -52,6 +52,6 @@ class Budget:
         self._accounts: WeakValueDictionary[tuple[str, ...], Account] = WeakValueDictionary()
 
     def account(self, link: str, tunnel: str) -> Account:
-        """Returns the account for what one link brings for one tunnel. It lives as long as it is referenced."""
+        """Returns the account for what one link brings for one tunnel. It lives while it is referenced."""
         of_link = self._accounts.setdefault((link,), Account(self.whole))
         return self._accounts.setdefault((link, tunnel), Account(of_link))

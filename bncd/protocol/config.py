@@ -146,7 +146,7 @@ class TunnelConfig:
 
     @property
     def planning(self) -> tuple[object, ...]:
-        """The settings on which a block's repair plan depends. When they change, held blocks are planned anew."""
+        """The settings on which a block's repair plan depends. A change calls for new plans."""
         return self.scheme, self.block_packets, self.stores_blocks
 
     @property

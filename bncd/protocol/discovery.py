@@ -59,7 +59,7 @@ class Discovery:
         return False
 
     def _meet(self, node: bytes, speaker: Speaker, route: Route, now: float) -> None:
-        """Calls the member, unless a working link already reaches it by another address on the same network."""
+        """Calls the member, unless a working link reaches it by another address on the same network."""
         for link in self._peers.links:
             works = link.handshake.peer_node == node and link.is_up(now) and link.estimate.has_feedback
             if (

@@ -40,8 +40,8 @@ from bncd.protocol.wire.headings import is_heading
 
 MEMORY_BUDGET = 128 << 20  # bytes; one tunnel's share is six seconds of 100 Mbit/s with nothing confirmed
 MAX_FLOWS = 512
-FORGET_AFTER = 2 * MAX_LATENCY  # by then nothing of it can be delivered again
-REPLACE_AFTER = 5.0  # when the table is full
+FORGET_AFTER = 2 * MAX_LATENCY  # of silence; by then none of its data can be delivered again
+REPLACE_AFTER = 5.0  # seconds of silence, after which a flow gives up its place in a full table
 REROUTE_AFTER = 1.0  # a flow that also comes by a longer way while the first is live has looped
 
 Onward = tuple[TunnelConfig, list[Link]]
@@ -201,7 +201,7 @@ class FlowTable:
         relay.branches.use([Branch(link)], settings, hops, now)
 
     def _onward(self, flow: bytes, tunnel: Tunnel, hops: int) -> Onward:
-        """Returns the settings and the possible next links of a flow. A reply retraces the flow that it answers."""
+        """Returns a flow's settings and possible next links. A reply retraces the flow that it answers."""
         config = tunnel.config
         if not is_reply(flow):
             return config, list(dict.fromkeys(map(self._peers.link_to, config.next)))
@@ -219,9 +219,8 @@ class FlowTable:
         """
         is_live = now - inflow.heard_at < REROUTE_AFTER
         if block is None and is_live and inflow.blocks:
-            return (
-                inflow  # a former way announces the flow for a while yet, and must not draw it from its data
-            )
+            # A former path goes on announcing the flow for a while, and must not draw it from the new one.
+            return inflow
         is_new_block = block is not None and block not in inflow.blocks
         # A reply retraces its flow, so it comes by a longer way whenever that one has taken one.
         is_longer = isinstance(inflow, Relay) and hops > inflow.hops and not is_reply(inflow.flow)

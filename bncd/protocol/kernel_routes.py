@@ -72,7 +72,7 @@ class KernelRoutes:
         return Onward(ends_here=False, branches=[Branch(link, pin._replace(ahead=ahead))])
 
     def _link_to(self, hop: Route, now: float) -> Link | None:
-        """Finds or opens the link to a next hop. An existing link to that address knows the neighbour's port."""
+        """Finds or opens the link to a next hop. An existing one knows the neighbour's port."""
         for link in self._peers.links:
             is_there = link.route and link.route.with_port(0).remote == hop.with_port(0).remote
             if is_there and not link.is_visitor and (link.is_up(now) or not link.is_caller):
@@ -99,13 +99,13 @@ class KernelRouteSelector:
         self._nowhere = Link(context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_caller=False)
 
     def review(self, now: float) -> None:
-        """Renews the route each keepalive. Its rising version lets a hop tell the present route from a former one."""
+        """Renews the route each keepalive. Its version lets a hop tell it from a former one."""
         if now >= self._renew_at:
             self._renew_at = now + self._routes.config.callers.keepalive
             self._version = (self._version + 1) & wire.SERIAL_MASK
-            self.lay(now)
+            self.set_paths(now)
 
-    def lay(self, now: float) -> None:
+    def set_paths(self, now: float) -> None:
         tunnel, name = self.source.tunnel, self._routes.config.name
         destination = ip_address(self._address or tunnel.config.to[0])
         heading = Heading(destination, is_on_demand=self._address is not None)

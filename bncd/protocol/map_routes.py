@@ -53,7 +53,7 @@ class MapRouteSelector:
         self._pins: dict[_FlowRoutes, tuple[int, wire.Pin]] = {}  # with the slot
         self._slots = list(range(wire.SLOTS))  # the longest unused first, as relays remember a slot's way
         self._version = 0
-        self._laid_for: object = None
+        self._chosen_for: object = None
         self._sound_at: dict[str, float] = {}
         self._made_at = now
         self._complaints: set[str] = set()
@@ -64,25 +64,25 @@ class MapRouteSelector:
 
     @property
     def most_paths(self) -> int:
-        """The most paths to use at once. A stream on demand keeps to one, since members often share a radio."""
+        """The most paths to use at once. A stream on demand keeps to one, as members often share a radio."""
         return 1 if self._member else self._tunnel.config.paths
 
     def review(self, now: float) -> None:
-        if self._laid_for != (self._mesh.version, self._tunnel.config):
-            self._laid_for = self._mesh.version, self._tunnel.config
+        if self._chosen_for != (self._mesh.version, self._tunnel.config):
+            self._chosen_for = self._mesh.version, self._tunnel.config
             self._find_first_hops(now)
             has_choice = len(self._first_hops) > 1
             policy = wire.PathPolicy(self._tunnel.config.urgency, self.most_paths, has_choice, is_ranked=True)
             self.source.answers.expect(len(self.destinations))
             self.source.use(self._first_hops, policy, now, is_split=True)
 
-    def lay(self, now: float) -> None:
+    def set_paths(self, now: float) -> None:
         self.review(now)
         if not self._member:
             self._complain(now)
 
     def _find_first_hops(self, now: float) -> None:
-        """Chooses the routes and their first hops. If there is none, the former ones stay, as they may yet work."""
+        """Chooses the routes and their first hops. With none, the former stay, as they may yet work."""
         current = {way: pinned for way, pinned in self._pins.items() if pinned[1].origin == self._mesh.name}
         pins = {way: current.get(way) or self._pin(way) for way in self._choose_ways()}
         first_hops = {

@@ -20,12 +20,12 @@ class NextHops:
 
     def review(self, now: float) -> None:
         if len(self.source.tunnel.config.next) > 1:
-            self.lay(now)
+            self.set_paths(now)
 
     def close(self) -> None:
         self._failover.close()
 
-    def lay(self, now: float) -> None:
+    def set_paths(self, now: float) -> None:
         """Sets the paths. Until an answer shows which ones work, data takes the first live link."""
         source, config, answers = self.source, self.source.tunnel.config, self.source.answers
         named: dict[Link, str] = {}

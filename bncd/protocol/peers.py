@@ -80,7 +80,7 @@ class Peers:
             _dial(peer, now)
 
     def call(self, route: Route, now: float) -> Link | None:
-        """Returns the link to a discovered neighbour, opening one if need be. It is forgotten when that leaves."""
+        """Returns the link to a discovered neighbour, opening an inbound one if need be."""
         if link := self._dialled_at(route):
             is_quiet = link.is_caller and now - link.liveness.heard_at > link.config.keepalive
             if is_quiet and not self._config.keeps_map:
@@ -90,7 +90,7 @@ class Peers:
         return link
 
     def supersede(self, route: Route, link: Link) -> None:
-        """Uses the link in place of one to this route, which reaches the same neighbour on the same network."""
+        """Uses the link in place of one to this route: both reach one neighbour on the same network."""
         self._superseded[link] = route
         if (spare := self._dialled_at(route)) and spare.is_caller:
             self._forget(spare)

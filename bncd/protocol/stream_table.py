@@ -26,7 +26,7 @@ from bncd.protocol.tunnel_key.sealer import Sealer
 APPLICATION = ""  # in place of a link's name, for what enters the tunnel here
 MAX_ON_DEMAND = 256  # streams; one for each member of the largest mesh
 IDLE_SECONDS = 10.0  # after which such a stream is dropped, since its pins and probes take air time
-MAX_REMEMBERED = 512  # as many as there may be flows
+MAX_REMEMBERED = 512  # forgotten streams whose count is kept; as many as there may be flows
 
 _MeshSelector = MapRouteSelector | KernelRouteSelector
 
@@ -47,9 +47,8 @@ class StreamTable:
         self._sinks: dict[bytes, Sink] = {}  # by stream
         self._by_id: dict[int, Sink] = {}
         self._incoming: dict[Sink, list[Destination]] = {}
-        self._last_numbers: dict[
-            bytes, int
-        ] = {}  # of forgotten streams, so that a long outage is counted too
+        # The next message number of each forgotten stream, so that the loss in a long outage is counted too.
+        self._last_numbers: dict[bytes, int] = {}
 
     def reconfigure(self, tunnels: list[Tunnel], now: float) -> None:
         self._tunnels = {tunnel.name: tunnel for tunnel in tunnels}
@@ -62,7 +61,7 @@ class StreamTable:
                 self._stop(self._started.pop(name).source, now)
         for key, selector in list(self._on_demand.items()):
             if self._is_outdated(selector):
-                self._dismiss(key, now)
+                self._stop_on_demand(key, now)
         for name, tunnel in self._tunnels.items():
             if name not in self._started and tunnel.config.starts and tunnel.config.next:
                 source = self._start(tunnel, wire.tunnel_tag(name), now)
@@ -73,10 +72,10 @@ class StreamTable:
 
     def reroute(self, now: float) -> None:
         for selector in self._started.values():
-            selector.lay(now)
+            selector.set_paths(now)
         for key, selector in list(self._on_demand.items()):
             if now - self._used_at[selector] > IDLE_SECONDS + selector.source.tunnel.config.latency:
-                self._dismiss(key, now)
+                self._stop_on_demand(key, now)
         for sink, source in list(self._repliers.items()):
             if not source.sealer.can_answer(sink.opener.salt) or not self._retrace(sink, source, now):
                 self._stop(self._repliers.pop(sink), now)
@@ -101,15 +100,17 @@ class StreamTable:
         return self._started[tunnel].source if tunnel in self._started else None
 
     def towards(self, tunnel: str, member: str, now: float) -> Source:
-        """Returns the stream to a member, or to an address if the kernel routes. It lasts while it is used."""
+        """Returns the stream to a member, or to an address if the kernel routes. It ends when idle."""
         selector = self._on_demand.get((tunnel, member))
         if selector is None:
             if len(self._on_demand) >= MAX_ON_DEMAND:
-                self._dismiss(min(self._on_demand, key=lambda key: self._used_at[self._on_demand[key]]), now)
+                self._stop_on_demand(
+                    min(self._on_demand, key=lambda key: self._used_at[self._on_demand[key]]), now
+                )
             selector = self._on_demand[tunnel, member] = self._new_selector(
                 self._tunnels[tunnel], member, now
             )
-            selector.lay(now)
+            selector.set_paths(now)
         self._used_at[selector] = now
         return selector.source
 
@@ -147,14 +148,12 @@ class StreamTable:
         return MapRouteSelector(self._context, self._mesh, source, member, now)
 
     def _is_outdated(self, selector: NextHops | _MeshSelector) -> bool:
-        """Whether the stream's tunnel has gone, or the node has changed between the map and the kernel's routes."""
-        tunnel, other_kind = (
-            selector.source.tunnel,
-            MapRouteSelector if self._kernel.is_used else KernelRouteSelector,
-        )
+        """Whether the stream's tunnel has gone, or the node's `routing` setting has changed."""
+        tunnel = selector.source.tunnel
+        other_kind = MapRouteSelector if self._kernel.is_used else KernelRouteSelector
         return self._tunnels.get(tunnel.name) is not tunnel or isinstance(selector, other_kind)
 
-    def _dismiss(self, key: tuple[str, str], now: float) -> None:
+    def _stop_on_demand(self, key: tuple[str, str], now: float) -> None:
         selector = self._on_demand.pop(key)
         del self._used_at[selector]
         self._stop(selector.source, now)
@@ -240,6 +239,6 @@ class StreamTable:
 
 
 def _preference(path: Destination, now: float) -> tuple[int, float]:
-    """Sorts incoming selector in the source's order. Those that it no longer probes come last."""
+    """Sorts incoming paths in the source's order. Those that it no longer probes come last."""
     is_current = now - path.probed_at < 3 * path.link.liveness.keepalive
     return path.probe.place if path.probe and is_current else wire.SLOTS, -path.probed_at

@@ -155,7 +155,7 @@ class Sender:
 
     @property
     def _most_unconfirmed(self) -> float:
-        """The most bytes in flight. A query waits behind them all, which on a slow path looks like silence."""
+        """The most bytes in flight. A query waits behind them all, and on a slow path seems lost."""
         return max(self._capacity * self._latency * UNCONFIRMED_LATENCIES, 8 * MIN_PIECE_BYTES)
 
     def _query_seconds(self, query: Query) -> float:

@@ -78,7 +78,7 @@ def test_silent_flows_make_room_for_new_ones():
     destination = chain.line[1]
     insider = Insider(chain, destination)
     open_flows(insider, 0, flow_table.MAX_FLOWS)
-    chain.run(flows.REPLACE_AFTER + 1)
+    chain.run(flow_table.REPLACE_AFTER + 1)
     before = drops(destination)
     open_flows(insider, flow_table.MAX_FLOWS, 100)
     assert drops(destination) == before

@@ -67,7 +67,7 @@ class BlockProgress:
         self.is_ready, self.ready_at = True, now
 
     def reopen(self, late: bytes) -> None:
-        """Marks the batches of late rows as unplanned, since the packets planned earlier do not carry them."""
+        """Marks the batches of late rows as unplanned, since the packets planned earlier lack them."""
         self.is_ready = False
         for index in set(late):
             batch = self.batches[index]

@@ -47,7 +47,7 @@ class Branches:
         return all(outflow.drained for outflow in self.outflows)
 
     def use(self, branches: Sequence[Branch], settings: TunnelConfig, hops: int, now: float) -> None:
-        """Sets the branches, of which there must be at least one. A new one takes over a removed one's blocks."""
+        """Sets the branches, which must not be empty. A new one takes over a removed one's blocks."""
         wanted = dict(branches)
         kept = {outflow.link: outflow for outflow in self.outflows if outflow.link in wanted}
         spare = [outflow for outflow in self.outflows if outflow.link not in wanted]

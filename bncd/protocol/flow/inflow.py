@@ -18,7 +18,7 @@ from bncd.protocol.status import Drop
 
 PATH_INTERVAL = 0.05  # as often as a source reshapes its blocks
 PATHS_PER_BEACON = 3  # since the way back loses them too
-STALE_PROBES = 256  # a serial this little behind the latest is a straggler's
+STALE_PROBES = 256  # a probe up to this many serials behind the latest has been overtaken
 
 
 class _PathAlone:
@@ -112,10 +112,8 @@ class Inflow(ABC):
 
     def keep_quiet(self) -> None:
         """Stops reporting and counting, because another inflow gets the same packets and does both."""
-        self._is_quiet, self._statistics = (
-            True,
-            RankStatistics([0] * len(self.tunnel.counters.batches_by_rank)),
-        )
+        self._is_quiet = True
+        self._statistics = RankStatistics([0] * len(self.tunnel.counters.batches_by_rank))
 
     def take_probe(self, content: bytes, now: float) -> bool:
         """Takes a probe. Returns False for a copy or an overtaken one. Raises MalformedError."""
@@ -136,7 +134,7 @@ class Inflow(ABC):
         return bool(self._touched or self._paths_owed)
 
     def report(self, oldest_serial: int, room: int, now: float) -> bytes:
-        """Packs the ranks of the batches that packets have lately come for, and the path report if it is due."""
+        """Packs the ranks of the batches that packets have lately come for, and any path report."""
         self._touched = {block: serial for block, serial in self._touched.items() if serial >= oldest_serial}
         epoch, frames = wire.epoch_of(self.flow), b""
         if (self._paths_owed or now >= self._path_due) and room >= wire.PATH_BYTES + wire.LEAST_RANKS:
@@ -192,7 +190,7 @@ class Inflow(ABC):
         self._context.notice(("memory", self.tunnel.name), now, text)
 
     def _redescribe(self, block: Block, packed: bytes) -> None:
-        """Takes a block's final size and window, which only its later packets carry. Raises MalformedError."""
+        """Takes a block's final size and window, which its later packets carry. Raises MalformedError."""
         description = wire.Description.unpack(packed)
         is_same_shape = (description.batch_size, description.block_size) == (
             block.batch_size,

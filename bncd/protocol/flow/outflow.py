@@ -253,7 +253,7 @@ class Outflow:
         return wire.pack_routed(wire.BEACON, self.flow, self.hops)
 
     def _skips(self, block: Block, rows: int) -> bool:
-        """Whether to leave out this block. A slow branch of a tree drops whole blocks, or all would be late."""
+        """Whether to skip this block. A slow branch of a tree drops whole blocks, or all would be late."""
         if self._pin is None or not self._pin.is_tree:
             return False
         if block not in self._skipped and self.backlog < self.hop_seconds * self._link.surviving / 2:
@@ -299,7 +299,7 @@ class Outflow:
                 self.forget(progress.block)
 
     def _drop_expired(self, now: float) -> None:
-        """Drops expired packets from the queues. Sending does that too, but a link without a key sends nothing."""
+        """Drops expired packets. Sending does that too, but a link without a key sends nothing."""
         for queue in self._queue, self._top_up_queue:
             alive = [batch for batch in queue if batch.block.deadline > now]
             self._context.drop(Drop.EXPIRED, len(queue) - len(alive))

@@ -78,7 +78,7 @@ class Relay(Inflow):
 
     @property
     def _waits_for_top_ups(self) -> bool:
-        """Whether to put off planning: this hop plans a block only once, and the previous one may send more."""
+        """Whether to put off planning: this hop plans a block once, and the previous one may send more."""
         return self._is_topped_up and not self.outflow.estimate.tops_up
 
     def _ready_at(self, block: Block) -> float:

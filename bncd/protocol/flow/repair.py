@@ -1,4 +1,4 @@
-"""Plans a flow's repair on one link, with feedback or without. Both run AR-IBI on the rank that is lacking."""
+"""Plans a flow's repair on one link, with feedback or without. Both run AR-IBI on the missing rank."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ MAX_BATCHES, MAX_PACKETS = 16, 128  # in one plan, so that it neither stalls the
 GIVE_UP_FACTOR = 2  # times what any plan would spend; a hop that still lacks rank then is refusing the batch
 
 QUEUE_GAIN = 0.25  # how far a plan moves from its part of the link towards the room in the queue
-FADING = 0.6  # at each block, so the last two or three set the cadence
+CADENCE_FADING = 0.6  # at each block, so the last two or three set the cadence
 
 
 def plan_adaptively(context: Context, batches: list[Progress], packets: int, policy: Policy) -> Plan:
@@ -124,14 +124,14 @@ class _Cadence:
         return self._seconds / self._rank if self._rank else 1.0
 
     def note(self, born: float, rank: int, useful_seconds: float) -> None:
-        """Counts a block. A pause after it counts for at most the `useful_seconds` that it could have filled."""
+        """Counts a block. A pause after it counts for at most the `useful_seconds` that it could fill."""
         if self._previous:
             previous_born, previous_rank, previous_useful = self._previous
             if born <= previous_born:
                 self._previous = previous_born, previous_rank + rank, previous_useful + useful_seconds
                 return
-            self._seconds = FADING * self._seconds + min(born - previous_born, previous_useful)
-            self._rank = FADING * self._rank + previous_rank
+            self._seconds = CADENCE_FADING * self._seconds + min(born - previous_born, previous_useful)
+            self._rank = CADENCE_FADING * self._rank + previous_rank
         self._previous = born, rank, useful_seconds
 
 
@@ -144,7 +144,7 @@ class OnePlan:
         self._cadence = _Cadence()
 
     def plan(self, block: list[Progress], policy: Policy, spare: int, packet_seconds: float) -> Plan:
-        """Plans all packets of a block. `spare` is how many fit before the queue reaches the policy's horizon."""
+        """Plans all packets of a block. `spare` is how many fit before the queue reaches the horizon."""
         batches = [batch for batch in block if batch.lacking and not batch.is_planned]
         for batch in block:
             batch.mark_planned()
@@ -158,7 +158,7 @@ class OnePlan:
         return batches, bytes(plan_br_bi([batch.rank for batch in batches], packets).sequence)
 
     def _affordable(self, batches: list[Progress], policy: Policy, spare: int, packet_seconds: float) -> int:
-        """Returns how many packets to send: those that are worthwhile and fit the link, and at least the rank."""
+        """Counts the packets to send: those that are worthwhile and fit the link, but at least the rank."""
         lacking = [batch.lacking for batch in batches]
         if self._tunnel.scheme == "br-bi":
             lacking = [max(lacking)] * len(batches)

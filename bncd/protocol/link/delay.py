@@ -6,9 +6,9 @@ import math
 
 from bncd.coding.serial import unwrap
 
-MEMORY = 15.0  # seconds, to twice that; clocks that drift by 100 ppm move 3 ms meanwhile
+MEMORY = 15.0  # a minimum lasts once to twice these seconds, in which 100 ppm of drift make 3 ms
 
-ASSUMED = 0.05  # until the first sample: a few radio hops, or a mobile network
+ASSUMED_ROUND_TRIP = 0.05  # until the first sample: a few radio hops, or a mobile network
 GAIN, VARIATION_GAIN = 1 / 8, 1 / 4  # the RFC's
 OUTLIER_MARGIN = 0.01  # beyond twice the estimate, a sample is a stalled report and not a long link
 
@@ -37,8 +37,8 @@ class RoundTrip:
 
     def __init__(self) -> None:
         self.is_measured = False
-        self.smoothed = ASSUMED
-        self.variation = ASSUMED / 2
+        self.smoothed = ASSUMED_ROUND_TRIP
+        self.variation = ASSUMED_ROUND_TRIP / 2
         self.least = 0.0
         self._minimum = RecentMinimum()
 
@@ -81,8 +81,7 @@ class OneWayDelay:
             difference_us = unwrap(difference_us, self._difference_us)
         self._difference_us, difference = difference_us, difference_us / 1e6
         self.base.add(difference, sent_at)
-        if (
-            difference - self.base.value > round_trip
-        ):  # which no queue can cause, but a clock that stood still
+        # No queue can exceed the round trip, so one of the clocks must have stood still.
+        if difference - self.base.value > round_trip:
             self.base.raise_by(difference - self.base.value)
         return difference - self.base.value

@@ -49,8 +49,8 @@ FORGETTING = 0.05  # each second, while the rate is under its start and is not i
 BULK_RISE, WARY_SECONDS, FOREIGN_TARGETS, YIELDING_CUT = 0.03, 2.0, 3, 0.3
 FIRST_BULK_RATE = 0.5e6 / 8
 
-IN_USE = 0.5  # of the rate; a sender that uses less learns nothing of what more would do
-BUSY = 0.8  # one that uses more is held back by it
+IN_USE = 0.5  # a sender that uses less than this share of the rate does not raise it
+BUSY = 0.8  # one that uses more than this share is limited by the rate
 OWN_PACKETS = 3  # that a sender with little to send must have in a queue, for it to be its own
 STALLED = 0.2  # one round in which the link serves less is a stall, which is the window's business
 OUTAGE_SECONDS = 1.0  # a round that overruns by this spans a silence, whose loss is no sign of a policer
@@ -205,7 +205,7 @@ class RateController:
         return (_part_of(target, 1 / 2, link) if link.is_bulk else target) + link.lateness
 
     def _served(self, target: float) -> float:
-        """Returns the rate that the link serves. A short queue may be jitter, so rounds without one count too."""
+        """Returns the rate served. A short queue may be jitter, so rounds without one then count too."""
         queued = self._recent.served(LEAST_TARGET)
         return queued if self.queue > 2 * target else max(queued, self._recent.served())
 

@@ -31,8 +31,8 @@ REPEATING_LOSS = 0.25  # on the way back; with less, the probes are cheaper than
 UNHEARD_RISK = 0.003  # that every report is lost which names a batch, so that it is sent again in vain
 FEWEST_RANK_REPEATS, MOST_RANK_REPEATS, MOST_EXTRA_RANK_REPEATS = 2, 20, 40
 UNASKED_PACKETS = 24  # the peer's own reports get an answer only this often, or the two would never stop
-CLEAN_LESSON = 2000  # packets; more good news changes little, so a clean link learns it in bulk
-LARGEST_MEMORY = 4  # reviews
+CLEAN_LESSON = 2000  # packets that a clean link gathers before it updates its estimate of the loss
+LARGEST_MEMORY = 4  # reviews for which the largest packet is remembered
 
 
 class Reporter:
@@ -60,7 +60,7 @@ class Reporter:
         return bool(self._flows)
 
     def on_packets(self, largest: int, has_gap: bool, now: float) -> None:
-        """Notes the largest packet and any gap. Call it when there is a gap, or a packet above `self.largest`."""
+        """Notes the largest packet and any gap. Call it for a gap, or a packet above `self.largest`."""
         self.largest = max(self.largest, largest)
         if has_gap and self._flows and self.estimator.loss < NEGLIGIBLE_LOSS:
             self.ask_soon(now)

@@ -36,12 +36,18 @@ OVERDUE_SECONDS, OVERDUE_ANSWERS, OVERDUE_WHEN_LOSSY = 0.12, 2, 6
 UNPIN_AFTER = 1.0  # seconds without an answer, after which the host's route may have moved
 SHORT_OF_CPU = 0.9  # of its slots; a host that uses fewer is what limits the link
 
-Greet = Callable[[float], bytes]  # each gives the frames of one packet, or none
+FrameBuilder = Callable[[float], bytes]  # takes the time, and gives the frames of one packet or none
 
 
 class Sender:
     def __init__(
-        self, context: Context, handshake: Handshake, timers: Timers, hello: Greet, report: Greet, now: float
+        self,
+        context: Context,
+        handshake: Handshake,
+        timers: Timers,
+        hello: FrameBuilder,
+        report: FrameBuilder,
+        now: float,
     ) -> None:
         self.scheduler = Scheduler(now)
         self.pacer = Pacer(now)
@@ -145,7 +151,7 @@ class Sender:
             timers.stop(Timer.PROBE)
 
     def _send(self, route: Route, now: float, until: float) -> bool:
-        """Sends what the pacer and the window allow. Returns whether data is left that only the pacer holds back."""
+        """Sends what the pacer and the window allow. Returns whether data waits for the pacer alone."""
         timers, scheduler, transmitter = self._timers, self.scheduler, self.transmitter
         free_at, turns = self.pacer.wake(now), MAX_TURNS
         while True:

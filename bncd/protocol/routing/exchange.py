@@ -47,7 +47,7 @@ class Exchange:
             self._owed[node] = -math.inf
 
     def on_part(self, part: Part) -> bytes | None:
-        """Takes part of a record, and returns the record once it is whole, if it is newer than the one held."""
+        """Takes part of a record, and returns the record once it is whole, if it is new here."""
         self._taken += 1
         held = self._map.number(part.node)
         if part.number > held and part.node != self._map.here:

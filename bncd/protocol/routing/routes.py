@@ -33,7 +33,7 @@ class Router:
         return way if _fits(way) else None
 
     def routes(self, destination: str, current: Sequence[Route], most: int) -> list[Route]:
-        """Returns up to `most` routes, the best first. A current route stays unless another beats it clearly."""
+        """Returns up to `most` routes, the best first. A current one stays unless it is clearly beaten."""
         topology = self.topology
         end = topology.nodes[destination]
         in_use = [way for route in current if (way := way_of(topology, route)) and way[-1] == end]

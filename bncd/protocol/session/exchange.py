@@ -74,12 +74,12 @@ class KeyExchange:
         self.due = self._ask_at = now if self.is_on else math.inf
 
     def on_challenge(self, now: float) -> None:
-        """Asks for new keys, since the peer has lost this session. It waits if an answer is still on its way."""
+        """Asks for new keys, since the peer has lost this session. It waits while an answer is out."""
         if self._answer is None:
             self.renew(now)
 
     def on_silence(self, now: float) -> None:
-        """Asks for new keys. A peer that has restarted with feedback off sends no challenge, but answers this."""
+        """Asks for new keys. A peer restarted with feedback off sends no challenge, but answers this."""
         if not (self._initiator or self._answer):
             self.renew(now)
 

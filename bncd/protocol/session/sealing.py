@@ -65,7 +65,7 @@ class ReceivingKeys:
         return self._hold(key)
 
     def hear(self, prefix: bytes, now: float) -> None:
-        """Notes an authentic packet under this key. The earlier keys then expire, and the next is made ready."""
+        """Notes an authentic packet under this key. Earlier keys then expire, and the next is readied."""
         self._used_at, heard = now, self._held[prefix]
         if heard.is_heard or heard.expires_at < math.inf:
             return
@@ -93,7 +93,7 @@ def key_tag(key: bytes) -> int:
 
 
 def session_cipher(key: bytes, prefix: bytes) -> ChaCha20Poly1305:
-    """Derives a session's static key. `prefix`, the packet's bytes before its counter, is thus authenticated."""
+    """Derives a session's static key. That authenticates `prefix`, the bytes before the counter."""
     return ChaCha20Poly1305(HKDF(SHA256(), 32, salt=prefix, info=b"bncd session").derive(key))
 
 

@@ -81,7 +81,7 @@ class SessionTable(Generic[Owner]):
         return self.trusted.get(packet[:COUNTER_START])
 
     def authenticate(self, packet: bytes, route: Route, now: float) -> UnverifiedPacket | None:
-        """Opens a packet of no trusted session. Returns None, and counts a drop, unless it is authentic and new."""
+        """Opens a packet of no trusted session. If it is forged or old, counts a drop and returns None."""
         context = self._context
         if len(packet) <= PACKET_OVERHEAD:
             context.drop(Drop.MALFORMED)

@@ -16,14 +16,10 @@ from bncd.protocol.tunnel_key.sealer import Sealer
 from bncd.protocol.wire import End
 
 RETRY = 0.5  # seconds between probes while a path has only lately stopped answering
-WATCHED_INTERVAL, WATCHED_ROWS = (
-    0.2,
-    4,
-)  # on each of several paths under data; a slow one gets these rows' time
-DOWN_KEEPALIVES, DOWN_MARGIN = 2, 2.5  # of silence
-MAX_RECEIVERS = (
-    2 * MAX_DESTINATIONS
-)  # several for a feed to many, and the former selves of one that has restarted
+# With a choice of paths, each is probed this often under data, or once in so many rows' time if it is slow.
+WATCHED_INTERVAL, WATCHED_ROWS = 0.2, 4
+DOWN_KEEPALIVES, DOWN_MARGIN = 2, 2.5  # a path is down after these keepalives and seconds of silence
+MAX_RECEIVERS = 2 * MAX_DESTINATIONS  # each destination of a feed, and its process from before a restart
 
 
 class Answers:
@@ -45,7 +41,7 @@ class Answers:
 
     @property
     def can_confirm(self) -> bool:
-        """Whether an acknowledgement can free sent rows. In a feed to many, none speaks for all destinations."""
+        """Whether an acknowledgement can free sent rows. In a feed to many, none speaks for all."""
         return self._receivers == 1
 
     def expect(self, receivers: int) -> None:
@@ -65,7 +61,7 @@ class Answers:
         return AnswerStatus(self.is_up(subflows, now), silent_seconds, self._delay or None, share)
 
     def on_ack(self, ack: wire.Ack, slot: int, subflows: dict[int, Subflow], now: float) -> bool:
-        """Takes an acknowledgement that came by the path in `slot`. Returns False if it has been overtaken."""
+        """Takes an acknowledgement that came by the path in `slot`. Returns False if it is overtaken."""
         earlier, _ = self._latest.get(ack.receiver, (None, 0.0))
         if earlier and unwrap(ack.serial, earlier.serial, wire.SERIAL_BITS) <= earlier.serial:
             return False
@@ -128,7 +124,7 @@ class Answers:
         return sum([moment > since for _, moment in self._latest.values()]) if self.answered_at > since else 0
 
     def _count(self, ack: wire.Ack, earlier: wire.Ack | None) -> None:
-        """Adds an acknowledgement's counts to the tunnel's. A feed to many counts the mean of its destinations."""
+        """Adds an acknowledgement's counts to the tunnel's. A feed to many counts the mean."""
         delivered = self._unshared[0] + _gain(ack.delivered, earlier.delivered if earlier else 0)
         lost = self._unshared[1] + _gain(ack.lost, earlier.lost if earlier else 0)
         counters = self._tunnel.counters

@@ -71,7 +71,7 @@ class Destination(Inflow):
         self._acknowledge(now)
 
     def hand_over(self) -> None:
-        """Lets another inflow take over: when these blocks are retired, their missing rows are not given up."""
+        """Lets another inflow take over: retiring these blocks then gives up no missing row."""
         self._places.clear()
 
     def step(self, now: float) -> None:
@@ -87,7 +87,7 @@ class Destination(Inflow):
             self.link.repeat(*statement, now, is_urgent=self.is_busy or self.sink.opener.owes_challenge)
 
     def _set_deadline(self) -> None:
-        """Sets the next step: the next acknowledgement, or a block's expiry if later rows wait behind a hole."""
+        """Sets the next step: an acknowledgement, or a block's expiry if later rows wait behind a hole."""
         is_waiting = self.sink.sequencer.has_holes and self._expiries
         self.deadline = min(self._expiries[0][0], self._ack_due) if is_waiting else self._ack_due
 

@@ -47,7 +47,7 @@ class Health:
         return now < self._hold_down.until
 
     def allow(self, seconds: float, loss: float) -> None:
-        """Sets the timeout. `seconds` is how much longer data and its answer take than a probe and its answer."""
+        """Sets the timeout. `seconds` is how much longer data takes to be answered than a probe."""
         round_trip = self.round_trip
         usual = ROUND_TRIPS * round_trip.smoothed + DEVIATIONS * round_trip.variation
         if round_trip.is_measured:  # a probe whose first copies were lost says little of data's round trip
@@ -60,7 +60,7 @@ class Health:
         self._data_sent_at = now
 
     def on_probe(self, serial: int, interval: float, now: float) -> None:
-        """Notes a sent probe. On an idle path the timeout starts a few probes later, as one answer is easily lost."""
+        """Notes a probe. An idle path's timeout starts a few probes later, as one answer is easily lost."""
         grace = GRACE_PROBES * interval if now - self._data_sent_at > LEAST_OUTAGE else 0.0
         self.unanswered_since = min(self.unanswered_since, now + grace)
         self._probes[serial] = now

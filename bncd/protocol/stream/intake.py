@@ -74,7 +74,7 @@ class Intake:
                 self._context.notice(("shed", name), now, text)
 
     def give_back_memory(self, now: float) -> None:
-        """Sheds the older half of the queue. Refusing new data is not enough, since coding adds repair rows."""
+        """Sheds the older half of the queue. Refusing new data is not enough, as coding adds repair rows."""
         if self.packer.count and not self._tunnel.config.bulk:
             halfway = (self.packer.oldest + now) / 2
             self._count_shed(Drop.QUEUE_FULL, self.packer.shed(halfway, -math.inf))

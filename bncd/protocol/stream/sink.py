@@ -145,13 +145,13 @@ class Sink:
         return end_row
 
     def on_expired(self, window: Window, end_row: int, now: float) -> None:
-        """Gives up all rows up to an expired block's end. Rows are numbered by age, so they are too old as well."""
+        """Gives up all rows up to an expired block's end. Earlier rows are older, on any path."""
         self._give_up(end_row, now)
         if self._decoder:  # later blocks build no repair on rows that had expired before this one
             self._decoder.forget(self.sequencer.next_row, window.first_row - window.alive)
 
     def answer(self, now: float) -> bytes | None:
-        """Returns the content of an ACK frame. That is a challenge until a sealed stream has proved to be live."""
+        """Returns an ACK frame's content. That is a challenge until a sealed stream has proved to be live."""
         opener = self.opener
         return opener.challenge(now) if opener.owes_challenge else opener.seal_ack(self.acknowledge().pack())
 
@@ -192,7 +192,7 @@ class Sink:
         return messages + self.sequencer.add(first_row, rows, ordered=ordered) if rows else messages
 
     def _end_at(self, row: int, number: int, now: float) -> None:
-        """Counts what is missing before the point where the source fell silent. No later message would show it."""
+        """Counts what is missing from before the source fell silent, which no later message would show."""
         if front := self.sequencer.next_row:
             self._give_up(unwrap(row, front), now)
         self.sequencer.end_at(number)

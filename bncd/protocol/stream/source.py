@@ -227,10 +227,8 @@ class Source:
         for subflow in self._listed:
             subflow.reshape(self.queue_bytes if subflow in in_use else 0, now)
         if self._is_split:
-            offered, self._weighed_bytes = (
-                self._intake.offered_bytes - self._weighed_bytes,
-                self._intake.offered_bytes,
-            )
+            offered = self._intake.offered_bytes - self._weighed_bytes
+            self._weighed_bytes = self._intake.offered_bytes
             load = Load(offered, self.queue_bytes, self._encoder.next_row, self._is_pressed(now))
             self._scheduler.weigh(load, self.tunnel.config.latency, now)
             self._rank(now)

@@ -13,7 +13,8 @@ from bncd.protocol.flow.block import MAX_BLOCKS, Block
 from bncd.protocol.latency import USABLE_SHARE
 from bncd.protocol.stream.subflow import Subflow
 
-# In a path's delays: by when something of a block has come, and all of it. The first needs this many rows.
+# After so many of a path's delays, part of a block has come, and all of it. The first holds only for a block
+# of at least so many rows.
 USUAL_DELAYS, LONGEST_DELAYS, FEWEST_ROWS = 1.0, 3.0, 8
 LAST_CHANCE = 2  # times another path's delay, before their deadline
 

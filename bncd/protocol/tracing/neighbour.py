@@ -13,8 +13,8 @@ from bncd.protocol.wire import HopNews
 Branch = tuple[Hop, ...]
 
 RETELL_AFTER = (1.0, 2.0, 4.0)  # a change of state is told at once, and again after these pauses
-# New figures are told this often, if the link has carried so many packets for each of its flows that one
-# more does not count.
+# New figures are sent this often, if the link has carried so many packets for each flow that one more is
+# cheap.
 BUSY_SECONDS, BUSY_PACKETS = 2.0, 100
 # In keepalives: between repeats of the same news, between requests for news, and for which news holds.
 IDLE_KEEPALIVES, ASKING_KEEPALIVES, VALID_KEEPALIVES = 15, 2, 50

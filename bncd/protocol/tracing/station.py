@@ -156,7 +156,7 @@ class Station:
                 yield outflow, (own, *(hop.out_of_reach() if own.is_broken else hop for hop in beyond))
 
     def _unless_refused(self, outflow: Outflow, hop: Hop, now: float) -> Hop:
-        """Marks the hop as refused if the next node sends no path reports, as one that carries the flow would."""
+        """Marks the hop as refused if the next node sends no path reports for the flow."""
         if hop.state is not HopState.UP or not self.is_announced(now):
             self._expectant_since.pop(outflow, None)
             return hop

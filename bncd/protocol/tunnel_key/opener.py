@@ -74,7 +74,7 @@ class Opener:
         return refused
 
     def open(self, messages: list[bytes], expiry: float, now: float) -> list[bytes]:
-        """Returns the contents that may be delivered now, after those of any messages that waited for these."""
+        """Returns the contents that may be delivered now, after any that have waited for these."""
         if not self._keyring.keys:
             self._refuse(len(messages), Drop.TUNNEL_AUTHENTICATION, NO_KEY, now)
             return []

@@ -76,7 +76,7 @@ class Sealer:
         return Cipher(self._keyring, Purpose.STREAM, self._stream, self.salt + self._answered)
 
     def can_answer(self, salt: bytes) -> bool:
-        """Whether these replies suit the stream with this salt. They do not if they began before it had a key."""
+        """Whether these replies suit the stream with this salt, and did not begin before it had a key."""
         return not self.is_on or (salt == self._answered and salt != b"")
 
     def review(self, latency: float, now: float, *, seems_one_way: bool, is_unanswered: bool) -> None:

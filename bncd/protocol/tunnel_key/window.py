@@ -49,7 +49,7 @@ class Window:
         return True
 
     def close_old_gaps(self, now: float) -> None:
-        """Refuses the counters still missing after the longest latency, which can only have been held back."""
+        """Refuses counters still missing after the longest latency. Someone must have held them back."""
         if now - self._marked_at >= MAX_LATENCY:
             old_edges = bisect_right(self._edges, self._mark)
             del self._edges[: old_edges - old_edges % 2]

@@ -1,7 +1,7 @@
 """The layout of a packet, and what all frames in it share: a type, a length and a body.
 
-A packet is a version, a key tag, a session id, a counter and the sealed frames. The id and the counter are the
-nonce. Version 2 differs only in its key, which is ephemeral and is named by the byte in the key tag's place.
+A packet is a version, a key tag, a session id, a counter and the sealed frames. The id and the counter are
+the nonce. Version 2 differs only in its key, which is ephemeral and is named in the key tag's place.
 
 A parser returns a value or raises `MalformedError`. It ignores bytes after the last field that it knows.
 """
