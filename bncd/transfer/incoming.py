@@ -6,7 +6,7 @@ import hashlib
 from collections.abc import Callable
 from itertools import islice
 
-from bncd.transfer.listing import Entry, Listing, spans_of
+from bncd.transfer.listing import Entry, Listing, is_one_file, spans_of
 from bncd.transfer.messages import MAX_REPORT_SPANS, FileId, Piece
 from bncd.transfer.partial import MAX_SPANS
 from bncd.transfer.spans import Span, SpanSet
@@ -35,6 +35,12 @@ class Incoming:
     @property
     def missing(self) -> tuple[Span, ...]:
         return tuple(islice(self.held.gaps(Span(0, self.file.size)), MAX_REPORT_SPANS))
+
+    @property
+    def bytes_to_write(self) -> int:
+        """The files of a pack are written a second time, when it is unpacked."""
+        packed = () if is_one_file(self.listing) else self.listing[len(self.unpacked) :]
+        return self.file.size - self.held.total + sum(entry.size for entry in packed)
 
     @property
     def has_unhashed(self) -> bool:

@@ -18,7 +18,6 @@ WINDOW_BYTES = 16 << 20  # unconfirmed, over all senders: 100 Mbit/s for a query
 MAX_OPEN_FILES = 48  # three senders' worth
 MAX_VERDICTS = 1024  # kept to answer again when the first answer is lost
 IDLE_SECONDS = 10.0  # then a transfer's place is freed; its partial file stays
-RESERVE_BYTES = 1 << 20  # left free on the disk, for the records
 
 
 class Receiver:
@@ -115,15 +114,12 @@ class Receiver:
         if path is None:
             for piece in pieces_at_hand(self._storage, file, listing):
                 incoming.inherit(piece, now)
-        if incoming.held.total < file.size and self._bytes_awaited(now) > self._spare_bytes():
+        if incoming.held.total < file.size and self._bytes_awaited(now) > self._storage.spare_bytes():
             self._decide(flow, file, listing, Outcome(State.DISK_FULL))
 
     def _bytes_awaited(self, now: float) -> int:
         live = (each for each in self._open.values() if now - each.heard <= IDLE_SECONDS)
-        return sum(each.file.size - each.held.total for each in live)
-
-    def _spare_bytes(self) -> int:
-        return self._storage.free_bytes() - RESERVE_BYTES
+        return sum(each.bytes_to_write for each in live)
 
     def _report(self, flow: int, query: Query) -> Report:
         if verdict := self._verdicts.get((flow, query.file)):

@@ -51,4 +51,5 @@ class Storage(Protocol):
 
     def make_folder(self, path: bytes) -> None: ...
 
-    def free_bytes(self) -> int: ...
+    def spare_bytes(self) -> int:
+        """What may still be written. Past that, whatever takes room raises OSError with ENOSPC."""

@@ -43,7 +43,7 @@ class MemoryStorage:
     def make_folder(self, path):
         self.published[path] = b""
 
-    def free_bytes(self):
+    def spare_bytes(self):
         return self.free
 
 

@@ -119,3 +119,12 @@ def test_a_verdict_names_the_host():
     path = Path().start(make_file(10))
     path.receiver.set_host(b"shed")
     assert path.finish()[0].receipt.host == b"shed"
+
+
+def test_a_pack_needs_room_for_itself_and_for_its_files():
+    pack = make_pack(tree())
+    path = Path().start(pack)
+    path.storage.free = 2 * pack[0].size - 1
+    assert path.finish()[0].verdict == State.DISK_FULL
+    path.storage.free += 1
+    assert path.start(pack).finish()[0].verdict == State.STORED

@@ -103,7 +103,7 @@ def test_the_limit_is_inclusive_and_a_refusal_does_not_stop_the_next_file():
 
 def test_a_file_that_cannot_fit_is_refused_before_it_is_sent():
     path = Path().start(make_file(5000))
-    path.storage.free = receiver.RESERVE_BYTES + 4999
+    path.storage.free = 4999
     (outgoing,) = path.finish()
     assert (outgoing.verdict, outgoing.sent) == (State.DISK_FULL, 0)
 

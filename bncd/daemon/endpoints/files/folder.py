@@ -20,6 +20,8 @@ from bncd.transfer.spans import Span, SpanSet
 MAX_PARTIAL_FILES = 64  # more than a receiver has open; past this the stalest goes
 PARTIAL_SECONDS = 7 * 86_400  # untouched for this long, nobody is coming back for it
 SCAN_SECONDS = 3600  # between looks at the whole folder, which may be large
+RESERVE_SHARE, RESERVE_BYTES = 0.05, 500_000_000  # the larger is left free, for the host's own needs
+MAX_RESERVE_SHARE = 0.1  # which decides on a disk of under 5 GB
 
 _DATA, _RECORD, _NEW_RECORD, _UNPACKED = _SUFFIXES = b".part", b".state", b".state-new", b".unpacked"
 _PARTIAL_NAME = re.compile(
@@ -44,6 +46,8 @@ class Folder:
                 return DiskFile(
                     self, file, path, self._open_existing(path, file.size, stem), is_published=True
                 )
+        if not file.size:  # it takes room although nothing is written
+            self.check_room(0)
         return DiskFile(self, file, path, self._open_partial(stem), is_published=False)
 
     def find(self, path: bytes, size: int) -> bytes | None:
@@ -54,17 +58,27 @@ class Folder:
 
     def place(self, pack: FileId, path: bytes, data: bytes) -> None:
         unpacked = self.top(_stem_of(pack) + _UNPACKED)
+        self.check_room(len(data))
         unpacked.write_anew(data)
         self.publish(unpacked, path)
 
     def make_folder(self, path: bytes) -> None:
         self._follow()
+        self.check_room(0)
         with descend(self._descriptor, path, make=True):
             pass
 
-    def free_bytes(self) -> int:
+    def spare_bytes(self) -> int:
+        """Negative once the reserve of bytes is touched, or that of inodes, which small files use up."""
         usage = os.statvfs(self._descriptor)
-        return usage.f_bavail * usage.f_frsize
+        if usage.f_favail < usage.f_files * RESERVE_SHARE:
+            return -1
+        return usage.f_bavail * usage.f_frsize - reserve_of(usage.f_blocks * usage.f_frsize)
+
+    def check_room(self, size: int) -> None:
+        """Before each write, since other inboxes and other programs fill the same disk."""
+        if size > self.spare_bytes():
+            raise error_of(errno.ENOSPC)
 
     def top(self, name: bytes) -> Place:
         """A name at the top of the folder."""
@@ -182,6 +196,7 @@ class DiskFile:
         return held
 
     def write(self, offset: int, data: bytes) -> None:
+        self._folder.check_room(len(data))
         while data:
             written = os.pwrite(self._descriptor, data, offset)
             offset, data = offset + written, data[written:]
@@ -221,6 +236,11 @@ class DiskFile:
     def _check_it_is_at(self, path: bytes) -> None:
         if not self._folder.holds(path, self._descriptor):
             raise OSError(errno.ESTALE, "something else took it out of the folder while it was arriving")
+
+
+def reserve_of(disk_bytes: int) -> int:
+    """What an inbox leaves free on a disk of this size."""
+    return round(min(max(disk_bytes * RESERVE_SHARE, RESERVE_BYTES), disk_bytes * MAX_RESERVE_SHARE))
 
 
 def _stem_of(file: FileId) -> bytes:
