@@ -47,7 +47,8 @@ def node_address(flags: Mapping[str, object]) -> Address:
 def fetch(address: Address) -> Report:
     connection = http.client.HTTPConnection(address.host, address.port, timeout=TIMEOUT_SECONDS)
     try:
-        connection.request("GET", "/status")
+        # The host's own name often leads to loopback, where a node answers to no other name than this.
+        connection.request("GET", "/status", headers={"Host": "localhost"})
         status = json.loads(connection.getresponse().read(MAX_ANSWER_BYTES))
     except OSError as error:
         cause = error.strerror or error

@@ -135,7 +135,7 @@ def test_ends_that_disagree_say_so(bench, setting, reason, word):
 
 def test_stuck_http_clients_hold_up_neither_traffic_nor_other_clients(bench):
     path, (source, _) = bench.running_chain()
-    openings = [b"", b"GET /metr", b"GET /metrics HTTP/1.1\r\nHost: x\r\n\r\n" * 50]
+    openings = [b"", b"GET /metr", b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n" * 50]
     stuck = []
     for number in range(MAX_CONNECTIONS * 3):
         stuck.append(bench.enter_context(socket.create_connection((HOST, source.http_port), PATIENCE)))

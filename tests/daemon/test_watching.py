@@ -101,9 +101,9 @@ def test_promtool_only_mistakes_the_parameter_b_for_a_unit(nodes):
     ("request_bytes", "status"),
     [
         (b"GET /healthz?probe=1 HTTP/1.0\r\n\r\n", b"200"),
-        (b"HEAD /metrics HTTP/1.1\r\nHost: x\r\n\r\n", b"200"),
-        (b"GET /../key HTTP/1.1\r\nHost: x\r\n\r\n", b"404"),
-        (b"POST /status HTTP/1.1\r\nHost: x\r\n\r\n", b"405"),
+        (b"HEAD /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n", b"200"),
+        (b"GET /../key HTTP/1.1\r\nHost: localhost\r\n\r\n", b"404"),
+        (b"POST /status HTTP/1.1\r\nHost: localhost\r\n\r\n", b"405"),
         (b"\x16\x03\x01 not HTTP\r\n\r\n", b"400"),
         (b"GET /" + b"a" * 17_000, b"431"),
     ],

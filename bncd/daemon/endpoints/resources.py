@@ -13,6 +13,7 @@ from pathlib import Path
 from bncd.daemon.endpoints.files.folder import Folder
 from bncd.daemon.endpoints.ip.interfaces import Interfaces
 from bncd.daemon.endpoints.ip.routing_plan import RoutingPlan
+from bncd.daemon.endpoints.udp_outlet import Origin, host_towards
 from bncd.daemon.errors import StartError
 from bncd.daemon.io.sockets import Found, bind_beside, bind_shared, is_for_many, local_choices
 from bncd.daemon.io.threads import in_thread
@@ -29,7 +30,8 @@ class Resources:
 
     tunnels: Tunnels = field(default_factory=dict)
     routing: Routing = "map"
-    sockets: dict[Address, socket.socket] = field(default_factory=dict)
+    sockets: dict[Address, socket.socket] = field(default_factory=dict)  # by app_listen
+    origins: dict[Address, Origin] = field(default_factory=dict)  # by app_from
     new_folders: dict[str, Folder] = field(default_factory=dict)  # by tunnel; its inbox takes it over
 
     async def prepare(
@@ -38,21 +40,20 @@ class Resources:
         """The resources of other tunnels. Raises StartError, and then leaves these as they were."""
         new = Resources(tunnels, routing)
         async with AsyncExitStack() as undo:
-            addresses = [
-                each for tunnel in tunnels.values() for each in (tunnel.entrance, tunnel.origin) if each
-            ]
-            choices = {each: await _look_up(each) for each in addresses if each not in self.sockets}
+            entrances, origins = _entrances(tunnels), _origins(tunnels)
+            wanted = [each for each in entrances if each not in self.sockets]
+            wanted += [first for address, first in origins.items() if address not in self.origins]
+            choices = {each: await _look_up(each) for each in wanted}
             await self._open_folders(new, undo)
             devices = await interfaces.prepare(plan, undo)  # the sockets may need their addresses
-            self._bind_sockets(new, addresses, choices, undo)
+            self._bind_sockets(new, choices, undo)
             undo.pop_all()
         await interfaces.commit(plan, devices)
         return new
 
     def close_sockets(self, successor: Resources) -> None:
-        for address, sock in self.sockets.items():
-            if address not in successor.sockets:
-                sock.close()
+        for sock in self._sockets_not_in(successor.tunnels):
+            sock.close()
 
     async def _open_folders(self, new: Resources, undo: AsyncExitStack) -> None:
         for name, tunnel in new.tunnels.items():
@@ -62,19 +63,39 @@ class Resources:
                 undo.callback(new.new_folders[name].close)
 
     def _bind_sockets(
-        self,
-        new: Resources,
-        addresses: list[Address],
-        choices: Mapping[Address, list[Found]],
-        undo: AsyncExitStack,
+        self, new: Resources, choices: Mapping[Address, list[Found]], undo: AsyncExitStack
     ) -> None:
-        leaving = [sock for address, sock in self.sockets.items() if address not in addresses]
-        for address in addresses:
-            if address in self.sockets:
-                new.sockets[address] = self.sockets[address]
-            else:
-                with _listening_on(address):
-                    new.sockets[address] = undo.enter_context(_bind(address, choices[address], leaving))
+        leaving = self._sockets_not_in(new.tunnels)
+
+        def bind(address: Address) -> socket.socket:
+            with _listening_on(address):
+                return undo.enter_context(_bind(address, choices[address], leaving))
+
+        for address in _entrances(new.tunnels):
+            new.sockets[address] = self.sockets.get(address) or bind(address)
+        for address, first in _origins(new.tunnels).items():
+            movable_host = None if address.host else first.host
+            new.origins[address] = self.origins.get(address) or Origin(bind(first), movable_host)
+
+    def _sockets_not_in(self, tunnels: Tunnels) -> list[socket.socket]:
+        entrances, origins = _entrances(tunnels), _origins(tunnels)
+        return [
+            *(sock for address, sock in self.sockets.items() if address not in entrances),
+            *(origin.socket for address, origin in self.origins.items() if address not in origins),
+        ]
+
+
+def _entrances(tunnels: Tunnels) -> list[Address]:
+    return [tunnel.entrance for tunnel in tunnels.values() if tunnel.entrance]
+
+
+def _origins(tunnels: Tunnels) -> dict[Address, Address]:
+    """Each app_from, and where it is bound at first: a bare port goes where its target needs it."""
+    return {
+        tunnel.origin: tunnel.origin._replace(host=tunnel.origin.host or host_towards(tunnel.target))
+        for tunnel in tunnels.values()
+        if tunnel.origin and tunnel.target
+    }
 
 
 def _bind(address: Address, choices: list[Found], leaving: list[socket.socket]) -> socket.socket:

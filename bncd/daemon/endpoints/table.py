@@ -159,7 +159,7 @@ class EndpointTable:
             present.target.change(target)
             return present
         if origin:
-            return FixedUdpExit(port, target, new.sockets[origin])
+            return FixedUdpExit(port, target, new.origins[origin])
         return UdpExit(port, target, self._resting_ports)
 
 

@@ -111,6 +111,10 @@ class UdpEntrance(Endpoint):
         if route.local == ECHO:
             self._ignore_echo(route, waiting)
             return None
+        if self.address.is_group and route.local:  # a link's IPv6 group takes a socket on every address
+            self.port.drops.add("stranger", waiting)
+            self.port.warn("stranger", f"refusing {unmapped(route.remote)}, which sends to no group", now)
+            return None
         # A client from before a move is known without the local address that it now calls.
         client = self._by_route.pop(Route(route.remote), None)
         if client is None:

@@ -7,14 +7,15 @@ import resource
 import socket
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 
 from bncd.daemon.endpoints import udp_clients
 from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.endpoints.udp_clients import HEADER_BYTES, IDLE_SECONDS, MAX_CLIENTS, Resting
-from bncd.daemon.endpoints.udp_target import Outlet, Target
+from bncd.daemon.endpoints.udp_outlet import Origin, Outlet, host_towards
+from bncd.daemon.endpoints.udp_target import Target
 from bncd.daemon.io import _native
-from bncd.daemon.io.app_socket import AppSocket
 from bncd.daemon.io.drops import reason_of
 from bncd.daemon.io.sockets import bind
 from bncd.daemon.settings.values import Address
@@ -23,8 +24,8 @@ from bncd.protocol.config import Route
 RECENT_SECONDS = 2.0  # a socket that has been idle longer has had no overflow to count
 PORTS_TRIED = 32  # the kernel draws them at random, so this finds one while a fifth have rested
 SPARE_DESCRIPTORS = 128  # for links, files and HTTP, however many clients there are
+MOVED_TOGETHER = 128  # sockets of idle clients that follow the target in one second
 
-_ANY_PORT = Address("", 0)  # bound to no address, it sends from whichever the host has at that moment
 _Key = tuple[int, bytes]  # a flow, and the header of one of its clients
 
 
@@ -62,6 +63,7 @@ class UdpExit(Endpoint):
         self._forget(idle)
         self._resting_ports.tidy(now)
         self.target.review(now)
+        self._follow_target(now)
 
     @property
     def clients(self) -> int:
@@ -69,12 +71,19 @@ class UdpExit(Endpoint):
 
     def stop_accepting(self) -> None:
         for client in self._clients.values():
-            self.port.loop.unwatch(client.outlet.socket.descriptor)
+            client.outlet.stop_listening()
         self._accepting = False
 
     def close(self) -> None:
         self.target.close()
         self._forget(list(self._clients))
+
+    def _follow_target(self, now: float) -> None:
+        """A client whose port is taken at the new address is forgotten, and gets another when it sends."""
+        if aim := self.target.aim:
+            behind = (key for key, client in self._clients.items() if client.outlet.must_move_for(aim))
+            chosen = list(islice(behind, MOVED_TOGETHER))
+            self._forget([key for key in chosen if not self._clients[key].outlet.follow(aim, now)])
 
     def _admit(self, key: _Key, waiting: int, now: float) -> _Client | None:
         """On failure, the `waiting` messages are counted as dropped."""
@@ -84,25 +93,26 @@ class UdpExit(Endpoint):
         if len(self._clients) >= MAX_CLIENTS:
             self._evict(now, "the table of clients is full")
         try:
-            sock = AppSocket(self._open_socket(now), partial(self._answer, key), self.port.drops)
+            outlet = Outlet(self.port, self._open_origin(now), partial(self._answer, key))
         except OSError as error:
             is_full = error.errno in (errno.EADDRINUSE, errno.EMFILE)
             self.port.drops.add("too_many_clients" if is_full else reason_of(error.errno), waiting)
             return None
         if self._accepting:
-            self.port.watch(sock.descriptor, sock.read, sock.read_errors, sock.read_backlog)
-        client = self._clients[key] = _Client(Outlet(sock))
+            outlet.listen()
+        client = self._clients[key] = _Client(outlet)
         return client
 
-    def _open_socket(self, now: float) -> socket.socket:
+    def _open_origin(self, now: float) -> Origin:
         """On a port at which no answer for an earlier client can still arrive. Raises OSError."""
         most_descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
+        host = self.target.aim.local_host if self.target.aim else host_towards(self.target.address)
         for _ in range(PORTS_TRIED):
-            sock = bind(_ANY_PORT, socket.SOCK_DGRAM)
+            sock = bind(Address(host, 0), socket.SOCK_DGRAM)
             # The kernel gives out the lowest free descriptor, so a high one means that few are left.
             is_among_last = sock.fileno() >= most_descriptors - SPARE_DESCRIPTORS
             if not is_among_last and not self._resting_ports.holds(sock.getsockname()[1], now):
-                return sock
+                return Origin(sock, host)
             sock.close()
             if is_among_last:
                 self._evict(now, f"the process may open only {most_descriptors} files (ulimit -n)")
@@ -123,7 +133,7 @@ class UdpExit(Endpoint):
             client = self._clients.pop(key)
             sock = client.outlet.socket
             self._resting_ports.add(sock.address.port, client.active_at)
-            self.port.loop.unwatch(sock.descriptor)
+            client.outlet.stop_listening()
             sock.close()
 
 
@@ -132,13 +142,12 @@ class FixedUdpExit(Endpoint):
 
     kind = Kind.UDP
 
-    def __init__(self, port: Port, address: Address, sock: socket.socket) -> None:
+    def __init__(self, port: Port, address: Address, origin: Origin) -> None:
         super().__init__(port)
         self.target = Target(port, address)
-        self._socket = udp = AppSocket(sock, self._answer, port.drops)
-        self._outlet = Outlet(udp)
+        self._outlet = Outlet(port, origin, self._answer)
         self._latest: _Key | None = None
-        port.watch(udp.descriptor, udp.read, udp.read_errors, udp.read_backlog)
+        self._outlet.listen()
 
     def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
         whole = [message for message in messages if len(message) >= HEADER_BYTES]
@@ -148,15 +157,17 @@ class FixedUdpExit(Endpoint):
             self.target.send(whole, self._outlet, HEADER_BYTES, now)
 
     def tidy(self, now: float) -> None:
-        self._socket.review()
+        self._outlet.socket.review()
         self.target.review(now)
+        if self.target.aim and self._outlet.must_move_for(self.target.aim):
+            self._outlet.follow(self.target.aim, now)
 
     @property
     def clients(self) -> int:
         return int(self._latest is not None)
 
     def stop_accepting(self) -> None:
-        self.port.loop.unwatch(self._socket.descriptor)
+        self._outlet.stop_listening()
 
     def close(self) -> None:
         self.target.close()

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import socket
-from typing import NamedTuple
 
 from bncd.daemon.endpoints.port import Port
-from bncd.daemon.io.app_socket import ECHO, AppSocket
+from bncd.daemon.endpoints.udp_outlet import Aim, Outlet, host_towards
+from bncd.daemon.io.app_socket import ECHO
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.resolver import Resolver
-from bncd.daemon.io.sockets import Found, is_broadcast, is_loopback, unmapped
+from bncd.daemon.io.sockets import Found, is_broadcast, unmapped, without_mapping
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
 
@@ -19,40 +19,10 @@ ROUND_SECONDS = 1.0  # once every address has failed, the first has the traffic 
 _LOOPBACK_OF = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # where Linux sends what is addressed to nobody
 
 
-class Aim(NamedTuple):
-    """All that a socket must know to send to the target."""
-
-    found: Found
-    is_broadcast: bool = False
-    interface: int = 0  # for multicast; 0 leaves it to the routes
-
-
-class Outlet:
-    """A socket that speaks to the target, and follows it."""
-
-    __slots__ = ("_aim", "_is_local", "_route", "socket")
-
-    def __init__(self, sock: AppSocket) -> None:
-        self.socket = sock
-        self._aim: Aim | None = None
-        self._route: Route | None = None
-        self._is_local = False
-
-    def send(self, messages: list[bytes], aim: Aim, skip: int) -> bool:
-        """False if this socket cannot reach the target's IP version."""
-        if aim is not self._aim:
-            self._aim, self._route = aim, self.socket.route_to(*aim.found)
-            self._is_local = is_loopback(aim.found[1])
-            self.socket.aim(is_broadcast=aim.is_broadcast, interface=aim.interface)
-        if self._route:
-            self.socket.send(messages, self._route, self._is_local, skip)
-        return self._route is not None
-
-
 class Target:
     def __init__(self, port: Port, address: Address) -> None:
         self._port = port
-        self._aim: Aim | None = None
+        self.aim: Aim | None = None
         self._choices: list[Found] = []  # IPv4 first: `localhost` has both, and most applications IPv4 alone
         self._hosts: set[str] = set()
         self._is_many = False
@@ -69,11 +39,11 @@ class Target:
     def send(self, messages: list[bytes], outlet: Outlet, skip: int, now: float) -> None:
         if len(self._choices) > 1 and self._has_just_failed() and now >= self._stay_until:
             self._try_next(now)
-        if self._aim is None:
+        if self.aim is None:
             self._port.drops.add("no_route" if self._choices else "unresolved", len(messages))
             return
         for _ in self._choices:
-            if outlet.send(messages, self._aim, skip):
+            if outlet.send(messages, self.aim, skip, now):
                 return
             self._try_next(now)
         self._port.drops.add("no_route", len(messages))
@@ -104,7 +74,7 @@ class Target:
             self._resolver.doubt()
         self._failures_reviewed = failures
         if self._choices:  # an interface may have come or gone, and with it a broadcast address
-            self._aim_at(self._aim.found if self._aim else self._choices[0], now)
+            self._aim_at(self.aim.found if self.aim else self._choices[0], now)
 
     def close(self) -> None:
         self._resolver.close()
@@ -116,27 +86,29 @@ class Target:
             self._resolved()
 
     def _resolved(self) -> None:
-        self._choices = sorted(self._resolver.found, key=lambda each: each[0] != socket.AF_INET)
+        found = (without_mapping(where) for _, where in self._resolver.found)
+        self._choices = sorted(found, key=lambda each: each[0] != socket.AF_INET)
         hosts = (unmapped(where).host.partition("%")[0] for _, where in self._choices)
         self._hosts = {_LOOPBACK_OF.get(host, host) for host in hosts}
-        if self._aim and self._aim.found in self._choices:
-            self._aim_at(self._aim.found, clock())
+        if self.aim and self.aim.found in self._choices:
+            self._aim_at(self.aim.found, clock())
         elif self._choices:
             self._aim_at(self._choices[0], clock())
         else:
-            self._aim = None
+            self.aim = None
 
     def _aim_at(self, found: Found, now: float) -> None:
         name = self.address.interface
         try:
-            aim = Aim(found, is_broadcast(found), socket.if_nametoindex(name) if name else 0)
+            interface = socket.if_nametoindex(name) if name else 0
         except OSError:
-            self._aim = None
+            self.aim = None
             self._port.warn("interface", f"cannot send to {self.address}: there is no interface {name}", now)
             return
+        aim = Aim(found, host_towards(unmapped(found[1])), is_broadcast(found), interface)
         self._is_many = aim.is_broadcast or unmapped(found[1]).is_group
-        if aim != self._aim:
-            self._aim = aim
+        if aim != self.aim:
+            self.aim = aim
 
     def _failures(self) -> int:
         return sum(self._port.drops[reason] for reason in FAILURES)
@@ -144,13 +116,13 @@ class Target:
     def _has_just_failed(self) -> bool:
         """A late error about an earlier address says nothing of this one."""
         before, self._failures_seen = self._failures_seen, self._failures()
-        if self._aim is None or before == self._failures_seen:
+        if self.aim is None or before == self._failures_seen:
             return False
         failed = self._port.drops.last_error_towards
-        return bool(failed) and unmapped(failed) == unmapped(self._aim.found[1])
+        return bool(failed) and unmapped(failed) == unmapped(self.aim.found[1])
 
     def _try_next(self, now: float) -> None:
-        position = self._choices.index(self._aim.found) + 1 if self._aim else 0
+        position = self._choices.index(self.aim.found) + 1 if self.aim else 0
         if position == len(self._choices):
             position, self._stay_until = 0, now + ROUND_SECONDS
         self._aim_at(self._choices[position], now)

@@ -32,7 +32,8 @@ OF_ENDPOINTS = {
     "unresolved": "the name in --app-target has not resolved; check it, or give an address",
     "malformed": "the far end sends messages that make no sense here; check the release at both ends",
     "socket_overflow": "the application sends faster than this node reads; is the node short of CPU?",
-    "stranger": "answers come from another host than that of --app-target; the log has the address",
+    "stranger": "datagrams come from another host than that of --app-target, or not by the group of "
+    "--app-listen; the log has the address",
     "no_owner": "IP packets are for an address that no far end has; "
     "check --tun-address there, or its --offer and this node's --route",
     "wrong_source": "IP packets come from an address that is not their sender's; a network behind a node "

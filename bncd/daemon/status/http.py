@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import asyncio
 import contextlib
+import ipaddress
+import re
 import socket
 from collections.abc import Awaitable, Callable, Mapping
 from http import HTTPStatus
@@ -11,6 +13,8 @@ from time import thread_time
 from typing import NamedTuple
 
 import h11
+
+from bncd.daemon.io.sockets import is_loopback
 
 MAX_CONNECTIONS = 32  # a new one closes the oldest, so that stuck clients cannot lock out a health check
 MAX_REQUEST_BYTES = 16 * 1024  # browsers send localhost's cookies, whatever the port
@@ -24,6 +28,8 @@ _POLICY = (
     "default-src 'none'; connect-src 'self'; img-src data:; "
     "style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 )
+_HOST = re.compile(r"(?:\[(?P<ipv6>[^\]]*)\]|(?P<name>[^:]*))(?::[0-9]*)?")
+_WRONG_HOST = "on loopback, ask for localhost or for an address such as 127.0.0.1"
 
 
 class Response(NamedTuple):
@@ -86,7 +92,8 @@ class HttpServer:
                 else:
                     if request is None:
                         return
-                    reply = _encode(parser, await self._answer(request), with_body=request.method != b"HEAD")
+                    response = await self._answer(request, is_loopback(connection.getsockname()))
+                    reply = _encode(parser, response, with_body=request.method != b"HEAD")
                 await self._loop.sock_sendall(connection, reply)
 
     async def _read_request(self, connection: socket.socket, parser: h11.Connection) -> h11.Request | None:
@@ -95,7 +102,10 @@ class HttpServer:
             await asyncio.sleep(ACCEPT_GAP_SECONDS)  # a request sent byte by byte is read in larger pieces
         return event if isinstance(event, h11.Request) else None
 
-    async def _answer(self, request: h11.Request) -> Response:
+    async def _answer(self, request: h11.Request, is_on_loopback: bool) -> Response:
+        hosts = (value.decode("latin-1") for name, value in request.headers if name == b"host")
+        if is_on_loopback and not all(map(_is_safe_host, hosts)):  # HTTP/1.0 may name none; a browser does
+            return plain(HTTPStatus.FORBIDDEN, _WRONG_HOST)
         route = self._routes.get(request.target.partition(b"?")[0].decode("latin-1"))
         if route is None:
             return plain(HTTPStatus.NOT_FOUND)
@@ -108,6 +118,22 @@ class HttpServer:
             rest = min((thread_time() - started) * REST_PER_WORK, MAX_REST_SECONDS)
             self._rested_at = self._loop.time() + rest
         return response
+
+
+def _is_safe_host(host: str) -> bool:
+    """Whether it is `localhost` or a literal address, with any port.
+
+    The owner of any other name can point it at loopback, and a browser then lets that name's pages read the
+    answers (DNS rebinding).
+    """
+    match = _HOST.fullmatch(host)
+    if match is None:
+        return False
+    try:
+        ipaddress.ip_address(match["ipv6"] or match["name"] or "")
+    except ValueError:
+        return (match["name"] or "").lower() in ("localhost", "localhost.")
+    return True
 
 
 def _encode(parser: h11.Connection, response: Response, with_body: bool = True) -> bytes:
