@@ -5,19 +5,20 @@
 #        install.sh --uninstall [--purge]
 #
 # Installs bncd as a systemd service and starts it. Run it again to upgrade. If the node then does not
-# start, or its links do not return, it goes back to the release, settings and key that it had.
+# start, or its links do not return, it goes back to the release and settings that it had.
+# Keys never go back, so a change of keys that may cut the node off needs --wait 0.
 #
 #   --discover INTERFACE   writes the settings of a mesh node, which finds its neighbours on this
 #                          interface (or on several, with commas) and takes files
 #   --tun-address ADDRESS  that node's address in the mesh, like 10.9.0.7/24
-#   --name NAME            that node's name; the default is the host's
+#   --name NAME            that node's name; the default is the host's, unless that is raspberrypi
 #   --settings FILE        becomes /etc/bncd/bncd.toml; the first install needs it or --discover
 #   --key FILE             becomes /etc/bncd/key; without it, the first install makes a new key
 #   --tun                  lets the service create a TUN interface; --tun-address implies it
 #   --wheels FOLDER        installs from there with no network or compiler; the default is `wheels`
 #                          beside this script, or else the source tree that the script is in
 #   --wait SECONDS         how long the links have to return [90]; with 0, starting is enough
-#   --rollback             changes to the previous release, with the settings and key that it had
+#   --rollback             changes to the previous release, with the settings that it had; the keys stay
 #   --uninstall            removes the service and the program
 #   --purge                also removes the settings, the key, the received files and the user
 set -euo pipefail
@@ -55,10 +56,21 @@ uninstall() {
     systemctl daemon-reload
 }
 
+# ask_settings QUESTION FILE...
+ask_settings() { SETTINGS_FOLDER=$etc python3 "$here/settings.py" "$@"; }
+
+# Every new Pi has this name, and members that share a name get no data.
+refuse_stock_name() {
+    local chosen=${name:-auto}
+    if [[ -z $discover ]]; then chosen=$(ask_settings name "${settings:-$etc/bncd.toml}") || return 0; fi
+    chosen=${chosen// /}
+    if [[ ${chosen,,} == auto ]]; then chosen=$(uname -n | cut -d. -f1); fi
+    [[ ${chosen,,} != raspberrypi ]] ||
+        bad_usage "every new Pi is called raspberrypi; give this one its own --name, name setting or host name"
+}
+
 # Each release has its own environment, so one that fails to install leaves the running one alone.
 build_release() {
-    python3 -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
-        fail "Python 3.11 or later is needed, with its venv module (apt install python3-venv)"
     python3 -m venv "$built"
     local pip=("$built/bin/pip" install --quiet --no-cache-dir --disable-pip-version-check)
     if [[ -n $wheels ]]; then
@@ -105,6 +117,9 @@ install_settings() {
     if [[ -n $key && ! $key -ef $etc/key ]]; then install -g bncd -m 0640 "$key" $etc/key; fi
     if [[ -n $settings && ! $settings -ef $etc/bncd.toml ]]; then install -m 0644 "$settings" $etc/bncd.toml; fi
     accepts_settings "$built" || fail "the settings or the key were refused; whatever ran before still runs" 2
+    if [[ -n $links_before ]] && keys_are_replaced; then
+        fail "other keys may cut the links that are up, and keys never go back; give --wait 0 to go ahead" 2
+    fi
 }
 
 # The kernel cuts an unprivileged node's socket buffers to these caps. One that is high enough is left alone.
@@ -129,6 +144,9 @@ install_release() {
     [[ -n $settings$discover || -e $etc/bncd.toml ]] ||
         bad_usage "the first install needs --discover or --settings; see --help"
     [[ $(getconf LONG_BIT) == 64 ]] || fail "a 64-bit system is needed"
+    python3 -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
+        fail "Python 3.11 or later is needed, with its venv module (apt install python3-venv)"
+    refuse_stock_name
     built=$(mktemp -d $home/release.XXXXXX)
     trap 'rm -rf "$built"' EXIT
     chmod 755 "$built"
@@ -146,9 +164,11 @@ roll_back() {
     local previous
     previous=$(readlink -e $home/previous) || fail "there is no previous release to go back to"
     begin_switch
-    restore_state "$previous"
+    restore_unit "$previous"
+    restore_settings "$previous" || accepts_settings "$previous" ||
+        fail "the previous release refuses the present settings; edit $etc/bncd.toml to suit it" 2
     switch_to "$previous"
-    say "The previous release is running, with the settings and key that it had. --rollback again undoes this."
+    say "The previous release is running, with the present keys. --rollback again undoes this."
 }
 
 settings='' key='' wheels='' discover='' tun_address='' name='' wait=90

@@ -1,7 +1,7 @@
 # Sourced by install.sh: changes the running release, and changes back if the node is the worse for it.
 #
 # $home/current and $home/previous are links to releases. Each release has a folder `kept`, with the
-# settings, the keys and the unit that it last ran with.
+# settings and the unit that it last ran with. It holds no key, since a key may be retired at any time.
 # shellcheck shell=bash disable=SC2154
 
 steady_seconds=10 # that a node must run for, however soon its links are back
@@ -10,21 +10,54 @@ steady_seconds=10 # that a node must run for, however soon its links are back
 keep_state() {
     local kept=$1/kept
     rm -rf "$kept.new"
-    install -d -m 0700 "$kept.new"
-    cp -a "$etc" "$kept.new/etc"
+    install -d -m 0700 "$kept.new" "$kept.new/etc"
+    if [[ -e $etc/bncd.toml ]]; then cp -a "$etc/bncd.toml" "$kept.new/etc"; fi
     if [[ -e $unit ]]; then cp -a "$unit" "$kept.new/unit"; fi
     if [[ -e $unit.d/tun.conf ]]; then cp -a "$unit.d/tun.conf" "$kept.new"; fi
     rm -rf "$kept"
     mv "$kept.new" "$kept"
 }
 
-# restore_state RELEASE: other files in $etc, and the user's own drop-ins, stay.
-restore_state() {
-    local kept=$1/kept
-    rm -f "$etc/key" "$etc/bncd.toml" "$unit.d/tun.conf"
-    cp -a --remove-destination "$kept/etc/." "$etc"
-    if [[ -e $kept/unit ]]; then cp -a "$kept/unit" "$unit"; fi
-    if [[ -e $kept/tun.conf ]]; then install -D -m 0644 "$kept/tun.conf" "$unit.d/tun.conf"; fi
+# restore_unit RELEASE: the user's own drop-ins stay.
+restore_unit() {
+    if [[ -e $1/kept/unit ]]; then cp -a "$1/kept/unit" "$unit"; fi
+}
+
+# put_back COPY FILE: with no copy, there was no file.
+put_back() {
+    if [[ -e $1 || -L $1 ]]; then mkdir -p "${2%/*}" && cp -a --remove-destination "$1" "$2"; else rm -f "$2"; fi
+}
+
+# put_back_settings RELEASE: with the drop-in that they may need.
+put_back_settings() {
+    put_back "$1/kept/etc/bncd.toml" "$etc/bncd.toml"
+    put_back "$1/kept/tun.conf" "$unit.d/tun.conf"
+}
+
+# names_same_keys RELEASE: whether its settings use the key files that the present ones do.
+# Settings that cannot be read are not in force, and those that the current release last ran with count.
+names_same_keys() {
+    local old=$1/kept/etc/bncd.toml
+    ask_settings same-keys "$old" "$etc/bncd.toml" ||
+        { (($? == 2)) && ask_settings same-keys "$old" "$current/kept/etc/bncd.toml"; }
+}
+
+# restore_settings RELEASE: fails, and leaves the present ones, if that would change a key.
+restore_settings() {
+    if names_same_keys "$1"; then
+        put_back_settings "$1"
+    else
+        warn "the present settings stay, since the earlier ones name other keys"
+        return 1
+    fi
+}
+
+keys_in() { tr -d '\0' <"$1" | sed 's/#.*//' | grep -oiE 'bncd-key-[0-9a-z-]+' | tr '[:upper:]' '[:lower:]'; }
+
+# Whether this run brings other key files, or a key file with none of the former keys.
+keys_are_replaced() {
+    names_same_keys "$current" || return 0
+    [[ -n $key && -e $home/undo/key ]] && ! keys_in "$etc/key" | grep -xFf <(keys_in "$home/undo/key") >/dev/null
 }
 
 # accepts_settings RELEASE
@@ -112,6 +145,9 @@ begin_switch() {
         keep_state_of_current
     fi
     keep_state "$home/undo"
+    chmod 0700 "$home/undo"
+    rm -f "$home/undo/key" # a power cut may have left one
+    if [[ -e $etc/key ]]; then cp -a "$etc/key" "$home/undo/key"; fi
     restarted=false
     trap undo_switch EXIT
 }
@@ -119,11 +155,15 @@ begin_switch() {
 undo_switch() {
     trap '' INT TERM
     set +e
-    restore_state "$home/undo"
-    if [[ -n $current ]] && $restarted; then
-        accepts_settings "$current" &>/dev/null || restore_state "$current"
+    restore_unit "$home/undo"
+    if ! $restarted; then # so no node has used what this run has brought
+        put_back_settings "$home/undo"
+        put_back "$home/undo/key" "$etc/key"
+    else
+        restore_settings "$home/undo"
+        accepts_settings "$current" &>/dev/null || restore_settings "$current"
         if start "$current"; then
-            warn "went back: the release that ran before is running again, with its settings and key"
+            warn "went back: the release that ran before is running again, with the present keys"
         else
             warn "went back, but the release that ran before does not start either; see: journalctl -u bncd"
         fi
@@ -148,6 +188,8 @@ switch_to() {
     keep_state "$1"
     if [[ -n $current ]]; then point previous "$current"; fi
     find "$home" -maxdepth 1 -name 'release.*' ! -path "$1" ! -path "$current" -exec rm -rf {} +
+    # An earlier installer has kept copies of the keys.
+    find "$home"/release.*/kept/etc -mindepth 1 ! -name bncd.toml -delete
 }
 
 settle() {

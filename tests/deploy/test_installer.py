@@ -18,7 +18,7 @@ from tests.deploy.support import DEPLOY, PATH, run
 RELEASE = """#!/bin/bash
 cd "$(dirname "$0")"
 case $1 in
-keygen) echo "key of $(cat name)" ;;
+keygen) echo "bncd-key-1-$(cat name)" ;;
 check) ! grep -qsFf refuses "$3" ;;
 status) cat links ;;
 --version) cat name ;;
@@ -36,6 +36,7 @@ esac""",
     mkdir "$3/bin"; printf '#!/bin/bash\\ncp "${@: -2:1}"/* "$(dirname "$0")"' >"$3/bin/pip"
     chmod +x "$3/bin/pip"
 elif [[ $2 != *ensurepip* ]]; then PATH=${PATH#*:} exec python3 -S "$@"; fi""",
+    "uname": 'cat "$ROOT/hostname"',
     "runuser": 'shift 3; exec "$@"',
     "sleep": "PATH=${PATH#*:} exec sleep 0.1",
     **dict.fromkeys(["id", "logger", "sync"], ""),
@@ -59,6 +60,7 @@ class Machine:
             (root / f"proc/sys/net/core/{way}mem_max").write_text("212992")
         for name, script in STAND_INS.items():
             self.write(f"bin/{name}", f"#!/bin/bash\n{script}").chmod(0o755)
+        self.write("hostname", "shed\n")
         self.script = shutil.copytree(DEPLOY / "pi", root / "pi") / "install.sh"
         text = re.sub(
             r"(?<![\w}])/(opt|etc|run|usr/local|var|proc)/", rf"{root}/\1/", self.script.read_text()
@@ -93,21 +95,21 @@ class Machine:
 @pytest.fixture
 def machine(tmp_path):
     machine = Machine(tmp_path)
-    machine.install(*machine.release("old", refuses="novel"), "--settings", machine.write("s", "plain"))
+    machine.install(*machine.release("old", refuses="novel"), "--settings", machine.write("s", "# plain"))
     return machine
 
 
-def test_a_rollback_brings_back_the_release_with_all_that_it_had_and_can_be_undone(machine):
+def test_a_rollback_brings_back_the_release_with_all_but_its_key_and_can_be_undone(machine):
     assert "no previous release" in machine.install("--rollback", status=1)
     old = machine.state
     machine.write("pi/bncd.service", "a new unit")
-    changes = "--settings", machine.write("s", "novel"), "--key", machine.write("k", "new key"), "--tun"
+    changes = "--settings", machine.write("s", "# novel"), "--key", machine.write("k", "new key"), "--tun"
     machine.install(*machine.release("new"), *changes)
-    machine.write("etc/bncd/bncd.toml", "novel, and edited")
+    machine.write("etc/bncd/bncd.toml", "# novel, and edited")
     new = machine.state
     assert (new["running"], new["key"], "tun.conf" in new) == ("new", "new key", True)
     machine.install("--rollback")
-    assert machine.state == old | {"releases": 2}
+    assert machine.state == old | {"releases": 2, "key": "new key"}
     machine.install("--rollback")
     assert machine.state == new
     machine.install(*machine.release("newer"))
@@ -128,7 +130,7 @@ def test_a_rollback_brings_back_the_release_with_all_that_it_had_and_can_be_undo
 def test_an_upgrade_that_fails_leaves_all_as_it_was(machine, behaviour, status, said):
     before = machine.state
     machine.write("pi/bncd.service", "a new unit")
-    options = *machine.release("new", **behaviour), "--key", machine.write("k", "new key"), "--tun"
+    options = *machine.release("new", **behaviour), "--tun"
     assert re.search(said, machine.install(*options, wait=1, status=status))
     assert machine.state == before
 
@@ -143,7 +145,7 @@ def test_a_link_is_known_again_by_its_name_or_its_host(machine):
 
 
 def test_with_new_settings_one_link_is_enough(machine):
-    settings = "--settings", machine.write("s", "other neighbours")
+    settings = "--settings", machine.write("s", "# other neighbours")
     machine.install(*machine.release("cut-off", []), *settings, wait=1, status=1)
     machine.install(
         *machine.release("new", [ROOF | {"peer": "x", "address": "192.0.2.9:1"}]), *settings, wait=1
@@ -153,7 +155,7 @@ def test_with_new_settings_one_link_is_enough(machine):
 
 def test_settings_that_were_edited_for_the_new_release_do_not_block_the_way_back(machine):
     before = machine.state
-    machine.write("etc/bncd/bncd.toml", "novel")
+    machine.write("etc/bncd/bncd.toml", "# novel")
     machine.install(*machine.release("new", fails=""), status=1)
     assert machine.state == before
 
@@ -180,3 +182,91 @@ def test_one_line_makes_a_mesh_node(machine):
     assert "tun.conf" in machine.state
     machine.write("etc/bncd/key", run("bncd", "keygen"))
     assert "10.9.0.7/24" in run("bncd", "check", "--config", machine.root / "etc/bncd/bncd.toml")
+
+
+OWN_KEYS = 'key_file = "key"\n[peers.van]\nkey_file = "van.key"\n[tunnels.t]\ntunnel_key_file = "t.key"\n'
+
+
+def test_a_rollback_leaves_every_key_and_no_copy_of_a_retired_one(machine):
+    for name in ("key", "van.key", "t.key", "removed.key"):
+        machine.write(f"etc/bncd/{name}", "retired")
+    machine.write("etc/bncd/bncd.toml", OWN_KEYS)
+    machine.write("opt/bncd/current/kept/etc/key", "retired")  # as an earlier installer has left it
+    machine.install(*machine.release("new"))
+    (machine.root / "etc/bncd/removed.key").unlink()
+    for name in ("key", "van.key", "t.key"):
+        machine.write(f"etc/bncd/{name}", "fresh")
+    machine.write("etc/bncd/bncd.toml", OWN_KEYS.replace('"key"', f'"{machine.root}/etc/bncd/key"'))
+    machine.install("--rollback")
+    assert (machine.state["running"], machine.state["bncd.toml"]) == ("old", OWN_KEYS)
+    assert not [
+        path for path in machine.root.rglob("*") if path.is_file() and b"retired" in path.read_bytes()
+    ]
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        (OWN_KEYS, OWN_KEYS.replace('"key"', '"/srv/next.key"')),
+        (OWN_KEYS, OWN_KEYS.replace("t.key", "next.key")),
+        (OWN_KEYS, 'key_file = "key"\n[tunnels.t]\ntunnel_key_file = "t.key"\n'),
+        ('key_file = "key"', 'key_file = "key"\ntunnel_key_file = "t.key"'),
+        ("insecure = true", 'key_file = "key"'),
+    ],
+    ids=["link key", "tunnel key", "peer removed", "tunnel key added", "first key"],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_settings_that_name_other_keys_do_not_come_back(machine, before, after, encoding):
+    settings = machine.root / "etc/bncd/bncd.toml"
+    settings.write_text(before, encoding)
+    machine.install(*machine.release("new"))
+    settings.write_text(after + "\n# novel")
+    assert "refuses the present settings" in machine.install("--rollback", status=2)
+    assert machine.state["running"] == "new"
+    settings.write_text(after)
+    assert "the present settings stay" in machine.install("--rollback")
+    assert (machine.state["running"], machine.state["bncd.toml"]) == ("old", after)
+
+
+def test_a_rollback_mends_settings_that_cannot_be_read(machine):
+    machine.install(*machine.release("new"))
+    machine.write("etc/bncd/bncd.toml", "[broken")
+    machine.install("--rollback")
+    assert machine.state["bncd.toml"] == "# plain"
+
+
+def test_a_key_that_a_node_has_run_with_stays_although_the_upgrade_fails(machine):
+    before, key = machine.state, ("--key", machine.write("k", "bncd-key-1-fresh"))
+    machine.install(*machine.release("refusing", refuses="plain"), *key, status=2)
+    assert machine.state == before
+    machine.install(*machine.release("failing", fails=""), *key, status=1)
+    assert machine.state == before | {"key": "bncd-key-1-fresh"}
+
+
+def test_keys_that_may_cut_the_node_off_need_consent(machine):
+    before, new = machine.state, machine.release("new")
+    for change in (
+        ("--key", machine.write("k", "bncd-key-1-b")),
+        ("--settings", machine.write("s", OWN_KEYS)),
+    ):
+        assert "give --wait 0" in machine.install(*new, *change, wait=1, status=2)
+        assert machine.state == before
+    machine.install(*new, "--key", machine.write("k", "bncd-key-1-b\n" + before["key"]), wait=1)
+
+
+def test_the_name_of_every_new_pi_is_refused_however_it_comes(machine):
+    before, new = machine.state, machine.release("new")
+
+    def is_refused(*options):
+        return "called raspberrypi" in machine.install(*new, *options, status=2) and machine.state == before
+
+    assert is_refused("--discover", "wlan0", "--name", "raspberrypi")
+    assert is_refused("--settings", machine.write("s", "\ufeff  name = 'RaspberryPi'\r\n"))
+    machine.write("hostname", "raspberrypi.lan\n")
+    assert is_refused("--discover", "wlan0")
+    assert is_refused("--discover", "wlan0", "--name", "auto")
+    assert is_refused("--settings", machine.write("s", 'name = "auto"'))
+    machine.install(*new)  # a node that is no member has no name
+    machine.install(*new, "--discover", "wlan0", "--name", "shed")
+    machine.write("etc/bncd/bncd.toml", 'name = "auto"')
+    assert "called raspberrypi" in machine.install(*new, status=2)
