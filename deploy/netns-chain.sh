@@ -100,7 +100,7 @@ start_node() {
 }
 
 start_nodes() {
-    (umask 077 && bncd keygen >$state/key)
+    bncd keygen $state/key
     local n
     start_node 0 --app-listen 0.0.0.0:5000 --next "${names[1]}"
     for ((n = 1; n < hops; n++)); do start_node "$n" --next "${names[n + 1]}"; done

@@ -41,7 +41,7 @@ services:
     <<: *lab
     build: {{context: .., target: lab, args: {{BASE_IMAGE: "${{BASE_IMAGE:-debian:bookworm-slim}}"}}}}
     depends_on: []
-    command: [sh, -c, "test -s key || (umask 077 && bncd keygen > key)"]
+    command: [sh, -c, "test -e key || bncd keygen key"]
     volumes: ["key:/var/lib/bncd"]
     network_mode: none
     healthcheck: {{disable: true}}

@@ -16,7 +16,7 @@ from bncd.cli.repeats import warn_of_repeats
 # The summaries stand here so that `bncd --help` need not import every command.
 COMMANDS = {
     "run": "Run a node: a source, a relay or a destination.",
-    "keygen": "Print a new key.",
+    "keygen": "Make a new key.",
     "check": "Check settings without starting a node.",
     "status": "Show whether a running node's tunnels deliver.",
     "path": "Show each hop of a tunnel's paths.",
@@ -73,7 +73,8 @@ def group(context: click.Context) -> None:
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Exit with 0, with 1 for a failure at run time, or with 2 for bad usage or settings."""
     # Nothing here multiplies large matrices, and the pool's threads would spin on every core at start.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # They would also keep the rights that a node gives up.
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
     try:
         status = group.main(arguments, prog_name="bncd", standalone_mode=False)
     except click.ClickException as error:

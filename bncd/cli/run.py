@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from functools import partial
 
 import click
@@ -9,8 +10,10 @@ import uvloop
 
 from bncd.cli.flags import node_flags, usage_errors
 from bncd.daemon.io.logs import logging_to_stderr
+from bncd.daemon.privileges import forbid_core_dumps, give_up_rights
 from bncd.daemon.service import Service
 from bncd.daemon.settings.loading import load_node
+from bncd.daemon.settings.sources import settings_file
 
 
 @click.command("run")
@@ -25,6 +28,11 @@ def command(**flags: object) -> None:
 
     SIGHUP reloads the settings and keys. SIGTERM sends what is queued, and exits.
     """
+    forbid_core_dumps()
     load = partial(load_node, flags)
-    with usage_errors(), logging_to_stderr():
-        uvloop.run(Service(load(), load).run())
+    with usage_errors():
+        setup = load()
+        has_file = settings_file(flags, os.environ) is not None  # a reload can change only what that says
+        give_up_rights(setup, may_change=has_file)  # before the log starts its thread
+        with logging_to_stderr():
+            uvloop.run(Service(setup, load).run())

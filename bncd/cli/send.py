@@ -6,6 +6,7 @@ import logging
 import signal
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from bncd.cli.flags import sender_flags, usage_errors
 from bncd.cli.send_progress import SendProgress
 from bncd.cli.send_results import ResultPrinter
 from bncd.daemon.endpoints.files.selection import Selection, SelectionError
+from bncd.daemon.privileges import forbid_core_dumps, give_up_rights
 from bncd.daemon.sending import SendError, for_each_destination, send_files
 from bncd.daemon.settings.loading import load_sender
 from bncd.daemon.settings.setup import Setup
@@ -50,11 +52,13 @@ def command(given: Sequence[str], name: str | None, timeout: float, **flags: Any
     logging.basicConfig(format="bncd: warning: %(message)s", level=logging.WARNING)
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    forbid_core_dumps()
     with usage_errors(), Selection() as selection:
         setup = _load(flags)  # first, since standard input can be read only once
         for warning in setup.warnings:
             click.echo(f"bncd: warning: {warning}", err=True)
         _select(selection, given, name)
+        give_up_rights(setup)
         try:
             successes = [_send(each, selection, timeout) for each in for_each_destination(setup)]
         except KeyboardInterrupt:
@@ -80,11 +84,14 @@ def _send(setup: Setup, selection: Selection, timeout: float) -> bool:
 
 def _load(flags: dict[str, Any]) -> Setup:
     setup = load_sender(flags)
-    (tunnel,) = setup.config.tunnels.values()
+    ((name, tunnel),) = setup.config.tunnels.items()
     least_latency = LEAST_LATENCY if _has_feedback(setup) else LEAST_ONE_WAY_LATENCY
-    if not flags["latency"] and tunnel.latency < least_latency:
-        return load_sender(flags | {"latency": f"{least_latency}s"})
-    return setup
+    if flags["latency"] or tunnel.latency >= least_latency:
+        return setup
+    # Not by loading the settings again, since a key may come from a pipe.
+    config = replace(setup.config, tunnels={name: replace(tunnel, latency=least_latency)})
+    settings = setup.tunnels[name].model_copy(update={"latency": least_latency})
+    return replace(setup, config=config, tunnels={name: settings})
 
 
 def _has_feedback(setup: Setup) -> bool:

@@ -23,7 +23,7 @@ def test_version_and_help():
     [
         (["stauts"], "did you mean 'status'?"),
         (["run", "--latancy", "1s"], "--latency"),
-        (["run", "--next", HOST], "bncd keygen > key"),
+        (["run", "--next", HOST], "bncd keygen key"),
         (["run", "--insecure"], "nothing to do"),
         (["run", "--insecure", "--next", HOST, "--rate", "fast"], "--rate: 'fast' is not a rate"),
         (["check", "--config", "no such file"], "cannot read"),

@@ -143,7 +143,8 @@ def test_stuck_http_clients_hold_up_neither_traffic_nor_other_clients(bench):
     path.carries()
     assert source.get("/healthz") == "ok\n"
     assert stuck[0].recv(1) == b""
-    assert len(list(Path(f"/proc/{source.process.pid}/fd").iterdir())) < MAX_CONNECTIONS + 30
+    descriptors = source.get("/metrics").partition("\nprocess_open_fds ")[2].split()[0]
+    assert float(descriptors) < MAX_CONNECTIONS + 30
 
 
 def test_nodes_that_assume_a_loss_of_one_outlive_traffic_that_is_of_no_flow(bench):

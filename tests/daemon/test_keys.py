@@ -9,6 +9,7 @@ from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.keys import new_key, read_keys
 from bncd.daemon.settings.loading import load_node, load_sender
 from tests.daemon.harness import bncd, eventually
+from tests.daemon.namespaces import isolated, sh
 
 KEY = "bncd-key-1-" + bytes(range(32)).hex()
 
@@ -71,13 +72,72 @@ def test_keygen_makes_a_fresh_key_that_others_cannot_read(tmp_path):
     assert read_keys(files[0]) != read_keys(files[1])
 
 
-@pytest.mark.parametrize(("mode", "warnings"), [(0o600, 0), (0o640, 0), (0o644, 1)])
-def test_a_key_that_every_user_may_read_draws_one_warning(tmp_path, mode, warnings):
-    (tmp_path / "key").write_text(KEY)
-    (tmp_path / "key").chmod(mode)
-    (tmp_path / "bncd.toml").write_text('key_file = "key"\n[peers.far]\naddress = "far"\nkey_file = "key"')
-    setup = load_node({"config": str(tmp_path / "bncd.toml"), "next": "far"}, {})
-    assert ["chmod o-r" in warning for warning in setup.warnings] == [True] * warnings
+def test_keygen_writes_a_new_file_for_its_owner_and_never_overwrites(tmp_path):
+    key, link = tmp_path / "key", tmp_path / "link"
+    made = bncd("keygen", key)
+    assert (made.returncode, made.stdout, stat.S_IMODE(key.stat().st_mode)) == (0, "", 0o600)
+    first = read_keys(key)
+    link.symlink_to(tmp_path / "elsewhere")
+    for taken in (key, link, tmp_path):
+        again = bncd("keygen", taken)
+        assert (again.returncode, again.stderr) == (
+            1,
+            f"bncd: {taken} exists already, and is left as it is\n",
+        )
+    assert (read_keys(key), link.exists()) == (first, False)
+    assert "No such file or directory" in bncd("keygen", tmp_path / "no/key").stderr
+
+
+@pytest.mark.parametrize("load", [load_node, load_sender])
+@pytest.mark.parametrize("name", ["shared", "peer", "tunnel"])
+def test_a_key_that_every_user_may_read_or_change_is_refused(bench, name, load):
+    for each in ("shared", "peer", "tunnel"):
+        bench.write(each, new_key()).chmod(0o640)
+    text = 'key_file = "shared"\ntunnel_key_file = "tunnel"\napp_listen = 5000\nnext = "far"\n'
+    flags = {
+        "config": str(bench.write("bncd.toml", text + '[peers.far]\naddress = "far"\nkey_file = "peer"'))
+    }
+    assert load(flags, {}).warnings == ()
+    for mode, verb in ((0o644, "read"), (0o602, "change")):
+        (bench.folder / name).chmod(mode)
+        with pytest.raises(SettingsError, match=f"may {verb} the key in .*/{name}; run: chmod o-rw "):
+            load(flags, {})
+
+
+def test_a_reload_refuses_such_a_key_too(bench):
+    path, (source, _) = bench.running_chain()
+    bench.key.chmod(0o644)
+    assert not source.reload()
+    source.logs("chmod o-rw")
+    path.carries()
+
+
+@isolated(needs="mount -t tmpfs none /run")
+def test_a_read_only_mount_excuses_it_unless_systemd_has_made_that_for_one_service(bench):
+    def statuses(key):
+        check = f"exec {sys.executable} -m bncd check --next far --key-file {key}"
+        return [
+            subprocess.run(["sh", "-c", start + check]).returncode for start in ("", "SYSTEMD_EXEC_PID=$$ ")
+        ]
+
+    disk, secret = bench.folder / "disk", bench.write("secret", "")
+    disk.mkdir()
+    sh(f"mount -t tmpfs none {disk}")
+    key = bench.write("disk/key", KEY)
+    key.chmod(0o444)
+    sh(f"mount --bind -o ro {key} {secret}")
+    assert (statuses(key), statuses(secret)) == ([2, 2], [0, 2])
+    sh(f"mount -o remount,ro {disk}")
+    assert statuses(key) == [0, 0]
+
+
+@pytest.mark.parametrize("way", ["--key-file <(cat key)", "--key-file /dev/stdin < <(cat key)"])
+def test_a_key_may_come_through_a_pipe(bench, way):
+    node = bench.node(receive_dir=bench.folder / "inbox")
+    bench.start(node)
+    send = f"{sys.executable} -m bncd send {bench.write('file', 'text')} --next {node.address} {way}"
+    subprocess.run(["bash", "-c", send], cwd=bench.folder, check=True, timeout=60)
+    assert (bench.folder / "inbox/file").read_text() == "text"
 
 
 def test_forward_secrecy_cannot_be_required_of_a_one_way_link():

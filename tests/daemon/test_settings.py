@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from bncd.cli.run import command as run_command
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings import values
-from bncd.daemon.settings.keys import new_key
+from bncd.daemon.settings.keys import new_key, write_new_key
 from bncd.daemon.settings.loading import load_node, load_sender
 from bncd.daemon.settings.schema import PeerSettings, Settings
 from bncd.daemon.settings.sources import metrics_address
@@ -110,7 +110,7 @@ def test_paths_are_relative_to_the_file(load, tmp_path):
 
 
 def test_a_peer_has_its_own_key(load, tmp_path):
-    (tmp_path / "other").write_text(new_key())
+    write_new_key(tmp_path / "other")
     config = load(MESH + '[peers.van]\nkey_file = "other"\nfeedback = "off"').config
     assert config.peers["van"].keys != config.peers["roof"].keys == config.callers.keys
     assert not config.peers["van"].feedback
@@ -212,7 +212,7 @@ def test_values_as_people_type_them(parse, text, expected):
         ({"tun_address": ("10.0.0.1",)}, "needs a prefix length"),
         ({"next": None}, "nothing to do"),
         ({"next": None, "app_listen": ":1"}, "--app-listen: a source also needs a next hop"),
-        ({"insecure": None}, "bncd keygen > key"),
+        ({"insecure": None}, "bncd keygen key"),
         ({"key_file": "key"}, "choose one"),
         ({"insecure": None, "key_file": "/no/such/key"}, "--key-file: cannot read /no/such/key"),
         ({"config": "/no/such/file"}, "cannot read /no/such/file"),

@@ -1,10 +1,11 @@
-"""What can be checked of deploy/ without running a node."""
+"""What can be checked of deploy/ without a lab or an installation."""
 
 import json
 import re
 
 import pytest
 
+from tests.daemon.harness import Bench
 from tests.deploy.support import DEPLOY, REPO, TOOLS, load, needs, run
 
 UNIT = (DEPLOY / "pi/bncd.service").read_text()
@@ -32,7 +33,7 @@ def test_the_unit_is_valid_and_hardened(tmp_path, drop_in):
 
 @pytest.mark.parametrize("role", ["source", "relay", "destination"])
 def test_example_settings_give_their_role(tmp_path, role):
-    (tmp_path / "key").write_text(run("bncd", "keygen"))
+    run("bncd", "keygen", tmp_path / "key")
     example = (DEPLOY / f"pi/{role}.toml").read_text().replace("# metrics", "metrics")
     settings = tmp_path / "bncd.toml"
     settings.write_text(re.sub("/etc/bncd|/var/lib/bncd/inbox", str(tmp_path), example))
@@ -106,3 +107,12 @@ def test_the_dashboard_is_what_its_writer_writes(monkeypatch):
     monkeypatch.syspath_prepend(TOOLS)
     written = load(TOOLS / "write_dashboard.py").dashboard()
     assert json.loads((DEPLOY / "grafana/dashboard.json").read_text()) == json.loads(written)
+
+
+@pytest.mark.parametrize("form", ["{}", ":{}", "*:{}", "0.0.0.0:{}"])
+def test_the_health_check_finds_the_node_however_its_address_is_written(tmp_path, form):
+    with Bench(tmp_path) as bench:
+        node = bench.node(next="127.0.0.1:9")
+        node.flags["metrics"] = form.format(node.http_port)
+        bench.start(node)
+        run(DEPLOY / "healthcheck.sh", BNCD_METRICS=node.flags["metrics"])

@@ -189,9 +189,9 @@ OWN_KEYS = 'key_file = "key"\n[peers.van]\nkey_file = "van.key"\n[tunnels.t]\ntu
 
 def test_a_rollback_leaves_every_key_and_no_copy_of_a_retired_one(machine):
     for name in ("key", "van.key", "t.key", "removed.key"):
-        machine.write(f"etc/bncd/{name}", "retired")
+        machine.write(f"etc/bncd/{name}", "stolen")
     machine.write("etc/bncd/bncd.toml", OWN_KEYS)
-    machine.write("opt/bncd/current/kept/etc/key", "retired")  # as an earlier installer has left it
+    machine.write("opt/bncd/current/kept/etc/key", "stolen")  # as an earlier installer has left it
     machine.install(*machine.release("new"))
     (machine.root / "etc/bncd/removed.key").unlink()
     for name in ("key", "van.key", "t.key"):
@@ -199,9 +199,7 @@ def test_a_rollback_leaves_every_key_and_no_copy_of_a_retired_one(machine):
     machine.write("etc/bncd/bncd.toml", OWN_KEYS.replace('"key"', f'"{machine.root}/etc/bncd/key"'))
     machine.install("--rollback")
     assert (machine.state["running"], machine.state["bncd.toml"]) == ("old", OWN_KEYS)
-    assert not [
-        path for path in machine.root.rglob("*") if path.is_file() and b"retired" in path.read_bytes()
-    ]
+    assert not [path for path in machine.root.rglob("*") if path.is_file() and b"stolen" in path.read_bytes()]
 
 
 @pytest.mark.parametrize(
@@ -229,7 +227,7 @@ def test_settings_that_name_other_keys_do_not_come_back(machine, before, after, 
 
 
 def test_a_rollback_mends_settings_that_cannot_be_read(machine):
-    machine.install(*machine.release("new"))
+    machine.install(*machine.release("new", refuses="broken"))
     machine.write("etc/bncd/bncd.toml", "[broken")
     machine.install("--rollback")
     assert machine.state["bncd.toml"] == "# plain"

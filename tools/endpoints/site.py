@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from bncd.daemon.settings.keys import new_key
+from bncd.daemon.settings.keys import write_new_key
 from tools.endpoints.hosts import Host, Namespace
 from tools.endpoints.rig import BNCD, wait_until
 
@@ -62,8 +62,7 @@ class Site(Namespace):
     def __init__(self):
         super().__init__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bncd-")))
-        (self.folder / "key").touch(mode=0o600)
-        (self.folder / "key").write_text(new_key())
+        write_new_key(self.folder / "key")
         self.hosts, self._names = {}, self.folder / "hosts"
         self._names.write_text("127.0.0.1 localhost\n")
         (self.folder / "nsswitch.conf").write_text("hosts: files\n")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import shlex
 import stat
 from collections.abc import Mapping
@@ -15,15 +16,38 @@ from bncd.daemon.settings.stated import Stated
 from bncd.protocol.config import NodeConfig
 
 
-def load_keys(stated: Stated, path: Path, origin: str) -> tuple[bytes, ...]:
+def load_keys(path: Path, origin: str) -> tuple[bytes, ...]:
     try:
-        keys, mode = read_keys(path), path.stat().st_mode
+        keys = read_keys(path)
+        _check_private(path)
     except (ValueError, OSError) as error:
         raise SettingsError(f"{origin}: {error}") from None
-    warning = f"every user of this host may read the key in {path}; run: chmod o-r {shlex.quote(str(path))}"
-    if stat.S_ISREG(mode) and mode & stat.S_IROTH and warning not in stated.warnings:
-        stated.warn(warning)
     return keys
+
+
+def _check_private(path: Path) -> None:
+    """Raises ValueError if every user may read or change the file, unless its mount is read-only."""
+    status = path.stat()
+    has_name = status.st_nlink > 0 and (stat.S_ISREG(status.st_mode) or stat.S_ISFIFO(status.st_mode))
+    if has_name and status.st_mode & (stat.S_IROTH | stat.S_IWOTH) and not _is_mounted_read_only(path):
+        verb = "read" if status.st_mode & stat.S_IROTH else "change"
+        raise ValueError(
+            f"every user of this host may {verb} the key in {path}; run: chmod o-rw {shlex.quote(str(path))}"
+        )
+
+
+def _is_mounted_read_only(path: Path) -> bool:
+    """As a container's secret is.
+
+    systemd's ProtectSystem makes mounts read-only for one service, while the host's users see the same files.
+    So in a service, only a file system that is itself read-only counts.
+    """
+    if os.environ.get("SYSTEMD_EXEC_PID") != str(os.getpid()):
+        return bool(os.statvfs(path).f_flag & os.ST_RDONLY)
+    device = path.stat().st_dev
+    number = b"%d:%d" % (os.major(device), os.minor(device))
+    mounts = (line.split() for line in Path("/proc/self/mountinfo").read_bytes().splitlines())
+    return any(fields[2] == number and b"ro" in fields[-1].split(b",") for fields in mounts)
 
 
 def with_tunnel_keys(stated: Stated, tunnels: Mapping[str, TunnelSettings], config: NodeConfig) -> NodeConfig:
@@ -38,9 +62,9 @@ def with_tunnel_keys(stated: Stated, tunnels: Mapping[str, TunnelSettings], conf
         if tunnel.next and not tunnel.starts:
             relayed[path] = origin
             continue
-        keys = load_keys(stated, path, origin)
+        keys = load_keys(path, origin)
         if link_keys.intersection(keys):
-            text = f"{path} holds a link's key, which relays have too; make another with 'bncd keygen'"
+            text = f"{path} holds a link's key, which relays have too; make another with 'bncd keygen FILE'"
             raise SettingsError(f"{origin}: {text}")
         keyed[name] = replace(tunnel, keys=keys)
         used.add(path)

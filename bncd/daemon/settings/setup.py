@@ -129,7 +129,7 @@ def _shared_keys(stated: Stated, settings: Settings) -> tuple[bytes, ...]:
             f"a key is required: {HOW_TO_MAKE_ONE}, copy it to every node and pass --key-file key "
             "(or --insecure, to run without one)"
         )
-    return load_keys(stated, settings.key_file, stated.origins["key_file"])
+    return load_keys(settings.key_file, stated.origins["key_file"])
 
 
 def _link(settings: LinkSettings, keys: tuple[bytes, ...], name: str = "this node") -> LinkConfig:
@@ -149,7 +149,7 @@ def _link(settings: LinkSettings, keys: tuple[bytes, ...], name: str = "this nod
 
 def _peer_link(stated: Stated, name: str, peer: PeerSettings, shared: LinkConfig) -> LinkConfig:
     origin = f"{stated.file}: peers.{name}.key_file"
-    keys = load_keys(stated, peer.key_file, origin) if peer.key_file else shared.keys
+    keys = load_keys(peer.key_file, origin) if peer.key_file else shared.keys
     return replace(_link(peer, keys, f"peer '{name}'"), interface=peer.interface or "", metered=peer.metered)
 
 

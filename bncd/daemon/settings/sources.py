@@ -35,7 +35,7 @@ def variable_of(key: str) -> str:
 
 def sources(keys: Iterable[str], flags: Flags, environment: Mapping[str, str]) -> Iterator[Source]:
     """Each wins over those before it. Only the variables of `keys` are read. Raises SettingsError."""
-    if path := _settings_file(flags, environment):
+    if path := settings_file(flags, environment):
         yield Source(read_toml(path), lambda key: f"{path}: {key}", path)
     yield Source({key: value for key in keys if (value := environment.get(variable_of(key)))}, variable_of)
     given = {key: value for key, value in flags.items() if key != "config" and value not in (None, ())}
@@ -57,7 +57,7 @@ def metrics_address(flags: Flags, environment: Mapping[str, str] = os.environ) -
     return address
 
 
-def _settings_file(flags: Flags, environment: Mapping[str, str]) -> Path | None:
+def settings_file(flags: Flags, environment: Mapping[str, str]) -> Path | None:
     origin = "--config" if flags.get("config") else variable_of("config")
     given = flags.get("config") or environment.get(origin)
     try:

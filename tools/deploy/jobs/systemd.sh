@@ -60,10 +60,13 @@ deploy/pi/install.sh --rollback
 [[ $(running) == "$new" ]]
 grep -q keepalive /etc/bncd/bncd.toml
 
-echo "== an upgrade whose links do not return goes back by itself"
+echo "== a key that would cut the node off is refused, and an upgrade whose links do not return goes back"
 before=$(state)
-bncd keygen >/root/other-key
+bncd keygen /root/other-key
 refused install_bncd --key /root/other-key --wait 3
+[[ $(state) == "$before" ]]
+sed '1i listen = ":4999"' /etc/bncd/bncd.toml >/root/deaf.toml
+refused install_bncd --settings /root/deaf.toml --wait 3
 [[ $(state) == "$before" ]]
 eventually linked
 
@@ -91,6 +94,11 @@ sed -i 's/3mbit/fast/' /etc/bncd/bncd.toml
 refused systemctl reload bncd
 sed -i 's/fast/3mbit/' /etc/bncd/bncd.toml
 [[ $(property MainPID) == "$pid" && $(property NRestarts) == 0 ]]
+
+echo "== the sandbox's read-only view does not excuse a key that every user may read"
+chmod o+r /etc/bncd/key
+refused systemctl reload bncd
+chmod o-r /etc/bncd/key
 
 echo "== a crashed node is restarted, and so is a hung one"
 kill -KILL "$pid"
