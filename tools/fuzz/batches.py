@@ -4,7 +4,7 @@ import contextlib
 
 from bncd.protocol.flow import _native
 from tests.protocol.flow import twins
-from tests.protocol.flow.script import BATCHES, TERMS, Player, frame
+from tests.protocol.flow.script import BATCHES, PACKING, Player, frame
 from tools.fuzz.network import damage, rarely
 
 
@@ -64,8 +64,8 @@ def at_any_shape(data):
                 units = [bytes(n // block_size) + b"\1" + bytes(batch_size) for n in range(count)]
                 block.absorb([frame(n % block_size, row) for n, row in enumerate(units)], 0)
             _native.enqueue(queue, batches, bytes([data.ConsumeIntInRange(0, block_size - 1)]) * 66)
-            terms = *TERMS[:-2], data.ConsumeBool(), data.ConsumeFloat()
-            _native.pack_run(queue, terms, data.ConsumeFloat(), 128, data.ConsumeFloat(), 0, 1)
+            packing = *PACKING[:-2], data.ConsumeBool(), data.ConsumeFloat()
+            _native.pack_run(queue, packing, data.ConsumeFloat(), 128, data.ConsumeFloat(), 0, 1)
             assert sum(block.ranks()) == block.rank == sum(block.rank_entries()[3::4])
 
 
