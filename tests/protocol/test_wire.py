@@ -73,6 +73,11 @@ def test_a_control_frame_that_is_cut_short_is_refused(value, packed):
         type(value).unpack(body[:-1])
 
 
+def test_a_report_that_states_no_wait_is_refused():
+    with pytest.raises(wire.MalformedError):
+        wire.Report.unpack(REPORT._replace(wait_ms=0).pack()[wire.FRAME_HEADER.size :])
+
+
 def test_path_and_rank_reports_keep_their_layout():
     path = wire.Path(4, 1, 0.02, 1000, 1442, 0.005, Channel(0.2, 0.2, 0, 1), 0.8, 0.25, wire.End.BROKEN)
     packed = bytes.fromhex(

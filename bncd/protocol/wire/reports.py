@@ -58,7 +58,10 @@ class Report(NamedTuple):
 
     @classmethod
     def unpack(cls, body: bytes) -> Report:
-        return cls(*unpack_fields(_REPORT, body))
+        report = cls(*unpack_fields(_REPORT, body))
+        if not report.wait_ms:  # a round of repair could then seem to take no time
+            raise MalformedError("a report states no wait")
+        return report
 
 
 def pack_ranks(epoch: bytes, entries: bytes) -> bytes:
