@@ -1,38 +1,17 @@
-"""Reads text however an editor or a shell has saved it: Windows PowerShell's `>` writes UTF-16."""
+"""Reads a small text file: UTF-8, or UTF-16 with a byte order mark, as Windows PowerShell's `>` writes."""
 
 from __future__ import annotations
 
 import io
-import json
-from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
 
+import webencodings  # type: ignore[import-untyped]
 
-class NotTextError(ValueError):
-    def __init__(self, line: int) -> None:
-        super().__init__(f"line {line} is not text")
-        self.line = line
-
-
-def read_lines(source: BinaryIO, longest: int, errors: str = "strict") -> Iterator[tuple[int, str]]:
-    """Each line with its number, and without its end. Raises NotTextError."""
-    buffered = io.BufferedReader(source)  # type: ignore[type-var]
-    # This is the standard library's only function that names an encoding from its byte order mark.
-    text = io.TextIOWrapper(buffered, json.detect_encoding(buffered.peek(4)[:4]), errors)
-    number = 0
-    try:
-        for number, line in enumerate(iter(lambda: text.readline(longest + 1), ""), 1):
-            if "\0" in line or len(line) > longest:
-                raise NotTextError(number)
-            # Files that were joined with `cat` carry a byte order mark at each seam.
-            yield number, line.removesuffix("\n").lstrip("\ufeff")
-    except UnicodeDecodeError as error:
-        raise NotTextError(number + 1 + error.object.count(b"\n", 0, error.start)) from None
+_SAVE_AGAIN = "this is not UTF-8 text; save the file as UTF-8"
 
 
 def read_text(path: Path, limit: int) -> str:
-    """A small file's text with plain line ends. Raises ValueError with a message that names the file."""
+    """The text with plain line ends. Raises ValueError with a message that names the file."""
     try:
         with path.open("rb") as file:
             content = file.read(limit + 1)
@@ -40,9 +19,13 @@ def read_text(path: Path, limit: int) -> str:
         raise ValueError(f"cannot read {path}: {error.strerror}") from None
     if len(content) > limit:
         raise ValueError(f"{path} is larger than the limit of {limit // 1024} KiB")
+
     try:
-        return "".join(f"{line.strip()}\n" for _, line in read_lines(io.BytesIO(content), limit))
-    except NotTextError as error:
-        raise ValueError(
-            f"{path}, line {error.line}: this is not UTF-8 text; save the file as UTF-8"
-        ) from None
+        text, _ = webencodings.decode(content, "utf-8", errors="strict")
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: {_SAVE_AGAIN}") from None
+    if "\0" in text:
+        raise ValueError(f"{path} has zero bytes, as UTF-32 and UTF-16 have, so {_SAVE_AGAIN}")
+    # Files that were joined with `cat` carry a byte order mark at each seam.
+    return "".join(line.lstrip("\ufeff").strip() + "\n" for line in io.StringIO(text, newline=None))
