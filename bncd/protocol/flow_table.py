@@ -118,6 +118,9 @@ class FlowTable:
 
     def on_pin(self, flow: bytes, link: Link, hops: int, pin: Pin, now: float) -> None:
         """Take a flow of the mesh, or give it the way that its source now wants. Raises MalformedError."""
+        if hops > MAX_HOPS:
+            self._context.drop(Drop.LOOP)
+            return
         inflow = self.inflows.get(flow)
         if (
             inflow

@@ -166,3 +166,24 @@ def test_damaged_pins_probes_and_answers_stop_no_member():
     graph.run(42)
     assert sum(drops(host).get("malformed", 0) for host in graph.hosts.values()) > 20
     assert all(screen.corrupt == 0 for screen in screens)
+
+
+def test_a_pin_of_a_known_flow_that_claims_too_many_hops_is_dropped():
+    graph = mesh(dict.fromkeys(("ab", "bz"), wire(channel=CLEAN)), "z")
+    graph.run(2)
+
+    def inflate(packet):
+        parts = []
+        for kind, body in frames.split_frames(packet):
+            if kind == frames.PIN:
+                flow, _, content = frames.unpack_routed(body)
+                parts.append(frames.pack_routed(kind, flow, 255, content))
+            else:
+                parts.append(frames.frame(kind, body))
+        return b"".join(parts)
+
+    graph.ways["b", "z"].tamper = lambda packet: [(0, rewritten(packet, inflate))]
+    [screen] = feed(graph, "z", 0.05, 3)
+    graph.run(5)
+    assert drops(graph.hosts["z"])["loop"] > 0
+    assert screen.loss() == 0
