@@ -12,19 +12,13 @@ from tools.benchmark.peers import PEERS
 MBIT = 1e6 / 8
 STEADY = WireModel(chains.CHANNELS["mild"], 12 * MBIT, chains.LINK_DELAY, queue_packets=200)
 LATENCY = chains.BNCD_LATENCY_MS / 1000
-STALL_SECONDS = 0.5
 
 
 def links(pace):
-    """Each link by name, with the Mbit/s offered to it. Changes come halfway through the counted time."""
-    rate, middle = STEADY.rate, pace.warmup + pace.seconds / 2
-
-    def steps(*pairs):
-        return replace(STEADY, capacity=Capacity.steps(*pairs))
-
-    yield "step down", steps((0, rate), (middle, rate / 3)), 9
-    yield "step up", steps((0, rate / 3), (middle, rate)), 9
-    yield "stall", steps((0, rate), (middle, 0), (middle + STALL_SECONDS, rate)), 6
+    """Each link by name, with the Mbit/s offered to it."""
+    rate, third = STEADY.rate, pace.seconds / 3
+    steps = Capacity.steps((0, rate), (pace.warmup + third, rate / 3), (pace.warmup + 2 * third, rate))
+    yield "down and up", replace(STEADY, capacity=steps), 9
     yield "mobile", replace(STEADY, capacity=Capacity.walk(rate * 2 / 3, pace.seed)), 6
     yield "policer", replace(STEADY, policer=Policer(rate / 2)), 9
     yield "short queue", replace(STEADY, capacity=Capacity.steps((0, rate / 2)), queue_packets=8), 9

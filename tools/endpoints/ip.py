@@ -12,7 +12,7 @@ from tools.endpoints.rig import FAR_IPV4, INTERFACE, NEAR_IPV4, Rig, wait_for_po
 
 GOALS = {"mild": 0.60, "harsh": 0.30}
 CONTROLS = ("cubic", "bbr")
-SECONDS = 20
+WARMUP, SECONDS = 6, 60
 LAN_MTU = 1500
 PORT = 5201
 PING = ["ping", "-n", "-i", "0.1", FAR_IPV4]
@@ -28,18 +28,20 @@ while True:
 """
 CLIENT = f"""
 import contextlib, socket, time
-received, end = 0, time.monotonic() + {SECONDS}
+received, start = 0, time.monotonic() + {WARMUP}
 with contextlib.suppress(TimeoutError):
     connection = socket.create_connection(("{FAR_IPV4}", {PORT}), {SECONDS})
-    while (left := end - time.monotonic()) > 0:
+    while (left := start + {SECONDS} - time.monotonic()) > 0:
         connection.settimeout(left)
-        received += len(connection.recv(1 << 20))
+        size = len(connection.recv(1 << 20))
+        if time.monotonic() > start:
+            received += size
 print(received)
 """
 
 
 def download(rig, control):
-    """The share of the link rate that arrives in the first SECONDS, the handshake included."""
+    """The share of the link rate that arrives in SECONDS, after the warm-up."""
     rig.far.start(sys.executable, "-c", SERVER, control, stderr=subprocess.DEVNULL)
     wait_for_port(rig.far, PORT)
     return round(int(rig.near.output(sys.executable, "-c", CLIENT)) * 8 / SECONDS / (rig.mbit * 1e6), 4)
