@@ -7,7 +7,7 @@ import contextlib
 import gc
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from time import perf_counter
 from typing import Self
 
@@ -31,7 +31,7 @@ from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
 from bncd.daemon.status.turns import status_in_turns
 from bncd.daemon.status.watcher import Watcher
-from bncd.protocol.config import IpAddress, NextHop, Route
+from bncd.protocol.config import IpAddress, IpNetwork, NextHop, Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Notice, TunnelStatus
 
@@ -74,8 +74,10 @@ class Shell:
             stack.callback(self._loop.close)
             recorder = await self._recording.prepare(*self.setup.recording)
             stack.callback(self.endpoints.close)
+            name_servers = NameServers(self._sockets.connect, self._routes)
+            if any(tunnel.tun and tunnel.route for tunnel in self.setup.tunnels.values()):
+                await name_servers.look_ahead(self.setup.addresses.values())
             self.endpoints.switch(await self._prepare(self.setup))
-            name_servers = NameServers(self._sockets.connect, lambda: self.endpoints.interfaces.plan.routes())
             self._locators = Locators(self.socket, name_servers.look_up, self._locate)
             self._locators.follow(self.setup.addresses, self.setup.config.peers)
             stack.callback(self._locators.close)
@@ -176,9 +178,14 @@ class Shell:
     def _open_sockets(self) -> Uplinks:
         setup = self.setup
         try:
-            return Uplinks(setup.listen, self.node, setup.config.callers.dscp, self._socket_drops)
+            return Uplinks(
+                setup.listen, self.node, setup.config.callers.dscp, self._socket_drops, self._routes
+            )
         except OSError as error:
             raise StartError(f"cannot listen for peers on {setup.listen}: {error.strerror}") from None
+
+    def _routes(self) -> Collection[IpNetwork]:
+        return self.endpoints.interfaces.plan.routes()
 
     def _next_hop(self, destination: IpAddress) -> NextHop:
         tuns = [tunnel.tun for tunnel in self.setup.tunnels.values() if tunnel.tun]

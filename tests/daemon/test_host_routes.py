@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from tools.endpoints.hosts import obstacle
-from tools.endpoints.rig import READY, wait_until
+from tools.endpoints.rig import READY, wait_for_port, wait_until
 from tools.endpoints.site import NEEDS, Site
 
 OBSTACLE = obstacle("ping", "curl", script=NEEDS)
@@ -23,6 +23,15 @@ while True:
     if question.to_text() == "hub.farm.example. IN A":
         answer.answer.append(dns.rrset.from_text(question.name, 1, "IN", "A", sys.argv[1]))
     server.sendto(answer.to_wire(), asker)
+"""
+FORWARDER = """
+import socket, sys
+inside, outside = socket.socket(type=socket.SOCK_DGRAM), socket.socket(type=socket.SOCK_DGRAM)
+inside.bind(("127.0.0.11", 53))
+while True:
+    query, asker = inside.recvfrom(2000)
+    outside.sendto(query, (sys.argv[1], 53))
+    inside.sendto(outside.recv(2000), asker)
 """
 
 
@@ -78,6 +87,34 @@ def test_nothing_leaves_beside_the_tunnel_from_the_start_until_a_clean_stop(site
     assert leaks(laptop, site) == [True, True]
 
 
+def test_a_route_and_its_guard_beat_the_hosts_own_route_for_the_same_network(site, laptop):
+    routes = {"10.200.2.0/24": f"10.200.{laptop.number}.1", "fd00:200:2::/64": f"fd00:200:{laptop.number}::1"}
+    for network, gateway in routes.items():
+        laptop.sh(f"ip route add {network} via {gateway} metric 600")
+    laptop.sh("ip address add 10.77.0.1 peer 0.0.0.0 dev wlan0")  # which the kernel lists in an odd way
+    untouched = laptop.sh(TABLES)
+    node = start(laptop, f"--route={','.join(routes)} --next=hub.local")
+    assert leaks(laptop, site) == [False, False]
+    node.kill(), node.wait()
+    assert leaks(laptop, site) == [False, False]
+    node = start(laptop, "--next=hub.local")
+    assert (leaks(laptop, site), "unreachable" in laptop.sh(TABLES)) == ([True, True], False)
+    node.terminate()
+    assert (node.wait(30), laptop.sh(TABLES)) == (0, untouched)
+
+
+@pytest.mark.parametrize("route", ["0.0.0.0/0", "10.200.0.0/16"])
+def test_only_the_nodes_own_packets_stay_outside_and_they_do_with_no_uplink_too(site, laptop, route):
+    hub, _ = site.hosts["hub"].ipv4, site.device(f"lan{laptop.number}", laptop, 5)
+    laptop.sh("sysctl -q net.ipv4.ip_forward=1")
+    start(laptop, f"--route={route} --next=hub.local")
+    way = f"ip route get {hub} ipproto udp sport 4256 mark 4256"
+    assert "wlan0" in laptop.sh(way)
+    assert "bncd0" in laptop.sh(f"ip route get {hub} ipproto udp sport 4256 from 192.168.5.2 iif eth0")
+    laptop.sh("ip route delete default")
+    wait_until(lambda: laptop.run(*way.split()).returncode, "no route for the node's packets")
+
+
 def test_a_node_clears_what_a_killed_one_left_and_its_settings_no_longer_ask_for(site, laptop):
     untouched = laptop.sh("ip rule")
     node = start(laptop, "--route=0.0.0.0/0,fd00:200:2::/64 --next=hub.local")
@@ -103,16 +140,16 @@ def test_what_others_remove_is_put_back(laptop):
     laptop.reaches("10.9.0.1")
 
 
-@pytest.mark.parametrize("metric", [0, 600])
-def test_the_hosts_own_network_wins_over_a_route_for_as_long_as_it_is_connected(laptop, metric):
-    lan = "ip address {} 192.168.7.5/24 dev wlan0 metric " + str(metric)
+@pytest.mark.parametrize(("length", "metric"), [(24, 0), (24, 600), (16, 600)])
+def test_the_hosts_own_network_wins_over_a_route_for_as_long_as_it_is_connected(laptop, length, metric):
+    lan = f"ip address {{}} 192.168.7.5/{length} dev wlan0 metric {metric}"
 
     def leaves_by(interface):
         wait_until(lambda: interface in laptop.run("ip", "route", "get", "192.168.7.9").stdout, interface)
 
     laptop.sh(lan.format("add"))
     start(laptop, "--route=192.168.7.0/24 --next=hub.local")
-    assert "192.168.7.0/24 is the network of wlan0, so it is not routed into the tunnel" in laptop.log
+    assert "192.168.7.0/24 is on this host's own wlan0, so it is not routed into the tunnel" in laptop.log
     leaves_by("wlan0")
     for change, interface in (("delete", "bncd0"), ("add", "wlan0")):
         laptop.sh(lan.format(change))
@@ -128,19 +165,40 @@ def test_a_host_without_ipv6_runs_without_it_and_leaks_none(site, laptop, where)
     assert leaks(laptop, site) == [False, False]
 
 
-@pytest.mark.parametrize("route", ["0.0.0.0/0", "10.200.0.0/16"])
-def test_names_and_links_need_no_tunnel_though_the_uplink_and_the_name_server_come_late(site, laptop, route):
-    server, gateway = site.hosts["world"], f"10.200.{laptop.number}.1"
-    (laptop.folder / "resolv.conf").write_text(f"nameserver {server.ipv4}\nsearch farm.example\n")
-    (laptop.folder / "nsswitch.conf").write_text("hosts: files dns\n")
+def serve_names(site, laptop):
+    """In the world, for as long as the laptop is there."""
+    server = site.hosts["world"].start_logged(sys.executable, "-c", NAME_SERVER, site.hosts["hub"].ipv4)
+    laptop.callback(server.wait), laptop.callback(server.kill)
+
+
+def use_dns(host, settings):
+    (host.folder / "resolv.conf").write_text(settings)
+    (host.folder / "nsswitch.conf").write_text("hosts: files dns\n")
     mounts = "for name in resolv.conf nsswitch.conf; do mount --bind $name /etc/$name; done"
-    laptop.prefix += ["sh", "-ec", f'{mounts}; exec "$@"', "sh"]
+    host.prefix += ["sh", "-ec", f'{mounts}; exec "$@"', "sh"]
+
+
+def test_a_forwarder_on_the_host_is_asked_before_the_routes_cut_it_off(site, laptop):
+    server = site.hosts["world"]
+    serve_names(site, laptop)
+    laptop.start_logged(sys.executable, "-c", FORWARDER, server.ipv4)
+    use_dns(laptop, "nameserver 127.0.0.11\n")
+    wait_for_port(server, 53), wait_for_port(laptop, 53)
+    start(laptop, "--route=0.0.0.0/0 --next=hub.farm.example")
+    laptop.reaches("10.9.0.1")
+
+
+@pytest.mark.parametrize(
+    ("route", "domains"), [("0.0.0.0/0", "search . farm.example"), ("10.200.0.0/16", "domain farm.example")]
+)
+def test_names_and_links_need_no_tunnel_though_uplink_and_name_server_come_late(site, laptop, route, domains):
+    server, gateway = site.hosts["world"], f"10.200.{laptop.number}.1"
+    use_dns(laptop, f"nameserver {server.ipv4}\n{domains}\n")
     laptop.sh("ip route delete default; sysctl -q net.ipv4.conf.all.rp_filter=1")
     start(laptop, f"--route={route} --next=hub")
     laptop.logs("cannot resolve hub")
     laptop.sh(f"ip route add default via {gateway}")
-    name_server = server.start_logged(sys.executable, "-c", NAME_SERVER, site.hosts["hub"].ipv4)
+    serve_names(site, laptop)
     laptop.reaches("10.9.0.1")
     assert laptop.status()["tunnels"][0]["dropped"]["own_packet"] == 0
     assert leaks(laptop, site)[0] is False
-    name_server.kill(), name_server.wait()

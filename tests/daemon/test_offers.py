@@ -31,6 +31,7 @@ def obstacle(offer, *routes, watch=None, forwarded=(4,)):
         ("0.0.0.0/0", [route("0.0.0.0/1"), route("128.0.0.0/1")]),
         ("0.0.0.0/0", [route("0.0.0.0/0", UNPLUGGED), DEFAULT._replace(table=51820)]),
         ("192.168.0.0/16", [LAN]),
+        ("192.168.7.0/24", [LAN, route("192.168.0.0/16", TUN), route("0.0.0.0/0", TUN)]),
         ("172.16.0.0/12", [DEFAULT]),
         ("10.9.1.0/24", [route("10.9.1.0/24", TUN)]),
     ],
@@ -45,7 +46,7 @@ def test_an_offer_stands_while_a_route_leads_there_and_forwarding_is_on(offer, r
     [
         ("0.0.0.0/0", [LAN, route("::/0")], "no route"),
         ("0.0.0.0/0", [route("0.0.0.0/0", TUN), DEFAULT._replace(table=BYPASS)], "no route"),
-        ("192.168.7.0/24", [route("192.168.0.0/16", TUN)], "no route"),
+        ("192.168.7.0/24", [DEFAULT, route("192.168.0.0/16", TUN)], "no route"),
         ("192.168.7.0/24", [DEFAULT, route("192.168.7.0/24", UNPLUGGED)], "no carrier"),
     ],
 )

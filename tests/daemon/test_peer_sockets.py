@@ -101,7 +101,7 @@ def test_a_stalled_interface_takes_no_other_link_down(bench):
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr("bncd.daemon.io.udp.BUFFER_BYTES", STOCK_BUFFER)
             sockets = bench.enter_context(
-                contextlib.closing(Uplinks(Address("0.0.0.0", 4256), node, 0, drops))
+                contextlib.closing(Uplinks(Address("0.0.0.0", 4256), node, 0, drops, list))
             )
             sockets.start(PacketLoop(node, Outlets(sockets.senders, print, print, print)))
             sockets.senders[stalled]([bytes(1300)] * 1000, stalled, False)

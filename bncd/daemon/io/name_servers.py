@@ -1,7 +1,8 @@
 """Looks up the peers' names without the node's own tunnel, which cannot come up until they are known.
 
 The system's resolver sends from any port, so a route that covers the name server takes its queries into the
-tunnel. Then the node asks the name servers itself, from the port that the routing plan keeps outside.
+tunnel. Then the node asks the name servers itself, from the port that the routing plan keeps outside. A
+forwarder on this host that does not tell whom it asks can only be asked before the routes are in place.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ import asyncio
 import contextlib
 import errno
 import socket
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from contextlib import AbstractContextManager
 from functools import partial
 from ipaddress import ip_address
@@ -32,6 +33,7 @@ _RESOLVER_FILES = (
     "/etc/resolv.conf",
     "/run/systemd/resolve/resolv.conf",
     "/run/NetworkManager/no-stub-resolv.conf",
+    "/run/dnsmasq/resolv.conf",
 )
 
 
@@ -53,15 +55,34 @@ class NameServers:
         """`connect` opens a socket from the node's port, and `routes` gives those into its tunnels."""
         self._connect, self._routes = connect, routes
         self._turn = asyncio.Lock()  # all queries have the same ports
+        self._early: dict[Address, list[Found]] = {}
+
+    async def look_ahead(self, addresses: Iterable[Address]) -> None:
+        """Call it before routes are added. It waits only for names that may be out of reach afterwards."""
+        if names := [address for address in addresses if _needs_dns(address) and not _outside_servers()]:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(ANSWER_SECONDS):
+                    await asyncio.gather(*map(self._ask_early, names))
 
     async def look_up(self, address: Address) -> list[Found]:
         """Raises OSError."""
+        if found := self._early.pop(address, None):
+            return found
         routes = self._routes()
-        if routes and not address.literal:
-            servers = await in_thread(partial(_servers_behind, routes, address.host))
-            if servers:
-                return await self._ask_each(servers, address)
-        return await ask_system(address)
+        if not (routes and _needs_dns(address)):
+            return await ask_system(address)
+        servers = await in_thread(_outside_servers)
+        if servers and any(ip_address(host) in route for host in servers.hosts for route in routes):
+            return await self._ask_each(servers, address)
+        try:
+            return await ask_system(address)
+        except OSError as error:
+            hint = "" if servers else "; if this host's name server needs the tunnel, give the peer's address"
+            raise OSError(error.errno, f"{error.strerror}{hint}") from None
+
+    async def _ask_early(self, address: Address) -> None:
+        with contextlib.suppress(OSError):
+            self._early[address] = await ask_system(address)
 
     async def _ask_each(self, servers: _Servers, address: Address) -> list[Found]:
         failure = OSError(errno.ETIMEDOUT, "no name server answers")
@@ -79,14 +100,14 @@ class NameServers:
         raise failure
 
 
-def _servers_behind(routes: Collection[IpNetwork], name: str) -> _Servers | None:
-    """None if the system needs none of the routes: the name is a local one, or no server lies behind them."""
-    if name.rstrip(".").lower().endswith(".local") or name.lower() in _names_in_hosts_file():
-        return None
-    servers = next(filter(None, map(_read_servers, _RESOLVER_FILES)), None)
-    if servers and any(ip_address(host) in route for host in servers.hosts for route in routes):
-        return servers
-    return None
+def _needs_dns(address: Address) -> bool:
+    """A name in .local is found by mDNS."""
+    name = address.host.lower()
+    return not (address.literal or name.rstrip(".").endswith(".local") or name in _names_in_hosts_file())
+
+
+def _outside_servers() -> _Servers | None:
+    return next(filter(None, map(_read_servers, _RESOLVER_FILES)), None)
 
 
 def _names_in_hosts_file() -> set[str]:
@@ -100,7 +121,8 @@ def _read_servers(path: str) -> _Servers | None:
     with contextlib.suppress(dns.exception.DNSException, ValueError):
         resolver = dns.resolver.Resolver(path)
         if hosts := [host for host in map(str, resolver.nameservers) if not ip_address(host).is_loopback]:
-            return _Servers(hosts, [str(domain) for domain in resolver.search])
+            domains = resolver.search or [resolver.domain]
+            return _Servers(hosts, [str(domain) for domain in domains if domain != dns.name.root])
     return None
 
 

@@ -12,6 +12,7 @@ from bncd.protocol.config import IpAddress, IpNetwork
 
 MAIN_TABLE, LOCAL_TABLE = 254, 255
 UNICAST, LOCAL, UNREACHABLE = 1, 2, 7  # kinds of route
+LOOK_UP, PASS_ON, REFUSE = 1, 3, 7  # what a rule does
 KERNEL = 2  # as the maker of a route or a rule
 
 _FAMILIES = {4: socket.AF_INET, 6: socket.AF_INET6}
@@ -21,7 +22,7 @@ _IFF_UP, _IFF_RUNNING = 0x01, 0x40
 _IFA_F_NODAD = 0x02  # there is nobody to clash with, and the address works at once
 _NO_LINK_LOCAL = {"attrs": [("AF_INET6", {"attrs": [("IFLA_INET6_ADDR_GEN_MODE", 1)]})]}
 _RTNH_F_ONLINK, _RTM_F_CLONED = 0x04, 0x200
-_FIB_RULE_INVERT, _FR_ACT_TO_TBL, _FR_ACT_UNREACHABLE = 0x02, 1, 7
+_FIB_RULE_INVERT = 0x02
 _NOT_SUPPRESSED = 0xFFFFFFFF
 
 # RTNLGRP_LINK, and for each IP version those of addresses, routes, rules and forwarding.
@@ -60,8 +61,10 @@ class RouteEntry(NamedTuple):
 class RuleEntry(NamedTuple):
     version: int
     priority: int
-    table: int | None  # with none, the packet is refused
+    table: int = 0
+    action: int = LOOK_UP
     udp_port: int = 0  # only packets from this port
+    is_local: bool = False  # only this host's own packets
     unless_fwmark: int = 0  # only packets without this mark
     ignores_default: bool = False  # the table's default route does not count
     protocol: int = KERNEL  # systemd-networkd removes a rule that is neither its own nor the kernel's
@@ -163,8 +166,9 @@ def _read_interface(message: Any) -> InterfaceEntry:
 
 def _read_address(message: Any) -> AddressEntry:
     """On a point-to-point interface, `address` may be the peer's."""
-    network = ip_network((message.get("address"), message["prefixlen"]), strict=False)
-    return AddressEntry(message["index"], ip_address(message.get("local") or message.get("address")), network)
+    local, address = message.get("local"), message.get("address")
+    network = ip_network((address or local, message["prefixlen"]), strict=False)
+    return AddressEntry(message["index"], ip_address(local or address), network)
 
 
 def _read_route(message: Any) -> Iterator[RouteEntry]:
@@ -189,8 +193,10 @@ def _read_rule(message: Any) -> RuleEntry:
     return RuleEntry(
         version=_VERSIONS[message["family"]],
         priority=message.get("priority") or 0,
-        table=message.get("table") if message["action"] == _FR_ACT_TO_TBL else None,
+        table=message.get("table") or 0,
+        action=message["action"],
         udp_port=int((message.get("sport_range") or "0").partition(":")[0]),
+        is_local=message.get("iifname") == "lo",
         unless_fwmark=(message.get("fwmark") or 0) if is_inverted else 0,
         ignores_default=message.get("suppress_prefixlen") not in (None, _NOT_SUPPRESSED),
         protocol=message.get("protocol") or 0,
@@ -230,12 +236,14 @@ def _rule_fields(entry: RuleEntry) -> dict[str, object]:
         "family": _FAMILIES[entry.version],
         "priority": entry.priority,
         "protocol": entry.protocol,
-        "action": _FR_ACT_TO_TBL if entry.table else _FR_ACT_UNREACHABLE,
+        "action": entry.action,
     }
     if entry.table:
         fields["table"] = entry.table
     if entry.udp_port:
         fields |= {"ip_proto": socket.IPPROTO_UDP, "sport_range": f"{entry.udp_port}:{entry.udp_port}"}
+    if entry.is_local:
+        fields["iifname"] = "lo"
     if entry.unless_fwmark:
         fields |= {"fwmark": entry.unless_fwmark, "flags": _FIB_RULE_INVERT}
     if entry.ignores_default:

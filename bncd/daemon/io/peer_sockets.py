@@ -12,7 +12,7 @@ from __future__ import annotations
 import contextlib
 import logging
 import socket
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from functools import partial
 from typing import NamedTuple
 
@@ -21,9 +21,9 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.io.detour import PATIENCE, Detour
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Sender
-from bncd.daemon.io.sockets import SocketAddress, bind_beside, fwmark_of, set_fwmark
+from bncd.daemon.io.sockets import SocketAddress, bind_beside, fwmark_of, set_fwmark, unmapped
 from bncd.daemon.io.udp import Handler, UdpSocket
-from bncd.protocol.config import MAX_LATENCY, MAX_PEERS, Route
+from bncd.protocol.config import MAX_LATENCY, MAX_PEERS, IpNetwork, Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Way
 
@@ -36,6 +36,9 @@ MOVE_LOG_SECONDS = 60.0
 _STRANGERS = "strangers"  # all that have no link share a buffer
 
 log = logging.getLogger("bncd")
+
+
+TunnelRoutes = Callable[[], Collection[IpNetwork]]  # gives the networks that the node routes into its tunnels
 
 
 class _Need(NamedTuple):
@@ -64,6 +67,7 @@ class Shared(NamedTuple):
     node: Node
     senders: Senders
     sockets: set[socket.socket]  # each must allow it when another is bound to its port
+    routes: TunnelRoutes
 
 
 class Binding(NamedTuple):
@@ -81,7 +85,7 @@ class PeerSockets:
         binding: Binding | None = None,
     ) -> None:
         """`dscp` is the mark for peers that have no settings of their own. Raises OSError."""
-        self._node, self._senders, self._all_sockets = shared
+        self._node, self._senders, self._all_sockets, self._tunnel_routes = shared
         self._drops, self._interface = drops, binding.interface if binding else ""
         self._receive: Handler = partial(self._sort, binding.unbound) if binding else self._node.receive
         self._raw: dict[UdpSocket, socket.socket] = {}
@@ -198,11 +202,16 @@ class PeerSockets:
                 self._quiet_until = now + MOVE_LOG_SECONDS
                 text = "%s: no answer came to port %d, so the link now runs from port %d"
                 log.info(text, calls[remote].peer, self.main.address.port, detour.socket.address.port)
-        for remote in unanswered - self._detours.keys():
+        for remote in filter(self._can_detour, unanswered - self._detours.keys()):
             with contextlib.suppress(OSError):
                 self._detours[remote] = Detour(remote, partial(self._open, 0), self._receive, now)
         for remote, detour in self._detours.items():
             detour.socket.mark(calls[remote].config.dscp)
+
+    def _can_detour(self, remote: SocketAddress) -> bool:
+        """Where a narrow route covers the peer, only the usual port is kept out of the tunnel."""
+        address = unmapped(remote).literal
+        return not any(address and address in route for route in self._tunnel_routes() if route.prefixlen)
 
     @property
     def _usual_handler(self) -> Handler:

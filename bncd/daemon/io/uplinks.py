@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Sender
-from bncd.daemon.io.peer_sockets import Binding, PeerSockets, Senders, Shared
+from bncd.daemon.io.peer_sockets import Binding, PeerSockets, Senders, Shared, TunnelRoutes
 from bncd.daemon.io.sockets import Found, bind, bind_beside, fwmark_of, set_fwmark
 from bncd.daemon.io.uplink import Uplink
 from bncd.daemon.settings.values import Address
@@ -18,10 +18,12 @@ from bncd.protocol.node import Node
 
 
 class Uplinks:
-    def __init__(self, listen: Address, node: Node, dscp: int, drops: DropCounter) -> None:
+    def __init__(
+        self, listen: Address, node: Node, dscp: int, drops: DropCounter, routes: TunnelRoutes
+    ) -> None:
         """`dscp` is the mark for peers that have no settings of their own. Raises OSError."""
         self.senders = Senders(self._choose)
-        self._shared = Shared(node, self.senders, set())
+        self._shared = Shared(node, self.senders, set(), routes)
         self._listener = bind(listen, socket.SOCK_DGRAM)
         self._routed = PeerSockets(self._listener, self._shared, dscp, drops)
         self._bound: dict[str, Uplink] = {}

@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Iterable
 
-from bncd.daemon.endpoints.ip.routing_plan import BYPASS_RULE, RoutingPlan
+from bncd.daemon.endpoints.ip.routing_plan import BYPASS_RULE, RoutingPlan, is_guard
 from bncd.daemon.errors import StartError
 from bncd.daemon.io.netlink import (
     UNICAST,
@@ -86,8 +86,8 @@ class HostRouting:
     def _add_missing(self, netlink: Netlink, plan: RoutingPlan, tables: Tables) -> Tables:
         skipped, failures, has_changed = [], [], False
         for network, index in plan.connected(tables).items():
-            name = tables.interfaces[index].name if index in tables.interfaces else "this host"
-            skipped.append(f"{network} is the network of {name}, so it is not routed into the tunnel")
+            name = tables.interfaces[index].name if index in tables.interfaces else "network"
+            skipped.append(f"{network} is on this host's own {name}, so it is not routed into the tunnel")
         for entry in self._missing(plan, tables):
             try:
                 netlink.change("add", entry)
@@ -143,7 +143,7 @@ def _is_dispensable(entry: Entry, error: OSError, plan: RoutingPlan, tables: Tab
         has_uplink = any(route.gateway and route.network.version == 6 for route in tables.routes)
         is_moot = entry.version == 6 and error.errno in _NO_IPV6 and not has_uplink
         return is_moot or entry.priority == BYPASS_RULE
-    if isinstance(entry, RouteEntry) and plan.tag in (entry.table, entry.metric):
+    if isinstance(entry, RouteEntry) and (entry.table == plan.tag or is_guard(entry)):
         return True
     return entry.network.version == 6 and error.errno in _NO_IPV6  # a route's guard stands in for it
 

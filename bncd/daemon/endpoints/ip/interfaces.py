@@ -62,10 +62,13 @@ class Interfaces:
                 # Its endpoint lowers the MTU once it knows the path.
                 devices[name] = await in_thread(partial(TunDevice, name, MTUS[-1]))
                 undo.callback(devices[name].close)
-        if devices and not self._news:
-            self._news = news_socket()
-            asyncio.get_running_loop().add_reader(self._news, self._hear_news, self._news)
-        added = await in_thread(partial(self._routing.add, plan))
+        try:
+            if devices and not self._news:
+                self._news = news_socket()
+                asyncio.get_running_loop().add_reader(self._news, self._hear_news, self._news)
+            added = await in_thread(partial(self._routing.add, plan))
+        except OSError as error:
+            raise StartError(f"cannot read the host's routes: {error.strerror}") from error
         undo.push_async_callback(in_thread, partial(self._routing.undo, added))
         return devices
 

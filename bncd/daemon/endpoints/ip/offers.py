@@ -39,7 +39,7 @@ class OfferWatch:
         for offer in offers:
             if any(route.kind == LOCAL and route.covers(offer) for route in routes):
                 continue
-            ways = self._ways_to(offer, [route for route in routes if _leads_on(route, offer, interface)])
+            ways = self._ways_to(offer, _leading_to(offer, routes, interface))
             if offer.version not in forwarded:
                 obstacles[offer] = f"forwarding is off; run sysctl {_HOW_TO_FORWARD[offer.version]}"
             elif not ways:
@@ -58,8 +58,18 @@ class OfferWatch:
         return narrow if offer in self._specific else wide
 
 
-def _leads_on(route: RouteEntry, offer: IpNetwork, interface: int) -> bool:
-    """Back into the tunnel counts only for a part of the offer, as where a hub offers its clients."""
-    if route.kind != UNICAST or route.table == LOCAL_TABLE or not route.overlaps(offer):
-        return False
-    return route.interface != interface or route.network.prefixlen >= max(offer.prefixlen, _WIDEST + 1)
+def _leading_to(offer: IpNetwork, routes: list[RouteEntry], interface: int) -> list[RouteEntry]:
+    """A route back into the tunnel counts only for a part of the offer, as where a hub offers its clients.
+
+    A wider one hides the routes that are no narrower than itself.
+    """
+    routes = [
+        each for each in routes if each.kind == UNICAST and each.table != LOCAL_TABLE and each.overlaps(offer)
+    ]
+    part = max(offer.prefixlen, _WIDEST + 1)
+    back = [
+        each.network.prefixlen
+        for each in routes
+        if each.interface == interface and each.network.prefixlen < part
+    ]
+    return [route for route in routes if route.network.prefixlen > max(back, default=-1)]

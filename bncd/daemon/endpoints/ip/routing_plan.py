@@ -1,6 +1,6 @@
 """Which addresses, routes and rules the kernel must hold for a node's interfaces.
 
-- A narrow route goes into the main table, unless that network is connected to the host.
+- A narrow route goes into the main table, unless it would cut the host off from its own network.
 - A default route goes into a table of its own, and rules send everything there that has no narrower route.
 - Behind each stands a *guard*, a route or a rule that refuses the same packets. It outlives the interface and
   the process, so nothing leaves beside the tunnel while the node is away.
@@ -14,7 +14,10 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import NamedTuple
 
 from bncd.daemon.io.netlink import (
+    KERNEL,
     MAIN_TABLE,
+    PASS_ON,
+    REFUSE,
     UNICAST,
     UNREACHABLE,
     AddressEntry,
@@ -31,8 +34,12 @@ OWN_PROTOCOL = 106  # marks the routes into the tunnel as bncd's; no routing dae
 # These come after any rule that has been given a number of the usual size, and before the main table's.
 BYPASS_RULE, DEFAULT_ROUTE_RULES = 32_699, range(32_700, 32_704)
 
-_USUAL_METRIC = {4: 0, 6: 1024}  # what the kernel gives a route that names none
+_BEST_METRIC = {4: 0, 6: 1}
 _TAG_BASE = 4_256_000_000
+
+
+def is_guard(route: RouteEntry) -> bool:
+    return (route.table, route.kind, route.protocol) == (MAIN_TABLE, UNREACHABLE, KERNEL)
 
 
 class RoutingPlan(NamedTuple):
@@ -42,7 +49,7 @@ class RoutingPlan(NamedTuple):
 
     @property
     def tag(self) -> int:
-        """The guards' metric and the bypass table's number. The port tells a host's nodes apart."""
+        """The bypass table's number, and a metric behind all others. The port tells a host's nodes apart."""
         return _TAG_BASE + self.port
 
     def routes(self) -> dict[IpNetwork, str]:
@@ -72,11 +79,13 @@ class RoutingPlan(NamedTuple):
             and not (route.interface in own_interfaces and route.network in narrow)
             and route.protocol != OWN_PROTOCOL
         ]
+        connected = self.connected(tables)
         return [
             *self.addresses(tables),
+            *self._port_reading(),
             *self._bypass(narrow, others),
-            *self._routes_into_tunnels(tables),
-            *(RouteEntry(route, metric=self.tag, kind=UNREACHABLE) for route in narrow),
+            *self._routes_into_tunnels(tables, connected),
+            *(self._guard(route, others) for route in narrow if route not in connected),
             *(rule for route in self.routes() if not route.prefixlen for rule in self._rules(route.version)),
         ]
 
@@ -91,44 +100,74 @@ class RoutingPlan(NamedTuple):
         rules = [
             rule
             for rule in tables.rules
-            if rule.table == self.tag or (rule.priority in DEFAULT_ROUTE_RULES and rule.version in versions)
+            if (rule.priority, rule.udp_port) == (BYPASS_RULE, self.port)
+            or (rule.priority in DEFAULT_ROUTE_RULES and rule.version in versions)
         ]
+        bypass = [route for route in tables.routes if route.table == self.tag]
+        guarded = {route.network for route in bypass if route.kind == UNREACHABLE} | self.routes().keys()
         routes = [
             route
             for route in tables.routes
-            if self.tag in (route.table, route.metric)
-            or (route.protocol == OWN_PROTOCOL and route.interface in own_interfaces)
+            if (route.protocol == OWN_PROTOCOL and route.interface in own_interfaces)
+            or (is_guard(route) and route.network in guarded)
         ]
-        return [*reversed(rules), *routes]
+        return [*reversed(rules), *routes, *bypass]
 
     def connected(self, tables: Tables) -> dict[IpNetwork, int]:
-        """Those of its routes that are networks of the host's own, each with the interface that it is on."""
-        routes = {route: tables.index_of(name) for route, name in self.routes().items() if route.prefixlen}
+        """The routes that would cut the host off from a network of its own, each with that one's interface.
+
+        Such a route equals the network, or takes from it the host's own address or a router's.
+        """
+        tuns = {tables.index_of(name) for name in self.tunnels}
+        routes = [
+            route
+            for route in tables.routes
+            if (route.table, route.kind) == (MAIN_TABLE, UNICAST)
+            and route.interface not in tuns
+            and route.protocol != OWN_PROTOCOL
+        ]
+        vital = {each.address for each in tables.addresses if each.interface not in tuns}
+        vital |= {route.gateway for route in routes if route.gateway}
         return {
-            each.network: each.interface
-            for each in tables.routes
-            if each.network in routes
-            and (each.table, each.kind, each.gateway) == (MAIN_TABLE, UNICAST, None)
-            and each.interface != routes[each.network]
-            and each.protocol != OWN_PROTOCOL
+            network: lan.interface
+            for network in self.routes()
+            for lan in routes
+            if lan.network.prefixlen and not lan.gateway and lan.covers(network)
+            if lan.network == network or any(address in network for address in vital)
         }
 
-    def _routes_into_tunnels(self, tables: Tables) -> Iterator[RouteEntry]:
-        connected = self.connected(tables)
+    def _routes_into_tunnels(self, tables: Tables, connected: Collection[IpNetwork]) -> Iterator[RouteEntry]:
+        prepared = {
+            (route.network, route.table, route.interface)
+            for route in tables.routes
+            if route.protocol != OWN_PROTOCOL
+        }
         for route, name in self.routes().items():
-            index = tables.index_of(name)
-            if index and tables.interfaces[index].is_up and route not in connected:
-                table = MAIN_TABLE if route.prefixlen else DEFAULT_ROUTE_TABLE
-                metric = _USUAL_METRIC[route.version]
-                yield RouteEntry(route, table, index, metric=metric, protocol=OWN_PROTOCOL)
+            index, table = tables.index_of(name), MAIN_TABLE if route.prefixlen else DEFAULT_ROUTE_TABLE
+            is_wanted = route not in connected and (route, table, index) not in prepared
+            if is_wanted and index and tables.interfaces[index].is_up:
+                yield RouteEntry(
+                    route, table, index, metric=_BEST_METRIC[route.version], protocol=OWN_PROTOCOL
+                )
+
+    def _guard(self, network: IpNetwork, others: list[RouteEntry]) -> RouteEntry:
+        """It yields to a LAN that comes while the node is away, unless it has a rival to stay ahead of."""
+        has_rival = any(route.network == network and route.gateway for route in others)
+        metric = _BEST_METRIC[network.version] + 1 if has_rival else self.tag
+        return RouteEntry(network, metric=metric, kind=UNREACHABLE)
+
+    def _port_reading(self) -> Iterator[RuleEntry]:
+        """A rule that does nothing. Without one for arriving packets, `rp_filter` sees no ports."""
+        if any(route.version == 4 for route in self.routes()):
+            yield RuleEntry(4, BYPASS_RULE, action=PASS_ON, udp_port=self.port)
 
     def _rules(self, version: int) -> Iterator[RuleEntry]:
         by_port, narrower, tunnel, guard = DEFAULT_ROUTE_RULES
         # What comes from a peer has no mark, so a strict reverse-path filter needs the rule for the port.
-        yield RuleEntry(version, by_port, MAIN_TABLE, udp_port=self.port)
+        yield RuleEntry(version, by_port, MAIN_TABLE, udp_port=self.port, is_local=True)
         yield RuleEntry(version, narrower, MAIN_TABLE, ignores_default=True)
         yield RuleEntry(version, tunnel, DEFAULT_ROUTE_TABLE, unless_fwmark=self.fwmark)
-        yield RuleEntry(version, guard, None, unless_fwmark=self.fwmark)
+        yield RuleEntry(version, guard, action=REFUSE, unless_fwmark=self.fwmark)
 
     def _bypass(self, narrow: list[IpNetwork], others: list[RouteEntry]) -> Iterator[Entry]:
         """Each of the host's routes, cut down to the part that is hidden. The metrics keep their order."""
@@ -138,5 +177,6 @@ class RoutingPlan(NamedTuple):
             for rank, route in enumerate(hidden, 1):
                 part = network if route.covers(network) else route.network
                 yield RouteEntry(part, self.tag, route.interface, route.gateway, rank, source=route.source)
+            yield RouteEntry(network, self.tag, metric=self.tag, kind=UNREACHABLE)
         for version in sorted({network.version for network in narrow}):
-            yield RuleEntry(version, BYPASS_RULE, self.tag, udp_port=self.port)
+            yield RuleEntry(version, BYPASS_RULE, self.tag, udp_port=self.port, is_local=True)
