@@ -25,7 +25,7 @@ def test_two_nodes_with_the_default_ports_share_a_host(bench):
 
 
 @pytest.mark.parametrize(
-    ("listen", "second"), [("", "127.0.0.2"), ("0.0.0.0", "127.0.0.2"), ("", "[fd00::2]")]
+    ("listen", "second"), [("*", "127.0.0.2"), ("0.0.0.0", "127.0.0.2"), ("*", "[fd00::2]")]
 )
 @isolated(needs="ip address add fd00::2/128 dev lo")
 def test_replies_come_from_the_address_that_was_called(bench, listen, second):
