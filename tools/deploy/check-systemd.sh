@@ -1,12 +1,12 @@
 #!/bin/bash
 # usage: check-systemd.sh
 #
-# Installs 0.1.0 under real systemd in a QEMU guest, and then upgrades, rolls back, uses and removes it.
+# Installs the previous release under real systemd in a QEMU guest, and then upgrades, rolls back, uses and removes it.
 # shellcheck source-path=SCRIPTDIR
 source "$(dirname "$0")/common.sh"
 source "$tools/guest.sh"
 
-released=438fb3d
+released=fea2825
 
 # compiled_wheel FOLDER SOURCE: bncd's wheel, with its bytecode.
 compiled_wheel() {

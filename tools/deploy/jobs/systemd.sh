@@ -1,4 +1,4 @@
-# In the guest: the life of the service, from an install of 0.1.0 through upgrades to the purge.
+# In the guest: the life of the service, from an install of the previous release through upgrades to the purge.
 # shellcheck shell=bash
 set -Eeuo pipefail
 trap 'echo "line $LINENO failed: $BASH_COMMAND"; journalctl --no-pager --lines 30 --unit bncd' ERR
@@ -28,7 +28,7 @@ chmod +x "$3/bin/pip"
 SHIM
 chmod +x /usr/local/bin/python3
 
-echo "== 0.1.0 is installed by its own installer, and a neighbour of that release calls in"
+echo "== the previous release is installed by its own installer, and a neighbour of that release calls in"
 /mnt/old/deploy/pi/install.sh --wheels /mnt/old/wheels --settings /mnt/old/deploy/pi/destination.toml
 old=$(running) old_state=$(cat /etc/bncd/* /etc/systemd/system/bncd.service)
 cp /etc/bncd/key /root/key
@@ -51,8 +51,8 @@ bncd status
 (($(</proc/sys/net/core/rmem_max) >= 4194304 && $(</proc/sys/net/core/wmem_max) >= 4194304))
 refused journalctl --unit bncd --grep 'socket buffers' --quiet
 
-echo "== --rollback brings back 0.1.0 with its own settings and unit, and a second one undoes that"
-sed -i '1i keepalive = "2s"' /etc/bncd/bncd.toml # which 0.1.0 would refuse
+echo "== --rollback brings back the previous release with its own settings and unit, and a second one undoes that"
+sed -i '1i keepalive = "2s"' /etc/bncd/bncd.toml # so that the two sets of settings differ
 deploy/pi/install.sh --rollback
 [[ $(running) == "$old" && $(cat /etc/bncd/* /etc/systemd/system/bncd.service) == "$old_state" ]]
 linked
