@@ -91,11 +91,13 @@ def rebind(chain: Chain, seconds: float) -> None:
 
 
 def replace_key(chain: Chain, seconds: float) -> None:
-    old, new = chain.line[0].config.callers.keys[0], chain.rng.randbytes(32)
+    old, new = chain.line[0].config.inbound_link.keys[0], chain.rng.randbytes(32)
     for keys in (old, new), (new, old), (new,):
         for host in chain.line:
-            link = replace(host.config.callers, keys=keys)
-            host.reconfigure(replace(host.config, callers=link, peers=dict.fromkeys(host.config.peers, link)))
+            link = replace(host.config.inbound_link, keys=keys)
+            host.reconfigure(
+                replace(host.config, inbound_link=link, peers=dict.fromkeys(host.config.peers, link))
+            )
             chain.run(seconds / 3 / len(chain.line))
 
 

@@ -28,7 +28,7 @@ def command(**flags: object) -> None:
         click.echo(f"tunnel {name}: {describe_tunnel(tunnel)}")
     for name, link in setup.config.peers.items():
         click.echo(f"peer {name}: {setup.addresses.get(name, 'calls in')}, {describe_link(link)}")
-    click.echo(f"other peers: {describe_link(setup.config.callers)}")
+    click.echo(f"other peers: {describe_link(setup.config.inbound_link)}")
     for warning in setup.warnings:
         click.echo(f"warning: {warning}", err=True)
     click.echo("The settings are valid.")

@@ -74,7 +74,7 @@ async def send_files(setup: Setup, files: Sequence[SourceFile], timeout: float, 
 def _hops_within_host(setup: Setup) -> int:
     """A mesh is entered by this host's own member, and users count the hops from there."""
     addresses = [address.literal for address in setup.addresses.values()]
-    return int(setup.config.is_guest and all(address and address.is_loopback for address in addresses))
+    return int(setup.config.is_map_client and all(address and address.is_loopback for address in addresses))
 
 
 def _explain_silence(sender: Sender, shell: Shell, status: NodeStatus) -> str:

@@ -138,7 +138,7 @@ def _log_setup(setup: Setup) -> None:
         log.info("mesh: %s", describe_member(setup.config, setup.discover))
     for name, tunnel in setup.tunnels.items():
         log.info("tunnel %s: %s", name, describe_tunnel(tunnel))
-    usual = describe_rate(setup.config.callers)
+    usual = describe_rate(setup.config.inbound_link)
     log.info("links: %s", usual)
     for name, link in setup.config.peers.items():
         if (own := describe_rate(link)) != usual:

@@ -92,7 +92,7 @@ class Shell:
         gc.freeze()  # or each full collection would walk all that was imported, and hold up the pacer
         gc.set_threshold(YOUNG_OBJECTS_PER_COLLECTION)
         self._sockets.start(self._loop)
-        self._discoverer.follow(self.setup.discover, self.setup.config.callers.keepalive)
+        self._discoverer.follow(self.setup.discover, self.setup.config.inbound_link.keepalive)
         self._loop.wake()
         return self
 
@@ -132,9 +132,9 @@ class Shell:
         self._recording.switch(recorder)
         self.setup = setup
         self.node.reconfigure(setup.config, clock())
-        self._sockets.reconfigure(setup.config.callers.dscp)
+        self._sockets.reconfigure(setup.config.inbound_link.dscp)
         self._locators.follow(setup.addresses, setup.config.peers)
-        self._discoverer.follow(setup.discover, setup.config.callers.keepalive)
+        self._discoverer.follow(setup.discover, setup.config.inbound_link.keepalive)
         self._loop.wake()
 
         await in_thread(release)
@@ -179,7 +179,7 @@ class Shell:
         setup = self.setup
         try:
             return Uplinks(
-                setup.listen, self.node, setup.config.callers.dscp, self._socket_drops, self._routes
+                setup.listen, self.node, setup.config.inbound_link.dscp, self._socket_drops, self._routes
             )
         except OSError as error:
             raise StartError(f"cannot listen for peers on {setup.listen}: {error.strerror}") from None
@@ -223,7 +223,7 @@ class Shell:
     def _sends_again(self) -> bool:
         """Files are all that this process sends, and it hears what of them is missing."""
         config = self.setup.config
-        return config.is_visitor and all(link.feedback for link in config.peers.values())
+        return config.is_send_only and all(link.feedback for link in config.peers.values())
 
     async def _review_regularly(self) -> None:
         stalls = 0

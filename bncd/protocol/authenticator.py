@@ -24,7 +24,9 @@ class Authenticator:
         self._sessions: SessionTable[Link] = SessionTable(context)
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
-        self._sessions.use_keys(key for link in (config.callers, *config.peers.values()) for key in link.keys)
+        self._sessions.use_keys(
+            key for link in (config.inbound_link, *config.peers.values()) for key in link.keys
+        )
         self.prune(now)
 
     def prune(self, now: float) -> None:

@@ -157,19 +157,21 @@ class TunnelConfig:
 
 @dataclass(frozen=True)
 class NodeConfig:
-    callers: LinkConfig  # for peers that call in and are not named in `peers`
+    inbound_link: LinkConfig  # for peers that call in and are not named in `peers`
     peers: dict[str, LinkConfig] = field(default_factory=dict)
     tunnels: dict[str, TunnelConfig] = field(default_factory=dict)
     name: str = ""  # makes it a member of the mesh
-    is_guest: bool = False  # it has no name, and sends into the mesh by the map of a member that it calls
+    is_map_client: bool = (
+        False  # it has no name, and sends into the mesh by the map of a member that it calls
+    )
     routing: Routing = "map"
 
     @property
     def keeps_map(self) -> bool:
-        return self.routing == "map" and (bool(self.name) or self.is_guest)
+        return self.routing == "map" and (bool(self.name) or self.is_map_client)
 
     @property
-    def is_visitor(self) -> bool:
+    def is_send_only(self) -> bool:
         """Whether the process only sends files. Peers then route none of their own tunnels to it."""
         only_sends = all(tunnel.starts and tunnel.bulk for tunnel in self.tunnels.values())
-        return self.is_guest or (only_sends and bool(self.tunnels) and not self.name)
+        return self.is_map_client or (only_sends and bool(self.tunnels) and not self.name)

@@ -37,7 +37,7 @@ class Discovery:
         self._ciphers: list[ChaCha20Poly1305] = []
 
     def reconfigure(self, config: NodeConfig) -> None:
-        keys = config.callers.keys if config.name else ()
+        keys = config.inbound_link.keys if config.name else ()
         derived = [HKDF(SHA256(), 32, salt=None, info=b"bncd discovery").derive(key) for key in keys]
         self._ciphers = [ChaCha20Poly1305(key) for key in derived]
 

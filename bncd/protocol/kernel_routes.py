@@ -58,7 +58,7 @@ class KernelRoutes:
             return 'its source has routing = "kernel", and this node has not'
         if self._tag in trail:
             return f"the routes to {destination} form a loop"
-        if self.config.is_guest:  # the member that it calls takes it from there
+        if self.config.is_map_client:  # the member that it calls takes it from there
             return Onward(ends_here=False, branches=[Branch(self._peers.links[0], pin)])
         hop = self._look_up(destination)
         if hop == "here":
@@ -75,11 +75,11 @@ class KernelRoutes:
         """Finds or opens the link to a next hop. An existing one knows the neighbour's port."""
         for link in self._peers.links:
             is_there = link.route and link.route.with_port(0).remote == hop.with_port(0).remote
-            if is_there and not link.is_visitor and (link.is_up(now) or not link.is_caller):
+            if is_there and not link.is_send_only and (link.is_up(now) or not link.is_inbound):
                 return link
         called = self._peers.call(hop, now)
-        if called and called.is_caller:
-            self._peers.name_caller(called, str(hop), now)
+        if called and called.is_inbound:
+            self._peers.name_inbound(called, str(hop), now)
         return called
 
 
@@ -96,12 +96,12 @@ class KernelRouteSelector:
         self._version = 0
         self._renew_at = self._sound_at = now
         self._has_complained = False
-        self._nowhere = Link(context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_caller=False)
+        self._nowhere = Link(context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_inbound=False)
 
     def review(self, now: float) -> None:
         """Renews the route each keepalive. Its version lets a hop tell it from a former one."""
         if now >= self._renew_at:
-            self._renew_at = now + self._routes.config.callers.keepalive
+            self._renew_at = now + self._routes.config.inbound_link.keepalive
             self._version = (self._version + 1) & wire.SERIAL_MASK
             self.set_paths(now)
 

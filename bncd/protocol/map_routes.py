@@ -13,7 +13,7 @@ from bncd.protocol.context import Context
 from bncd.protocol.flow.branches import Branch
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
-from bncd.protocol.routing.search import Route
+from bncd.protocol.routing.search import MeshRoute
 from bncd.protocol.stream.source import Source
 from bncd.protocol.stream.subflow import FirstHop
 
@@ -21,7 +21,7 @@ FEWEST_ROUTES = 2  # so that one stands by
 NOWHERE = "no route"  # names a link with no address, on which data waits until there is one
 COMPLAIN_AFTER = 8.0  # seconds for a mesh to form, before the log says that a name leads nowhere
 
-_FlowRoutes = tuple[Route, ...]  # of one flow: a route, or those of a tree
+_FlowRoutes = tuple[MeshRoute, ...]  # of one flow: a route, or those of a tree
 
 
 class Onward(NamedTuple):
@@ -93,7 +93,7 @@ class MapRouteSelector:
         elif not self._first_hops or not all(
             self._is_wanted(route[-1]) for way in self._pins for route in way
         ):
-            nowhere = Link(self._context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_caller=False)
+            nowhere = Link(self._context, NOWHERE, LinkConfig((INSECURE_KEY,)), now, is_inbound=False)
             self._pins, self._first_hops = (
                 {},
                 {0: FirstHop(NOWHERE, (Branch(nowhere),), self._tunnel.config, False)},

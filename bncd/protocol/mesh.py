@@ -15,7 +15,7 @@ from bncd.protocol.routing.damping import Damper
 from bncd.protocol.routing.map import Map
 from bncd.protocol.routing.neighbours import Neighbours
 from bncd.protocol.routing.routes import Router
-from bncd.protocol.routing.search import Route
+from bncd.protocol.routing.search import MeshRoute
 from bncd.protocol.routing.survey import Survey, describe_members, explain
 from bncd.protocol.routing.topology import alias, holder
 from bncd.protocol.routing.trees import choose_tree
@@ -27,7 +27,7 @@ SURVEY_INTERVAL = 1.0
 
 
 class Mesh:
-    """It does nothing in a node that is neither a member nor a guest."""
+    """It does nothing in a node that is neither a member nor a map client."""
 
     def __init__(self, context: Context, peers: Peers, config: NodeConfig, now: float) -> None:
         self.deadline = math.inf
@@ -105,11 +105,11 @@ class Mesh:
         spellings = [spelling for name, node in names for spelling in (name, alias(name, node))]
         return {spelling: link for spelling in spellings if (link := self.link_to(spelling))}
 
-    def routes(self, destination: str, current: Sequence[Route], most: int) -> list[Route]:
+    def routes(self, destination: str, current: Sequence[MeshRoute], most: int) -> list[MeshRoute]:
         """The best first, and each later one as far apart from the earlier as can be."""
         return self._router.routes(destination, current, most) if self._can_reach(destination) else []
 
-    def tree(self, destinations: Collection[str], current: Sequence[Route]) -> list[Route]:
+    def tree(self, destinations: Collection[str], current: Sequence[MeshRoute]) -> list[MeshRoute]:
         """A route to each destination in reach. Two routes that have parted do not meet again."""
         return choose_tree(self._router, [name for name in destinations if self._can_reach(name)], current)
 
@@ -134,7 +134,7 @@ class Mesh:
         if not self._config.keeps_map and not self._neighbours.adjacencies:
             return
         self._neighbours.review(self._peers.links if self._config.keeps_map else [], now)
-        self._name_callers(now)
+        self._name_inbound_links(now)
         if now >= self._survey_at:
             self._review_map(now)
         self._review_record(now)
@@ -199,17 +199,17 @@ class Mesh:
             if adjacency is not sender:
                 adjacency.exchange.offer(node)
 
-    def _name_callers(self, now: float) -> None:
+    def _name_inbound_links(self, now: float) -> None:
         for link, adjacency in self._neighbours.adjacencies.items():
             name = self._map.name_of(adjacency.node)
-            if link.is_caller and name and link.name != name:
-                self._peers.name_caller(link, name, now)
+            if link.is_inbound and name and link.name != name:
+                self._peers.name_inbound(link, name, now)
 
     def _review_map(self, now: float) -> None:
         self._survey_at = now + SURVEY_INTERVAL
         self._map.prune(now)
         if self._config.name:
-            self._survey.review(self._map.topology, self._config.callers.keepalive, now)
+            self._survey.review(self._map.topology, self._config.inbound_link.keepalive, now)
         topology = self._map.topology
         self._is_own_outdated |= self._claims.review(topology, now)
         if len(topology.hops) == 1:

@@ -18,7 +18,7 @@ from bncd.protocol.kernel_routes import KernelRoutes
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
-from bncd.protocol.status import NodeStatus, Output, Way
+from bncd.protocol.status import LinkAddress, NodeStatus, Output
 from bncd.protocol.stream.source import Source
 from bncd.protocol.ticker import Ticker
 from bncd.protocol.tracing.tracer import Tracer
@@ -162,7 +162,7 @@ class Node:
             self.mesh.status(),
         )
 
-    def ways(self, now: float) -> list[Way]:
+    def ways(self, now: float) -> list[LinkAddress]:
         return [link.way(link.route, now) for link in self._peers.links if link.route]
 
     def _periodic_tasks(self) -> Iterator[PeriodicTask]:

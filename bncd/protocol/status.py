@@ -51,7 +51,7 @@ class Delivery(NamedTuple):
     flow: int  # names the stream, whichever path it took; at the destination, what `Node.reply` takes
     messages: list[bytes]
     is_reply: bool
-    origin: str | None = None  # in a mesh, the source's name, which is empty for a guest
+    origin: str | None = None  # in a mesh, the source's name, which is empty for a map client
 
 
 class Notice(NamedTuple):
@@ -67,13 +67,13 @@ Burst = tuple[list[bytes], Route, bool]
 Output = tuple[list[Burst], list[Delivery], list[Notice]]  # what a poll leaves for the shell to do
 
 
-class Way(NamedTuple):
+class LinkAddress(NamedTuple):
     """A link's addresses and state, by which the daemon looks after its sockets."""
 
     peer: str
     route: Route
     config: LinkConfig
-    is_caller: bool
+    is_inbound: bool
     is_up: bool
     heard_at: float
     unanswered_seconds: float
@@ -137,7 +137,7 @@ class TunnelCounters:
 
 @dataclass(frozen=True)
 class LinkStatus:
-    peer: str  # the configured name; callers take the first free of "caller-1", "caller-2", ...
+    peer: str  # the configured name; inbound peers take the first free of "caller-1", "caller-2", ...
     address: str | None
     up: bool
     feedback: bool

@@ -14,7 +14,7 @@ from bncd.daemon.io.peer_sockets import APART_SECONDS
 from bncd.daemon.io.uplinks import Uplinks
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import LinkConfig, Route
-from bncd.protocol.status import Way
+from bncd.protocol.status import LinkAddress
 from tests.daemon.harness import HOST, PATIENCE, eventually, until
 from tests.daemon.namespaces import isolated, output, sh
 from tests.daemon.tables import configure, peer
@@ -77,7 +77,7 @@ class Links:
         self.routes, self.heard = routes, []
 
     def ways(self, now):
-        return [Way("peer", route, LinkConfig(()), False, True, now, 0.0) for route in self.routes]
+        return [LinkAddress("peer", route, LinkConfig(()), False, True, now, 0.0) for route in self.routes]
 
     def receive(self, packets, route, now, waited=0.0):
         self.heard += packets

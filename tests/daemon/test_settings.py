@@ -70,22 +70,25 @@ def test_a_mesh_file(load):
         "log": (False, (), 0.5),
     }
     assert setup.config.peers["roof"].rate == Rate(750_000)
-    assert setup.config.callers.rate is None
+    assert setup.config.inbound_link.rate is None
     assert setup.tunnels["log"].app_target == Address("::1", 514)
 
 
 def test_flags_win_over_variables_which_win_over_the_file(load):
     file = 'insecure = true\nnext = "far"\nmtu = 1000\nhops = 1\nrate = "1mbit"'
     setup = load(file, {"BNCD_MTU": "1100", "BNCD_HOPS": "2", "BNCD_RATE": ""}, mtu="1200")
-    assert setup.config.callers.mtu == 1200
+    assert setup.config.inbound_link.mtu == 1200
     assert setup.config.tunnels["default"].hops == 2
-    assert setup.config.callers.rate == Rate(125_000)
+    assert setup.config.inbound_link.rate == Rate(125_000)
 
 
 def test_auto_lifts_a_cap(load):
     capped = 'rate = "1mbit"\n' + MESH.replace("6mbit", "auto")
-    assert (load(capped).config.callers.rate, load(capped).config.peers["roof"].rate) == (Rate(125_000), None)
-    assert load(capped, rate="auto").config.callers.rate is None
+    assert (load(capped).config.inbound_link.rate, load(capped).config.peers["roof"].rate) == (
+        Rate(125_000),
+        None,
+    )
+    assert load(capped, rate="auto").config.inbound_link.rate is None
 
 
 def test_check_says_what_auto_means_without_feedback():
@@ -100,9 +103,9 @@ def test_flags_change_the_table_that_they_name(load):
 
 
 def test_a_key_file_and_insecure_replace_each_other(load, tmp_path):
-    assert load(MESH, insecure=True).config.callers.keys == (INSECURE_KEY,)
+    assert load(MESH, insecure=True).config.inbound_link.keys == (INSECURE_KEY,)
     secure = load('insecure = true\nnext = "far"', key_file=str(tmp_path / "key"))
-    assert secure.config.callers.keys != (INSECURE_KEY,)
+    assert secure.config.inbound_link.keys != (INSECURE_KEY,)
 
 
 def test_paths_are_relative_to_the_file(load, tmp_path):
@@ -112,7 +115,7 @@ def test_paths_are_relative_to_the_file(load, tmp_path):
 def test_a_peer_has_its_own_key(load, tmp_path):
     write_new_key(tmp_path / "other")
     config = load(MESH + '[peers.van]\nkey_file = "other"\nfeedback = "off"').config
-    assert config.peers["van"].keys != config.peers["roof"].keys == config.callers.keys
+    assert config.peers["van"].keys != config.peers["roof"].keys == config.inbound_link.keys
     assert not config.peers["van"].feedback
 
 

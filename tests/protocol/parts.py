@@ -35,7 +35,7 @@ def session_with_packets(context, count):
 
 
 def new_link(context, config=LINK):
-    return Link(context, "peer", config, 0, is_caller=False)
+    return Link(context, "peer", config, 0, is_inbound=False)
 
 
 def link_estimate(channel=Channel.independent(0), **changes):  # noqa: B008

@@ -103,7 +103,7 @@ def logged(host, words):
 def change_links(host, **changes):
     config = host.config
     peers = {name: replace(link, **changes) for name, link in config.peers.items()}
-    host.reconfigure(replace(config, callers=replace(config.callers, **changes), peers=peers))
+    host.reconfigure(replace(config, inbound_link=replace(config.inbound_link, **changes), peers=peers))
 
 
 def change_tunnel(host, name=TUNNEL, **changes):

@@ -47,7 +47,7 @@ def announce(graph, seconds, is_one_network):
 def list_as_peer(graph, delay):
     graph.connect("shed", "barn/4", WireModel(HARSH, 100_000, delay))
     shed = graph.hosts["shed"]
-    shed.reconfigure(replace(shed.config, peers={"barn/4": shed.config.callers}))
+    shed.reconfigure(replace(shed.config, peers={"barn/4": shed.config.inbound_link}))
 
 
 def links(graph, name):
@@ -103,9 +103,9 @@ def test_only_anothers_announcement_under_the_key_and_from_its_own_address_draws
     assert hear(graph, "shed", announcement(graph, "shed"), "shed")
 
     shed = graph.hosts["shed"]
-    shed.reconfigure(replace(shed.config, callers=LinkConfig((OTHER_KEY,))))
+    shed.reconfigure(replace(shed.config, inbound_link=LinkConfig((OTHER_KEY,))))
     assert not hear(graph, "shed", packet, "barn")
     assert links(graph, "shed") == []
-    shed.reconfigure(replace(shed.config, callers=LinkConfig((OTHER_KEY, KEY))))
+    shed.reconfigure(replace(shed.config, inbound_link=LinkConfig((OTHER_KEY, KEY))))
     assert hear(graph, "shed", packet, "barn")
     assert links(graph, "shed") == ["caller-1"]

@@ -211,7 +211,7 @@ def test_a_peer_with_the_key_gets_few_agreements_however_often_it_asks(agreement
     agreements.clear()
     for _ in range(500):
         asker.exchange.start(asker.sealer, asker._features, chain.now)
-        hello = asker.hello(chain.line[0].config.callers, 0, chain.now)
+        hello = asker.hello(chain.line[0].config.inbound_link, 0, chain.now)
         chain.line[1].receive(asker.sealer.seal([hello], static=True)[0], Route(("n0", chain.line[0].port)))
         chain.run(0.002)
     assert 10 < len(agreements) <= 2 * (1 + 1 / exchange.WORK_INTERVAL)

@@ -23,7 +23,7 @@ from tests.protocol.rig import (
 )
 
 OWN = replace(LINK, keys=(b"the van's own key, of 32 bytes..",))
-VISITORS = pytest.mark.parametrize("says_so", [True, False], ids=["visitor", "second daemon"])
+SECOND_PROCESSES = pytest.mark.parametrize("says_so", [True, False], ids=["send-only", "second daemon"])
 
 
 def base_and_van(channel=MILD):
@@ -48,7 +48,7 @@ def another_process(network, tunnels, name="beside"):
 
 def sender(network, says_so):
     host = another_process(network, {"files": replace(starts("base"), bulk=says_so)})
-    assert host.config.is_visitor == says_so
+    assert host.config.is_send_only == says_so
     return host, Traffic(network, host, network.hosts["base"], "files")
 
 
@@ -59,21 +59,21 @@ def both_ways(network, base, van, seconds):
     return traffics
 
 
-@VISITORS
+@SECOND_PROCESSES
 def test_a_second_process_with_a_peers_key_takes_nothing_from_the_first(says_so):
     network, base, van = base_and_van()
     traffics = both_ways(network, base, van, 7)
     network.run(1)
-    visitor, file = sender(network, says_so)
+    sender_host, file = sender(network, says_so)
     file.offer(100, 1200, 2)
     network.run(3)
     assert [link.address for link in base.status().links] == ["van:4256", "beside:4256"]
-    visitor.kill()
+    sender_host.kill()
     network.run(4)
     assert [traffic.loss() for traffic in (*traffics, file)] == [0, 0, 0]
 
 
-@VISITORS
+@SECOND_PROCESSES
 def test_a_process_that_comes_during_a_short_outage_does_not_keep_the_link(says_so):
     network, base, van = base_and_van()
     network.ways["van", "base"].down = True
@@ -90,18 +90,18 @@ def test_a_process_that_comes_during_a_short_outage_does_not_keep_the_link(says_
     assert down.loss() == 0
 
 
-@VISITORS
+@SECOND_PROCESSES
 def test_a_node_that_starts_after_a_sender_gets_the_peers_tunnels(says_so):
     network, base, van = base_and_van()
     van.kill()
     network.run(10)
-    visitor, file = sender(network, says_so)
+    sender_host, file = sender(network, says_so)
     file.offer(100, 1200, 3)
     network.run(1)
     van.start()
     if not says_so:  # nothing tells the two apart until the sender has gone
         network.run(3)
-        visitor.kill()
+        sender_host.kill()
         network.run(1.5)
     network.run(1)
     traffics = both_ways(network, base, van, 2)

@@ -197,15 +197,15 @@ def test_a_node_with_no_name_is_no_member_until_a_reload_gives_it_one():
         assert set(graph.mesh("a").members) == members
 
 
-def test_a_guest_reads_the_map_and_is_on_nobodys():
+def test_a_map_client_reads_the_map_and_is_on_nobodys():
     graph = settled(["ab", "bc"])
-    graph.connect("guest", "a", model(100))
-    graph.add_host("guest", NodeConfig(LINK, {"a": LINK}, is_guest=True)).start()
+    graph.connect("client", "a", model(100))
+    graph.add_host("client", NodeConfig(LINK, {"a": LINK}, is_map_client=True)).start()
     graph.run(0.5)
-    guest = graph.mesh("guest")
-    assert (guest.name, set(guest.members)) == ("", {"a", "b", "c"})
-    assert (guest.routes("c", [], 4), guest.routes("a", [], 4)) == ([("a", "b", "c")], [("a",)])
-    assert guest.link_to("a").name == "a"
+    map_client = graph.mesh("client")
+    assert (map_client.name, set(map_client.members)) == ("", {"a", "b", "c"})
+    assert (map_client.routes("c", [], 4), map_client.routes("a", [], 4)) == ([("a", "b", "c")], [("a",)])
+    assert map_client.link_to("a").name == "a"
     assert len(graph.mesh("c").members["a"].links) == 1
 
 

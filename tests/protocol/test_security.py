@@ -197,7 +197,7 @@ def test_authentic_frames_with_extreme_values_leave_real_traffic_alone(frames):
     assert traffic.loss() == 0
 
 
-def test_callers_flows_and_memory_are_bounded():
+def test_inbound_peers_flows_and_memory_are_bounded():
     chain = started(link=NO_FEEDBACK)
     relay = chain.line[1]
     description = wire.Description(64, 32, 30, 0, Window(0, 0).pack()).pack()

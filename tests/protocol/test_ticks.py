@@ -102,7 +102,7 @@ def test_a_peer_that_seals_damaged_headers_upsets_no_run(seed):
 
 def test_a_new_key_takes_effect_in_the_middle_of_busy_traffic():
     chain, traffic = busy_chain(0.4, 4)
-    old, new = chain.line[0].config.callers.keys[0], b"n" * 32
+    old, new = chain.line[0].config.inbound_link.keys[0], b"n" * 32
     for keys in (old, new), (new,):
         for host in chain.line:
             change_links(host, keys=keys)

@@ -56,7 +56,7 @@ def test_a_one_way_path_carries_it_from_the_first_datagram_and_to_a_destination_
     for hop in one_way_hops:
         near, far = chain.line[hop : hop + 2]
         near.config = replace(near.config, peers={far.name: ONE_WAY})
-        far.config = replace(far.config, callers=ONE_WAY)
+        far.config = replace(far.config, inbound_link=ONE_WAY)
         chain.back[hop].down = True
     chain.start()
     chain.run(0.05)

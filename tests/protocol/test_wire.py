@@ -17,7 +17,7 @@ from bncd.protocol.session.sealing import Sealer, key_tag
 
 SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
 KEY = bytes(range(32))
-HELLO = wire.Hello(b"node-id.", True, 1400, b"a nonce.", b"an echo.", wire.VISITOR, 25)
+HELLO = wire.Hello(b"node-id.", True, 1400, b"a nonce.", b"an echo.", wire.SEND_ONLY, 25)
 REPORT = wire.Report(b"sess", 1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6), 7)
 CONTROL_FRAMES = [
     (

@@ -32,7 +32,9 @@ class Neighbourhood(Graph):
             case "one names":
                 self.connect(one, other, model)
                 host = self.hosts[one]
-                host.reconfigure(replace(host.config, peers=host.config.peers | {other: host.config.callers}))
+                host.reconfigure(
+                    replace(host.config, peers=host.config.peers | {other: host.config.inbound_link})
+                )
             case "discovered":
                 self.connect(one, other, model)
                 self._announced += [(one, other), (other, one)]

@@ -11,7 +11,7 @@ from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Reader
 from bncd.protocol.config import MAX_LATENCY
 from bncd.protocol.node import Node
-from bncd.protocol.status import Way
+from bncd.protocol.status import LinkAddress
 
 REPEAT_SECONDS = 300.0  # of one warning, while its cause lasts
 
@@ -77,7 +77,7 @@ class Port:
         """At the destination: the live flows, most recently heard first."""
         return self._node.flows(self.tunnel)
 
-    def ways(self, now: float) -> list[Way]:
+    def ways(self, now: float) -> list[LinkAddress]:
         """The node's links that have an address, whichever tunnels use them."""
         return self._node.ways(now)
 

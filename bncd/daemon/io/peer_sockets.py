@@ -25,7 +25,7 @@ from bncd.daemon.io.sockets import SocketAddress, bind_beside, fwmark_of, set_fw
 from bncd.daemon.io.udp import Handler, UdpSocket
 from bncd.protocol.config import MAX_LATENCY, MAX_PEERS, IpNetwork, Route
 from bncd.protocol.node import Node
-from bncd.protocol.status import Way
+from bncd.protocol.status import LinkAddress
 
 MAX_TWINS = 3 * MAX_PEERS  # one for each link, and one for each mark
 MAX_ROUTES = 1024  # remembered at once; strangers bring theirs too
@@ -92,7 +92,7 @@ class PeerSockets:
         self._twins: dict[_Need, UdpSocket] = {}
         self._apart: dict[Hashable, float] = {}  # since when, by owner
         self._detours: dict[SocketAddress, Detour] = {}
-        self._ways: dict[SocketAddress, Way] = {}
+        self._ways: dict[SocketAddress, LinkAddress] = {}
         self._reviewed_at = self._quiet_until = clock()
         self.main = self._adopt(main, self._receive)
         self.main.spill = self._spill
@@ -192,7 +192,7 @@ class PeerSockets:
             self._retire(self._twins.pop(need), now)
 
     def _review_detours(self, now: float) -> None:
-        calls = {remote: way for remote, way in self._ways.items() if not way.is_caller}
+        calls = {remote: way for remote, way in self._ways.items() if not way.is_inbound}
         unanswered = {remote for remote, way in calls.items() if way.unanswered_seconds > PATIENCE}
         for remote, detour in list(self._detours.items()):
             has_failed = remote in unanswered and now - detour.opened_at > PATIENCE

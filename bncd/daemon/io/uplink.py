@@ -17,7 +17,7 @@ from bncd.daemon.io.peer_sockets import Binding, PeerSockets, Shared
 from bncd.daemon.io.sockets import Found, bind_beside, unmapped
 from bncd.daemon.io.uplink_log import UplinkLog
 from bncd.protocol.config import Route
-from bncd.protocol.status import Way
+from bncd.protocol.status import LinkAddress
 
 SUSPECT_FILTER_AFTER = 3.0  # seconds without an answer
 
@@ -67,11 +67,11 @@ class Uplink:
         if self._sockets:
             self._sockets.close()
 
-    def _local(self, state: InterfaceState, own: list[Way], ways: list[Way]) -> Found:
+    def _local(self, state: InterfaceState, own: list[LinkAddress], ways: list[LinkAddress]) -> Found:
         """The node's own address and port if it can be, since that is where its peers call."""
         family, (host, port, *scope) = self._listener.family, self._listener.getsockname()
         # The routes may lead an unbound peer out by this interface too, and the far end must see two links.
-        unbound = {way.route.remote for way in ways if not (way.route.interface or way.is_caller)}
+        unbound = {way.route.remote for way in ways if not (way.route.interface or way.is_inbound)}
         is_shared = any(way.route.remote in unbound for way in own)
         listens_here = ip_address(host).is_unspecified or ip_address(host) in state.addresses
         if listens_here and not is_shared:
@@ -100,7 +100,7 @@ class Uplink:
     def _drop(self, packets: list[bytes], route: Route, coalesce: bool) -> None:
         self._drops.add("no_interface", len(packets), route.remote)
 
-    def _describe(self, own: list[Way], now: float) -> None:
+    def _describe(self, own: list[LinkAddress], now: float) -> None:
         if self._state is None:
             self._log.trouble("is missing", now)
         elif not self._state.is_running:
@@ -113,7 +113,7 @@ class Uplink:
             self._log.trouble("has no usable address", now)
 
 
-def _may_be_filtered(way: Way) -> bool:
+def _may_be_filtered(way: LinkAddress) -> bool:
     is_ipv4 = ":" not in unmapped(way.route.remote).host
     return is_ipv4 and way.config.feedback and way.unanswered_seconds > SUSPECT_FILTER_AFTER
 

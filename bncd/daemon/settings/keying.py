@@ -52,7 +52,7 @@ def _is_mounted_read_only(path: Path) -> bool:
 
 def with_tunnel_keys(stated: Stated, tunnels: Mapping[str, TunnelSettings], config: NodeConfig) -> NodeConfig:
     """Give each tunnel that starts or ends here its own key, if it names one. A relay's is never read."""
-    link_keys = {key for link in (config.callers, *config.peers.values()) for key in link.keys}
+    link_keys = {key for link in (config.inbound_link, *config.peers.values()) for key in link.keys}
     keyed, used, relayed = dict(config.tunnels), set(), {}
     for name, tunnel in config.tunnels.items():
         if (path := tunnels[name].tunnel_key_file) is None:

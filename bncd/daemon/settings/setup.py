@@ -56,7 +56,7 @@ class Setup:
 
 def node_setup(stated: Stated) -> Setup:
     settings = members.with_name(stated.settings())
-    callers = _link(settings, _shared_keys(stated, settings))
+    inbound_link = _link(settings, _shared_keys(stated, settings))
     tunnels = _tunnels(stated, settings)
     members.check_named(stated, settings)
     if not tunnels and not settings.name:
@@ -71,8 +71,8 @@ def node_setup(stated: Stated) -> Setup:
     addresses = {name: peer.address for name, peer in peers.items() if peer.address}
     _check_families(settings.listen, addresses)
     config = NodeConfig(
-        callers=callers,
-        peers={name: _peer_link(stated, name, peer, callers) for name, peer in peers.items()},
+        inbound_link=inbound_link,
+        peers={name: _peer_link(stated, name, peer, inbound_link) for name, peer in peers.items()},
         tunnels={name: _tunnel_config(tunnel) for name, tunnel in tunnels.items()},
         name=settings.name or "",
         routing=settings.routing,
@@ -92,7 +92,7 @@ def node_setup(stated: Stated) -> Setup:
 def sender_setup(stated: Stated) -> Setup:
     """One tunnel that starts here, on a port of its own, whatever else the settings describe."""
     settings = stated.settings()
-    callers = _link(settings, _shared_keys(stated, settings))
+    inbound_link = _link(settings, _shared_keys(stated, settings))
     name = settings.tunnel
     tunnel = members.sender_way(stated, settings, _tunnels(stated, settings).get(name, TunnelSettings()))
     if not tunnel.next:
@@ -108,10 +108,10 @@ def sender_setup(stated: Stated) -> Setup:
         members.check_addresses(stated.spell(name, "to"), tunnel.to)
     hops = () if tunnel.to else tunnel.next  # in a mesh the map gives the way
     config = NodeConfig(
-        callers=callers,
-        peers={hop: _peer_link(stated, hop, peer, callers) for hop, peer in peers.items()},
+        inbound_link=inbound_link,
+        peers={hop: _peer_link(stated, hop, peer, inbound_link) for hop, peer in peers.items()},
         tunnels={name: replace(_tunnel_config(tunnel), next=hops, starts=True, bulk=True, ending=None)},
-        is_guest=bool(tunnel.to),
+        is_map_client=bool(tunnel.to),
         routing=settings.routing,
     )
     config = with_tunnel_keys(stated, {name: tunnel}, config)
@@ -278,7 +278,7 @@ def _folded(name: str) -> str:
 def _check_recognisable(stated: Stated, config: NodeConfig, addresses: dict[str, Address]) -> None:
     """A peer is known by its address, or else by a key that no other has."""
     for name, link in config.peers.items():
-        others = [config.callers, *(peer for other, peer in config.peers.items() if other != name)]
+        others = [config.inbound_link, *(peer for other, peer in config.peers.items() if other != name)]
         if name not in addresses and any(set(link.keys) & set(other.keys) for other in others):
             raise SettingsError(f"{stated.file}: peers.{name}: needs an address, or a key_file of its own")
 

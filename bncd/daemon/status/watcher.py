@@ -48,11 +48,11 @@ class Watcher:
         )
 
     def _review_drops(self, node: Snapshot, setup: Setup, now: float) -> None:
-        """Callers are free to leave. A link that works fills a queue to find its rate, and probes its MTU."""
+        """Inbound peers may leave. A link that works fills a queue to find its rate, and probes its MTU."""
         links = node.status.links
-        callers = {link.address for link in links if link.peer not in setup.config.peers}
+        inbound = {link.address for link in links if link.peer not in setup.config.peers}
         adapting = {link.address for link in links if link.feedback and link.up}
-        routine = {"refused": callers, "no_neighbour": callers, "no_buffer": adapting, "too_big": adapting}
+        routine = {"refused": inbound, "no_neighbour": inbound, "no_buffer": adapting, "too_big": adapting}
         self._failures.review_sending(node.socket_drops, routine, now)
         packets = sum(link.counters.packets_in + link.counters.packets_out for link in links)
         has_trouble = any(watch.verdict.fault != "none" for watch in self._watches.values())
@@ -62,7 +62,7 @@ class Watcher:
         status, dropped = tunnel.status, _fresh_by_cause(tunnel.drops)
         self._failures.review_endpoint(status.name, dropped, now)
         settings = setup.tunnels.get(status.name)  # a reload may have come between two turns
-        if settings is None or setup.config.is_visitor:  # `bncd send` has its own words for how it fares
+        if settings is None or setup.config.is_send_only:  # `bncd send` has its own words for how it fares
             return
         members = settings.to if setup.config.keeps_map else ()
         surroundings = Surroundings(

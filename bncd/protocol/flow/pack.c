@@ -3,7 +3,7 @@
 
 #include <math.h>
 
-/* The caller's packing for one run. */
+/* How the caller wants one run packed. */
 struct packing {
     struct span flow;
     unsigned char flags;

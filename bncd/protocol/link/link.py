@@ -16,7 +16,7 @@ from bncd.protocol.link.sender import MOST_STALL_TIMEOUT, Sender
 from bncd.protocol.link.timers import Timers
 from bncd.protocol.session.handshake import Handshake
 from bncd.protocol.session.inbound import Session
-from bncd.protocol.status import Limit, LinkCounters, LinkStatus, Way
+from bncd.protocol.status import Limit, LinkAddress, LinkCounters, LinkStatus
 
 
 class Link:
@@ -27,11 +27,11 @@ class Link:
         config: LinkConfig,
         now: float,
         *,
-        is_caller: bool,
+        is_inbound: bool,
         features: int = 0,
     ) -> None:
         self.name = name
-        self.is_caller = is_caller  # it called in, and is forgotten when it leaves
+        self.is_inbound = is_inbound  # it called in, and is forgotten when it leaves
         self.is_closed = False
         self.config = config
         self.session: Session | None = None  # the peer's, which the reports are about
@@ -92,8 +92,8 @@ class Link:
         return self._sender.sent.answered_at
 
     @property
-    def is_visitor(self) -> bool:
-        return self.handshake.peer is not None and bool(self.handshake.peer.features & wire.VISITOR)
+    def is_send_only(self) -> bool:
+        return self.handshake.peer is not None and bool(self.handshake.peer.features & wire.SEND_ONLY)
 
     @property
     def is_lossy(self) -> bool:
@@ -102,7 +102,7 @@ class Link:
         return is_lossy_in or (bool(self.scheduler.flows) and self._path.loss >= NEGLIGIBLE_LOSS)
 
     def is_up(self, now: float) -> bool:
-        if not self._has_feedback and not self.is_caller:
+        if not self._has_feedback and not self.is_inbound:
             return self.route is not None  # nothing would say otherwise
         return self.liveness.is_up(now)
 
@@ -114,9 +114,9 @@ class Link:
 
     # What the node decides
 
-    def assign(self, name: str, config: LinkConfig, now: float, *, is_caller: bool) -> None:
+    def assign(self, name: str, config: LinkConfig, now: float, *, is_inbound: bool) -> None:
         earlier = self.config
-        self.name, self.config, self.is_caller = name, config, is_caller
+        self.name, self.config, self.is_inbound = name, config, is_inbound
         if self.route and self.route.interface != config.interface:
             route = Route(self.route.remote, interface=config.interface)
             self._path, self._former_path = Measurements(route, config, now), None
@@ -242,7 +242,7 @@ class Link:
 
     def _hello(self, now: float) -> bytes:
         hello, peer = self.handshake.hello(self.config, self._path.answer_seconds, now), self.handshake.peer
-        if self.is_caller and not self._has_feedback and not self.scheduler.flows:
+        if self.is_inbound and not self._has_feedback and not self.scheduler.flows:
             self.handshake.retire()
             return hello if self.config.feedback or (peer and peer.feedback) else b""
         return hello
@@ -262,7 +262,7 @@ class Link:
         data_packets, hello_due = self._sender.transmitter.data_packets, self.handshake.due
         self.handshake.review(now, has_sent_data=data_packets > self._reviewed_data_packets)
         self._reviewed_data_packets = data_packets
-        if not self.is_caller and not self.liveness.is_up(now):
+        if not self.is_inbound and not self.liveness.is_up(now):
             self.handshake.exchange.on_silence(now)
         if self.handshake.due < hello_due:
             self._sender.set_timers()
@@ -270,7 +270,7 @@ class Link:
         if self.session:
             self.reporter.review(self.session, self.estimate, now, is_shared=bool(self.scheduler.flows))
         if self._has_feedback:
-            self.liveness.announce(self.name, now, is_caller=self.is_caller)
+            self.liveness.announce(self.name, now, is_inbound=self.is_inbound)
 
     def _choose_secrecy(self, now: float) -> None:
         """Turns forward secrecy off only if this end or the peer has feedback off, and never for silence."""
@@ -287,16 +287,16 @@ class Link:
         self.liveness.expect(max(config.keepalive, peer.keepalive if peer else 0))
         path.configure(config, max(MIN_MTU, min(config.mtu, peer.mtu)) if peer else config.mtu, has_feedback)
         self._sender.configure(
-            self.name, config, path, now, has_feedback=has_feedback, is_caller=self.is_caller
+            self.name, config, path, now, has_feedback=has_feedback, is_inbound=self.is_inbound
         )
 
-    def way(self, route: Route, now: float) -> Way:
+    def way(self, route: Route, now: float) -> LinkAddress:
         is_up, heard_at, silence = (
             self.liveness.is_up(now),
             self.liveness.heard_at,
             self._sender.sent.silence(now),
         )
-        return Way(self.name, route, self.config, self.is_caller, is_up, heard_at, silence)
+        return LinkAddress(self.name, route, self.config, self.is_inbound, is_up, heard_at, silence)
 
     def status(self, name: str, now: float) -> LinkStatus:
         path, estimator, sender = self._path, self.reporter.estimator, self._sender

@@ -33,12 +33,12 @@ class Liveness:
     def is_fresh(self, now: float) -> bool:
         return self.packets > 0 and now - self.heard_at < self.doubted_after
 
-    def announce(self, name: str, now: float, *, is_caller: bool) -> None:
+    def announce(self, name: str, now: float, *, is_inbound: bool) -> None:
         notice, is_up, was_up = self._context.notice, self.is_up(now), self._was_up
         self._was_up = is_up
         if is_up and not was_up:
             notice(("up", name), now, f"{name}: link up", "info")
-        elif was_up and not is_up and is_caller:  # as after each `bncd send`
+        elif was_up and not is_up and is_inbound:  # as after each `bncd send`
             notice(("down", name), now, f"{name}: link down: gone or silent", "info")
         elif was_up and not is_up:
             notice(("down", name), now, f"{name}: link down: the peer is silent")

@@ -81,12 +81,12 @@ class Sender:
         now: float,
         *,
         has_feedback: bool,
-        is_caller: bool,
+        is_inbound: bool,
     ) -> None:
         if path is not self._path:
             self._path, self._read_bytes = path, self.transmitter.bytes
         self.path, self._name, self._config = path, name, config
-        self._has_feedback, self._is_caller = has_feedback, is_caller
+        self._has_feedback, self._is_inbound = has_feedback, is_inbound
         if not has_feedback:
             self.sent.settle_all()
         self._publish(now)
@@ -145,7 +145,7 @@ class Sender:
         timers.set(Timer.HELLO, self._handshake.due)
         timers.set(Timer.MTU_PROBE, path.mtu_search.due)
         if self._has_feedback:
-            keepalive = math.inf if self._is_caller else self._config.keepalive
+            keepalive = math.inf if self._is_inbound else self._config.keepalive
             timers.set(Timer.PROBE, self._probes.due(path.answer_seconds, keepalive))
         else:
             timers.stop(Timer.PROBE)
@@ -279,8 +279,8 @@ class Sender:
         self._timers.hold(self._handshake.exchange.lacks_key)
         if self._timers.is_held:
             self._window_end = -math.inf
-        # Only a caller's link must answer from the address that was called.
-        is_unpinned = self.sent.silence(now) > UNPIN_AFTER and not self._is_caller
+        # Only an inbound link must answer from the address that was called.
+        is_unpinned = self.sent.silence(now) > UNPIN_AFTER and not self._is_inbound
         self._route = path.route._replace(local=b"") if path.route and is_unpinned else path.route
         peer = self._handshake.peer
         # A measured queue is a round trip old. What is in flight shows if it has gone meanwhile.

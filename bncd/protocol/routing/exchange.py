@@ -43,7 +43,7 @@ class Exchange:
 
     def offer(self, node: bytes) -> None:
         """Queues the record of this node for the neighbour, because the map has a newer one."""
-        if not self._map.is_guest:
+        if not self._map.is_map_client:
             self._owed[node] = -math.inf
 
     def on_part(self, part: Part) -> bytes | None:

@@ -29,7 +29,7 @@ class Map:
         self.version = 0
         self.held: dict[bytes, Held] = {}
         self._records = {here: Record("", {}, {})}
-        self.is_guest = True
+        self.is_map_client = True
         self._wanted_at: dict[bytes, float] = {}  # when each record of another last came, or was in reach
         self._topology: Topology | None = None
         self._digest = b""
@@ -38,7 +38,7 @@ class Map:
     @property
     def topology(self) -> Topology:
         if self._topology is None:
-            self._topology = Topology(self.here, self._records, is_guest=self.is_guest)
+            self._topology = Topology(self.here, self._records, is_map_client=self.is_map_client)
         return self._topology
 
     @property
@@ -61,9 +61,9 @@ class Map:
         return self._records[node].name if node in self.held else None
 
     def publish(self, record: Record) -> None:
-        """This node's own. One with no name is a guest's, which stays here."""
-        self.is_guest = not record.name
-        if self.is_guest:
+        """This node's own. One with no name is a map client's, which stays here."""
+        self.is_map_client = not record.name
+        if self.is_map_client:
             self._records[self.here] = record
             self.held.pop(self.here, None)
         else:

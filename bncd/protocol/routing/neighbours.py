@@ -15,7 +15,7 @@ from bncd.protocol.wire.flooding import MAPS
 class Neighbours:
     def __init__(self, map_: Map) -> None:
         self.version = 0
-        self.adjacencies: dict[Link, Adjacency] = {}  # those of guests too
+        self.adjacencies: dict[Link, Adjacency] = {}  # those of map clients too
         self.best: dict[bytes, Adjacency] = {}  # by the member's node id
         self._map = map_
 
@@ -38,9 +38,9 @@ class Neighbours:
             self._forget(link)
         for adjacency in present.values():
             adjacency.review(now)
-        members = [each for each in present.values() if not each.is_gone and not each.link.is_visitor]
+        members = [each for each in present.values() if not each.is_gone and not each.link.is_send_only]
         self._choose_best(members)
-        if not self._map.is_guest:
+        if not self._map.is_map_client:
             _try_next(members, now)
 
     def _choose_best(self, adjacencies: list[Adjacency]) -> None:

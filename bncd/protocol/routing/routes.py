@@ -8,8 +8,8 @@ from itertools import pairwise
 
 from bncd.protocol.config import MAX_HOPS
 from bncd.protocol.routing.search import (
+    MeshRoute,
     NodePath,
-    Route,
     cheapest_way,
     cheapest_ways,
     cost_of,
@@ -32,7 +32,7 @@ class Router:
         way = self._cheapest[end] if _fits(self._cheapest[end]) else self.shortest[end]
         return way if _fits(way) else None
 
-    def routes(self, destination: str, current: Sequence[Route], most: int) -> list[Route]:
+    def routes(self, destination: str, current: Sequence[MeshRoute], most: int) -> list[MeshRoute]:
         """Returns up to `most` routes, the best first. A current one stays unless it is clearly beaten."""
         topology = self.topology
         end = topology.nodes[destination]

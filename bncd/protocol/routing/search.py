@@ -11,7 +11,7 @@ from bncd.protocol.routing.topology import SHARED, SUSPECT, Topology
 CLEAR_GAIN = 1.3  # a way is left only for one that it costs this many times; measured rates are that noisy
 
 NodePath = tuple[bytes, ...]  # node ids, from the start to the end
-Route = tuple[str, ...]  # the names of the members after this node
+MeshRoute = tuple[str, ...]  # the names of the members after this node
 Surcharge = Callable[[bytes, bytes], int]  # on the link between these two
 
 
@@ -65,5 +65,5 @@ def way_of(topology: Topology, route: Sequence[str]) -> NodePath | None:
     return way if route and is_whole and len(set(way)) == len(way) else None
 
 
-def route_of(topology: Topology, way: NodePath) -> Route:
+def route_of(topology: Topology, way: NodePath) -> MeshRoute:
     return tuple(topology.names[node] for node in way[1:])

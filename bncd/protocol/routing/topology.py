@@ -32,11 +32,11 @@ def holder(claimants: list[Claimant]) -> bytes | None:
 
 
 class Topology:
-    def __init__(self, here: bytes, records: Mapping[bytes, Record], *, is_guest: bool = False) -> None:
-        """A link counts only if both of its ends list it. A guest's are listed by the guest alone."""
+    def __init__(self, here: bytes, records: Mapping[bytes, Record], *, is_map_client: bool = False) -> None:
+        """A link counts only if both of its ends list it. A map client lists its own links alone."""
         self.here = here
         self._own = records[here]
-        self._is_guest = is_guest
+        self._is_map_client = is_map_client
         self.is_complete = True  # it has the record of every member that another lists
         self.hops = {here: 0}  # the fewest to each node that can be reached
         self.records: dict[bytes, Record] = {}  # of those that are members
@@ -48,7 +48,7 @@ class Topology:
                 if neighbour not in self.hops and self._is_mutual(node, records.get(neighbour)):
                     self.hops[neighbour] = self.hops[node] + 1
                     reached.append(neighbour)
-        if is_guest:
+        if is_map_client:
             del self.records[here]
 
     @cached_property
@@ -91,7 +91,7 @@ class Topology:
 
     @property
     def is_refused(self) -> bool:
-        return not self._is_guest and self.names[self.here] not in self.members
+        return not self._is_map_client and self.names[self.here] not in self.members
 
     @cached_property
     def costs(self) -> dict[bytes, dict[bytes, int]]:
@@ -118,7 +118,9 @@ class Topology:
         return {accused for accuser, accused in accusations if (accused, accuser) not in accusations}
 
     def _is_mutual(self, node: bytes, neighbour: Record | None) -> bool:
-        return neighbour is not None and (node in neighbour.links or (self._is_guest and node == self.here))
+        return neighbour is not None and (
+            node in neighbour.links or (self._is_map_client and node == self.here)
+        )
 
 
 def alias(name: str, node: bytes) -> str:

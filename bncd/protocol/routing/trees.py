@@ -11,13 +11,15 @@ from itertools import pairwise
 
 from bncd.protocol.config import MAX_HOPS
 from bncd.protocol.routing.routes import Router
-from bncd.protocol.routing.search import NodePath, Route, cheapest_ways, is_clear_gain, route_of, way_of
+from bncd.protocol.routing.search import MeshRoute, NodePath, cheapest_ways, is_clear_gain, route_of, way_of
 from bncd.protocol.routing.topology import Topology
 
 Tree = dict[bytes, NodePath]  # the way from this node to each destination
 
 
-def choose_tree(router: Router, destinations: Collection[str], current: Sequence[Route]) -> list[Route]:
+def choose_tree(
+    router: Router, destinations: Collection[str], current: Sequence[MeshRoute]
+) -> list[MeshRoute]:
     """Returns a route to each destination. The current tree stays where nothing is clearly better."""
     topology = router.topology
     ends = [node for name in destinations if router.best_way(node := topology.nodes[name])]
@@ -32,7 +34,7 @@ def choose_tree(router: Router, destinations: Collection[str], current: Sequence
     return [route_of(topology, tree[end]) for end in ends]
 
 
-def _what_is_left(topology: Topology, current: Sequence[Route], ends: Collection[bytes]) -> Tree:
+def _what_is_left(topology: Topology, current: Sequence[MeshRoute], ends: Collection[bytes]) -> Tree:
     tree: Tree = {}
     for route in current:
         way, reached = way_of(topology, route), _ways_within(topology, tree)

@@ -13,7 +13,7 @@ from bncd.protocol.flow.inflow import Inflow
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.link.link import Link
-from bncd.protocol.peers import CALLER
+from bncd.protocol.peers import INBOUND_PREFIX
 from bncd.protocol.trace import Hop, HopState, HostFacts, Trace
 from bncd.protocol.tracing.neighbour import Branch, Neighbour
 from bncd.protocol.wire import HOPS_AHEAD, HOPS_BEHIND, HopNews
@@ -68,7 +68,7 @@ def incoming(inflow: Inflow, told: Hop | None, facts: HostFacts, now: float) -> 
 
 def _name_of(link: Link) -> str:
     """Names the link's far end. An inbound peer's number means nothing elsewhere, so its address serves."""
-    return str(link.route) if link.route and link.name.startswith(CALLER) else link.name
+    return str(link.route) if link.route and link.name.startswith(INBOUND_PREFIX) else link.name
 
 
 class Passage(NamedTuple):

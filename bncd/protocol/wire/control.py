@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bncd.protocol.wire.frames import CHALLENGE, FRAME_HEADER, HELLO, PING, frame, unpack_fields
 
 # A hello's features.
-VISITOR = 0x01  # the process only sends, and leaves soon
+SEND_ONLY = 0x01  # the process only sends, and leaves soon
 ALWAYS_SET = 0x46  # wire version 2 requires these bits of every node
 
 KEY_REQUEST, KEY_ANSWER = b"\1", b"\2"  # what the Noise message at a hello's end is

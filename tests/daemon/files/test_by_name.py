@@ -23,7 +23,7 @@ def test_the_mesh_is_entered_by_this_hosts_node_unless_a_flag_names_another(
     (tmp_path / "bncd.toml").write_text(f'name = "shed"\n{stated}')
     setup = load_sender({"insecure": True, "config": str(tmp_path / "bncd.toml")} | flags, {})
     assert [str(each) for each in setup.addresses.values()] == [address]
-    assert (setup.config.tunnels["default"].to, setup.config.is_guest, setup.config.name) == (
+    assert (setup.config.tunnels["default"].to, setup.config.is_map_client, setup.config.name) == (
         to,
         bool(to),
         "",
