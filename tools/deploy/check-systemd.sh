@@ -1,7 +1,7 @@
 #!/bin/bash
 # usage: check-systemd.sh
 #
-# Installs the previous release under real systemd in a QEMU guest, and then upgrades, rolls back, uses and removes it.
+# Installs 0.2.0 under real systemd in a QEMU guest, and then upgrades, rolls back, uses and removes it.
 # shellcheck source-path=SCRIPTDIR
 source "$(dirname "$0")/common.sh"
 source "$tools/guest.sh"

@@ -1,4 +1,4 @@
-# In the guest: the life of the service, from an install of the previous release through upgrades to the purge.
+# In the guest: the life of the service, from an install of 0.2.0 through upgrades to the purge.
 # shellcheck shell=bash
 set -Eeuo pipefail
 trap 'echo "line $LINENO failed: $BASH_COMMAND"; journalctl --no-pager --lines 30 --unit bncd' ERR
@@ -28,7 +28,7 @@ chmod +x "$3/bin/pip"
 SHIM
 chmod +x /usr/local/bin/python3
 
-echo "== the previous release is installed by its own installer, and a neighbour of that release calls in"
+echo "== 0.2.0 is installed by its own installer, and a neighbour of that release calls in"
 /mnt/old/deploy/pi/install.sh --wheels /mnt/old/wheels --settings /mnt/old/deploy/pi/destination.toml
 old=$(running) old_state=$(cat /etc/bncd/* /etc/systemd/system/bncd.service)
 cp /etc/bncd/key /root/key
@@ -51,8 +51,8 @@ bncd status
 (($(</proc/sys/net/core/rmem_max) >= 4194304 && $(</proc/sys/net/core/wmem_max) >= 4194304))
 refused journalctl --unit bncd --grep 'socket buffers' --quiet
 
-echo "== --rollback brings back the previous release with its own settings and unit, and a second one undoes that"
-sed -i '1i keepalive = "2s"' /etc/bncd/bncd.toml # so that the two sets of settings differ
+echo "== --rollback brings back 0.2.0 with its own settings and unit, and a second one undoes that"
+sed -i '1i keepalive = "2s"' /etc/bncd/bncd.toml
 deploy/pi/install.sh --rollback
 [[ $(running) == "$old" && $(cat /etc/bncd/* /etc/systemd/system/bncd.service) == "$old_state" ]]
 linked
@@ -120,11 +120,28 @@ systemd-run --quiet --unit neighbour ip netns exec far bncd run --key-file /root
     --name gate --discover radio --receive-dir /root/gate
 eventually metric_is 'bncd_mesh_members 2'
 systemctl stop neighbour
+(($(</proc/sys/net/ipv4/conf/bncd0/send_redirects) == 0))
+
+echo "== its routes are put back, and nothing leaves beside them after a crash"
+ip address add 192.0.2.2/24 dev radio
+ip route add default via 192.0.2.1
+sed -i '1i route = "0.0.0.0/0"' /etc/bncd/bncd.toml
+systemctl reload bncd
+is_tunnelled() { [[ $(ip route get 198.51.100.1) == *bncd0* ]]; }
+eventually is_tunnelled
+ip rule delete priority 32702
+eventually is_tunnelled
+pid=$(property MainPID)
+kill -KILL "$pid"
+eventually refused ip link show bncd0
+refused ip route get 198.51.100.1
+eventually replaced "$pid"
+is_tunnelled
 systemd-analyze security --threshold=30 --no-pager bncd | tail -n 1
 
 echo "== it stops cleanly; uninstall keeps the key, and purge leaves nothing"
 systemctl stop bncd
-[[ $(property Result) == success ]]
+[[ $(property Result) == success && $(ip route get 198.51.100.1) == *radio* ]]
 deploy/pi/install.sh --uninstall
 [[ -e /etc/bncd/key && ! -e /opt/bncd && ! -L /usr/local/bin/bncd ]]
 deploy/pi/install.sh --uninstall --purge
