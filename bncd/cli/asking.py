@@ -59,8 +59,8 @@ def fetch(address: Address) -> Report:
         status = None
     finally:
         connection.close()
-    if not isinstance(status, dict) or not {"format", "tunnels", "links"} <= status.keys():
-        raise click.ClickException(f"what answers at {address} is not a bncd node")
+    if not isinstance(status, dict) or not {"format", "tunnels", "links", "problems"} <= status.keys():
+        raise click.ClickException(f"what answers at {address} is not a bncd node of this release")
     if status["format"] != KNOWN_FORMAT:
         raise click.ClickException(f"the node at {address} runs a later release; use its own 'bncd status'")
     return status

@@ -53,13 +53,11 @@ def _chosen(status: Report, name: str | None) -> list[Report]:
     if name is not None and not tunnels:
         names = ", ".join(tunnel["name"] for tunnel in status["tunnels"]) or "none"
         raise click.UsageError(f"the node has no tunnel '{name}' (it has: {names})")
-    if not all("traces" in tunnel for tunnel in tunnels):
-        raise click.ClickException("the node runs an earlier release, which does not know its paths' hops")
     return tunnels
 
 
 def _view(status: Report, name: str | None) -> RenderableType:
-    tunnels, transit = _chosen(status, name), status.get("transit", []) if name is None else []
+    tunnels, transit = _chosen(status, name), status["transit"] if name is None else []
     parts = [part for tunnel in tunnels for part in _tunnel(tunnel)]
     for trace in transit:
         parts += Text(f"Passing through: the path {trace['name']}"), _table(trace["hops"]), Text()

@@ -28,8 +28,6 @@ def command(check: bool, watch: bool, as_json: bool, **flags: object) -> int:
         raise click.UsageError("--check gives one answer, so it does not go with --watch")
     address = asking.node_address(flags)
     status = asking.fetch(address)
-    if check and not all("verdict" in tunnel for tunnel in status["tunnels"]):
-        raise click.ClickException(f"the node at {address} runs an earlier release, which gives no verdict")
 
     if watch and as_json:
         _watch_json(address, status)

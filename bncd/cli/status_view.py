@@ -61,9 +61,9 @@ def view(status: Report, before: Report | None = None) -> RenderableType:
 
 
 def verdicts(status: Report) -> Iterator[Text]:
-    """With the causes of any drops that last. A node of the first release has neither."""
-    yield from (verdict_line(tunnel) for tunnel in status["tunnels"] if "verdict" in tunnel)
-    for problem in (*status.get("problems", ()), *(status.get("mesh") or {}).get("problems", ())):
+    """With the causes of any drops that last."""
+    yield from map(verdict_line, status["tunnels"])
+    for problem in (*status["problems"], *(status.get("mesh") or {}).get("problems", ())):
         yield Text.assemble(("Problem", "bold yellow"), ": ", problem)
 
 
@@ -74,7 +74,7 @@ def verdict_line(tunnel: Report) -> Text:
 
 def _outages(status: Report) -> Iterator[Text]:
     for tunnel in status["tunnels"]:
-        yield from (_note(tunnel["name"], text) for text in tunnel.get("verdict", {}).get("outages", ()))
+        yield from (_note(tunnel["name"], text) for text in tunnel["verdict"]["outages"])
 
 
 def _members(mesh: Report | None) -> Iterator[Text]:
@@ -118,7 +118,7 @@ def _datagrams(tunnel: Report) -> tuple[int | None, ...]:
         return (None,) * 5
     if tunnel["role"] == "destination":
         return None, tunnel["delivered"], tunnel["lost"], None, tunnel["accepted"]
-    is_confirmed = tunnel.get("verdict", {}).get("arrived_bytes_per_second") is not None
+    is_confirmed = tunnel["verdict"]["arrived_bytes_per_second"] is not None
     arrived = tunnel["confirmed"] if is_confirmed else None
     lost = tunnel["given_up"] if tunnel.get("up") else None  # an outage's are counted when it ends
     return tunnel["accepted"], arrived, lost, tunnel["shed"], tunnel["delivered"]
@@ -198,7 +198,7 @@ def _tunnel_notes(tunnel: Report) -> Iterator[str]:
     yield from routes[:MOST_PATHS]
     if len(routes) > MOST_PATHS:
         yield f"{words.counted(len(routes) - MOST_PATHS, 'more path')}; see 'bncd path'"
-    if (path := tunnel["path"]) and tunnel.get("verdict", {}).get("fault") != "path":
+    if (path := tunnel["path"]) and tunnel["verdict"]["fault"] != "path":
         yield (
             f"{'reported' if path['reported'] else 'assumed'} path of {words.counted(path['hops'], 'hop')}, "
             f"room for {bit_rate(path['capacity_bytes_per_second'] or 0)}, "
@@ -211,7 +211,7 @@ def _tunnel_notes(tunnel: Report) -> Iterator[str]:
 def _routes(tunnel: Report) -> Iterator[str]:
     paths = tunnel.get("paths", ())
     uses = {path["name"]: _describe_path(path) for path in paths if len(paths) > 1}
-    for trace in tunnel.get("traces", ()):
+    for trace in tunnel["traces"]:
         route = " > ".join([trace["hops"][0]["from"], *map(_far_end, trace["hops"])])
         if trace["path"] in uses:
             yield f"{route}: {uses[trace['path']]}"
@@ -231,11 +231,9 @@ def _describe_path(path: Report) -> str:
 
 
 def _rate(link: Report) -> str:
-    """An older node does not say what limits a link."""
     cap = link["rate_limit_bytes_per_second"]
-    parts = [bit_rate(link["rate_bytes_per_second"])]
-    if limit := link.get("limit"):
-        parts.append(_LIMITS.get(limit, f"limited by {limit}"))
+    limit = link["limit"]
+    parts = [bit_rate(link["rate_bytes_per_second"]), _LIMITS.get(limit, f"limited by {limit}")]
     if cap < MAX_RATE and limit != "cap":
         parts.append(f"cap {bit_rate(cap)}")
     return ", ".join(parts)

@@ -1,7 +1,7 @@
 """The paper's scheduler: expected rank, allocation and interleaving."""
 
 from bncd.schedule.interleaving import MEASURES, UTILITIES, efficiency, interleave
-from bncd.schedule.plans import Plan, allocate, plan_ar_ibi, plan_br_bi
+from bncd.schedule.plans import Plan, allocate, plan_ar_ibi, plan_br_bi, plan_in_one_pass
 from bncd.schedule.rank import arrival_tails, expected_rank, rank_moments, worthwhile_packets
 
 __all__ = [
@@ -15,6 +15,7 @@ __all__ = [
     "interleave",
     "plan_ar_ibi",
     "plan_br_bi",
+    "plan_in_one_pass",
     "rank_moments",
     "worthwhile_packets",
 ]

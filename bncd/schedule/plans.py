@@ -10,6 +10,8 @@ from bncd.schedule import _native
 from bncd.schedule.interleaving import dispersion_code
 from bncd.schedule.limits import MAX_BATCHES, MAX_ITERATIONS, MAX_PACKETS, MAX_RANK, whole_numbers
 
+_USUAL_DISPERSION = dispersion_code("neighbours", "pe1")
+
 
 class Plan(NamedTuple):
     """The batch to send in each slot (from 0), each batch's packets, and the mean rank expected to arrive."""
@@ -43,6 +45,11 @@ def plan_ar_ibi(
     iterations = whole("iterations", iterations, 1, MAX_ITERATIONS)
     dispersion = dispersion_code(measure, utility)
     return Plan(*_native.plan(ranks, packets, parameters, sent, iterations, switch("tune", tune), dispersion))
+
+
+def plan_in_one_pass(ranks: list[int], packets: int, channel: Channel, sent: list[int]) -> Plan:
+    """AR-IBI with one iteration and no tuning, for a node. The checks would cost more than the plan."""
+    return Plan(*_native.plan(ranks, packets, channel.parameters, sent, 1, False, _USUAL_DISPERSION))
 
 
 def plan_br_bi(ranks: Sequence[int], packets: int) -> Plan:

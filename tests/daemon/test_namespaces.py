@@ -20,7 +20,7 @@ def test_two_nodes_with_the_default_ports_share_a_host(bench):
     clash = bncd("run", "--insecure", "--next", "localhost:1")
     assert (clash.returncode, clash.stderr) == (
         1,
-        "bncd: cannot listen for peers on :4256: Address already in use\n",
+        "bncd: cannot listen for peers on *:4256: Address already in use\n",
     )
 
 

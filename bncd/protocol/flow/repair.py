@@ -9,7 +9,7 @@ from bncd.protocol.config import MAX_BLOCK_PACKETS, TunnelConfig
 from bncd.protocol.context import Context
 from bncd.protocol.flow._native import Progress
 from bncd.protocol.flow.redundancy import Policy, most_packets
-from bncd.schedule import plan_ar_ibi, plan_br_bi
+from bncd.schedule import plan_br_bi, plan_in_one_pass
 
 Plan = tuple[list[Progress], bytes]  # batches, and for each packet the index of its batch among them
 
@@ -31,7 +31,7 @@ def plan_adaptively(context: Context, batches: list[Progress], packets: int, pol
     else:
         lacking, pending = [batch.lacking for batch in batches], [batch.pending for batch in batches]
         # A second iteration and fine-tuning each gain under 0.001 of throughput.
-        plan = plan_ar_ibi(lacking, packets, policy.channel, sent=pending, iterations=1, tune=False)
+        plan = plan_in_one_pass(lacking, packets, policy.channel, pending)
         order = bytes(plan.sequence)
     context.planning.add(context.stopwatch() - started)
     return batches, order
