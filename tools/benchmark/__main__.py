@@ -1,4 +1,4 @@
-"""Measure bncd beside plain forwarding, SRT, RIST and ISA-L. With no PARTS, run them all (about 80 minutes).
+"""Measure bncd beside plain forwarding, SRT, RIST and ISA-L. With no PARTS, run them all (about 75 minutes).
 
 Run it from the checkout's root on an idle machine: `python -m tools.benchmark`. It needs the `plot` extra and
 Debian's srt-tools, rist-tools and libisal-dev. Each part replaces its own results and keeps the others'.

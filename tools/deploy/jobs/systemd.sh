@@ -87,12 +87,12 @@ diff -r /root/photos /var/lib/bncd/inbox/photos
 
 echo "== reload takes good settings and refuses bad ones, in the same process"
 pid=$(property MainPID)
-sed -i 's/4mbit/3mbit/' /etc/bncd/bncd.toml
+sed -i 's/"2s"/"3s"/' /etc/bncd/bncd.toml
 systemctl reload bncd
 eventually metric_is 'bncd_reloads_total{result="ok"} 1'
-sed -i 's/3mbit/fast/' /etc/bncd/bncd.toml
+sed -i 's/"3s"/"often"/' /etc/bncd/bncd.toml
 refused systemctl reload bncd
-sed -i 's/fast/3mbit/' /etc/bncd/bncd.toml
+sed -i 's/"often"/"3s"/' /etc/bncd/bncd.toml
 [[ $(property MainPID) == "$pid" && $(property NRestarts) == 0 ]]
 
 echo "== the sandbox's read-only view does not excuse a key that every user may read"
