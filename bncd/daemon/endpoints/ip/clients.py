@@ -39,9 +39,7 @@ class _Client:
 
 class Clients:
     def __init__(self, port: Port) -> None:
-        self.claims: dict[
-            Prefix, list[int]
-        ] = {}  # as the address table takes them; replaced when they change
+        self.claims: dict[Prefix, list[int]] = {}  # for the address table; replaced when they change
         self.clashes: list[str] = []
         self._port = port
         self._clients: dict[int, _Client] = {}

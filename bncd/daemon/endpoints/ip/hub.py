@@ -151,9 +151,8 @@ class Hub:
             self._port.warn("kernel", text, now)
         elif (claimants := self._table().claimants(destination)) and destination not in self._reachable:
             name = claimants[0] if isinstance(claimants[0], str) else "a client"
-            self._port.warn(
-                "offer", f"{name} offers {address}, but this node's --route does not cover it", now
-            )
+            text = f"{name} offers {address}, but this node's --route does not cover it"
+            self._port.warn("offer", text, now)
         elif found := next(elsewhere, None):
             text = f"{found[0]} has {address} in its tunnel '{found[1]}'; use one name on both"
             self._port.warn("tunnel", text, now)

@@ -1,4 +1,4 @@
-"""Finds the node's own packets in its interface, where a route that is too wide has sent them."""
+"""Finds the node's own packets in its interface, where a route that was added by hand has sent them."""
 
 from __future__ import annotations
 
@@ -45,10 +45,8 @@ class OwnPackets:
 
     def _explain(self, destination: bytes, now: float) -> None:
         peer = ip_address(destination)
-        everything = "0.0.0.0/0" if peer.version == 4 else "::/0"
         text = (
             f"a route sends this node's own packets for {peer} into {self._tunnel.tun}, where they loop; "
-            f"add a route to {peer} outside the tunnel, or replace the default route with "
-            f"--route {everything}, which keeps them out by their fwmark"
+            "remove it, and give the network to --route, which keeps them out"
         )
         self._port.warn("own_packet", text, now)
