@@ -206,12 +206,12 @@ def test_a_member_takes_packets_from_their_owner_and_for_its_own_addresses_and_o
 
 
 @pytest.mark.parametrize("first", [1, "shed"])
-def test_an_address_stays_with_the_first_of_a_client_and_a_member(first):
-    rig = Rig(members={"10.9.0.3": ["gate"]})
-    arrivals = [lambda: rig.meets(1, "10.9.0.2"), lambda: rig.maps({"10.9.0.2": ["shed"]})]
+def test_an_address_and_a_network_stay_with_the_first_of_a_client_and_a_member(first):
+    rig, claims = Rig("0.0.0.0/0", members={"10.9.0.3": ["gate"]}), ("10.9.0.2", "0.0.0.0/0")
+    arrivals = [lambda: rig.meets(1, *claims), lambda: rig.maps({claim: ["shed"] for claim in claims})]
     for arrive in arrivals if first == 1 else arrivals[::-1]:
         arrive()
-        assert rig.sends("10.9.0.2") == {first}
+        assert rig.sends("10.9.0.2") == rig.sends("8.8.8.8") == {first}
     assert "a client and a member both use the address 10.9.0.2" in rig.end.problems[0].text
 
 

@@ -10,7 +10,7 @@ from collections import Counter, deque
 from bncd.lab.live.processes import unused_ports
 from tools.endpoints.rig import LOOPBACK, Rig, peak_megabytes
 
-CLIENTS_PER_SECOND, SECONDS = 500, 40
+CLIENTS_PER_SECOND, SECONDS = 500, 60
 ANSWER_SECONDS, PATIENCE_SECONDS = 5.0, 8.0
 STEADY_SECONDS = 3.0  # between the datagrams of one client that stays
 STEADY = b"steady"

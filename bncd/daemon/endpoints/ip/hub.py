@@ -114,11 +114,12 @@ class Hub:
         self._clashes = []
         for prefix in of_members.keys() & self._client_claims.keys():
             both: list[FarEnd] = [*self._client_claims[prefix], *of_members[prefix]]
+            earlier = [far_end for far_end in self._claims.get(prefix, ()) if far_end in both]
             if isinstance(prefix, IpAddress):
-                claims[prefix] = [holder for holder in self._claims.get(prefix, ()) if holder in both]
+                claims[prefix] = earlier
                 self._clashes.append(f"a client and a member both use the address {prefix}")
             else:
-                claims[prefix] = both
+                claims[prefix] = list(dict.fromkeys([*earlier, *both]))
         self._claims, self._addresses = claims, AddressTable(self._local, self._routes, claims)
 
     def _by_kernel(self, destination: bytes) -> list[FarEnd]:
