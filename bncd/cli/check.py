@@ -24,6 +24,7 @@ def command(**flags: object) -> None:
     click.echo(f"metrics: {setup.metrics or 'off'}")
     if setup.config.name:
         click.echo(f"mesh: {describe_member(setup.config, setup.discover)}")
+        click.echo(f"digest of the settings: {setup.config.build.settings.hex()}")
     for name, tunnel in setup.tunnels.items():
         click.echo(f"tunnel {name}: {describe_tunnel(tunnel)}")
     for name, link in setup.config.peers.items():

@@ -8,6 +8,7 @@ import gc
 import logging
 import os
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from time import perf_counter
 from typing import Self
 
@@ -24,6 +25,7 @@ from bncd.daemon.io.locator import Locators
 from bncd.daemon.io.loop import Outlets, PacketLoop
 from bncd.daemon.io.name_servers import NameServers
 from bncd.daemon.io.recorder import Recording
+from bncd.daemon.io.roster_file import RosterFile
 from bncd.daemon.io.state_file import StateFile
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.tun import NEEDS_RIGHT
@@ -59,7 +61,9 @@ class Shell:
         )
         if invitation := setup.config.invitation:
             self._state.keep_statements_of(invitation.mesh)
-        self.node = Node(setup.config, self._started, os.urandom, perf_counter, state=self._state.state)
+        self._roster_file = RosterFile(self._state, setup.config)
+        state = replace(self._state.state, members=self._roster_file.read())
+        self.node = Node(setup.config, self._started, os.urandom, perf_counter, state=state)
         self.endpoints = EndpointTable(lambda tunnel: Port(tunnel, self.node, self._loop))
         self.watcher = Watcher(self.node.tracer, self.node.mesh)
         self._socket_drops = DropCounter()
@@ -94,6 +98,8 @@ class Shell:
             stack.callback(self._discoverer.close)
             self._recording.switch(recorder)
             stack.callback(self._recording.switch, None)
+            stack.callback(self._roster_file.save, self.node.mesh.roster)
+            stack.callback(asyncio.create_task(self._roster_file.keep_saving(self.node.mesh.roster)).cancel)
             stack.callback(asyncio.create_task(self._review_regularly()).cancel)
             stack.callback(asyncio.create_task(self._mend_when_needed()).cancel)
             self._cleanup = stack.pop_all()

@@ -20,6 +20,7 @@ MAX_PATHS = 8  # next hops of one tunnel
 MAX_DESTINATIONS = 64  # of one tunnel in a mesh
 MAX_KEYS = 4  # of one peer
 MAX_NAME_BYTES = 64
+SETTINGS_DIGEST_BYTES = 3
 MAX_HOPS = 32
 MAX_MEMBERS = 250  # of a mesh that routes by its own map
 FEW_NEIGHBOURS = 3  # a member links to so many on one network, and measures them at once; more are a crowd
@@ -118,6 +119,13 @@ class Ending:
         return *self.addresses, *self.offers
 
 
+class Build(NamedTuple):
+    """What a member tells the mesh of how it was set up."""
+
+    release: str = ""
+    settings: bytes = b""  # a digest of them, of SETTINGS_DIGEST_BYTES
+
+
 @dataclass(frozen=True)
 class TunnelConfig:
     """With `next` a tunnel passes through, or `starts` here; without, it ends here.
@@ -180,6 +188,7 @@ class NodeConfig:
     )
     routing: Routing = "map"
     invitation: Invitation | None = None
+    build: Build = field(default_factory=Build)
 
     @property
     def keeps_map(self) -> bool:

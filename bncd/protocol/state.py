@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from bncd.protocol.status import Sighting
+
 MAX_MARKS = 4096
 LEASE = 0.3  # seconds by which a mark runs ahead of its sender, so that it is stored before it is needed
 
@@ -26,6 +28,7 @@ class State:
     statements: list[bytes] = field(default_factory=list)  # of the mesh's owner, certificates among them
     # Stores a statement, and with True waits until it is on the disk. Returns whether it could.
     keep: Callable[[bytes, bool], bool] = lambda _statement, _wait: True
+    members: list[Sighting] = field(default_factory=list)  # that earlier runs have seen
 
     def is_new(self, sender: bytes, mark: Mark) -> bool:
         return sender not in self.marks or mark > self.marks[sender]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
 from typing import Literal, NamedTuple
 
 from bncd.channel import Channel
-from bncd.protocol.config import MAX_BATCH_SIZE, MAX_LATENCY, Ending, LinkConfig, Priority, Route
+from bncd.protocol.config import MAX_BATCH_SIZE, MAX_LATENCY, Build, Ending, LinkConfig, Priority, Route
 
 
 class Drop(StrEnum):
@@ -286,6 +287,20 @@ class MemberStatus:
     route: tuple[str, ...] | None  # of least air time from here; None if it is too far
     tunnels: dict[str, Ending]  # that end there
     links: dict[str, MappedLink]  # by neighbour
+    build: Build
+
+
+class Sighting(NamedTuple):
+    """A member as it was when it was last on the map."""
+
+    name: str
+    tunnels: dict[str, Ending]
+    build: Build
+    hops: int
+    neighbours: tuple[str, ...]  # the nearest few
+    key: bytes  # of its invitation, by which it may be revoked
+    seen_at: float  # by this node's clock
+    date: float | None = None  # by the host's calendar, if it was in an earlier run of this node
 
 
 @dataclass(frozen=True)
@@ -296,6 +311,7 @@ class MeshStatus:
     problems: list[str]
     records: int  # that this node has issued or taken
     channel: ChannelUse | None = None  # the fullest that this node has a radio on
+    absent: Collection[Sighting] = ()
 
 
 @dataclass(frozen=True)

@@ -72,8 +72,7 @@ class StateFile:
         """Reads this mesh's statements into the state, and has it store those that follow."""
         name, lines = f"mesh-{mesh.hex()[:16]}", []
         try:
-            with os.fdopen(self._open(name, os.O_RDONLY), encoding="ascii", errors="replace") as file:
-                lines = file.read().split()
+            lines = self.read(name).split()
         except FileNotFoundError:
             pass
         except OSError as error:
@@ -82,6 +81,16 @@ class StateFile:
             with contextlib.suppress(ValueError):  # a crash has cut it, and the neighbours will send it again
                 self.state.statements.append(Line.parse(line, Kind.STATEMENT).content)
         self.state.keep = partial(self._keep, name)
+
+    def read(self, name: str) -> str:
+        """Returns the text of a file in the folder."""
+        with os.fdopen(self._open(name, os.O_RDONLY), encoding="ascii", errors="replace") as file:
+            return file.read()
+
+    def replace(self, name: str, text: str) -> None:
+        """A power cut leaves the old file or the new one. It waits for the disk."""
+        with locked(self._folder):
+            self._write_whole(name, text)
 
     async def keep_saving(self) -> None:
         """Writes the marks as they change, in a thread. Only the kernel decides when they reach the disk."""
@@ -176,8 +185,7 @@ class StateFile:
 
     def _read(self) -> _Contents:
         try:
-            with os.fdopen(self._open("state", os.O_RDONLY), encoding="ascii", errors="replace") as file:
-                text = file.read()
+            text = self.read("state")
         except FileNotFoundError:
             return _Contents()
         header = _HEADER.match(text)
@@ -190,14 +198,16 @@ class StateFile:
         return _Contents(header[1], int(header[2]), dict(list(marks.items())[-MAX_MARKS:]))
 
     def _replace(self, contents: _Contents) -> None:
+        header = f"bncd state {VERSION} {contents.folder_id}\nrun {contents.run}\n"
+        self._write_whole("state", header + _lines(contents.marks))
+
+    def _write_whole(self, name: str, text: str) -> None:
         self._path("draft").unlink(missing_ok=True)
         with os.fdopen(self._open("draft", os.O_WRONLY | os.O_CREAT | os.O_EXCL), "w") as file:
-            file.write(
-                f"bncd state {VERSION} {contents.folder_id}\nrun {contents.run}\n{_lines(contents.marks)}"
-            )
+            file.write(text)
             file.flush()
             os.fsync(file)
-        self._path("draft").replace(self._path("state"))
+        self._path("draft").replace(self._path(name))
         sync_folder(self._folder)
 
 

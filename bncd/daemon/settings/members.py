@@ -121,7 +121,7 @@ def _check_record(stated: Stated, config: NodeConfig) -> None:
             if len(listed) > MAX_LISTED:
                 problem = f"there are {len(listed)}, and a member's limit is {MAX_LISTED}"
                 raise SettingsError(f"{stated.spell(name, key)}: {problem}")
-    if (size := len(Record(config.name, endings, {}).pack())) > MAX_CLAIM_BYTES:
+    if (size := len(Record(config.name, endings, {}, build=config.build).pack())) > MAX_CLAIM_BYTES:
         raise SettingsError(
             f"the names, addresses and offers of the tunnels that end here take {size} bytes, "
             f"and the map has room for {MAX_CLAIM_BYTES} from each member"

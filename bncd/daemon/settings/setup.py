@@ -6,10 +6,12 @@ import difflib
 import unicodedata
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from pathlib import Path
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings import applications, invited, members, values, ways
+from bncd.daemon.settings.digest import settings_digest
 from bncd.daemon.settings.key_file import KeyFile
 from bncd.daemon.settings.keying import load_key_file, load_keys, with_tunnel_keys
 from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE
@@ -27,6 +29,7 @@ from bncd.protocol.config import (
     INSECURE_KEY,
     MAX_PEERS,
     MAX_TUNNELS,
+    Build,
     LinkConfig,
     NodeConfig,
     Priority,
@@ -91,6 +94,7 @@ def node_setup(stated: Stated) -> Setup:
         name=settings.name or "",
         routing=settings.routing,
         invitation=key_file.invitation,
+        build=Build(version("bncd"), settings_digest(settings, peers, tunnels)),
     )
     invited.check_links(config)
     config = with_tunnel_keys(stated, tunnels, config)

@@ -13,6 +13,7 @@ from bncd.protocol.link.link import Link
 from bncd.protocol.mesh.map import Map
 from bncd.protocol.mesh.neighbours import Fetcher, Neighbour, Neighbours
 from bncd.protocol.mesh.own_record import SETTLING_SECONDS, Damper, OwnClaims
+from bncd.protocol.mesh.roster import Roster
 from bncd.protocol.mesh.routes import MeshRoute, Router, choose_tree
 from bncd.protocol.mesh.signing import Notary, restored
 from bncd.protocol.mesh.survey import Survey, describe_members, explain
@@ -43,10 +44,11 @@ class Mesh:
         self._survey_timer = context.timers.new(self._review_map)
         self._notary = Notary(context.trust, context.node_id)
         self._map = Map(context.node_id, self._notary)
+        self.roster = Roster(context.trust, context.state.members, self._map.topology)
         self._neighbours = Neighbours(context, self._map, self._update_soon)
         self._fetcher = Fetcher(context, self._map)
         self._listeners: list[Action] = []
-        self._told_version = 0
+        self._told_versions = 0, 0
         self._damper = Damper()
         self._survey = Survey(context)
         self._last_router = Router(self._map.topology)
@@ -102,7 +104,7 @@ class Mesh:
         return bool(own) and name in (self.name or own, alias(own, self._map.here))
 
     def on_change(self, callback: Action) -> None:
-        """Has the callback called with the time, from a timer, soon after `version` has risen."""
+        """Has the callback called with the time, from a timer, soon after `version` or the roster changes."""
         self._listeners.append(callback)
 
     def is_contested(self, name: str) -> bool:
@@ -117,6 +119,11 @@ class Mesh:
             self._endings[tunnel] = ending
         self._is_own_outdated = True
         self._update_soon(self._updated_at)
+
+    def forget(self, name: str, now: float) -> None:
+        """Takes a member that has gone off the roster."""
+        self.roster.forget(name)
+        self._update_soon(now)
 
     def link_to(self, neighbour: str) -> Link | None:
         """A neighbour's alias always leads to it, and so does its name unless that is another's."""
@@ -171,7 +178,8 @@ class Mesh:
         name = config.name if config.keeps_map else ""
         if name != self._own.name:
             self._new_at, self._yields = now, True
-        if (name, self._current_endings()) != (self._own.name, self._own.tunnels):
+        own = self._own
+        if (name, self._current_endings(), config.build) != (own.name, own.tunnels, own.build):
             self._damper = Damper()
             self._update(now)
         self._find_neighbours(now)
@@ -206,6 +214,7 @@ class Mesh:
             self._survey.problems + self._own_refusal(),
             self._map.version,
             router.airtime.own_channel,
+            self.roster.absent.values(),
         )
 
     # Keeping the map
@@ -251,6 +260,7 @@ class Mesh:
 
     def _review_trust(self, now: float) -> None:
         self._map.review_trust()
+        self.roster.review_trust()
         self._find_neighbours(now)
 
     def _find_neighbours(self, now: float) -> None:
@@ -272,15 +282,17 @@ class Mesh:
             is_busy = any(each.gauge.is_in_use(now) for each in neighbours.best.values())
             interval = max(SAMPLING_INTERVAL, 0.0 if is_busy else self._config.inbound_link.keepalive)
             self._sampling_timer.by(next_beat(now, interval))
-        if self._told_version != self.version:
-            self._told_version = self.version
+        if self._told_versions != (self.version, self.roster.version):
+            self.roster.review(self._map.topology, now)
+            self._told_versions = self.version, self.roster.version
             self._survey_timer.by(next_beat(now, SURVEY_INTERVAL))
             for listener in self._listeners:
                 listener(now)
 
     def _update_record(self, now: float) -> None:
         if self._is_own_outdated:
-            own = Record(self._config.name if self._config.keeps_map else "", self._current_endings(), {})
+            name = self._config.name if self._config.keeps_map else ""
+            own = Record(name, self._current_endings(), {}, build=self._config.build)
             self._own, self._is_own_outdated = own._replace(ranks=self._claims.ranks(own.claims)), False
         best = self._neighbours.best
         links = {node: best[node].mapped(now) for node in best}

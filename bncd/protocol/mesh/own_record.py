@@ -108,7 +108,7 @@ def _news(old: Record, new: Record, in_use: set[bytes]) -> News | None:
 
 def _structure(record: Record) -> object:
     links = {node: (link.state, link.is_metered) for node, link in record.links.items()}
-    return record.name, record.tunnels, record.yields, record.ranks, record.author, links
+    return record.name, record.tunnels, record.yields, record.ranks, record.author, record.build, links
 
 
 def _has_other_use(old: MappedLink, new: MappedLink) -> bool:

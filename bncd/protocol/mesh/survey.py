@@ -87,7 +87,8 @@ def describe_members(router: Router) -> list[MemberStatus]:
         node = topology.nodes[name]
         way = router.best_path(node)
         links = {topology.names[end]: record.links[end] for end in topology.costs[node]}
-        members.append(MemberStatus(name, route_of(topology, way) if way else None, record.tunnels, links))
+        route = route_of(topology, way) if way else None
+        members.append(MemberStatus(name, route, record.tunnels, links, record.build))
     return members
 
 

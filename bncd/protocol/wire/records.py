@@ -7,7 +7,7 @@ import struct
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
-from bncd.protocol.config import Ending, IpAddress, Prefix, Priority
+from bncd.protocol.config import SETTINGS_DIGEST_BYTES, Build, Ending, IpAddress, Prefix, Priority
 from bncd.protocol.status import LinkState, MappedLink
 from bncd.protocol.wire.frames import MalformedError, Reader, counted
 from bncd.protocol.wire.statements import Author
@@ -38,6 +38,7 @@ class Record(NamedTuple):
     yields: bool = False  # it is new, and so the first to be left out of a mesh that is full
     ranks: bytes = b""  # of its claims, in their order; any that are missing are unsettled
     author: Author = Author()  # which `mesh/signing.py` packs around the rest
+    build: Build = Build()
 
     @property
     def claims(self) -> list[Claim]:
@@ -51,7 +52,8 @@ class Record(NamedTuple):
         tunnels = [counted(name.encode()) + _pack_ending(ending) for name, ending in self.tunnels.items()]
         links = [_pack_link(node, link) for node, link in self.links.items()]
         flags, ranks = bytes([self.yields * _YIELDS]), bytes(map(self.rank, range(len(self.claims))))
-        return flags + counted(self.name.encode()) + _list(tunnels) + _list(links) + ranks
+        build = self.build.settings + counted(self.build.release.encode()) if self.build.release else b""
+        return flags + counted(self.name.encode()) + _list(tunnels) + _list(links) + ranks + build
 
     @classmethod
     def unpack(cls, body: bytes) -> Record:
@@ -60,7 +62,7 @@ class Record(NamedTuple):
         tunnels = {reader.name(): _read_ending(reader) for _ in range(reader.byte())}
         links = dict(_read_link(reader) for _ in range(reader.byte()))
         record = cls(name, tunnels, links, bool(flags & _YIELDS))
-        return record._replace(ranks=reader.take(len(record.claims)))
+        return record._replace(ranks=reader.take(len(record.claims)), build=_read_build(reader.rest()))
 
 
 def _list(items: list[bytes]) -> bytes:
@@ -81,6 +83,13 @@ def _pack_link(node: bytes, link: MappedLink) -> bytes:
     return _LINK.pack(
         node, flags | link.priority << _PRIORITY_SHIFT, rate, loss, delay, fading, link.radio, air
     )
+
+
+def _read_build(rest: bytes) -> Build:
+    if not rest:
+        return Build()
+    reader = Reader(rest)
+    return Build(settings=reader.take(SETTINGS_DIGEST_BYTES), release=reader.name())
 
 
 def _read_ending(reader: Reader) -> Ending:

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.protocol import wire
-from bncd.protocol.config import Ending, Priority
+from bncd.protocol.config import Build, Ending, Priority
 from bncd.protocol.mesh.map import KEEP_SECONDS, MAX_RECORDS, Map
 from bncd.protocol.mesh.own_record import TOKEN_SECONDS, TOKENS, Damper
 from bncd.protocol.mesh.signing import Notary
@@ -25,7 +25,7 @@ ENDING = Ending(
 )
 RECORD = Record(
     "schuppen-süd", {"default": ENDING, "files": Ending()}, {b"12345678": LINK}, True, bytes(range(5))
-)
+)._replace(build=Build("1.2.3", b"abc"))
 
 
 def node(number):

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from functools import partial
 
+from bncd.daemon.io.roster_file import seconds_since
 from bncd.daemon.status import channel
 from bncd.daemon.status.figures.figure import Figure, Report, read_all
-from bncd.protocol.status import AirUser, ChannelUse, MappedLink, MemberStatus, MeshStatus
+from bncd.protocol.status import AirUser, ChannelUse, MappedLink, MemberStatus, MeshStatus, Sighting
 
 UNSTEADY = 0.1  # of the time in fades
 
@@ -16,6 +17,26 @@ def _member(member: MemberStatus) -> Report:
         "name": member.name,
         "hops": None if member.route is None else len(member.route),
         "route": None if member.route is None else list(member.route),
+        **_announced(member),
+        "links": [_link(neighbour, link) for neighbour, link in member.links.items()],
+    }
+
+
+def _absent(member: Sighting) -> Report:
+    return {
+        "name": member.name,
+        "hops": member.hops,
+        **_announced(member),
+        "neighbours": list(member.neighbours),
+        "seen_seconds_ago": round(seconds_since(member), 1),
+        "seen_before_restart": member.date is not None,
+    }
+
+
+def _announced(member: MemberStatus | Sighting) -> Report:
+    return {
+        "release": member.build.release,
+        "settings_digest": member.build.settings.hex(),
         "tunnels": [
             {
                 "name": name,
@@ -24,7 +45,6 @@ def _member(member: MemberStatus) -> Report:
             }
             for name, ending in member.tunnels.items()
         ],
-        "links": [_link(neighbour, link) for neighbour, link in member.links.items()],
     }
 
 
@@ -75,11 +95,18 @@ MESH: list[Figure[MeshStatus]] = [
     ),
     Figure("channel", lambda mesh: read_all(CHANNEL, mesh.channel) if mesh.channel else None),
     Figure("members", lambda mesh: [partial(_member, member) for member in mesh.members]),
+    Figure("absent", lambda mesh: [partial(_absent, member) for member in mesh.absent]),
     Figure(
         "member_count",
         lambda mesh: len(mesh.members),
         "bncd_mesh_members",
         "Members in reach, with this one.",
+    ),
+    Figure(
+        "absent_count",
+        lambda mesh: len(mesh.absent),
+        "bncd_mesh_absent_members",
+        "Members that were seen, and are out of reach.",
     ),
     Figure(
         "neighbour_count", lambda mesh: len(mesh.neighbours), "bncd_mesh_neighbours", "Members one link away."

@@ -1,0 +1,69 @@
+"""Remembers the members that have left the map, until they return, are forgotten or are revoked.
+
+It goes by the name that a member claims. So a restart, during which the map may hold two runs of a member
+under aliases, leaves nobody behind.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+from bncd.protocol.config import MAX_MEMBERS
+from bncd.protocol.identity.trust import Trust
+from bncd.protocol.mesh.topology import Topology, link_cost
+from bncd.protocol.status import Sighting
+from bncd.protocol.wire.statements import REVOCATION
+
+MAX_ABSENT = 2 * MAX_MEMBERS  # past that, the one that has been gone longest is forgotten
+NEIGHBOURS_KEPT = 8  # of each, which is enough to place it on a drawing
+
+
+class Roster:
+    def __init__(self, trust: Trust, remembered: Iterable[Sighting], topology: Topology) -> None:
+        self.absent: dict[str, Sighting] = {}  # by name, those that left first at the front
+        self.version = 0  # rises when a member comes or goes, or changes what is listed of it
+        self._trust, self._topology = trust, topology
+        self._listed: dict[str, object] = {}  # of the members in reach
+        self._keep(sorted(remembered, key=lambda each: each.seen_at))
+
+    def everyone(self, now: float) -> list[Sighting]:
+        return [*self.absent.values(), *_sightings(self._topology, self._listed, now)]
+
+    def review(self, topology: Topology, now: float) -> None:
+        earlier, self._topology = self._topology, topology
+        records = topology.records.values()
+        listed: dict[str, object] = {record.name: (record.tunnels, record.build) for record in records}
+        if listed != self._listed:
+            left = _sightings(earlier, self._listed.keys() - listed.keys(), now)
+            self._listed = listed
+            self._keep([*self.absent.values(), *left])
+
+    def review_trust(self) -> None:
+        if any(map(self._is_revoked, self.absent.values())):
+            self._keep(self.absent.values())
+
+    def forget(self, name: str) -> None:
+        self._keep(each for each in self.absent.values() if each.name != name)
+
+    def _keep(self, sightings: Iterable[Sighting]) -> None:
+        gone = [each for each in sightings if each.name not in self._listed and not self._is_revoked(each)]
+        self.absent = {each.name: each for each in gone[-MAX_ABSENT:]}
+        self.version += 1
+
+    def _is_revoked(self, sighting: Sighting) -> bool:
+        return self._trust.statement(REVOCATION, sighting.key) is not None
+
+
+def _sightings(topology: Topology, names: Iterable[str], now: float) -> list[Sighting]:
+    return [_sighting(topology, topology.namesakes[name][0].node, now) for name in sorted(names)]
+
+
+def _sighting(topology: Topology, node: bytes, now: float) -> Sighting:
+    """Its neighbours drop a dead member one by one, so they are read from its own last record."""
+    records, record = topology.records, topology.records[node]
+    nearest = sorted(
+        record.links.keys() & records.keys(), key=lambda end: (link_cost(record.links[end]), end)
+    )
+    neighbours = tuple(records[end].name for end in nearest[:NEIGHBOURS_KEPT])
+    key = record.author.agreement_key if record.author.certificate else b""
+    return Sighting(record.name, record.tunnels, record.build, topology.hops[node], neighbours, key, now)
