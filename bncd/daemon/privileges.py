@@ -36,6 +36,7 @@ class Capability(IntFlag):
     NET_BIND_SERVICE = 1 << 10
     NET_ADMIN = 1 << 12
     NET_RAW = 1 << 13
+    LEASE = 1 << 28
 
 
 def forbid_core_dumps() -> None:
@@ -63,6 +64,8 @@ def _needed(setup: Setup, may_change: bool) -> Capability:
     needed = Capability.DAC_READ_SEARCH  # the keys, and bncd's own modules, may lie in a user's home
     if may_change or recording_folder or setup.state_dir or any(tunnel.inbox for tunnel in tunnels):
         needed |= Capability.DAC_OVERRIDE
+    if setup.hosts_file:  # root's own /etc/hosts needs neither
+        needed |= Capability.DAC_OVERRIDE | Capability.LEASE
     if may_change or setup.fwmark or any(tunnel.tun for tunnel in tunnels) or _are_buffers_capped():
         needed |= Capability.NET_ADMIN
     if may_change or any(0 < port < _first_unprivileged_port() for port in _ports(setup)):

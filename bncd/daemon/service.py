@@ -14,6 +14,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from bncd.daemon.errors import SettingsError, StartError
+from bncd.daemon.host_names import HostNames
 from bncd.daemon.io import systemd
 from bncd.daemon.io.sockets import bind
 from bncd.daemon.io.threads import in_thread
@@ -37,6 +38,7 @@ log = logging.getLogger("bncd")
 class Service:
     def __init__(self, setup: Setup, load: Callable[[], Setup]) -> None:
         self._shell = Shell(setup)
+        self._host_names = HostNames(self._shell.node.mesh)
         self._load = load
         self._reloads: Counter[str] = Counter()
         self._reload_wanted = asyncio.Event()
@@ -65,6 +67,8 @@ class Service:
                 )
                 stack.callback(asyncio.create_task(HttpServer(listener, pages).serve()).cancel)
             stack.callback(asyncio.create_task(systemd.feed_watchdog()).cancel)
+            self._host_names.follow(shell.setup)
+            await stack.enter_async_context(self._host_names)
             reloader = asyncio.create_task(self._reload_when_asked())
             stack.callback(reloader.cancel)
 
@@ -115,6 +119,7 @@ class Service:
         await self._shell.reconfigure(
             replace(new, listen=old.listen, metrics=old.metrics, state_dir=old.state_dir)
         )
+        self._host_names.follow(self._shell.setup)
         log.info("settings reloaded")
         _log_setup(new)
         for key in ("listen", "metrics", "state_dir"):

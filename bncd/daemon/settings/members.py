@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from ipaddress import ip_address
+from pathlib import Path
 
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings import values
@@ -33,6 +34,13 @@ def check_named(stated: Stated, settings: Settings) -> None:
     for key in ("peer", "discover"):
         if getattr(settings, key) and not settings.name:
             raise SettingsError(f"{stated.origins[key]}: is for a member of a mesh; give this node a --name")
+
+
+def hosts_file(stated: Stated, settings: Settings, config: NodeConfig) -> Path | None:
+    if settings.hosts_file and not config.keeps_map:
+        stated.warn(f"{stated.origins['hosts_file']} is ignored: only a member with a map knows the others")
+        return None
+    return settings.hosts_file
 
 
 def check_destinations(stated: Stated, settings: Settings, name: str, tunnel: TunnelSettings) -> None:

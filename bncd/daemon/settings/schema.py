@@ -88,6 +88,8 @@ class NodeSettings(SettingsTable):
     """The addresses of a member's neighbours."""
     discover: Annotated[Names, parsed(values.interface_names), Flag("INTERFACE,...", repeats=True)] = ()
     """Interfaces on which a member finds neighbours."""
+    hosts_file: Annotated[Location, Flag("FILE")] = None
+    """Keep the members' addresses in this file, like /etc/hosts, as NAME.bncd."""
     routing: Annotated[Routing, one_of(Routing), Flag(send=True)] = "map"
     """Route by bncd's own map, or follow a routing daemon; --to is then an address."""
 

@@ -58,6 +58,7 @@ class Setup:
     recording: tuple[Path | None, int] = None, 0  # the folder for the links' losses, and its limit
     discover: tuple[str, ...] = ()  # interfaces
     state_dir: Path | None = None
+    hosts_file: Path | None = None
 
     @property
     def is_one_way(self) -> bool:
@@ -102,13 +103,19 @@ def node_setup(stated: Stated) -> Setup:
     _check_recognisable(stated, config, addresses)
     applications.check_ways_back(stated, tunnels, config)
     fwmark = applications.choose_fwmark(stated, settings.fwmark, tunnels)
+    hosts_file = members.hosts_file(stated, settings, config)
     metrics_named = "metrics" in stated.values
     setup = Setup(
         config, settings.listen, addresses, tunnels, settings.metrics, metrics_named, (*stated.warnings,)
     )
     recording = settings.record_losses, settings.record_limit
     return replace(
-        setup, fwmark=fwmark, recording=recording, discover=settings.discover, state_dir=settings.state_dir
+        setup,
+        fwmark=fwmark,
+        recording=recording,
+        discover=settings.discover,
+        state_dir=settings.state_dir,
+        hosts_file=hosts_file,
     )
 
 

@@ -97,6 +97,10 @@ class Topology:
         """Those past the limit are left out. They still relay, or the mesh might fall apart."""
         return {name: self.records[node] for node, name in list(self.names.items())[:MAX_MEMBERS]}
 
+    def is_holder(self, member: str, claim: Claim) -> bool:
+        """Whether the member has what it claims, though others may claim it too."""
+        return holder(self.claimants[claim]) == self.nodes[member]
+
     @property
     def is_refused(self) -> bool:
         return not self._is_map_client and self.names[self.here] not in self.members
