@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from bncd.channel import Channel, Fit, MarkovChannel, fit
+    from bncd.daemon.embedding import Node
+    from bncd.daemon.endpoints.program import Datagram
+    from bncd.daemon.errors import StartError
     from bncd.lab.replay import LossTrace
     from bncd.lab.simulator import Simulation, simulate
     from bncd.lab.sweeps.sweep import Sweep, sweep
@@ -15,11 +18,14 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Channel",
+    "Datagram",
     "Fit",
     "LossTrace",
     "MarkovChannel",
+    "Node",
     "Plan",
     "Simulation",
+    "StartError",
     "Sweep",
     "efficiency",
     "expected_rank",
@@ -31,14 +37,22 @@ __all__ = [
     "sweep",
 ]
 
-_HOMES = ("bncd.channel", "bncd.schedule", "bncd.lab.replay", "bncd.lab.simulator", "bncd.lab.sweeps.sweep")
+_HOMES = {
+    "bncd.channel": ("Channel", "Fit", "MarkovChannel", "fit"),
+    "bncd.daemon.embedding": ("Node",),
+    "bncd.daemon.endpoints.program": ("Datagram",),
+    "bncd.daemon.errors": ("StartError",),
+    "bncd.lab.replay": ("LossTrace",),
+    "bncd.lab.simulator": ("Simulation", "simulate"),
+    "bncd.lab.sweeps.sweep": ("Sweep", "sweep"),
+    "bncd.schedule": ("Plan", "efficiency", "expected_rank", "interleave", "plan_ar_ibi", "plan_br_bi"),
+}
 
 
 def __getattr__(name: str) -> object:
-    if name in __all__:
-        for module in map(importlib.import_module, _HOMES):
-            if hasattr(module, name):
-                return getattr(module, name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(module), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -11,7 +11,7 @@ import uvloop
 from bncd.cli.flags import node_flags, usage_errors
 from bncd.daemon.io.logs import logging_to_stderr
 from bncd.daemon.privileges import forbid_core_dumps, give_up_rights
-from bncd.daemon.service import Service
+from bncd.daemon.process import Daemon
 from bncd.daemon.settings.loading import load_node
 from bncd.daemon.settings.sources import settings_file
 
@@ -35,4 +35,4 @@ def command(**flags: object) -> None:
         has_file = settings_file(flags, os.environ) is not None  # a reload can change only what that says
         give_up_rights(setup, may_change=has_file)  # before the log starts its thread
         with logging_to_stderr():
-            uvloop.run(Service(setup, load).run())
+            uvloop.run(Daemon(setup, load).run())

@@ -18,6 +18,7 @@ from bncd.cli.send_progress import SendProgress
 from bncd.cli.send_results import ResultPrinter
 from bncd.daemon.endpoints.files.selection import Selection, SelectionError
 from bncd.daemon.privileges import forbid_core_dumps, give_up_rights
+from bncd.daemon.process import settle_collector
 from bncd.daemon.sending import SendError, for_each_destination, send_files
 from bncd.daemon.settings.loading import load_sender
 from bncd.daemon.settings.setup import Setup
@@ -59,6 +60,7 @@ def command(given: Sequence[str], name: str | None, timeout: float, **flags: Any
             click.echo(f"bncd: warning: {warning}", err=True)
         _select(selection, given, name)
         give_up_rights(setup)
+        settle_collector()
         try:
             successes = [_send(each, selection, timeout) for each in for_each_destination(setup)]
         except KeyboardInterrupt:

@@ -1,10 +1,9 @@
-"""A node on a real socket and a real clock. `bncd run` and `bncd send` both run one."""
+"""A node on a real socket and a real clock. `bncd run`, `bncd send` and `bncd.Node` all run one."""
 
 from __future__ import annotations
 
 import asyncio
 import contextlib
-import gc
 import logging
 import os
 from collections.abc import Collection, Mapping
@@ -40,9 +39,6 @@ from bncd.protocol.status import Notice, TunnelStatus
 
 REVIEW_SECONDS = 1.0
 DRAIN_CHECK_SECONDS = 0.02
-
-# The packet path makes next to no cycles, but the default of 700 would search for them all the time.
-YOUNG_OBJECTS_PER_COLLECTION = 20_000
 
 log = logging.getLogger("bncd")
 
@@ -104,8 +100,6 @@ class Shell:
             stack.callback(asyncio.create_task(self._mend_when_needed()).cancel)
             self._cleanup = stack.pop_all()
 
-        gc.freeze()  # or each full collection would walk all that was imported, and hold up the pacer
-        gc.set_threshold(YOUNG_OBJECTS_PER_COLLECTION)
         self._sockets.start(self._loop)
         self._discoverer.follow(self.setup.discover)
         self._loop.wake()
@@ -114,10 +108,12 @@ class Shell:
     async def __aexit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         """After a crash the routes' guards stay, and a failed start leaves those that it found."""
         self._cleanup.close()
-        if self._failure:
+        if self._body and self._failure:
+            self._body.uncancel()
             raise self._failure
         interfaces = self.endpoints.interfaces
-        if error is None or (isinstance(error, StartError) and not interfaces.found_guards):
+        is_asked_for = error is None or isinstance(error, asyncio.CancelledError)
+        if is_asked_for or (isinstance(error, StartError) and not interfaces.found_guards):
             await interfaces.remove()
 
     def port(self, tunnel: str) -> Port:

@@ -1,7 +1,6 @@
 """The shell, the endpoints and the log, in this process, on real sockets."""
 
 import asyncio
-import gc
 import logging
 import os
 import sys
@@ -22,14 +21,6 @@ from bncd.daemon.status.figures.node import report
 from bncd.daemon.status.turns import gather
 from bncd.protocol.status import Delivery
 from tests.daemon.harness import HOST, PATIENCE, free_port
-
-
-@pytest.fixture(autouse=True)
-def _restore_collector():
-    thresholds = gc.get_threshold()
-    yield
-    gc.unfreeze()
-    gc.set_threshold(*thresholds)
 
 
 def shell(**flags):

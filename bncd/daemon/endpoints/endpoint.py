@@ -7,6 +7,7 @@ from enum import Enum
 from typing import ClassVar
 
 from bncd.daemon.endpoints.port import Port
+from bncd.protocol.status import Delivery
 
 
 class Kind(bytes, Enum):
@@ -31,6 +32,10 @@ class Endpoint(ABC):
     @abstractmethod
     def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
         """Take messages of this endpoint's kind. Their first byte is still there."""
+
+    def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
+        """The same, for an endpoint that needs more of their delivery than its flow."""
+        self.deliver(delivery.flow, messages, now)
 
     @abstractmethod
     def close(self) -> None:

@@ -54,10 +54,8 @@ class EndpointTable:
                 continue
             if delivery.origin is not None and isinstance(endpoint, TunEndpoint):
                 endpoint.deliver_from_member(delivery.origin, delivery.flow, messages, now)
-            elif isinstance(endpoint, TcpEndpoint):
-                endpoint.receive(delivery, messages, now)
             elif endpoint:
-                endpoint.deliver(delivery.flow, messages, now)
+                endpoint.receive(delivery, messages, now)
             elif kind == Kind.INTRODUCTION and isinstance(
                 tun := self._endpoints.get((tunnel, _IP)), TunEndpoint
             ):

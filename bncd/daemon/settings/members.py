@@ -18,7 +18,7 @@ MAX_LISTED = 64  # addresses of one tunnel, and networks that it offers
 
 
 def ending_of(tunnel: TunnelSettings) -> Ending | None:
-    if tunnel.next or not (tunnel.target or tunnel.tcp_server or tunnel.tun or tunnel.inbox):
+    if tunnel.next or not tunnel.gives_to_application:
         return None
     return Ending(tuple(address.ip for address in tunnel.tun_address), tunnel.offer if tunnel.tun else ())
 
@@ -60,9 +60,9 @@ def check_destinations(stated: Stated, settings: Settings, name: str, tunnel: Tu
         check_addresses(origin, tunnel.to)
         if len(tunnel.to) > 1:  # routes that each hop chooses may part and meet again, unlike a tree's
             raise SettingsError(f'{origin}: takes only one address, since routing is "kernel"')
-        if not (tunnel.app_listen or tunnel.tcp_listen or tunnel.tun):
+        if not (tunnel.takes_from_application or tunnel.tun):
             raise SettingsError(f"{origin}: needs app_listen or tun, or tcp_listen")
-    elif not (tunnel.app_listen or tunnel.tcp_listen):
+    elif not tunnel.takes_from_application:
         raise SettingsError(
             f"{origin}: needs app_listen or tcp_listen; packets of a tun find their member by its address"
         )

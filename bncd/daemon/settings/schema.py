@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import AfterValidator, Field, ValidationInfo, field_validator
 from pydantic.fields import FieldInfo
@@ -66,7 +66,7 @@ class SettingsTable(Table, use_attribute_docstrings=True):
 
 
 class NodeSettings(SettingsTable):
-    listen: Annotated[Address, parsed(values.local_address, PEER_PORT), Flag("HOST:PORT")] = _LISTEN
+    listen: Annotated[Address, parsed(values.peer_listener), Flag("HOST:PORT")] = _LISTEN
     """Where peers reach this node. [every address, port 4256]"""
     metrics: Annotated[Address | None, parsed(values.http_address), Flag("[HOST:]PORT|off")] = DEFAULT_METRICS
     """HTTP: /metrics, /healthz, /status and a live page."""
@@ -187,11 +187,21 @@ class TunnelOptions(SettingsTable):
 
 
 class TunnelSettings(RoleSettings, TunnelOptions):
+    has_program: ClassVar[bool] = False
+
+    @property
+    def takes_from_application(self) -> bool:
+        return bool(self.app_listen or self.tcp_listen or self.has_program)
+
+    @property
+    def gives_to_application(self) -> bool:
+        return bool(self.target or self.tcp_server or self.tun or self.inbox or self.has_program)
+
     @property
     def role(self) -> Literal["source", "relay", "destination"]:
         if not self.next:
             return "source" if self.to else "destination"
-        return "source" if self.app_listen or self.tcp_listen or self.tun else "relay"
+        return "source" if self.takes_from_application or self.tun else "relay"
 
     @property
     def entrance(self) -> Address | None:
@@ -217,6 +227,12 @@ class TunnelSettings(RoleSettings, TunnelOptions):
     @property
     def inbox(self) -> Path | None:
         return None if self.next else self.receive_dir
+
+
+class ProgramTunnel(TunnelSettings):
+    """Its datagrams come from the program that runs the node, and go to it."""
+
+    has_program = True
 
 
 class Settings(TunnelOptions, LinkSettings, RoleSettings, NodeSettings):

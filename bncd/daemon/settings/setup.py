@@ -18,6 +18,7 @@ from bncd.daemon.settings.keys import HOW_TO_MAKE_ONE
 from bncd.daemon.settings.schema import (
     LinkSettings,
     PeerSettings,
+    ProgramTunnel,
     RoleSettings,
     Settings,
     TunnelOptions,
@@ -68,9 +69,12 @@ class Setup:
         return not all(link.feedback for link in links) or not all(tunnel.challenge for tunnel in tunnels)
 
 
-def node_setup(stated: Stated) -> Setup:
+def node_setup(stated: Stated, *, has_program: bool = False) -> Setup:
+    """With `has_program`, the program that runs the node is the application of the tunnel that is named."""
     settings = stated.settings()
     key_file, tunnels = _key_file(stated, settings), _tunnels(stated, settings)
+    if has_program:
+        tunnels = _with_program(stated, settings.tunnel, tunnels)
     if certificate := key_file.certificate:
         settings = invited.with_name(stated, settings, certificate)
         tunnels = invited.with_claims(stated, settings, tunnels, certificate)
@@ -215,6 +219,13 @@ def _tunnels(stated: Stated, settings: Settings) -> dict[str, TunnelSettings]:
     return {name: TunnelSettings(**defaults | table) for name, table in tables.items()}
 
 
+def _with_program(stated: Stated, name: str, tunnels: dict[str, TunnelSettings]) -> dict[str, TunnelSettings]:
+    tunnel = tunnels.get(name) or TunnelSettings(**stated.among(TunnelOptions.declared()))
+    if tunnel.app_listen or tunnel.app_target:
+        return tunnels
+    return tunnels | {name: ProgramTunnel(**tunnel.stated())}
+
+
 def _tunnel_config(tunnel: TunnelSettings, own: LinkSettings, peers: dict[str, PeerSettings]) -> TunnelConfig:
     links: list[LinkSettings] = [peers[hop] for hop in tunnel.next] or [own, *peers.values()]
     is_one_way = not tunnel.to and not all(link.feedback for link in links)
@@ -238,8 +249,7 @@ def _tunnel_config(tunnel: TunnelSettings, own: LinkSettings, peers: dict[str, P
 
 
 def _check_role(stated: Stated, name: str, tunnel: TunnelSettings) -> None:
-    is_served = tunnel.app_target or tunnel.tcp_target or tunnel.tun or tunnel.receive_dir
-    if tunnel.role == "destination" and not is_served:
+    if tunnel.role == "destination" and not tunnel.gives_to_application:
         for key in ("app_listen", "tcp_listen"):
             if getattr(tunnel, key):
                 raise SettingsError(

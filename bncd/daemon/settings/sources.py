@@ -33,13 +33,18 @@ def variable_of(key: str) -> str:
     return VARIABLE_PREFIX + key.upper()
 
 
-def sources(keys: Iterable[str], flags: Flags, environment: Mapping[str, str]) -> Iterator[Source]:
+def sources(
+    keys: Iterable[str],
+    flags: Flags,
+    environment: Mapping[str, str],
+    spell_flag: Callable[[str], str] = flag_of,
+) -> Iterator[Source]:
     """Each wins over those before it. Only the variables of `keys` are read. Raises SettingsError."""
     if path := settings_file(flags, environment):
         yield Source(read_toml(path), lambda key: f"{path}: {key}", path)
     yield Source({key: value for key in keys if (value := environment.get(variable_of(key)))}, variable_of)
     given = {key: value for key, value in flags.items() if key != "config" and value not in (None, ())}
-    yield Source(given, flag_of)
+    yield Source(given, spell_flag)
 
 
 def metrics_address(flags: Flags, environment: Mapping[str, str] = os.environ) -> values.Address:

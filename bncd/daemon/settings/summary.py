@@ -18,7 +18,7 @@ def bit_rate(bytes_per_second: float) -> str:
 
 
 def describe_tunnel(tunnel: TunnelSettings) -> str:
-    ends = []
+    ends = ["this program"] if tunnel.has_program else []
     if udp := tunnel.entrance or tunnel.target:
         ends.append(f"UDP {udp} from {tunnel.origin}" if tunnel.origin else f"UDP {udp}")
     ends += [f"TCP {address}" for address in (tunnel.tcp_entrance, tunnel.tcp_server) if address]

@@ -302,6 +302,11 @@ def local_address(value: object, default_port: int | None = None) -> Address:
     return _address(text(value), default_port)
 
 
+def peer_listener(value: object) -> Address:
+    """With port 0 the kernel picks one."""
+    return _address(text(value), PEER_PORT, lowest_port=0)
+
+
 def application_port(value: object, default_port: int | None = None) -> Address:
     """Where to listen for programs that hold no key. Other hosts get in only if an address says so."""
     given = text(value)
@@ -322,7 +327,7 @@ def remote_address(value: object, default_port: int | None = None) -> Address:
     return address
 
 
-def _address(given: str, default_port: int | None, default_host: str = "") -> Address:
+def _address(given: str, default_port: int | None, default_host: str = "", lowest_port: int = 1) -> Address:
     if given.isdecimal():
         raise ValueError(f"{given!r} is only a port; write HOST:PORT, like 127.0.0.1:{given}")
     if "://" in given:
@@ -330,7 +335,7 @@ def _address(given: str, default_port: int | None, default_host: str = "") -> Ad
     host, port = _split(given)
     if port is not None:
         try:
-            address = Address(host, whole(port, 1, MAX_PORT))
+            address = Address(host, whole(port, lowest_port, MAX_PORT))
         except ValueError:
             raise ValueError(f"the port in {given!r} is not a number from 1 to {MAX_PORT}") from None
     elif default_port is not None:

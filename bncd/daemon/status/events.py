@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import NamedTuple
 
 VERDICTS = "bncd.verdict"  # the name of their logger
 MAX_EVENTS = 200  # of each logger, so that chatter cannot push out the verdicts
 MAX_CHARACTERS = 500
+
+_claimant: ContextVar[Events] = ContextVar("claimant")
 
 
 class Event(NamedTuple):
@@ -28,7 +32,18 @@ class Events(logging.Handler):
         self._uptime = uptime
         self._by_logger: dict[str, dict[str, Event]] = {}  # by text, the oldest first
 
+    @contextlib.contextmanager
+    def claiming_lines(self) -> Iterator[None]:
+        """Keeps what the tasks and callbacks that start in here log from the process's other nodes."""
+        token = _claimant.set(self)
+        try:
+            yield
+        finally:
+            _claimant.reset(token)
+
     def emit(self, record: logging.LogRecord) -> None:
+        if _claimant.get(self) is not self:
+            return
         events = self._by_logger.setdefault(record.name, {})
         seconds, text = round(self._uptime(), 1), record.getMessage()[:MAX_CHARACTERS]
         level, is_verdict = record.levelname.lower(), record.name == VERDICTS

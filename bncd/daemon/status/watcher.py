@@ -71,9 +71,12 @@ class Watcher:
         if settings is None or setup.config.is_send_only:  # `bncd send` has its own words for how it fares
             return
         members = settings.to if setup.config.keeps_map else ()
+        is_static = not setup.config.name
         surroundings = Surroundings(
             latency=settings.latency,
-            expects_source=bool(settings.next or settings.target or (settings.tun and not setup.config.name)),
+            expects_source=bool(
+                settings.next or settings.target or (is_static and (settings.tun or settings.has_program))
+            ),
             onward=[link for link in node.status.links if link.peer in settings.next],
             out_of_reach=[reason for name in members if (reason := self._mesh.explain(name, status.name))],
             problems=[*tunnel.problems, *_refused_elsewhere(status, len(settings.to), now)],
