@@ -75,13 +75,13 @@ def test_a_chain_in_one_process_carries_datagrams_and_leaves_the_process_as_it_w
     run(main())
 
 
-async def test_a_start_that_fails_leaves_nothing_open():
-    async with node() as first:
-        before = state_of_process()
-        with pytest.raises(bncd.StartError, match="cannot listen for peers"):
-            async with node(listen=first.address, metrics=free_port()):
-                pass
-        assert state_of_process() == before
+async def test_a_start_that_fails_leaves_nothing_open(bench):
+    taken = bench.app().address
+    before = state_of_process()
+    with pytest.raises(bncd.StartError, match="cannot listen for peers"):
+        async with node(listen=taken, metrics=free_port()):
+            pass
+    assert state_of_process() == before
 
 
 async def test_a_sender_waits_for_a_slow_path_and_its_last_datagrams_leave_before_it_stops():
