@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bncd.protocol import wire
 from bncd.protocol.discovery import Discovery
-from bncd.protocol.flow.outflow import OutflowTable
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.signalling import BRIEF_WAIT
 from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.link.link import Link

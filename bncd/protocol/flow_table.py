@@ -12,7 +12,7 @@ from bncd.protocol import wire
 from bncd.protocol.budget import Account, Budget
 from bncd.protocol.config import MAX_HOPS, TunnelConfig
 from bncd.protocol.flow.branches import Branch
-from bncd.protocol.flow.outflow import OutflowTable
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.signalling import KEPT_SECONDS
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.inflow import Inflow

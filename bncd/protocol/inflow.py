@@ -13,7 +13,8 @@ from bncd.protocol.budget import Account, Charge
 from bncd.protocol.flow.block import MAX_BLOCKS, Block, held_bytes
 from bncd.protocol.flow.branches import Branches
 from bncd.protocol.flow.mix import Mix
-from bncd.protocol.flow.outflow import Outflow, OutflowTable
+from bncd.protocol.flow.outflow import Outflow
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.rank_statistics import RankStatistics
 from bncd.protocol.flow.records import destination_hop, flow_timeout, incoming_hop, outgoing_hop
 from bncd.protocol.flow.signalling import BRIEF_WAIT, FREQUENT_SECONDS, RIDING_WAIT, kept_seconds

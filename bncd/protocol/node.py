@@ -12,7 +12,7 @@ from bncd.protocol.context import Context, Entropy, FirstNumbers, OutcomeListene
 from bncd.protocol.directory import MeshDirectory
 from bncd.protocol.discovery import Discovery
 from bncd.protocol.dispatcher import Dispatcher
-from bncd.protocol.flow.outflow import OutflowTable
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.lane import FIRST_LANE, Lane
 from bncd.protocol.link.link import Link

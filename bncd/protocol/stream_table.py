@@ -13,7 +13,7 @@ from bncd.protocol import wire
 from bncd.protocol.budget import Budget
 from bncd.protocol.config import MAX_MEMBERS, IpAddress
 from bncd.protocol.flow.branches import Branch
-from bncd.protocol.flow.outflow import OutflowTable
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.routers.kernel_routes import KernelRoutes
 from bncd.protocol.routers.map_routes import MapRoutes

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 from bncd.protocol import wire
 from bncd.protocol.flow.branches import Branches
-from bncd.protocol.flow.outflow import OutflowTable
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.records import destination_hop, incoming_hop, outgoing_hop
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.flow_table import FlowTable

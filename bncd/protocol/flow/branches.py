@@ -12,7 +12,8 @@ from typing import NamedTuple
 from bncd.protocol import wire
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.block import Block
-from bncd.protocol.flow.outflow import Outflow, OutflowTable, Owner
+from bncd.protocol.flow.outflow import Outflow, Owner
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.records import outgoing_hop
 from bncd.protocol.flow.signalling import best_path
 from bncd.protocol.link.link import Link
@@ -44,9 +45,7 @@ class Branches:
         earlier, former, self.by_link = self.by_link, self.outflows, {}
         for link, route, _ in {branch.link: branch for branch in branches}.values():
             onward = opening._replace(route=route)
-            outflow = earlier.pop(link, None) or Outflow(
-                self._table, self._owner, link, onward, settings, now
-            )
+            outflow = earlier.pop(link, None) or self._table.open(self._owner, link, onward, settings, now)
             outflow.reconfigure(onward, settings, now)
             self.by_link[link] = outflow
         self.outflows = list({self.by_link[each.link]: None for each in branches if not each.is_standby})
@@ -55,7 +54,7 @@ class Branches:
         for outflow in [outflow for outflow in former if outflow not in self.outflows]:
             outflow.hand_over(successors.pop() if successors else None, now)
         for outflow in earlier.values():
-            outflow.close()
+            self._table.close(outflow)
         if self.outflows and self.outflows != former:
             self.best = self.outflows[0]
 
@@ -100,5 +99,5 @@ class Branches:
 
     def close(self) -> None:
         for outflow in self.by_link.values():
-            outflow.close()
+            self._table.close(outflow)
         self.outflows, self.by_link = [], {}

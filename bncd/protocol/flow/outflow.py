@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Iterable
+from functools import partial
 from typing import Protocol
 
 from bncd.protocol import wire
@@ -17,18 +18,16 @@ from bncd.protocol.flow.mix import Mix
 from bncd.protocol.flow.path_estimate import PathEstimate
 from bncd.protocol.flow.redundancy import SLIGHT_LOSS
 from bncd.protocol.flow.repair import OnePlan, TopUps, is_worth_probing
+from bncd.protocol.flow.send_queue import SendQueue
 from bncd.protocol.flow.signalling import Signalling
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.link.interfaces import LinkEstimate, Run
 from bncd.protocol.link.link import Link
 from bncd.protocol.link.state import State
 from bncd.protocol.status import Drop
-from bncd.protocol.trace import HostFacts
 from bncd.protocol.wire import End
 
-MAX_QUEUE = 32_768  # packets
 FEWEST_PROBE_PACKETS, MOST_PROBE_PACKETS = 2, 4  # it may be only the report that was lost
-MAX_RUN = 128  # packets in one turn on the link
 MIN_HORIZON_SLOTS = 2  # so that a slow link, too, has room for a packet that is not strictly needed
 ROW_FADING = 0.95  # a combination is as long as the longest of its rows, so one short row says little
 HOLD_DOWN = 2.0  # seconds before a flow goes back to a way that has failed
@@ -42,48 +41,20 @@ class Owner(Protocol):
     def on_status(self, outflow: Outflow, status: wire.Backward, now: float) -> None: ...
 
 
-class OutflowTable:
-    """A node's outflows by their labels, and what they all share."""
-
-    def __init__(self, context: Context) -> None:
-        self.context = context
-        self.facts = HostFacts("", {}, {})
-        self._by_label: dict[bytes, Outflow] = {}
-        # A random start keeps the labels apart from those that a neighbour remembers from before a restart.
-        self._next_label = int.from_bytes(context.entropy(wire.LABEL_BYTES))
-
-    def observe(self, facts: HostFacts) -> None:
-        self.facts = facts
-
-    def add(self, outflow: Outflow) -> bytes:
-        """Returns the outflow's label."""
-        self._next_label = (self._next_label + 1) % (1 << 8 * wire.LABEL_BYTES)
-        label = self._next_label.to_bytes(wire.LABEL_BYTES)
-        self._by_label[label] = outflow
-        return label
-
-    def remove(self, label: bytes) -> None:
-        del self._by_label[label]
-
-    def find(self, link: Link, label: bytes) -> Outflow | None:
-        outflow = self._by_label.get(label)
-        return outflow if outflow and outflow.link is link else None
-
-
 class Outflow:
     """Queues a flow's packets for one link. It is the link's `Outbound` for as long as it has blocks."""
 
     def __init__(
         self,
-        table: OutflowTable,
+        context: Context,
+        label: bytes,
         owner: Owner,
         link: Link,
         opening: wire.Open,
         settings: TunnelConfig,
         now: float,
     ) -> None:
-        self.owner, self.link, self.settings = owner, link, settings
-        self.label = table.add(self)
+        self.label, self.owner, self.link, self.settings = label, owner, link, settings
         self.hops = len(opening.trail) - 1  # that the flow has crossed to get here
         self.mix = Mix(opening.priority)
         self.priority = opening.priority  # and later that of its blocks
@@ -91,15 +62,12 @@ class Outflow:
         self.estimate = PathEstimate(settings, link.estimate, self.hops, now)
         self.sound_at = now  # when a status last found nothing broken
         self.is_refused = False  # by the next node, so its blocks are held back
-        self._table, self._context = table, table.context
+        self._context = context
         self._blocks: dict[int, BlockProgress] = {}  # that the next hop may still need
         self._top_ups = TopUps(self._context, self._ready_at)
         self._one_plan = OnePlan(self._context, settings)
-        self._queue: list[Progress] = []  # a packet each: new rows, and plans with no second round
-        self._top_up_queue: list[Progress] = []  # which goes before it
-        self._sparse_queue: list[
-            Progress
-        ] = []  # both kinds of packet for sparse blocks, which go first of all
+        self._activate = partial(link.scheduler.activate, self)
+        self._queue = SendQueue(context, self._activate)
         self._skipped: set[Block] = set()
         self._hold_down = HoldDown(HOLD_DOWN)
         self._row_bytes = 0.0
@@ -108,21 +76,22 @@ class Outflow:
 
     @property
     def queued(self) -> int:
-        return len(self._queue) + len(self._top_up_queue) + len(self._sparse_queue)
+        queue = self._queue
+        return len(queue.rows) + len(queue.top_ups) + len(queue.sparse)
 
     @property
     def has_work(self) -> bool:
-        top_ups = self._top_ups
-        is_queued = self._queue or self._top_up_queue or self._sparse_queue
+        queue, top_ups = self._queue, self._top_ups
+        is_queued = queue.rows or queue.top_ups or queue.sparse
         return bool(is_queued or top_ups.urgent or top_ups.optional or top_ups.sparse)
 
     @property
     def sparse_queued(self) -> int:
-        return len(self._sparse_queue)
+        return len(self._queue.sparse)
 
     @property
     def urgency(self) -> Priority:
-        has_sparse = self._sparse_queue or self._top_ups.sparse
+        has_sparse = self._queue.sparse or self._top_ups.sparse
         return min(self.priority, self.mix.sparse_priority) if has_sparse else self.priority
 
     @property
@@ -217,7 +186,6 @@ class Outflow:
             self.forget(progress.block)
         self.rest()
         self.signalling.close()
-        self._table.remove(self.label)
 
     # What the node holds
 
@@ -237,8 +205,8 @@ class Outflow:
             if progress.is_ready:
                 self._on_late_rows(progress, raised)
             if not self._stores_blocks:
-                self._enqueue(
-                    self._sparse_queue if block.is_sparse else self._queue, progress.batches, raised
+                self._queue.add(
+                    self._queue.sparse if block.is_sparse else self._queue.rows, progress.batches, raised
                 )
         return not progress.is_ready
 
@@ -252,10 +220,10 @@ class Outflow:
         if not estimate.tops_up:
             spare = self._spare_packets(0.0)
             plan = self._one_plan.plan(progress.batches, estimate.policy, spare, self.packet_seconds)
-            self._enqueue(self._sparse_queue if block.is_sparse else self._queue, *plan)
+            self._queue.add(self._queue.sparse if block.is_sparse else self._queue.rows, *plan)
         elif self._top_ups.worthwhile(progress.batches[0], estimate.policy, now) > 0 or block.block_size > 1:
             self._top_ups.review_later(progress.batches)
-            self.link.scheduler.activate(self)
+            self._activate()
 
     def forget(self, block: Block) -> None:
         self._skipped.discard(block)
@@ -285,7 +253,7 @@ class Outflow:
         if not estimate.may_top_up and not self.is_refused:
             self._forget_sent_blocks()
         if link.is_held:
-            self._drop_expired(now)
+            self._queue.drop_expired(now)
 
     def on_ranks(self, ranks: Iterable[tuple[int, int, int]]) -> None:
         if self._stores_blocks:
@@ -300,7 +268,7 @@ class Outflow:
     def settle(self, batches: list[Hashable]) -> None:
         if (lacking := _native.settle(batches)) and self.estimate.may_top_up:
             self._top_ups.review_now(lacking)
-            self.link.scheduler.activate(self)
+            self._activate()
 
     def probe(self, now: float) -> bool:
         policy = self.estimate.policy
@@ -310,8 +278,10 @@ class Outflow:
             return False
         neediest = min(batches, key=lambda batch: batch.pending - batch.lacking)
         packets = self._top_ups.worthwhile(neediest, policy, now)
-        self._enqueue(
-            self._top_up_queue, [neediest], bytes(min(max(packets, FEWEST_PROBE_PACKETS), MOST_PROBE_PACKETS))
+        self._queue.add(
+            self._queue.top_ups,
+            [neediest],
+            bytes(min(max(packets, FEWEST_PROBE_PACKETS), MOST_PROBE_PACKETS)),
         )
         return True
 
@@ -321,22 +291,16 @@ class Outflow:
             top_ups.clear()
         elif top_ups.sparse:
             for plan in top_ups.plan_sparse(self.estimate.policy, now):
-                self._enqueue(self._sparse_queue, *plan)
-        if (top_ups.urgent or top_ups.optional) and not (self._top_up_queue or self._sparse_queue):
+                self._queue.add(self._queue.sparse, *plan)
+        if (top_ups.urgent or top_ups.optional) and not (self._queue.top_ups or self._queue.sparse):
             spare = self._spare_packets(seconds)
             if top_ups.urgent or spare > 0:
-                self._enqueue(self._top_up_queue, *top_ups.plan(self.estimate.policy, spare, now))
-        run, expired, too_big = _native.pack_run(
-            self._sparse_queue or self._top_up_queue or self._queue,
-            self._packing,
-            seconds,
-            MAX_RUN,
-            now + self._link.delay + self._link.queue,
-            now + self.estimate.least_delay,
-            self._context.rng.getrandbits(64),
-        )
-        if expired or too_big:
-            self._count_abandoned(expired, too_big, now)
+                self._queue.add(self._queue.top_ups, *top_ups.plan(self.estimate.policy, spare, now))
+        arrival = now + self._link.delay + self._link.queue
+        run, too_big = self._queue.pack(self._packing, seconds, arrival, now + self.estimate.least_delay)
+        if too_big:
+            text = f"{self.link.name}: rows are too long for this link's MTU until their source hears of it"
+            self._context.notice((Drop.TOO_BIG, self.link.name), now, text)
         return run
 
     def _skips(self, block: Block, rows: int, now: float) -> bool:
@@ -364,7 +328,7 @@ class Outflow:
         return progress
 
     def _clear_queues(self) -> None:
-        self._queue, self._top_up_queue, self._sparse_queue = [], [], []
+        self._queue = SendQueue(self._context, self._activate, is_shut=self.is_refused)
         self._top_ups.clear()
 
     def _join_scheduler(self, now: float) -> None:
@@ -397,33 +361,12 @@ class Outflow:
 
     def _forget_sent_blocks(self) -> None:
         """Forgets the blocks that are whole and sent, on a link where no report will ask for more."""
-        queued = {batch.block for batch in self._queue + self._sparse_queue}
+        queued = {batch.block for batch in self._queue.rows + self._queue.sparse}
         for progress in list(self._blocks.values()):
             if progress.is_ready and progress.block.is_whole and progress.block not in queued:
                 self.forget(progress.block)
-
-    def _drop_expired(self, now: float) -> None:
-        """Drops expired packets. Sending does that too, but a link without a key sends nothing."""
-        for queue in self._queue, self._top_up_queue, self._sparse_queue:
-            alive = [batch for batch in queue if batch.block.deadline > now]
-            self._context.drop(Drop.EXPIRED, len(queue) - len(alive))
-            queue[:] = alive
-
-    def _enqueue(self, queue: list[Progress], batches: list[Progress], order: bytes) -> None:
-        if len(queue) + len(order) > MAX_QUEUE:
-            self._context.drop(Drop.QUEUE_FULL, len(order))
-        elif order and not self.is_refused:
-            _native.enqueue(queue, batches, order)
-            self.link.scheduler.activate(self)
 
     def _spare_packets(self, sending_seconds: float) -> int:
         """How many more packets fit before the queue reaches the horizon, once this much of it has left."""
         horizon = math.floor((self.estimate.policy.horizon + sending_seconds) / self.packet_seconds)
         return max(horizon, MIN_HORIZON_SLOTS) - self.queued
-
-    def _count_abandoned(self, expired: int, too_big: int, now: float) -> None:
-        self._context.drop(Drop.EXPIRED, expired)
-        if too_big:
-            self._context.drop(Drop.TOO_BIG, too_big)
-            text = f"{self.link.name}: rows are too long for this link's MTU until their source hears of it"
-            self._context.notice((Drop.TOO_BIG, self.link.name), now, text)

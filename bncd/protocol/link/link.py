@@ -11,8 +11,9 @@ from bncd.protocol.context import Context
 from bncd.protocol.link.interfaces import LinkEstimate
 from bncd.protocol.link.measurements import Measurements
 from bncd.protocol.link.outbox import Reassembly
-from bncd.protocol.link.sender import MOST_STALL_TIMEOUT, Sender
+from bncd.protocol.link.sender import Sender
 from bncd.protocol.link.state import UP, State
+from bncd.protocol.link.throttle import MOST_STALL_TIMEOUT
 from bncd.protocol.session.keys import Indices
 from bncd.protocol.session.one_way import OneWaySession
 from bncd.protocol.session.session import Session
@@ -51,7 +52,7 @@ class Link:
         self.on_receipt, self.on_report = sender.control.on_receipt, sender.on_report
         self.reassembly = Reassembly()
         self.scheduler = self._sender.scheduler
-        self.start_gently, self.give_way = sender.start_gently, sender.give_way
+        self.start_gently, self.give_way = sender.throttle.start_gently, sender.throttle.give_way
         self._context = context
         self._path = Measurements(None, settings, now)
         self._former_path: Measurements | None = None
@@ -139,7 +140,7 @@ class Link:
         return self.liveness.state in UP
 
     def limit(self, now: float) -> Limit:
-        return self._sender.limit(now)
+        return self._sender.throttle.limit(now)
 
     def unanswered_seconds(self, now: float) -> float:
         return self._sender.silence(now)
@@ -329,7 +330,7 @@ class Link:
             forwarded=transmitter.data_packets - transmitter.recoded,
             recoded=transmitter.recoded,
             redundant=self._redundant,
-            backoffs=sender.backoffs,
+            backoffs=sender.throttle.backoffs,
             lateness=sender.pacer.lateness,
         )
         return LinkStatus(

@@ -7,24 +7,20 @@ from functools import partial
 from typing import Any
 
 from bncd.protocol import wire
-from bncd.protocol.config import FEW_NEIGHBOURS, MAX_LATENCY, LinkConfig, Priority, Route
+from bncd.protocol.config import FEW_NEIGHBOURS, LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.control import Control
-from bncd.protocol.link.interfaces import LinkEstimate
 from bncd.protocol.link.measurements import CONTROL_PACKET_BYTES, Measurements
 from bncd.protocol.link.mtu import SAFE_MTU
 from bncd.protocol.link.outbox import Outbox
-from bncd.protocol.link.pacer import Pacer, Throughput
-from bncd.protocol.link.rate import BUSY, IN_USE, LEAST_RATE, Conditions
+from bncd.protocol.link.pacer import Pacer
 from bncd.protocol.link.reporter import LONGEST_WAIT, Reporter, wanted_wait
-from bncd.protocol.link.rounds import Round
 from bncd.protocol.link.scheduler import Scheduler
 from bncd.protocol.link.sent import SentPackets
 from bncd.protocol.link.state import Liveness, State
+from bncd.protocol.link.throttle import Throttle
 from bncd.protocol.link.transmitter import Transmitter
-from bncd.protocol.radio import Load
 from bncd.protocol.session.session import Session
-from bncd.protocol.status import Limit
 from bncd.protocol.timers import Action, next_beat
 from bncd.protocol.wire.flooding import MAPS
 from bncd.protocol.wire.packets import SEND_ONLY
@@ -34,18 +30,12 @@ REVIEW_INTERVAL = 0.1  # between two estimates, while the link sends or hears an
 IDLE_ESTIMATE = 0.45  # the same, while it sends no data
 SLOW_SLOT = 0.006  # a link this slow keeps its even pace under any tick, since its wake-ups are few
 MAX_TURNS = 64  # in one poll, which bounds it on a link too fast to fill
-# With no report at all, a stalled link cannot be told from a dead way back. The window holds for as long as
-# data can wait at its source, within these bounds. Then the link goes on blind.
-LEAST_STALL_TIMEOUT, MOST_STALL_TIMEOUT, STALL_ANSWERS = 0.3, 1.5, 3
 PROBES_PER_PING = 4  # the others are repair data, which a link with a small MTU would swallow
 ONLY_PINGS_AFTER = 0.3  # seconds of silence, which is more than a burst of loss
-ASKING_SHARE = 0.6  # of the window; data beyond it calls for a report, so that the window never has to close
 UNPIN_AFTER = 1.0  # seconds without an answer, after which the host's route may have moved
 # For each member of a crowd, an idle link waits this much longer for an answer. They may all be
 # sending, as when they start together, and probes that did not wait would keep the channel full.
 TURN_SECONDS, LONGEST_TURNS = 0.003, 0.15
-NEW_PACKETS = 100  # until a link has sent so many, its rate and loss are largely assumed
-SHORT_OF_CPU = 0.9  # of its slots; a host that uses fewer is what limits the link
 
 
 class Sender:
@@ -64,40 +54,25 @@ class Sender:
         self.scheduler = Scheduler(self.wake)
         self._holds_data = False
         self.pacer = Pacer(now)
-        self._throughput = Throughput()
         self.sent = SentPackets()
         self.liveness = Liveness(context, self.sent, now)
         self.outbox = Outbox(context, self.wake)
         self.reporter = Reporter(config.channel, self.wake, now)
         self.control = Control(self.outbox, self.reporter, self.sent, self.liveness, self.wake)
         self.transmitter = Transmitter(context, session, self.sent)
-        self.backoffs = self.crowd = 0
+        self.throttle = Throttle(context.radio, self.pacer, self.scheduler, self.transmitter)
+        self.crowd = 0
         self._is_local = False
         self.review_at = self._reviewed_at = now
         self._context, self._session, self._on_review = context, session, on_review
         self._timer = context.timers.new(self.wake)
         self._path: Measurements | None = None
-        self.read_bytes = 0  # up to the last packet that the peer has reported
-        self._window_end = math.inf  # in the same count
         self._asked_bytes = 0  # up to the last packet that has called for a report or had one
-        self._reported_at = self._control_at = -math.inf
+        self._control_at = -math.inf
         self._reviewed_packets, self._packet_rate = 0, 0.0  # of data
-        self._ceilings: list[float] = []
-        self._ceiling = math.inf
-        self._tick = self._own_queue = 0.0
+        self._tick = 0.0
         self._handshake_seconds = 0.0  # that the session's own packets have taken, in this turn
         self._is_closed = self._has_knocked = False
-
-    def limit(self, now: float) -> Limit:
-        if now - self.transmitter.data_sent_at >= 1:
-            return "none"
-        if self.pacer.punctuality < SHORT_OF_CPU:
-            return "cpu"
-        if not self._has_feedback:
-            return "cap" if self.scheduler.usage > BUSY else "none"
-        limit = self.path.controller.limit
-        is_windowed = self.path.is_radio and self._throughput.waiting_share > BUSY
-        return "queue" if limit == "none" and is_windowed else limit
 
     def configure(
         self,
@@ -110,7 +85,9 @@ class Sender:
         is_inbound: bool,
     ) -> None:
         if path is not self._path:
-            self._path, self.read_bytes = path, self.transmitter.bytes
+            self._path = path
+            self.throttle.start_over()
+        self.throttle.configure(config, path, has_feedback=has_feedback)
         self.path, self._name, self._config = path, name, config
         self._has_feedback, self._is_inbound = has_feedback, is_inbound
         self.reporter.switch(on=has_feedback)
@@ -128,14 +105,6 @@ class Sender:
         if self._route:
             self.transmitter.send_handshake(packet, self._route)
             self._handshake_seconds += self.pacer.cost(len(packet) + self.transmitter.header_bytes)
-
-    def start_gently(self) -> None:
-        if self._has_feedback and not self.transmitter.data_packets and self._carries_only_bulk():
-            self.path.controller.start_gently()
-
-    def give_way(self, ceilings: list[float]) -> None:
-        """Takes the rate that others on the channel leave for each priority. None are given for a cable."""
-        self._ceilings = ceilings
 
     def hold_data(self, is_held: bool, now: float) -> None:
         """Control frames go on meanwhile."""
@@ -156,15 +125,11 @@ class Sender:
     def on_report(self, report: wire.Report, now: float) -> None:
         """Takes a current report, after the ranks that came with it."""
         path, departure = self.path, self.sent.on_report(report, now)
-        self._reported_at = now
         if departure and now > self.control.faded_at:
             path.on_resumed(now, had_data=bool(self.scheduler.flows))
-        if departure and departure[1] > self.read_bytes:
-            self.read_bytes = departure[1]
-            self._asked_bytes = max(self._asked_bytes, self.read_bytes)
-        if latest := path.on_report(report, departure, self.pacer.slot, now):
-            self._control_rate(latest, now)
-        self._window_end = self.read_bytes + self._window
+        latest = path.on_report(report, departure, self.pacer.slot, now)
+        self.throttle.on_report(departure, latest, self._tick, now)
+        self._asked_bytes = max(self._asked_bytes, self.throttle.read_bytes)
         self.sent.settle(report, path.round_trip.reordering_window)
         if self.liveness.state is not State.ANSWERING:
             self.liveness.judge(now)
@@ -181,7 +146,7 @@ class Sender:
             return
         if now >= self.review_at:
             self._review(now)
-        route, search = self._route, self.path.mtu_search
+        route, search, throttle = self._route, self.path.mtu_search, self.throttle
         active = () if self._holds_data else self.scheduler.active
         if route is None or self._is_held:
             self._sleep(self.review_at if self.scheduler.flows else math.inf)
@@ -189,7 +154,7 @@ class Sender:
 
         ahead = tick if pacer.slot < min(tick, SLOW_SLOT) else 0.0
         due = min(control.due(tick), search.due)
-        has_data = bool(active) and transmitter.bytes < self._window_end and now < control.stalls_at
+        has_data = bool(active) and transmitter.bytes < throttle.window_end and now < control.stalls_at
         if has_data or due <= now:
             free_at, turns = pacer.wake(now), MAX_TURNS
             while turns and free_at - ahead <= now and (has_data or due <= now):
@@ -198,17 +163,19 @@ class Sender:
                 if due <= now:
                     free_at += self._send_control(route, now)
                 else:
-                    window_seconds = (self._window_end - transmitter.bytes) * self._full_byte_time
+                    window_seconds = (throttle.window_end - transmitter.bytes) * throttle.full_byte_time
                     free_at += self._send_data(route, min(now - (free_at - ahead), window_seconds), now)
                 free_at += self._handshake_seconds
                 due = min(control.due(tick) if moves_control else due, search.due)
-                has_data = bool(active) and transmitter.bytes < self._window_end and now < control.stalls_at
+                has_data = (
+                    bool(active) and transmitter.bytes < throttle.window_end and now < control.stalls_at
+                )
             pacer.sleep(free_at, has_data)
         elif pacer.is_backlogged:
             pacer.sleep(pacer.free_at, False)
 
         if self.path.is_radio:  # an outage says nothing of what it will carry afterwards
-            self._throughput.note(now, is_waiting=bool(active) and self.liveness.state is State.ANSWERING)
+            throttle.throughput.note(now, is_waiting=bool(active) and self.liveness.state is State.ANSWERING)
         self.is_punctual = has_data and not ahead
         due = pacer.free_at - ahead if has_data else max(due, pacer.free_at - ahead)
         if self.scheduler.flows and self.review_at < due:
@@ -232,7 +199,7 @@ class Sender:
             return 0.0
         control = self.control
         sent_bytes = self.transmitter.bytes + size
-        asks = sent_bytes - self._asked_bytes >= self._asking_bytes
+        asks = sent_bytes - self._asked_bytes >= self.throttle.asking_bytes
         room = self._frame_bytes - len(frames[0])
         if (asks or control.rides_at <= now) and (riders := control.riders(room, now, asks_report=asks)):
             self._asked_bytes = sent_bytes if asks else self._asked_bytes
@@ -249,7 +216,7 @@ class Sender:
         """Sends the control packet that is due, and returns the time that it takes on the link."""
         asks = True
         if self._control_at < self.control.stalls_at <= now:
-            self._context.radio.on_stall(self, now)
+            self._context.radio.on_stall(self.throttle, now)
         self._control_at = now
         if self.path.mtu_search.due <= now:
             frames = self._probe_mtu(now)
@@ -294,7 +261,7 @@ class Sender:
             and not self.path.is_radio
             and (control.probes + 1) % PROBES_PER_PING > 0
             and not scheduler.active
-            and self.transmitter.bytes < self._window_end
+            and self.transmitter.bytes < self.throttle.window_end
             and any(flow.probe(now) for flow in scheduler.flows.values())
         )
         data_at = now if scheduler.active else self.transmitter.data_sent_at
@@ -308,7 +275,7 @@ class Sender:
         self.review_at = next_beat(now + REVIEW_INTERVAL / 2, REVIEW_INTERVAL)
         self.pacer.review(elapsed)
         if self.path.is_radio and self.liveness.state is State.ANSWERING:
-            self._throughput.review(self.transmitter.bytes, elapsed)
+            self.throttle.throughput.review(self.transmitter.bytes, elapsed)
         if (
             self.scheduler.flows
             or self.sent.unanswered_since < now
@@ -320,108 +287,27 @@ class Sender:
             self.liveness.postpone(now)
         self._on_review(now)
 
-    def _control_rate(self, latest: Round, now: float) -> None:
-        path, flows = self.path, self.scheduler.flows.values()
-        yields = self._carries_only_bulk()
-        if path.is_radio:
-            priority = self.scheduler.main_priority
-            radio, is_backlogged = self._context.radio, self._throughput.waiting_share > IN_USE
-            load = Load(priority, latest.sent, latest.queue, now, is_backlogged)
-            if flows:
-                radio.on_load(self, load)
-            # The window bounds the queue, so there is time to see whether a stalled link explains it.
-            earlier, self._own_queue = self._own_queue, radio.own_queue(self, load)
-            latest = latest._replace(queue=min(earlier, self._own_queue))
-            yields |= radio.is_outranked(priority, now)
-        conditions = Conditions(
-            mtu=path.mtu_search.mtu,
-            round_trip=max(path.round_trip.smoothed, self.pacer.slot),
-            least_round_trip=path.round_trip.least,
-            in_flight=self.transmitter.bytes - self.read_bytes,
-            hop_seconds=self._hop_seconds,
-            lateness=self.pacer.worst_lateness,
-            loss=path.loss,
-            is_backlogged=any(flow.backlog > 0 for flow in flows),
-            is_bulk=yields,
-            tick=self._tick,
-            is_interactive=not path.is_radio and any(flow.has_sparse for flow in flows),
-        )
-        self.backoffs += path.controller.on_round(latest, conditions, now)
-        if min(path.controller.pace(now), self._ceiling) != self._pace:
-            self._set_pace(now)
-
-    def _carries_only_bulk(self) -> bool:
-        flows = self.scheduler.flows.values()
-        return bool(flows) and all(flow.priority is Priority.BULK for flow in flows)
-
-    def _hears_reports(self, silence: float, now: float) -> bool:
-        """Whether reports still come. One that shows no progress still shows that the link back works."""
-        silence = min(silence, now - self._reported_at)
-        if self.path.is_radio or silence < max(LEAST_STALL_TIMEOUT, STALL_ANSWERS * self.path.answer_seconds):
-            return self._has_feedback
-        return silence < min(
-            [MOST_STALL_TIMEOUT, *[each.stall_timeout for each in self.scheduler.flows.values()]]
-        )
-
-    def _set_pace(self, now: float) -> None:
-        path, mtu = self.path, self.path.mtu_search.mtu
-        self._pace = min(path.controller.pace(now), self._ceiling)
-        self._window = path.window(now, is_shared=self._context.radio.is_shared(self, now))
-        self._asking_bytes = ASKING_SHARE * self._window if self._has_feedback else math.inf
-        self.pacer.set_rate(self._pace, self._config.rate, mtu)
-        self._full_byte_time = self.pacer.slot / mtu
-
     def _publish(self, now: float) -> None:
         """Makes a new estimate, and gives it to all that plan by it."""
         path, pacer, mtu, transmitter = self.path, self.pacer, self.path.mtu_search.mtu, self.transmitter
         self._published_at = now
-        self._ceiling = self._ceilings[self.scheduler.main_priority] if self._ceilings else math.inf
-        self._set_pace(now)
         transmitter.aim(path.route, has_feedback=self._has_feedback, is_clean=path.is_clean)
         self._frame_bytes = mtu - transmitter.overhead
-        silence, rate, loss = self.silence(now), path.controller.rate, path.loss
-        hears_reports = self._hears_reports(silence, now)
-        self._window_end = self.read_bytes + self._window if hears_reports else math.inf
+        silence, loss = self.silence(now), path.loss
         self._is_held = not self._session.is_established
         if self._is_held and self.scheduler.flows:
             self._session.hurry(CONTROL_PACKET_BYTES / path.control_rate, now)
         # Only an inbound link must answer from the address that was called.
         is_unpinned = silence > UNPIN_AFTER and not self._is_inbound
         self._route = path.route._replace(local=b"") if path.route and is_unpinned else path.route
+        self.estimate = estimate = self.throttle.publish(self._session, silence, now)
         turns = 0.0 if self.scheduler.flows else min(TURN_SECONDS * self.crowd, LONGEST_TURNS)
         self.liveness.be_patient(turns > 0)
         self.liveness.expect(
             path.answer_seconds + turns + pacer.slot, path.round_trip.least + pacer.slot, loss, now
         )
-        carried = max(self._throughput.rate, LEAST_RATE) if path.is_radio else math.inf
-        # A measured queue is a round trip old. What is in flight shows if it has gone meanwhile.
-        in_flight_seconds = (transmitter.bytes - self.read_bytes) / rate - path.round_trip.least
-        self.estimate = estimate = LinkEstimate(
-            rate=min(rate, self._config.cap(mtu) or math.inf, carried, self._ceiling),
-            packet_time=pacer.cost(transmitter.overhead),
-            byte_time=pacer.byte_time,
-            slot=pacer.slot,
-            frame_bytes=self._frame_bytes - RECEIPT_BYTES,
-            delay=min(path.round_trip.least / 2, MAX_LATENCY),
-            queue=max(0.0, min(path.controller.queue, in_flight_seconds)) if hears_reports else 0.0,
-            round_seconds=path.round_seconds,
-            clock_offset=path.clock_offset if self._session.peer else None,
-            channel=path.channel,
-            loss=loss,
-            keepalive=self._config.keepalive,
-            has_feedback=self._has_feedback,
-            silence=0.0 if hears_reports else silence,
-            is_answering=hears_reports,
-            is_held=self._is_held,
-            is_new=transmitter.packets < NEW_PACKETS,
-            duty=min(carried / self._pace, 1.0),
-        )
-        self.scheduler.publish(estimate, pacer.punctuality, now)
-        self._hop_seconds = min(
-            [flow.hop_seconds for flow in self.scheduler.flows.values()], default=math.inf
-        )
         if path.is_radio:  # there is nothing to repair but what a fade takes, and each report costs air
-            wait = min(path.report_waits(now) * LONGEST_WAIT, self._hop_seconds / 2)
+            wait = min(path.report_waits(now) * LONGEST_WAIT, self.throttle.hop_seconds / 2)
         else:
             patience = min([flow.patience for flow in self.scheduler.flows.values()], default=math.inf)
             losses = path.reported_loss, self.reporter.estimator.loss

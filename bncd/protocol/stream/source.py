@@ -9,7 +9,7 @@ from typing import NamedTuple
 from bncd.coding.outer import Encoder
 from bncd.protocol import wire
 from bncd.protocol.budget import Account, Charge
-from bncd.protocol.flow.outflow import OutflowTable
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.shaping import reliable_lifetime
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.lane import RELIABLE, Lane

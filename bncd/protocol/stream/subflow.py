@@ -12,7 +12,8 @@ from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.block import Block
 from bncd.protocol.flow.block_maker import BlockMaker
 from bncd.protocol.flow.branches import Branch, Branches
-from bncd.protocol.flow.outflow import Outflow, OutflowTable
+from bncd.protocol.flow.outflow import Outflow
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.shaping import MIN_CAPACITY, ROW_OVERHEAD, choose_shape, repair_seconds
 from bncd.protocol.flow.signalling import RIDING_WAIT
 from bncd.protocol.flow.tunnel import Tunnel

@@ -7,7 +7,7 @@ from bncd.coding.outer import Encoder
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.block_maker import BlockMaker
 from bncd.protocol.flow.branches import Branch, Branches
-from bncd.protocol.flow.outflow import OutflowTable
+from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.shaping import choose_shape
 from bncd.protocol.flow.tunnel import Tunnel
 from tests.protocol.parts import OPENING, new_context, new_link

@@ -6,7 +6,8 @@ import pytest
 
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.block import held_bytes
-from bncd.protocol.flow.outflow import Outflow, OutflowTable
+from bncd.protocol.flow.outflow import Outflow
+from bncd.protocol.flow.outflow_table import OutflowTable
 from tests.protocol.flow.twins import read_row
 from tests.protocol.parts import OPENING, drops_in, full_block, new_context, new_link
 from tests.protocol.rig import CLEAN, LINK
@@ -17,7 +18,7 @@ CLEAN_LINK = replace(LINK, channel=CLEAN)
 
 def new_outflow(link=CLEAN_LINK, context=None):
     context = context or new_context()
-    return Outflow(OutflowTable(context), None, new_link(context, link), OPENING, TUNNEL, 0)
+    return OutflowTable(context).open(None, new_link(context, link), OPENING, TUNNEL, 0)
 
 
 def outflow_of(block, link=CLEAN_LINK, context=None):
