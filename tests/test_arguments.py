@@ -42,6 +42,7 @@ CALLS = {
         "scheme": ["br-bi", "forward"],
         "seed": 0,
         "exact": False,
+        "baum_welch": True,
         "progress": lambda _: None,
         **SIZES,
         **TUNING,

@@ -12,20 +12,19 @@ import contextlib
 import json
 import os
 import socket
-import struct
 import sys
 import threading
 import time
-from itertools import pairwise
+from pathlib import Path
 
 from bncd.daemon.settings.loading import load_node
 from bncd.daemon.shell import Shell
 from bncd.lab.live.loopback import Loopback, free_port
 from bncd.protocol.config import MAX_PEERS
+from tools.tap import Tap
 
 HOST = "127.0.0.1"
 RATE, DATAGRAM_BYTES, DATAGRAMS_PER_SECOND = "2mbit", 1200, 250
-SO_TIMESTAMPNS, TIMESPEC = 35, struct.Struct("ll")
 SETTLING_SECONDS = 6
 
 
@@ -39,34 +38,20 @@ async def be_the_idle_peers(ports, sink):
         await asyncio.Event().wait()
 
 
-def pass_on(tap, peer, departures):
-    """Stands in the full link, and notes when the kernel took each of the node's data packets."""
-    tap.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
-    node = None
-    while True:
-        packet, stamps, _, sender = tap.recvmsg(2048, 64)
-        if sender != peer:
-            node = sender
-            if stamps and len(packet) > DATAGRAM_BYTES:
-                seconds, nanoseconds = TIMESPEC.unpack(stamps[0][2])
-                departures.append(seconds + nanoseconds / 1e9)
-        tap.sendto(packet, node if sender == peer else peer)
-
-
 def offer(sock, port):
     while True:
         sock.sendto(bytes(DATAGRAM_BYTES), (HOST, port))
         time.sleep(1 / DATAGRAMS_PER_SECOND)
 
 
-def measure(departures, node, route, seconds):
-    departures.clear()
+def measure(tap, node, route, seconds):
+    tap.take_gaps()
     end, size = time.monotonic() + seconds, 0
     while time.monotonic() < end:
         if route:
             size = len(node.get(route))
         time.sleep(0.1)
-    gaps = sorted(1000 * (later - earlier) for earlier, later in pairwise(departures))
+    gaps = [1000 * gap for gap in tap.take_gaps()]
     if not gaps:
         sys.exit("the node sent no data; did it start?")
     return f"{size / 1000:8.0f} kB" + "".join(
@@ -89,28 +74,29 @@ def main():
         asyncio.run(be_the_idle_peers(*options.peers))
 
     with Loopback() as lab:
-        tap, application, departures = bound(lab), bound(lab), []
+        application = bound(lab)
         sink = f"{HOST}:{application.getsockname()[1]}"
         keyless = {"key_file": None, "insecure": True}
         busy_peer = lab.add_host("busy", keyless | {"metrics": "off", "tunnel": "t0", "app_target": sink})
+        tap = lab.enter_context(Tap(busy_peer.port))
         node = lab.add_host("node", keyless | {"rate": RATE, "config": "bncd.toml"})
         idle_peers, entrances = ([free_port() for _ in range(count)] for count in (MAX_PEERS - 1, MAX_PEERS))
         (lab.folder / "bncd.toml").write_text(
             "".join(
                 f'[tunnels.t{number}]\napp_listen = "{HOST}:{entrances[number]}"\nnext = "{HOST}:{port}"\n'
-                for number, port in enumerate([tap.getsockname()[1], *idle_peers])
+                for number, port in enumerate([tap.port, *idle_peers])
             )
         )
         busy_peer.start()
-        busy_peer.spawn(sys.executable, "-P", __file__, "--peers", json.dumps([idle_peers, sink]))
+        peers = json.dumps([idle_peers, sink])
+        busy_peer.spawn(sys.executable, "-m", "tools.scrape", "--peers", peers, cwd=Path(__file__).parents[1])
         lab.start(node)
-        threading.Thread(target=pass_on, args=(tap, (HOST, busy_peer.port), departures), daemon=True).start()
         threading.Thread(target=offer, args=(application, entrances[0]), daemon=True).start()
         time.sleep(SETTLING_SECONDS)
 
         print(f"{'Gaps in ms':10}{'answer':>11}{'median':>9}{'p99':>9}{'longest':>9}")
         for route in ("", "/metrics", "/status", "/history"):
-            gaps = measure(departures, node, route, options.seconds)
+            gaps = measure(tap, node, route, options.seconds)
             print(f"{route or 'no scrape':10}{gaps}")
 
 

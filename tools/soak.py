@@ -21,6 +21,7 @@ from bncd.lab.network import Direction
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Route, TunnelConfig
 from bncd.protocol.context import FirstNumbers
+from bncd.schedule.schemes import BR_BI
 
 MODEL = WireModel(Channel(0.1, 0.1, 0.1, 0.8), rate=250_000, delay=0.005)
 LATENCY = 3.0
@@ -104,7 +105,7 @@ def replace_key(chain: Chain, seconds: float) -> None:
 def reload(chain: Chain, seconds: float) -> None:
     host = chain.rng.choice(chain.line)
     usual = host.config
-    change = chain.rng.choice([{"latency": 0.5}, {"latency": 20}, {"hops": 9}, {"scheme": "br-bi"}])
+    change = chain.rng.choice([{"latency": 0.5}, {"latency": 20}, {"hops": 9}, {"scheme": BR_BI}])
     host.reconfigure(replace(usual, tunnels={TUNNEL: replace(usual.tunnels[TUNNEL], **change)}))
     chain.run(seconds)
     host.reconfigure(usual)

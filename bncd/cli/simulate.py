@@ -23,10 +23,12 @@ from bncd.cli.planning import (
     print_json,
 )
 from bncd.lab import simulator
-from bncd.lab.simulator import SCHEMES, Simulation, check_schemes, simulate
+from bncd.lab.simulator import Simulation, schemes_for_hops, simulate
 from bncd.lab.specs import AnyChannel
+from bncd.schedule.schemes import SchemeError
 
 DEFAULT_HOPS = 4
+DEFAULT_SCHEMES = ("ar-ibi", "br-bi", "ar-si", "forward")
 
 
 @click.command("simulate", context_settings={"show_default": True})
@@ -48,9 +50,10 @@ DEFAULT_HOPS = 4
     "--scheme",
     "schemes",
     multiple=True,
-    default=SCHEMES,
+    default=DEFAULT_SCHEMES,
     metavar="NAME",
-    help="Repeat it to compare schemes. A list with commas gives each sending node its own.",
+    help="Also ar-only, ibi-only, or your module:function. Repeat it to compare schemes. "
+    "A list with commas gives each sending node its own.",
 )
 @click.option(
     "--batch-size",
@@ -104,6 +107,7 @@ def command(
 
     \b
     bncd simulate --channel loss=45%,burst=2.5 --hops 8 --plot throughput.png
+    bncd simulate --channel loss=45%,burst=2.5 --scheme ar-ibi --scheme my_module:my_function
     bncd simulate --channel 5% --channel 30% --channel 10% --scheme ar-ibi,br-bi,ar-ibi
     """
     chains = {scheme: [name.strip() for name in scheme.split(",")] for scheme in schemes}
@@ -124,9 +128,13 @@ def command(
         advance = partial(
             progress.advance, progress.add_task("Simulating", total=len(chains) * options["blocks"])
         )
-        results = {
-            scheme: simulate(channels, names, progress=advance, **options) for scheme, names in chains.items()
-        }
+        try:
+            results = {
+                scheme: simulate(channels, names, progress=advance, **options)
+                for scheme, names in chains.items()
+            }
+        except SchemeError as error:
+            raise click.ClickException(str(error)) from None
 
     title = _title(channels, options)
     if as_json:
@@ -145,7 +153,7 @@ def command(
 def _for_each_node(names: list[str], hops: int) -> list[str]:
     names = names * hops if len(names) == 1 else names
     try:
-        check_schemes(names, hops)
+        schemes_for_hops(names, hops)
     except ValueError as error:
         raise click.UsageError(f"--scheme: {error}") from None
     return names

@@ -29,6 +29,7 @@ from bncd.daemon.io.state_file import StateFile
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.io.tun import NEEDS_RIGHT
 from bncd.daemon.io.uplinks import Uplinks
+from bncd.daemon.own_schemes import OwnSchemes
 from bncd.daemon.settings.setup import Setup
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
 from bncd.daemon.status.turns import status_in_turns
@@ -51,6 +52,7 @@ class Shell:
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
+        self._own_schemes = OwnSchemes(setup)
         self._started = clock()
         self._state = StateFile(
             setup.state_dir, f"{setup.listen} {setup.config.name}", is_needed=setup.is_one_way
@@ -130,6 +132,7 @@ class Shell:
             await self._reconfigure(setup)
 
     async def _reconfigure(self, setup: Setup) -> None:
+        self._own_schemes.check_reload(setup)
         recorder = await self._recording.prepare(*setup.recording)
         self._mark(setup.fwmark)
         try:

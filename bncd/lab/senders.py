@@ -1,7 +1,7 @@
 """What a node of the rank simulator sends under each scheme, for many blocks at a time."""
 
 import heapq
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 Integers = NDArray[np.int64]
 # Takes a block's ranks, and gives the batch of each of its packets.
-Planner = Callable[[bytes], list[int]]
+Planner = Callable[[Iterable[int]], bytes]
 
 # A memo of plans holds about this many packets, which covers the usual ranks at the paper's sizes.
 MEMO_PACKETS = 1_000_000
@@ -24,12 +24,18 @@ class Transmission(NamedTuple):
     slots: Integers
 
 
+def plan_each(planner: Planner, ranks: Integers) -> Integers:
+    """Plans many blocks, one by one and in their order."""
+    plans = b"".join(map(planner, ranks.tolist()))
+    return np.frombuffer(plans, np.uint8).reshape(len(ranks), -1).astype(np.int64)
+
+
 class PlanMemo:
     """Plans many blocks. Sorted, the same ranks come up again and again, so each is planned only once."""
 
     def __init__(self, planner: Planner, packets: int) -> None:
         size = min(MEMO_PACKETS // packets, MAX_MEMO_PLANS)
-        self._plan = lru_cache(size)(lambda ranks: bytes(planner(ranks)))
+        self._plan = lru_cache(size)(planner)
 
     def __call__(self, ranks: Integers) -> Integers:
         blocks, batches = ranks.shape

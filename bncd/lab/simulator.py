@@ -3,23 +3,25 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from bncd.arguments import callback, listed, switch, whole
+from bncd.arguments import callback, instance, listed, switch, whole
 from bncd.channel import Channel, LossProcess, fit
 from bncd.lab.replay import LossTrace, Replay
-from bncd.lab.senders import BlockSender, Integers, PlanMemo, StreamSender
+from bncd.lab.senders import BlockSender, Integers, PlanMemo, Planner, StreamSender, plan_each
 from bncd.lab.specs import AnyChannel
-from bncd.schedule import allocate, plan_ar_ibi, plan_br_bi
+from bncd.schedule import Plan, allocate, plan_ar_ibi
+from bncd.schedule.importing import import_scheme
 from bncd.schedule.interleaving import dispersion_code
 from bncd.schedule.limits import MAX_BATCHES, MAX_PACKETS, MAX_RANK
 from bncd.schedule.rank import FIELD_SIZE
+from bncd.schedule.schemes import AR_IBI, BR_BI, BUILT_IN, Scheme, SchemeFunction, plan_evenly, scheme_name
 
 Sender = BlockSender | StreamSender
 
-SCHEMES = ("ar-ibi", "br-bi", "ar-si", "forward")
 MAX_BATCH_SIZE, MAX_BLOCK_SIZE, MAX_BLOCK_PACKETS = MAX_RANK, MAX_BATCHES, MAX_PACKETS
 # Far beyond any real chain or study. They only keep a slip of the finger from filling memory or never ending.
 MAX_HOPS, MAX_BLOCKS = 1000, 10**9
@@ -27,6 +29,18 @@ MAX_HOPS, MAX_BLOCKS = 1000, 10**9
 CHUNK_PACKETS = 50_000
 # The packets from which a node learns a two-state model of a link that has more states.
 LEARNING_PACKETS = 200_000
+
+
+def _allocate_for_streams(ranks: list[int], packets: int, channel: Channel, sent: list[int]) -> list[int]:
+    """Only its counts matter, since `StreamSender` puts each batch's packets a block's depth apart."""
+    counts = allocate(ranks, packets, channel, depth=len(ranks))
+    return [batch for batch, count in enumerate(counts) for _ in range(count)]
+
+
+# No real node has these two. The first runs on past a block's end, and the second does not recode.
+AR_SI = Scheme("ar-si", _allocate_for_streams)
+FORWARD = Scheme("forward", plan_evenly, is_adaptive=False)
+SCHEMES = BUILT_IN | {scheme.name: scheme for scheme in (AR_SI, FORWARD)}
 
 
 @dataclass(frozen=True)
@@ -45,7 +59,7 @@ class Simulation:
 
 def simulate(
     channels: Sequence[AnyChannel],
-    scheme: str | Sequence[str] = "ar-ibi",
+    scheme: str | SchemeFunction | Sequence[str | SchemeFunction] = "ar-ibi",
     *,
     batch_size: int = 16,
     block_size: int = 8,
@@ -53,6 +67,7 @@ def simulate(
     blocks: int = 10_000,
     seed: int = 0,
     exact: bool = False,
+    baum_welch: bool = True,
     tune: bool = True,
     measure: str = "neighbours",
     utility: str = "pe1",
@@ -60,49 +75,55 @@ def simulate(
 ) -> Simulation:
     """Sends `blocks` blocks over one link for each of `channels`.
 
-    `scheme` is "ar-ibi", "br-bi", "ar-si" or "forward", or one of them for each sending node. A block takes
-    `block_packets` slots, by default `batch_size * block_size`. With `exact`, recoded packets are random
-    combinations over GF(256) and may add no rank. `tune`, `measure` and `utility` are `interleave`'s.
+    `scheme` is a name like "ar-ibi" or "module:function", or a function of `(ranks, packets, channel, sent)`
+    that returns a batch for each slot. A list has one for each sending node. A block takes `block_packets`
+    slots, by default `batch_size * block_size`. With `exact`, recoded packets are random combinations over
+    GF(256) and may add no rank. Without `baum_welch`, nodes know only the mean loss of their links.
+    `tune`, `measure` and `utility` are `interleave`'s.
     `progress` is called with the number of blocks done since it was last called.
     """
     channels = _checked_channels(channels)
-    schemes = [scheme] * len(channels) if isinstance(scheme, str) else listed("scheme", scheme, MAX_HOPS)
-    check_schemes(schemes, len(channels))
+    schemes = schemes_for_hops(scheme, len(channels))
     batch_size = whole("batch_size", batch_size, 1, MAX_BATCH_SIZE)
     block_size = whole("block_size", block_size, 1, MAX_BLOCK_SIZE)
     packets = batch_size * block_size if block_packets is None else block_packets
     packets = whole("block_packets", packets, 1, MAX_BLOCK_PACKETS)
     blocks, seed = whole("blocks", blocks, 1, MAX_BLOCKS), whole("seed", seed, 0)
-    exact, tune = switch("exact", exact), switch("tune", tune)
+    exact, tune, baum_welch = switch("exact", exact), switch("tune", tune), switch("baum_welch", baum_welch)
     dispersion_code(measure, utility)  # only ar-ibi would check them
     callback("progress", progress)
 
     random, *link_randoms = np.random.default_rng(seed).spawn(1 + len(channels))
-    turns = np.array(plan_br_bi(range(block_size), packets).sequence)
+    ar_ibi_in_full = Scheme(AR_IBI.name, partial(_plan_in_full, tune=tune, measure=measure, utility=utility))
+
+    @cache
+    def model_of(channel: AnyChannel) -> Channel:
+        return _two_state_model(channel, seed) if baum_welch else Channel.independent(channel.loss)
+
+    @cache
+    def memo(scheme: Scheme, channel: AnyChannel) -> PlanMemo:
+        return PlanMemo(planner(scheme, model_of(channel)), packets)
+
+    def planner(scheme: Scheme, model: Channel) -> Planner:
+        return lambda ranks: scheme.plan(list(ranks), packets, model, [0] * block_size)
+
+    turns = np.array(list(planner(BR_BI, Channel.independent(0))([batch_size] * block_size)))
     round_robin = BlockSender(lambda ranks: np.tile(turns, (len(ranks), 1)))
 
-    @cache
-    def adaptive_plans(channel: AnyChannel) -> PlanMemo:
-        model = _two_state_model(channel, seed)
-        plan = partial(
-            plan_ar_ibi, packets=packets, channel=model, tune=tune, measure=measure, utility=utility
-        )
-        return PlanMemo(lambda ranks: plan(ranks).sequence, packets)
-
-    @cache
-    def stream_plans(channel: AnyChannel) -> PlanMemo:
-        plan = partial(allocate, packets=packets, channel=_two_state_model(channel, seed), depth=block_size)
-        return PlanMemo(lambda ranks: np.arange(block_size).repeat(plan(ranks)).tolist(), packets)
-
-    def sender(name: str, channel: AnyChannel) -> Sender | None:
-        if name == "ar-ibi":
-            return BlockSender(adaptive_plans(channel))
-        if name == "ar-si":
-            return StreamSender(stream_plans(channel), block_size, random)
-        return round_robin if name == "br-bi" else None
+    def sender(scheme: Scheme, channel: AnyChannel) -> Sender | None:
+        if scheme is FORWARD:
+            return None
+        if not scheme.is_adaptive:
+            return round_robin
+        if scheme is AR_SI:
+            return StreamSender(memo(scheme, channel), block_size, random)
+        if scheme in BUILT_IN.values():
+            return BlockSender(memo(ar_ibi_in_full if scheme is AR_IBI else scheme, channel))
+        # A user's scheme is asked about every block, since it may draw lots or remember earlier ones.
+        return BlockSender(partial(plan_each, planner(scheme, model_of(channel))))
 
     line = _Line(
-        [sender(name, channel) for name, channel in zip(schemes, channels, strict=True)],
+        [sender(*pair) for pair in zip(schemes, channels, strict=True)],
         [_Link(*pair) for pair in zip(channels, link_randoms, strict=True)],
         round_robin,
         random if exact else None,
@@ -124,14 +145,28 @@ def simulate(
     )
 
 
-def check_schemes(schemes: Sequence[str], hops: int) -> None:
+def schemes_for_hops(given: object, hops: int) -> list[Scheme]:
+    """Each sending node's scheme, from one for all or a list. It imports those that name a module."""
     if hops == 0:
         raise ValueError("a simulation needs at least one channel")
-    for name in schemes:
-        if not isinstance(name, str) or name not in SCHEMES:
-            raise ValueError(f"there is no scheme {name!r}; choose from {', '.join(SCHEMES)}")
+    if isinstance(given, str) or callable(given):
+        return [_scheme_of(given)] * hops
+    schemes = [_scheme_of(each) for each in listed("scheme", given, MAX_HOPS)]
     if len(schemes) != hops:
         raise ValueError(f"{len(schemes)} schemes for {hops} hops; give one, or one for each sending node")
+    return schemes
+
+
+def _scheme_of(given: object) -> Scheme:
+    if callable(given):
+        return Scheme(getattr(given, "__name__", type(given).__name__), given)
+    name = scheme_name(instance("a scheme", given, str), SCHEMES)
+    return SCHEMES.get(name) or import_scheme(name)
+
+
+def _plan_in_full(ranks: list[int], packets: int, channel: Channel, sent: list[int], **options: Any) -> Plan:
+    """Unlike a node, the simulator has time for the second iteration and for Algorithm 2."""
+    return plan_ar_ibi(ranks, packets, channel, **options)
 
 
 def _checked_channels(channels: Sequence[AnyChannel]) -> list[AnyChannel]:

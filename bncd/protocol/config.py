@@ -8,6 +8,7 @@ from ipaddress import IPv4Address, IPv4Interface, IPv4Network, IPv6Address, IPv6
 from typing import Literal, NamedTuple
 
 from bncd.channel import Channel
+from bncd.schedule.schemes import AR_IBI, Scheme
 
 KEY_BYTES = 32
 INSECURE_KEY = bytes(KEY_BYTES)  # known to all, so it guards against damage alone
@@ -33,7 +34,7 @@ MAX_RATE = 10e9 / 8  # IP bytes a second; no core keeps up with more
 MIN_KEEPALIVE, MAX_KEEPALIVE = 0.1, 30.0  # many NATs forget a mapping that is idle for longer
 MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
 
-Scheme = Literal["ar-ibi", "br-bi"]
+Pacing = Literal["auto", "exact"]
 Routing = Literal["map", "kernel"]
 IpAddress = IPv4Address | IPv6Address
 IpInterface = IPv4Interface | IPv6Interface
@@ -101,6 +102,8 @@ class LinkConfig:
     dscp: int = 0
     interface: str = ""
     metered: bool = False  # it carries data only while no other path can
+    pacing: Pacing = "auto"
+    baum_welch: bool = True  # without it, plans take each loss to be independent of the last
 
     def cap(self, mtu: int) -> float | None:
         """The rate cap in IP bytes a second, or None if there is none."""
@@ -137,7 +140,7 @@ class TunnelConfig:
     starts: bool = False
     latency: float = 1.0
     ordered: bool = True
-    scheme: Scheme = "ar-ibi"
+    scheme: Scheme = AR_IBI
     top_ups: bool = True
     batch_size: int | None = None
     block_size: int | None = None
@@ -163,7 +166,7 @@ class TunnelConfig:
     @property
     def stores_blocks(self) -> bool:
         """Whether each block is sent whole by one plan, as in the paper, and never topped up."""
-        return not self.top_ups or self.scheme == "br-bi" or self.block_packets is not None
+        return not (self.top_ups and self.scheme.tops_up) or self.block_packets is not None
 
 
 @dataclass(frozen=True)
@@ -189,6 +192,7 @@ class NodeConfig:
     routing: Routing = "map"
     invitation: Invitation | None = None
     build: Build = field(default_factory=Build)
+    transit: TunnelConfig = field(default_factory=TunnelConfig)  # for tunnels that a member only passes on
 
     @property
     def keeps_map(self) -> bool:

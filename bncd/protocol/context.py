@@ -68,6 +68,7 @@ class Context:
         self.radio_of: Callable[[Route], int] = lambda _: 0  # as in `Node.ask_for_radios`
         self.drops = dict.fromkeys(Drop, 0)
         self.planning = Timing()
+        self.refused_plans = 0
         self._output: Output = [], [], []
         self._quiet_until: dict[Hashable, float] = {}
 
@@ -79,6 +80,10 @@ class Context:
 
     def drop(self, reason: Drop, count: int = 1) -> None:
         self.drops[reason] += count
+
+    def refuse_plan(self, scheme: str, now: float, reason: str) -> None:
+        self.refused_plans += 1
+        self.notice(("scheme", scheme), now, reason)
 
     def notice(
         self, topic: Hashable, now: float, text: str, level: Literal["info", "warning"] = "warning"

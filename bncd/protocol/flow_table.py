@@ -46,11 +46,15 @@ class FlowTable:
         self._outflows, self._routers, self._context = outflows, routers, outflows.context
         self._tunnels: dict[str, Tunnel] = {}
         self._in_transit: WeakValueDictionary[str, Tunnel] = WeakValueDictionary()
+        self._transit_config = TunnelConfig()
         self._table = Budget(MAX_FLOWS)
         self._entries: dict[Inflow, Account] = {}  # whose share of the table each one takes
         self._swept_at = -math.inf
 
-    def reconfigure(self, configs: dict[str, TunnelConfig], now: float) -> None:
+    def reconfigure(self, configs: dict[str, TunnelConfig], transit: TunnelConfig, now: float) -> None:
+        self._transit_config = transit
+        for tunnel in self._in_transit.values():
+            tunnel.reconfigure(transit, now)
         earlier, self._tunnels = self._tunnels, {}
         for name, config in configs.items():
             tunnel = self._tunnels[name] = earlier.get(name) or Tunnel(name, config, now)
@@ -211,7 +215,7 @@ class FlowTable:
 
     def _transit(self, name: str, now: float) -> Tunnel:
         return self._in_transit.get(name) or self._in_transit.setdefault(
-            name, Tunnel(name, TunnelConfig(), now, is_transit=True)
+            name, Tunnel(name, self._transit_config, now, is_transit=True)
         )
 
     def _admit(self, arrival: Arrival, tunnel: Tunnel, ends_here: bool, now: float) -> Inflow | None:

@@ -78,6 +78,8 @@ class Node:
 
     def reconfigure(self, config: NodeConfig, now: float) -> None:
         """Applies new settings in place: flows keep their data, and links what they have learnt."""
+        links = config.inbound_link, *config.peers.values()
+        self.paces_exactly = any(link.pacing == "exact" for link in links)
         self.trust.reconfigure(config)
         self._peers.reconfigure(config, now)
         self.mesh.reconfigure(config, now)
@@ -85,7 +87,7 @@ class Node:
         self.kernel_routes.reconfigure(config)
         self._directory.reconfigure(config)
         self.access.review(now)
-        self._flows.reconfigure(config.tunnels, now)
+        self._flows.reconfigure(config.tunnels, config.transit, now)
         self._authenticator.reconfigure(config)
 
     def record_losses(self, listener: OutcomeListener | None) -> None:
@@ -140,6 +142,11 @@ class Node:
         self.deadline = min(now + tick if tick and now < timers_due else timers_due, links_due)
         return self._context.take_output()
 
+    def note_departure(self, polled_at: float, now: float) -> None:
+        """If the node `paces_exactly`, call it just before sending what a poll has returned."""
+        for link in self._peers.links:
+            link.pacer.note_departure(polled_at, now)
+
     def room(self, tunnel: str, now: float, lane: Lane = FIRST_LANE, to: str = "") -> int:
         """The bytes that can be submitted in this lane now, without waiting long."""
         source = self._streams.towards(tunnel, to, now) if to else self._streams.source(tunnel)
@@ -181,6 +188,7 @@ class Node:
             self._flows.status(now, part),
             dict(context.drops),
             context.planning,
+            context.refused_plans,
             memory,
             self.mesh.status(),
         )

@@ -320,5 +320,6 @@ class NodeStatus:
     tunnels: list[TunnelStatus]
     drops: dict[Drop, int]
     planning: Timing
+    refused_plans: int
     memory_bytes: int  # in blocks, decoders and queues
     mesh: MeshStatus | None = None

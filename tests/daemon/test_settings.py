@@ -56,7 +56,7 @@ def test_defaults():
     assert setup.addresses == {"far": Address("far", 4256)}
     assert (link.rate, link.mtu, link.feedback, link.keys) == (None, 1400, True, (INSECURE_KEY,))
     assert link.channel.loss == pytest.approx(0.2)
-    assert (tunnel.latency, tunnel.ordered, tunnel.scheme, tunnel.hops) == (1, True, "ar-ibi", 4)
+    assert (tunnel.latency, tunnel.ordered, tunnel.scheme.name, tunnel.hops) == (1, True, "ar-ibi", 4)
 
 
 def test_a_mesh_file(load):

@@ -205,7 +205,7 @@ def test_top_ups_are_shown_when_only_one_scheme_has_them():
         ({"blocksize": 4}, "did you mean block_size"),
         ({"hops": []}, "hops: give from 1"),
         ({"latency": "1s"}, "latency: .* virtual or live"),
-        ({"top_ups": True}, "top_ups: only ar-ibi on real nodes"),
+        ({"top_ups": True}, "top_ups: only real nodes have any"),
         ({"engine": "virtual", "scheme": "ar-si"}, "scheme: only the engine ranks"),
         ({"engine": "virtual", "channel": "markov 0%: 1"}, "channel: only the engine ranks"),
         ({"channel": "wifi"}, "channel: .* Wi-Fi needs the engine virtual or live"),

@@ -8,6 +8,7 @@ import pytest
 from bncd.protocol import wire
 from bncd.protocol.config import Rate
 from bncd.protocol.ticker import LONGEST_TICK
+from bncd.schedule.schemes import BR_BI
 from tests.protocol.rig import (
     CLEAN,
     HARSH,
@@ -145,7 +146,7 @@ def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real
 
 
 def slow_storing_chain(**options):
-    return started(HARSH, 2, rate=250_000, link={"mtu": 1400}, scheme="br-bi", **options)
+    return started(HARSH, 2, rate=250_000, link={"mtu": 1400}, scheme=BR_BI, **options)
 
 
 def test_stored_batches_shrink_to_what_a_slow_link_sends_in_time():
@@ -168,7 +169,7 @@ def test_stored_batches_keep_their_goodput_on_an_overloaded_slow_link():
     assert 0.44 * (1 - carried(slow_storing_chain(), 0.44, 13).loss(since=3.5)) > 0.15
 
 
-@pytest.mark.parametrize("stored", [{"scheme": "br-bi"}, {"top_ups": False}])
+@pytest.mark.parametrize("stored", [{"scheme": BR_BI}, {"top_ups": False}])
 def test_overload_does_not_make_stored_blocks_too_long_to_arrive(stored):
     chain = started(MILD, 3, link={"mtu": 1400}, **stored)
     assert 0.8 * (1 - carried(chain, 0.8, 8).loss(since=3.5)) > 0.48

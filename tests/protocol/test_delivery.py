@@ -7,6 +7,7 @@ import pytest
 from bncd.channel import Channel
 from bncd.lab.chain import TUNNEL, Traffic
 from bncd.protocol.config import MAX_MESSAGE_BYTES
+from bncd.schedule.schemes import AR_IBI, BR_BI
 from tests.protocol.rig import CLEAN, HARSH, MILD, assert_intact, carried, change_tunnel, offer, started, use
 
 ONE_WAY = {"feedback": False, "channel": HARSH}
@@ -123,7 +124,7 @@ def test_overload_is_shed_at_the_source_without_collapse():
     )
 
 
-@pytest.mark.parametrize(("scheme", "expected"), [("ar-ibi", 0.381), ("br-bi", 0.356)])
+@pytest.mark.parametrize(("scheme", "expected"), [(AR_IBI, 0.381), (BR_BI, 0.356)])
 def test_the_papers_regime_gives_the_papers_throughput(scheme, expected):
     chain = started(HARSH, 4, seed=2, link={"channel": HARSH}, scheme=scheme, **PAPER)
     assert carried(chain, 0.2, 60).loss() < 0.02
@@ -135,13 +136,13 @@ def test_the_papers_regime_gives_the_papers_throughput(scheme, expected):
 
 
 def test_overload_without_top_ups_does_not_collapse_either():
-    traffic = carried(started(HARSH, 3, rate=1_250_000, scheme="br-bi"), 0.6, 8)
+    traffic = carried(started(HARSH, 3, rate=1_250_000, scheme=BR_BI), 0.6, 8)
     assert 0.6 * (1 - traffic.loss(since=3)) > 0.22
 
 
 def test_a_chain_may_mix_the_schemes():
     chain = started(MILD, 3, latency=3)
-    change_tunnel(chain.line[1], scheme="br-bi")
+    change_tunnel(chain.line[1], scheme=BR_BI)
     assert carried(chain, 0.4, 8).loss(since=2) < 0.005
 
 

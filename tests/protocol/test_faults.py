@@ -10,6 +10,7 @@ from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, Rate
 from bncd.protocol.context import FirstNumbers
 from bncd.protocol.wire.packets import HEADER_BYTES, Kind
+from bncd.schedule.schemes import BR_BI
 from tests.protocol.rig import (
     CLEAN,
     HARSH,
@@ -248,7 +249,7 @@ def test_one_packet_that_comes_seconds_late_does_not_stall_repair(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("settings", [{}, {"ordered": False}, {"scheme": "br-bi"}])
+@pytest.mark.parametrize("settings", [{}, {"ordered": False}, {"scheme": BR_BI}])
 def test_under_overload_and_outages_each_datagram_is_delivered_or_counted_once(seed, settings):
     chain = started(MILD, 2, seed=seed, latency=0.5, **settings)
     traffic = offer(chain, 1.3, 4, size=[200, 1200, 5000, 40_000][seed])

@@ -7,6 +7,7 @@ import pytest
 
 from bncd.lab.chain import TUNNEL, Traffic
 from bncd.protocol.config import Rate, TunnelConfig
+from bncd.schedule.schemes import BR_BI
 from tests.protocol.rig import (
     CLEAN,
     LINK,
@@ -58,7 +59,7 @@ def test_a_backlog_that_a_shorter_latency_has_no_time_for_is_counted():
         {"latency": 3},
         {"hops": 7},
         {"ordered": False},
-        {"scheme": "br-bi"},
+        {"scheme": BR_BI},
         {"top_ups": False},
         {"batch_size": 8, "block_size": 4},
         {"batch_size": 8, "block_size": 2, "block_packets": 32},

@@ -16,7 +16,18 @@ import click
 
 from bncd import field
 from bncd.lab.machine import LabError
-from tools.benchmark import bonds, chains, changing, inner_loops, peers, plots, tables, tunnel_key, uses
+from tools.benchmark import (
+    bonds,
+    chains,
+    changing,
+    inner_loops,
+    pacing,
+    peers,
+    plots,
+    tables,
+    tunnel_key,
+    uses,
+)
 from tools.endpoints.site import obstacle
 
 ROOT = Path(__file__).parents[2]
@@ -41,6 +52,7 @@ PARTS = {
     "crowd": uses.crowd,
     "tcp": uses.tcp,
     "cost": chains.cost,
+    "pacing": pacing.pacing,
     "ceiling": chains.ceiling,
     "keys": tunnel_key.cost,
 }
@@ -56,7 +68,7 @@ def machine():
 
 
 def check_installed(parts):
-    if set(parts) - {"kernels", "plans", "ceiling", "keys", *HOST_PACES} and not all(
+    if set(parts) - {"kernels", "plans", "pacing", "ceiling", "keys", *HOST_PACES} and not all(
         map(shutil.which, peers.PROGRAMS)
     ):
         raise click.ClickException("the peers are missing: apt-get install srt-tools rist-tools")

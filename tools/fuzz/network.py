@@ -7,6 +7,7 @@ from dataclasses import replace
 from bncd.protocol.config import LinkConfig, NodeConfig, Rate, Route, TunnelConfig
 from bncd.protocol.node import Node
 from bncd.protocol.state import State
+from bncd.schedule.schemes import BR_BI
 
 KEY, TUNNEL_KEY = bytes(range(32)), bytes(range(32, 64))
 TUNNEL = "fuzzed"
@@ -24,7 +25,7 @@ SETTINGS = [
     {},
     {"ordered": False},
     {"latency": 0.1},
-    {"scheme": "br-bi"},
+    {"scheme": BR_BI},
     {"batch_size": 2, "block_size": 2, "block_packets": 6},
 ]
 MOST_STEPS = 40

@@ -133,6 +133,8 @@ class PacketLoop:
                 feed(now)
 
             bursts, deliveries, notices = node.poll(now)
+            if bursts and node.paces_exactly:
+                node.note_departure(now, clock())
             for packets, route, together in bursts:
                 self._senders[route](packets, route, together)
             if node.ticking != self._ticking:

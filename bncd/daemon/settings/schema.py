@@ -12,7 +12,7 @@ from bncd.daemon.settings import values
 from bncd.daemon.settings.model import Table, between, named_tables, one_of, parsed, suggestion
 from bncd.daemon.settings.values import DEFAULT_METRICS, PEER_PORT, Address, Interface, Network
 from bncd.protocol import config
-from bncd.protocol.config import LinkConfig, Rate, Routing, Scheme, TunnelConfig
+from bncd.protocol.config import LinkConfig, Pacing, Rate, Routing, TunnelConfig
 
 DEFAULT_TUNNEL = "default"
 _LINK, _TUNNEL = LinkConfig(keys=()), TunnelConfig()  # the protocol owns the defaults
@@ -105,6 +105,10 @@ class LinkSettings(SettingsTable):
     """Off for one-way links: no reports are sent or expected."""
     channel: Annotated[Channel, parsed(values.channel), Flag("SPEC", send=True)] = _LINK.channel
     """The loss to assume until reports come, like 10% or loss=45%,burst=2.5."""
+    baum_welch: Annotated[Switch, Flag("on|off", send=True)] = _LINK.baum_welch
+    """Off plans for the mean loss alone, and ignores its bursts."""
+    pacing: Annotated[Pacing, one_of(Pacing), Flag(send=True)] = _LINK.pacing
+    """Exact sends one packet in each slot; auto may send a few together, to save CPU."""
     keepalive: Annotated[float, parsed(values.keepalive), Flag("TIME", send=True)] = _LINK.keepalive
     """How often an idle link speaks."""
     dscp: Annotated[int, parsed(values.dscp), Flag("MARK", send=True)] = _LINK.dscp
@@ -166,8 +170,8 @@ class TunnelOptions(SettingsTable):
     """Whether a datagram waits for earlier ones."""
     tcp: Annotated[Carriage, one_of(Carriage), Flag()] = "packets"
     """At both ends: split has the nodes end the TCP connections of --tun, and carry their bytes."""
-    scheme: Annotated[Scheme, one_of(Scheme), Flag(send=True)] = _TUNNEL.scheme
-    """This node's recoding and interleaving."""
+    scheme: Annotated[str, parsed(values.scheme), Flag("NAME", send=True)] = _TUNNEL.scheme.name
+    """This node's recoding and interleaving: ar-ibi, br-bi, ar-only, ibi-only, or your module:function."""
     top_ups: Annotated[Switch, Flag("on|off", send=True)] = _TUNNEL.top_ups
     """Off stores each block and plans it once, as br-bi always does."""
     batch_size: Annotated[int | None, between(1, config.MAX_BATCH_SIZE), Flag("M", send=True)] = None

@@ -36,6 +36,7 @@ from bncd.protocol.config import (
     Priority,
     TunnelConfig,
 )
+from bncd.schedule.schemes import scheme_named
 
 METERED_KEEPALIVE = 25.0  # WireGuard's advice for keeping a NAT's mapping
 
@@ -100,6 +101,7 @@ def node_setup(stated: Stated, *, has_program: bool = False) -> Setup:
         routing=settings.routing,
         invitation=key_file.invitation,
         build=Build(version("bncd"), settings_digest(settings, peers, tunnels)),
+        transit=_transit_config(settings),
     )
     invited.check_links(config)
     config = with_tunnel_keys(stated, tunnels, config)
@@ -193,6 +195,8 @@ def _link(settings: LinkSettings, keys: tuple[bytes, ...], name: str = "this nod
         settings.channel,
         settings.keepalive,
         settings.dscp,
+        pacing=settings.pacing,
+        baum_welch=settings.baum_welch,
     )
 
 
@@ -234,7 +238,7 @@ def _tunnel_config(tunnel: TunnelSettings, own: LinkSettings, peers: dict[str, P
         starts=tunnel.role == "source",
         latency=tunnel.latency,
         ordered=tunnel.delivery == "ordered",
-        scheme=tunnel.scheme,
+        scheme=scheme_named(tunnel.scheme),
         top_ups=tunnel.top_ups,
         batch_size=tunnel.batch_size,
         block_size=tunnel.block_size,
@@ -246,6 +250,14 @@ def _tunnel_config(tunnel: TunnelSettings, own: LinkSettings, peers: dict[str, P
         paths=tunnel.paths,
         priority=Priority[tunnel.priority.upper()],
     )
+
+
+def _transit_config(settings: Settings) -> TunnelConfig:
+    """A member plans by its own scheme for others' tunnels too. Their sources choose the rest."""
+    if not settings.name:
+        return TunnelConfig()
+    scheme = scheme_named(settings.scheme)
+    return TunnelConfig(scheme=scheme, top_ups=settings.top_ups, block_packets=settings.block_packets)
 
 
 def _check_role(stated: Stated, name: str, tunnel: TunnelSettings) -> None:

@@ -67,6 +67,8 @@ def describe_link(link: LinkConfig) -> str:
         f"MTU {link.mtu}",
         f"feedback {'on' if link.feedback else 'off'}",
         f"assumed loss {link.channel.loss:.1%}",
+        *([] if link.baum_welch else ["bursts ignored"]),
+        *(["exact pacing"] if link.pacing == "exact" else []),
         f"keepalive {link.keepalive:g} s",
         *([f"DSCP {link.dscp}"] if link.dscp else []),
         "no key" if not any(link.keys[0]) else "1 key" if len(link.keys) == 1 else f"{len(link.keys)} keys",

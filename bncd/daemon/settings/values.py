@@ -21,6 +21,7 @@ from bncd.protocol.config import (
     MIN_LATENCY,
     Rate,
 )
+from bncd.schedule.schemes import scheme_name
 
 LOOPBACK = "127.0.0.1"
 PEER_PORT = 4256
@@ -172,6 +173,10 @@ def choice(value: object, choices: tuple[str, ...]) -> str:
     if chosen not in choices:
         raise ValueError(f"{text(value)!r} is not one of {', '.join(choices)}")
     return chosen
+
+
+def scheme(value: object) -> str:
+    return scheme_name(text(value))
 
 
 def whole(value: object, low: int, high: int) -> int:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 from prometheus_client.parser import text_string_to_metric_families
@@ -36,8 +37,10 @@ class Carrier(ABC):
 
 
 class Bncd(Carrier):
-    def __init__(self, *flags: str, told_rate: bool = True) -> None:
+    def __init__(self, *flags: str, told_rate: bool = True, folder: Path | None = None) -> None:
+        """The nodes work in `folder`, or else in a temporary one."""
         self._flags, self._told_rate = flags, told_rate
+        self._prefix = ["env", f"--chdir={folder}"] if folder else []
 
     def commands(self, place: Place, bytes_per_second: float) -> list[list[str]]:
         command = place.node.command
@@ -47,7 +50,7 @@ class Bncd(Carrier):
             command.append(f"--app-listen={LOOPBACK}:{place.application}")
         if not place.next:
             command.append(f"--app-target={LOOPBACK}:{place.application}")
-        return [[*command, *self._flags]]
+        return [[*self._prefix, *command, *self._flags]]
 
     def is_ready(self, place: Place) -> bool:
         return place.node.is_ready(HEALTH_TIMEOUT)

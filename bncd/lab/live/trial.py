@@ -76,6 +76,7 @@ class Outcome:
     waiting: float = 0.0  # the largest share of the time that a process waited for a core
     longest_gap: float = 0.0  # between two arrivals
     sent: float = 0.0  # IP bytes a second that went forward, on all links together
+    logs: str = ""  # of all the nodes
 
     @property
     def loss(self) -> float:
@@ -168,6 +169,7 @@ class _Run:
             throughput=rank_a_packet(self._nodes[0], self._nodes[-1]) if trial.counts_rank else 0.0,
             longest_gap=max((later - earlier for earlier, later in pairwise(arrivals)), default=0.0),
             sent=sent,
+            logs=self._loopback.logs(),
         )
 
     def _place_of(self, name: str) -> Place:

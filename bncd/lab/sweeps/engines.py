@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import statistics
+from collections.abc import Iterable
 from importlib.metadata import version
+from pathlib import Path
 from typing import NamedTuple
 
 from bncd.channel import Channel
@@ -15,14 +17,18 @@ from bncd.lab.live.trial import Trial, run_trial
 from bncd.lab.machine import LabError
 from bncd.lab.simulator import fitted, simulate
 from bncd.lab.specs import link_models
-from bncd.lab.sweeps.parameters import Point, cell
+from bncd.lab.sweeps.parameters import Point, Spelt, cell
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import LinkConfig, Rate, TunnelConfig
+from bncd.protocol.flow.repair import STAND_IN
+from bncd.schedule.importing import import_scheme
+from bncd.schedule.schemes import SchemeError
 
 VERSION = version("bncd")
 HANDSHAKE_SECONDS = 0.5  # live daemons, too, have met before the traffic starts
 # These mean to a node what they mean to a sweep.
-TUNNEL_KEYS = ("hops", "scheme", "top_ups", "batch_size", "block_size", "block_packets")
+TUNNEL_KEYS = ("hops", "top_ups", "batch_size", "block_size", "block_packets")
+LINK_KEYS = ("feedback", "baum_welch", "pacing")
 
 
 class Figures(NamedTuple):
@@ -41,23 +47,29 @@ class Measurement(NamedTuple):
 
 
 def run_point(point: Point, seed: int) -> Measurement:
-    """Raises LabError if a node fails."""
+    """Raises LabError if a node fails, or a user's scheme does."""
     engine = {"ranks": _on_ranks, "virtual": _in_virtual_time, "live": _on_daemons}[point["engine"]]
-    return engine(point, seed)
+    try:
+        return engine(point, seed)
+    except SchemeError as error:
+        raise LabError(str(error)) from None
 
 
 def _on_ranks(point: Point, seed: int) -> Measurement:
-    sizes = {key: point[key] for key in ("batch_size", "block_size", "block_packets", "blocks")}
+    options = {
+        key: point[key] for key in ("batch_size", "block_size", "block_packets", "blocks", "baum_welch")
+    }
     channels = [point["channel"].value] * point["hops"]
-    result = simulate(channels, point["scheme"], seed=seed, exact=point["exact_rank"], **sizes)
+    result = simulate(channels, cell(point["scheme"]), seed=seed, exact=point["exact_rank"], **options)
     return Measurement(Figures(result.throughput[-1]))
 
 
 def _in_virtual_time(point: Point, seed: int) -> Measurement:
     forward, back = _links(point)
     cap = Rate(forward.rate) if _is_told_rate(point) else None
-    link = LinkConfig((KEY,), cap, feedback=point["feedback"], channel=_assumed_channel(point))
+    link = LinkConfig((KEY,), cap, channel=_assumed_channel(point), **{key: point[key] for key in LINK_KEYS})
     options = {key: point[key] for key in TUNNEL_KEYS}
+    options["scheme"] = import_scheme(cell(point["scheme"]))
     tunnel = TunnelConfig(latency=point["latency"], ordered=point["delivery"] == "ordered", **options)
     chain = Chain(forward, point["hops"], seed, back=back, link=link, tunnel=tunnel)
     chain.start()
@@ -68,6 +80,7 @@ def _in_virtual_time(point: Point, seed: int) -> Measurement:
     traffic.offer(point["load"] * forward.rate / DATAGRAM_BYTES, DATAGRAM_BYTES, seconds)
     chain.run(seconds + _patience(point))
     _check_intact(traffic.corrupt, traffic.duplicates)
+    _check_plans(line for host in chain.line for line in host.log)
 
     numbers = traffic.numbers(since=counted_from)
     delays = sorted(traffic.arrived[n] - traffic.sent[n][0] for n in numbers if n in traffic.arrived)
@@ -90,12 +103,14 @@ def _rank_a_packet(chain: Chain) -> float:
 def _on_daemons(point: Point, seed: int) -> Measurement:
     forward, back = _links(point)
     settings = {
-        key: cell(point[key]) for key in (*TUNNEL_KEYS, "delivery", "feedback") if point[key] is not None
+        key: cell(point[key])
+        for key in (*TUNNEL_KEYS, *LINK_KEYS, "scheme", "delivery")
+        if point[key] is not None
     }
     settings |= {"latency": f"{point['latency']:f}s", "channel": str(_assumed_channel(point))}
     flags = [f"--{key.replace('_', '-')}={value}" for key, value in settings.items()]
     trial = Trial(
-        Bncd(*flags, told_rate=_is_told_rate(point)),
+        Bncd(*flags, told_rate=_is_told_rate(point), folder=_scheme_folder(point)),
         forward,
         point["hops"],
         point["load"],
@@ -108,8 +123,15 @@ def _on_daemons(point: Point, seed: int) -> Measurement:
     )
     outcome = run_trial(trial)
     _check_intact(outcome.damaged, outcome.duplicates)
+    _check_plans(outcome.logs.splitlines())
     delays = outcome.median_delay, outcome.p99_delay
     return Measurement(Figures(outcome.throughput, outcome.goodput, outcome.loss, *delays), outcome.doubt)
+
+
+def _scheme_folder(point: Point) -> Path | None:
+    """Where the daemons must work, to find the module that the sweep has found."""
+    scheme = point["scheme"]
+    return scheme.value if isinstance(scheme, Spelt) and isinstance(scheme.value, Path) else None
 
 
 def _links(point: Point) -> tuple[WireModel, WireModel]:
@@ -130,6 +152,13 @@ def _assumed_channel(point: Point) -> Channel:
 
 def _patience(point: Point) -> float:
     return patience(point["latency"], point["hops"] * point["delay"])
+
+
+def _check_plans(log: Iterable[str]) -> None:
+    """A node goes on with AR-IBI when it refuses a plan, and that must not pass for the user's scheme."""
+    for line in log:
+        if line.endswith(STAND_IN):
+            raise SchemeError(line.removesuffix(STAND_IN))
 
 
 def _check_intact(damaged: int, duplicates: int) -> None:

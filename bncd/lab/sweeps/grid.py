@@ -12,10 +12,12 @@ from bncd.arguments import finite, listed
 from bncd.channel import MarkovChannel
 from bncd.lab.live.limits import MAX_LIVE_HOPS, MAX_LIVE_RATE, usual_load
 from bncd.lab.live.traffic import DATAGRAM_BYTES
+from bncd.lab.simulator import AR_SI, FORWARD
 from bncd.lab.specs import link_models
 from bncd.lab.sweeps.parameters import PARAMETERS, Point, Spelt, cell
 from bncd.lab.wire import WireModel
 from bncd.protocol import config
+from bncd.schedule.schemes import scheme_named
 
 MAX_RUNS = 100_000  # about a day of one core, at a second each
 MAX_DATAGRAMS = 5_000_000  # in one run, which remembers each: about a gigabyte
@@ -58,7 +60,7 @@ class Grid:
         self.points = list({tuple(point.items()): point for point in points}.values())
         if self._values["top_ups"] == [True] and not any(point["top_ups"] for point in self.points):
             raise SettingError(
-                "top_ups", "only ar-ibi on real nodes has any, with feedback and without block_packets"
+                "top_ups", "only real nodes have any, with feedback and without br-bi or block_packets"
             )
         # Unless it is shown, what top-ups gain would be credited to the scheme that has them.
         if "top_ups" not in self.varied and len({point["top_ups"] for point in self.points}) > 1:
@@ -109,7 +111,9 @@ def _settled(point: Point) -> Point:
         sizes = {"batch_size": batch_size, "block_size": block_size, "block_packets": packets}
         return point | sizes | {"top_ups": False}
     _check_nodes(point)
-    can_top_up = point["scheme"] == "ar-ibi" and point["feedback"] and not point["block_packets"]
+    can_top_up = (
+        scheme_named(cell(point["scheme"])).tops_up and point["feedback"] and not point["block_packets"]
+    )
     link, _ = link_models(point["channel"].value, point["rate"].value, point["delay"])
     point = point | {
         "top_ups": can_top_up and point["top_ups"] is not False,
@@ -151,8 +155,10 @@ def _scaled_latency(point: Point) -> float:
 
 def _check_nodes(point: Point) -> None:
     is_live = point["engine"] == "live"
-    if point["scheme"] not in ("ar-ibi", "br-bi"):
+    if point["scheme"] in (AR_SI.name, FORWARD.name):
         raise SettingError("scheme", f"only the engine ranks has {point['scheme']}")
+    if is_live and cell(point["scheme"]).startswith("__main__:"):
+        raise SettingError("scheme", "a daemon cannot import the script that runs the sweep; use a module")
     if isinstance(point["channel"].value, MarkovChannel):
         raise SettingError("channel", "only the engine ranks takes a markov channel")
     for key, most in (NODE_LIMITS | ({"hops": MAX_LIVE_HOPS} if is_live else {})).items():

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from bncd.channel import Channel, MarkovChannel
@@ -15,6 +17,8 @@ from bncd.lab import simulator
 from bncd.lab.replay import LossTrace
 from bncd.lab.specs import AnyChannel, LinkRate, parse_link, parse_rate, wifi_spec
 from bncd.lab.wire import WireModel
+from bncd.schedule.importing import import_scheme
+from bncd.schedule.schemes import scheme_name
 
 RANKS, NODES = ("ranks",), ("virtual", "live")
 ENGINES = RANKS + NODES
@@ -28,11 +32,11 @@ Point = dict[str, Any]  # a value for each parameter that its engine takes; None
 
 @dataclass(frozen=True)
 class Spelt:
-    """A channel or a rate, with the words by which the results name it."""
+    """A channel, a rate or a user's scheme, with the words by which the results name it."""
 
     text: str
-    value: AnyChannel | WireModel | LinkRate = field(compare=False)
-    digest: str = ""  # of a trace, so that results are not taken for those of another file of that name
+    value: AnyChannel | WireModel | LinkRate | Path = field(compare=False)  # a scheme has its folder
+    digest: str = ""  # of its file, so that results are not taken for those of another file of that name
 
 
 class Parameter(NamedTuple):
@@ -77,8 +81,29 @@ def _rate(value: object) -> Spelt:
     return Spelt(values.text(value), rate, _digest(rate))
 
 
-def _digest(trace: LossTrace | LinkRate) -> str:
-    content = trace.outcomes if isinstance(trace, LossTrace) else repr(trace).encode()
+def _scheme(value: object) -> str | Spelt:
+    """A run may happen in another process, so it is given the name and imports the scheme again."""
+    name = scheme_name(_name_of(value) if callable(value) else values.text(value), simulator.SCHEMES)
+    if name in simulator.SCHEMES:
+        return name
+    import_scheme(name)
+    module_name = name.partition(":")[0]
+    module = sys.modules[module_name]
+    if not (source := getattr(module, "__file__", None)) or not Path(source).is_file():
+        raise ValueError(f"{name} is in no file, which a sweep needs; put it in a module")
+    file, depth = Path(source).absolute(), module_name.count(".") + hasattr(module, "__path__")
+    return Spelt(name, file.parents[depth], _digest(file.read_bytes()))
+
+
+def _name_of(function: object) -> str:
+    module, name = getattr(function, "__module__", ""), getattr(function, "__name__", "")
+    if getattr(sys.modules.get(module), name, None) is not function:
+        raise ValueError("a sweep needs a function that is defined at the top of a module, with def")
+    return f"{module}:{name}"
+
+
+def _digest(source: LossTrace | LinkRate | bytes) -> str:
+    content = source.outcomes if isinstance(source, LossTrace) else repr(source).encode()
     return "sha256:" + hashlib.sha256(content).hexdigest()[:12]
 
 
@@ -104,11 +129,15 @@ PARAMETERS = {
     ),
     "hops": Parameter("N", _whole(simulator.MAX_HOPS), "4", "Links in the chain.", axis="Hops"),
     "scheme": Parameter(
-        "NAME", _choice(*simulator.SCHEMES), "ar-ibi", "ar-ibi or br-bi; on ranks also ar-si or forward."
+        "NAME",
+        _scheme,
+        "ar-ibi",
+        "ar-ibi, br-bi, ar-only, ibi-only or your module:function; on ranks also ar-si or forward.",
     ),
     "top_ups": Parameter(
         "on|off", _or_auto(values.switch), AUTO, "Repair on request; auto is on wherever there can be any."
     ),
+    "baum_welch": Parameter("on|off", values.switch, "on", "With off, nodes plan for the mean loss alone."),
     "batch_size": Parameter(
         "M",
         _or_auto(_whole(simulator.MAX_BATCH_SIZE)),
@@ -170,6 +199,9 @@ PARAMETERS = {
     ),
     "feedback": Parameter(
         "on|off", values.switch, "on", "With off no reports are sent, and nodes are told the channel.", NODES
+    ),
+    "pacing": Parameter(
+        "auto|exact", _choice("auto", "exact"), "auto", "With exact, one packet leaves in each slot.", NODES
     ),
     "warmup": Parameter(
         "N",

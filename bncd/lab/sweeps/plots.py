@@ -19,6 +19,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from bncd.lab.plots import MIXED_COLOURS, STYLES, save
+from bncd.lab.simulator import SCHEMES
 from bncd.lab.sweeps.parameters import PARAMETERS
 
 Row = dict[str, Any]
@@ -114,7 +115,8 @@ class _Layout:
         words = (
             _words(key, row[key]) for key in self._curve_keys if key != "scheme" and row[key] is not None
         )
-        return ", ".join([row["scheme"].upper(), *words])
+        scheme = row["scheme"]
+        return ", ".join([scheme.upper() if scheme in SCHEMES else scheme, *words])
 
     def _draw_curve(self, axes: Axes, name: str, rows: list[Row], x: str, y: str) -> Any:
         is_numeric = self.along != "channel"

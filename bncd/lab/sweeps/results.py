@@ -26,6 +26,7 @@ RUN_COLUMNS = (*POINT_COLUMNS, "seed", *FIGURES, "warning")
 ESTIMATE_COLUMNS = tuple(name + end for name in FIGURES for end in INTERVAL_SUFFIXES)
 SUMMARY_COLUMNS = (*POINT_COLUMNS, "seeds", *ESTIMATE_COLUMNS, "warnings")
 TEXT_COLUMNS = ("channel", "traces", "version")  # these may look like numbers
+LATER_COLUMNS = ("baum_welch", "pacing")  # which the files of earlier releases lack
 
 
 class Results(ExitStack):
@@ -130,18 +131,27 @@ def _read_runs(path: Path) -> list[Row]:
         lines = list(csv.reader(io.StringIO(text)))
     except (UnicodeDecodeError, csv.Error):
         raise ValueError(f"{path} is not CSV in UTF-8; {advice}") from None
-    if lines and tuple(lines[0]) != RUN_COLUMNS:
+    columns = lines[0] if lines else RUN_COLUMNS
+    if list(columns) != [
+        column for column in RUN_COLUMNS if column in columns or column not in LATER_COLUMNS
+    ]:
         raise ValueError(f"{path} does not have the columns that this bncd writes; {advice}")
     rows = []
     # A last line with no end was cut short, and its run is done again.
     for number, cells in enumerate(lines[1 : None if text.endswith("\n") else -1], 2):
         if not any(cells):
             continue
-        row = dict(zip(RUN_COLUMNS, cells, strict=False))
-        if len(cells) != len(RUN_COLUMNS) or not all(_is_figure(row[name]) for name in FIGURES):
+        row = dict(zip(columns, cells, strict=False))
+        if len(cells) != len(columns) or not all(_is_figure(row[name]) for name in FIGURES):
             raise ValueError(f"{path}, line {number}: this is not a run as bncd wrote it; remove the line")
-        rows.append(row)
+        rows.append(_defaults(row["engine"]) | row)
     return rows
+
+
+def _defaults(engine: str) -> Row:
+    """What held for a run from before these settings had columns."""
+    later = {key: PARAMETERS[key] for key in LATER_COLUMNS}
+    return {key: each.default if engine in each.engines else "" for key, each in later.items()}
 
 
 def _is_figure(text: str) -> bool:

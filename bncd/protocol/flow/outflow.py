@@ -219,7 +219,7 @@ class Outflow:
         estimate = self.estimate
         if not estimate.tops_up:
             spare = self._spare_packets(0.0)
-            plan = self._one_plan.plan(progress.batches, estimate.policy, spare, self.packet_seconds)
+            plan = self._one_plan.plan(progress.batches, estimate.policy, spare, self.packet_seconds, now)
             self._queue.add(self._queue.sparse if block.is_sparse else self._queue.rows, *plan)
         elif self._top_ups.worthwhile(progress.batches[0], estimate.policy, now) > 0 or block.block_size > 1:
             self._top_ups.review_later(progress.batches)

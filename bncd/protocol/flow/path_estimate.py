@@ -68,6 +68,7 @@ class PathEstimate:
             reserve,
             is_closed_loop=self.is_closed_loop,
             slot=math.inf if link.is_new else link.slot,
+            scheme=tunnel.scheme,
         )
         if link.is_new and link.has_feedback and link.delay > DOUBTFUL_DELAY:
             self.policy = replace(self.policy, idle_cost=BUSY_COST)

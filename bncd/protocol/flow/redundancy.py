@@ -20,6 +20,7 @@ from bncd.protocol.config import MAX_BATCH_SIZE
 from bncd.protocol.link.interfaces import MAX_LOSS, NEGLIGIBLE_LOSS
 from bncd.protocol.wire import Traffic
 from bncd.schedule import worthwhile_packets
+from bncd.schedule.schemes import AR_IBI, Scheme
 
 IDLE_COST, BUSY_COST = 0.004, 0.1  # of a slot; a lower second one costs a full link more than it saves
 WAITING_URGENCY = 0.008  # for each round that a batch waits, where 1 is that of its last round
@@ -61,6 +62,7 @@ class Policy:
     reserve: float  # of that time, what their delay takes
     horizon: float  # while the queue is shorter than this, the link counts as idle
     haste: float  # the factor on `HASTE`
+    scheme: Scheme
     idle_cost: float = IDLE_COST
 
     def packets(
@@ -89,12 +91,13 @@ def choose_policy(
     *,
     is_closed_loop: bool,
     slot: float = math.inf,
+    scheme: Scheme = AR_IBI,
 ) -> Policy:
     channel, rounds = rounded(channel), max(1.0, hop_seconds / round_seconds)
     horizon = QUEUE_SHARE * hop_seconds / rounds**2
     haste = min(round_seconds / slot / HASTE_SLOTS, MOST_HASTE) if channel.loss >= SLIGHT_LOSS else 0.0
     return Policy(
-        channel, _tables(channel, depth), round_seconds, is_closed_loop, hops, reserve, horizon, haste
+        channel, _tables(channel, depth), round_seconds, is_closed_loop, hops, reserve, horizon, haste, scheme
     )
 
 

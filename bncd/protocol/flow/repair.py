@@ -1,4 +1,4 @@
-"""Plans a flow's repair on one link, with feedback or without. Both run AR-IBI on the missing rank."""
+"""Plans a flow's repair on one link, with feedback or without. Both run the scheme on the missing rank."""
 
 from __future__ import annotations
 
@@ -9,11 +9,12 @@ from bncd.protocol.config import MAX_BLOCK_PACKETS, TunnelConfig
 from bncd.protocol.context import Context
 from bncd.protocol.flow._native import Progress
 from bncd.protocol.flow.redundancy import IDLE_COST, Policy, most_packets
-from bncd.schedule import plan_br_bi, plan_in_one_pass
+from bncd.schedule.schemes import AR_IBI, SchemeError
 
 Plan = tuple[list[Progress], bytes]  # batches, and for each packet the index of its batch among them
 
 NO_PLAN: Plan = [], b""
+STAND_IN = f"; {AR_IBI.name} makes such plans instead"  # ends the log's line on a refused plan
 
 MAX_BATCHES, MAX_PACKETS = 16, 128  # in one plan, so that it neither stalls the pacer nor goes stale
 GIVE_UP_FACTOR = 2  # times what any plan would spend; a hop that still lacks rank then is refusing the batch
@@ -22,7 +23,9 @@ QUEUE_GAIN = 0.25  # how far a plan moves from its part of the link towards the 
 CADENCE_FADING = 0.6  # at each block, so the last two or three set the cadence
 
 
-def plan_adaptively(context: Context, batches: list[Progress], packets: int, policy: Policy) -> Plan:
+def plan_by_scheme(
+    context: Context, batches: list[Progress], packets: int, policy: Policy, now: float
+) -> Plan:
     if not packets:
         return NO_PLAN
     started = context.stopwatch()
@@ -30,9 +33,11 @@ def plan_adaptively(context: Context, batches: list[Progress], packets: int, pol
         order = bytes(packets)
     else:
         lacking, pending = [batch.lacking for batch in batches], [batch.pending for batch in batches]
-        # A second iteration and fine-tuning each gain under 0.001 of throughput.
-        plan = plan_in_one_pass(lacking, packets, policy.channel, pending)
-        order = bytes(plan.sequence)
+        try:
+            order = policy.scheme.plan(lacking, packets, policy.channel, pending)
+        except SchemeError as error:
+            context.refuse_plan(policy.scheme.name, now, f"{error}{STAND_IN}")
+            order = AR_IBI.plan(lacking, packets, policy.channel, pending)
     context.planning.add(context.stopwatch() - started)
     return batches, order
 
@@ -90,7 +95,12 @@ class TopUps:
         packets = max(required, min(worthwhile, spare, MAX_PACKETS))
         if packets < worthwhile:
             self.review_later(batches)
-        return plan_adaptively(self._context, batches, packets, policy)
+        batches, order = plan_by_scheme(self._context, batches, packets, policy, now)
+        # No report would bring back a batch that the scheme has passed over, with nothing in flight.
+        self.review_later(
+            [each for index, each in enumerate(batches) if not each.pending and index not in order]
+        )
+        return batches, order
 
     def _wanted(self, batch: Progress, policy: Policy, now: float) -> tuple[int, int]:
         """Returns the packets to send beyond those pending, on a busy link and on an idle one.
@@ -151,24 +161,25 @@ class OnePlan:
         self._tunnel = tunnel
         self._cadence = _Cadence()
 
-    def plan(self, block: list[Progress], policy: Policy, spare: int, packet_seconds: float) -> Plan:
+    def plan(
+        self, block: list[Progress], policy: Policy, spare: int, packet_seconds: float, now: float
+    ) -> Plan:
         """Plans all packets of a block. `spare` is how many fit before the queue reaches the horizon."""
         batches = [batch for batch in block if batch.lacking and not batch.is_planned]
         for batch in block:
             batch.mark_planned()
         if not batches:
             return NO_PLAN
-        packets = self._tunnel.block_packets or self._affordable(batches, policy, spare, packet_seconds)
-        if self._tunnel.scheme == "ar-ibi":
-            return plan_adaptively(self._context, batches, packets, policy)
-        if self._tunnel.block_packets:
-            batches = block  # the paper's baseline spends its slots on a lost batch too
-        return batches, bytes(plan_br_bi([batch.rank for batch in batches], packets).sequence)
+        if packets := self._tunnel.block_packets:
+            batches = block  # as in the paper, the scheme sees the lost batches too
+        else:
+            packets = self._affordable(batches, policy, spare, packet_seconds)
+        return plan_by_scheme(self._context, batches, packets, policy, now)
 
     def _affordable(self, batches: list[Progress], policy: Policy, spare: int, packet_seconds: float) -> int:
         """Counts the packets to send: those that are worthwhile and fit the link, but at least the rank."""
         lacking = [batch.lacking for batch in batches]
-        if self._tunnel.scheme == "br-bi":
+        if not policy.scheme.is_adaptive:
             lacking = [max(lacking)] * len(batches)
         rank, pending = sum(lacking), sum(batch.pending for batch in batches)
         worthwhile = sum(policy.tables.packets(each, IDLE_COST) for each in lacking)

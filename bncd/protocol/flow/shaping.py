@@ -144,7 +144,7 @@ def _open_loop_shape(
 ) -> Shape:
     open_seconds, wait_seconds = budget.block_fill, budget.repair_wait
     batch_size = tunnel.batch_size or _fitting_batch(capacity * open_seconds / _row_bytes(path, 0))
-    batches = round(rows_per_second * open_seconds / batch_size)
+    batches = round(rows_per_second * open_seconds / batch_size) if tunnel.scheme.interleaves else 1
     block_size = tunnel.block_size or min(max(batches, 1), DEEPEST_BLOCK)
 
     window_rows = 2 ** (round(2 * math.log2(min(max(rows_per_second * wait_seconds, 2), USUAL_SPAN))) / 2)

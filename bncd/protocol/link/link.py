@@ -51,7 +51,7 @@ class Link:
         self.liveness, self.outbox, self.reporter = sender.liveness, sender.outbox, sender.reporter
         self.on_receipt, self.on_report = sender.control.on_receipt, sender.on_report
         self.reassembly = Reassembly()
-        self.scheduler = self._sender.scheduler
+        self.scheduler, self.pacer = sender.scheduler, sender.pacer
         self.start_gently, self.give_way = sender.throttle.start_gently, sender.throttle.give_way
         self._context = context
         self._path = Measurements(None, settings, now)

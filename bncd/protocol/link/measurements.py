@@ -59,6 +59,7 @@ class Measurements:
         self.forget_clock()
         self.controller = RateController(config.cap(config.mtu), self._rebase)
         self._reported_channel, self.reported_loss = config.channel, config.channel.loss
+        self._heeds_bursts = config.baum_welch
         self._made_at = now
         self._estimate: bytes | None = None
 
@@ -73,6 +74,8 @@ class Measurements:
     @property
     def channel(self) -> Channel:
         channel, loss = self._reported_channel, self.loss
+        if not self._heeds_bursts:
+            return Channel.independent(loss)
         return channel if loss == self.reported_loss else channel.with_loss(loss)
 
     @property
@@ -171,6 +174,7 @@ class Measurements:
         self._last_report: wire.Report | None = None
 
     def configure(self, config: LinkConfig, mtu_ceiling: int, has_feedback: bool) -> None:
+        self._heeds_bursts = config.baum_welch
         if self._estimate is None:
             self._reported_channel, self.reported_loss = config.channel, config.channel.loss
         if mtu_ceiling != self.mtu_search.ceiling or not has_feedback:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 
-from bncd.protocol.config import Rate
+from bncd.protocol.config import Pacing, Rate
 from bncd.protocol.status import Timing
 
 # A late wake-up may make up this much, so that timer jitter costs no rate. The rest is forfeit.
 CATCH_UP_SECONDS = 0.004  # a tick of the kernel's scheduler at 250 Hz
 CATCH_UP_SLOTS = 64  # what one system call sends
+EXACT_CATCH_UP = 0.5  # of a slot, under exact pacing; the rest of it stays between two packets
+WORK_CREEP = 2e-6  # seconds at each packet, by which the least time that a round takes is forgotten
 MOST_FORFEIT, SETTLING_SECONDS = 0.9, 0.6  # one stall, however long, counts as one bad interval
 MOST_LATENESS, FADING_SECONDS = 0.2, 2.0
 
@@ -49,11 +51,18 @@ class Pacer:
         self.worst_lateness = 0.0  # the most that it has lately woken late, in seconds
         self.lateness = Timing()  # of its wake-ups
         self._forfeit = 0.0
-        self.is_backlogged = False
+        self._has_sent = False  # since the last departure was noted
+        self._least_work = 0.0  # from a wake-up until its packet leaves
+        self.is_backlogged = self.is_exact = False
         self.packet_time = self.byte_time = self.slot = self._catch_up = 0.0
 
-    def set_rate(self, rate: float, cap: Rate | None, mtu: int) -> None:
-        """`rate` is in IP bytes a second. A cap in packets holds for small packets too."""
+    def set_rate(self, rate: float, cap: Rate | None, mtu: int, pacing: Pacing = "auto") -> None:
+        """`rate` is in IP bytes a second. Exact pacing, and a cap in packets, hold for small packets too."""
+        self.is_exact = pacing == "exact"
+        if self.is_exact:
+            self.slot = self.packet_time = mtu / rate
+            self.byte_time, self._catch_up = 0.0, EXACT_CATCH_UP * self.slot
+            return
         self.packet_time = 1 / cap.per_second if cap and cap.unit == "packets" else 0.0
         self.byte_time = max(0.0, 1 / rate - self.packet_time / mtu)
         self.slot = self.cost(mtu)
@@ -77,7 +86,17 @@ class Pacer:
 
     def sleep(self, free_at: float, is_backlogged: bool) -> None:
         """End a round of sending, whose packets take up the link until `free_at`."""
+        self._has_sent = free_at > self.free_at
         self.free_at, self.is_backlogged = free_at, is_backlogged
+
+    def note_departure(self, woke_at: float, now: float) -> None:
+        """Takes the time at which the round's packet really leaves, so that the next cannot catch it up."""
+        if self.is_exact and self._has_sent:
+            # The next round takes time too, and a delay that all packets share narrows no gap.
+            self._least_work = min(now - woke_at, self._least_work + WORK_CREEP)
+            earliest = now - self._least_work + self.slot - self._catch_up
+            self._forfeit += max(0.0, earliest - self.free_at) if self.is_backlogged else 0.0
+            self.free_at, self._has_sent = max(self.free_at, earliest), False
 
     def review(self, elapsed: float) -> None:
         """Takes stock of the seconds since the last review."""

@@ -152,7 +152,7 @@ class Sender:
             self._sleep(self.review_at if self.scheduler.flows else math.inf)
             return
 
-        ahead = tick if pacer.slot < min(tick, SLOW_SLOT) else 0.0
+        ahead = tick if pacer.slot < min(tick, SLOW_SLOT) and not pacer.is_exact else 0.0
         due = min(control.due(tick), search.due)
         has_data = bool(active) and transmitter.bytes < throttle.window_end and now < control.stalls_at
         if has_data or due <= now:

@@ -158,5 +158,5 @@ class Throttle:
         self._pace = min(path.controller.pace(now), self._ceiling)
         self._window = path.window(now, is_shared=self._radio.is_shared(self, now))
         self.asking_bytes = ASKING_SHARE * self._window if self._has_feedback else math.inf
-        self._pacer.set_rate(self._pace, self._config.rate, mtu)
+        self._pacer.set_rate(self._pace, self._config.rate, mtu, self._config.pacing)
         self.full_byte_time = self._pacer.slot / mtu

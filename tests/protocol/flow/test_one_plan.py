@@ -8,6 +8,7 @@ from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.block import BlockProgress
 from bncd.protocol.flow.redundancy import choose_policy
 from bncd.protocol.flow.repair import OnePlan
+from bncd.schedule.schemes import BR_BI
 from tests.protocol.parts import full_block, new_context
 from tests.protocol.rig import CLEAN, HARSH
 
@@ -23,11 +24,14 @@ def block(*lacking, born=0.0):
 
 def planner(channel=HARSH, **settings):
     """It gives the batch of each packet of a block's plan."""
-    one_plan = OnePlan(new_context(), TunnelConfig(**settings))
+    tunnel = TunnelConfig(**settings)
+    one_plan = OnePlan(new_context(), tunnel)
 
     def plan(progress, spare=1000):
-        policy = choose_policy(channel, len(progress.batches), math.inf, 0.25, 1, 0.0, is_closed_loop=False)
-        batches, order = one_plan.plan(progress.batches, policy, spare, PACKET_SECONDS)
+        policy = choose_policy(
+            channel, len(progress.batches), math.inf, 0.25, 1, 0.0, is_closed_loop=False, scheme=tunnel.scheme
+        )
+        batches, order = one_plan.plan(progress.batches, policy, spare, PACKET_SECONDS, 0.0)
         return [batches[index].index for index in order]
 
     return plan
@@ -59,7 +63,7 @@ def test_adaptive_recoding_spends_fixed_packets_by_rank_and_interleaves_them():
 
 
 def test_the_baseline_spends_them_evenly_and_in_turn_even_on_a_lost_batch():
-    assert planner(scheme="br-bi", block_packets=32)(block(8, 8, 2, 0)) == [0, 1, 2, 3] * 8
+    assert planner(scheme=BR_BI, block_packets=32)(block(8, 8, 2, 0)) == [0, 1, 2, 3] * 8
 
 
 @pytest.mark.parametrize(("slots_a_block", "expected"), [(24, 24), (4, 16)])

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import pytest
 
 from bncd.protocol.config import Rate
@@ -36,6 +38,32 @@ def test_a_late_wake_up_is_made_up_only_so_far(rate, most):
     pacer.sleep(1.0, is_backlogged=True)
     assert pacer.wake(1 + most / 2) == 1.0
     assert pacer.wake(2) == pytest.approx(2 - most)
+
+
+def exact_pacer():
+    pacer = Pacer(0)
+    pacer.set_rate(1e6, None, MTU, "exact")
+    return pacer
+
+
+def test_exact_pacing_gives_a_small_packet_a_whole_slot_and_makes_up_half_of_one_at_most():
+    pacer = exact_pacer()
+    assert pacer.cost(100) == pacer.cost(MTU) == pytest.approx(0.001)
+    pacer.sleep(1.0, is_backlogged=True)
+    assert pacer.wake(1.0004) == 1.0
+    assert pacer.wake(1.003) == pytest.approx(1.0025)
+
+
+def test_exact_pacing_keeps_its_rate_under_steady_work_and_its_distance_after_a_slow_round():
+    pacer, departures = exact_pacer(), []
+    for work in [0.0007] * 300 + [0.0016] + [0.0007] * 3:
+        now = max([pacer.free_at, *departures[-1:]])
+        pacer.sleep(pacer.wake(now) + pacer.slot, is_backlogged=True)
+        departures.append(now + work)
+        pacer.note_departure(now, departures[-1])
+    gaps = [later - earlier for earlier, later in pairwise(departures)]
+    assert gaps[200:299] == pytest.approx([0.001] * 99)
+    assert min(gaps) >= 0.00049
 
 
 def wake_late(pacer, lateness, since, until):

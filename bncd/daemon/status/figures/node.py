@@ -61,6 +61,12 @@ NODE: list[Figure[Snapshot]] = [
         shape="timing",
     ),
     Figure(
+        "refused_plans",
+        lambda node: node.status.refused_plans,
+        "bncd_plans_refused_total",
+        "Plans of a user's scheme that were not valid.",
+    ),
+    Figure(
         "stalls",
         lambda node: node.stalls,
         "bncd_stalls_total",
