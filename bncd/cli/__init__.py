@@ -22,6 +22,7 @@ COMMANDS = {
     "check": "Check settings without starting a node.",
     "status": "Show whether a running node's tunnels deliver.",
     "path": "Show each hop of a tunnel's paths.",
+    "members": "List every member that is or was in the mesh.",
     "send": "Send files along a chain.",
     "demo": "Compare the schemes on an emulated lossy chain.",
     "selftest": "Check this machine and measure what it can carry.",

@@ -28,24 +28,47 @@ _FIGURES: dict[str, tuple[str, Callable[[Any], str]]] = {
 
 
 @click.command("path")
-@click.argument("tunnel", required=False)
+@click.argument("name", required=False)
 @asking.metrics_option
 @asking.config_option
 @click.option("--watch", is_flag=True, help="Refresh every second until Ctrl-C.")
 @click.option("--json", "as_json", is_flag=True, help="Print each tunnel's paths as JSON.")
-def command(tunnel: str | None, watch: bool, as_json: bool, **flags: object) -> None:
-    """Show each hop of each path of TUNNEL, or of every tunnel, as a running node knows it."""
+def command(name: str | None, watch: bool, as_json: bool, **flags: object) -> None:
+    """Show each hop of each path of every tunnel, as a running node knows it.
+
+    With NAME it shows only that tunnel, or else the way to the member of that name.
+    """
     if watch and as_json:
         raise click.UsageError("to follow the paths as JSON, use 'bncd status --watch --json'")
     address = asking.node_address(flags)
     status = asking.fetch(address)
-    chosen = _chosen(status, tunnel)
-    if watch:
-        asking.watch(address, status, lambda latest, _: _view(latest, tunnel))
+    if name is not None and not asking.is_tunnel(status, name):
+        _show_way(lambda: asking.fetch_way(address, name), watch=watch, as_json=as_json)
+    elif watch:
+        asking.watch(lambda: asking.fetch(address), status, lambda latest, _: _view(latest, name))
     elif as_json:
-        click.echo(json.dumps({each["name"]: each["traces"] for each in chosen}, indent=2))
+        click.echo(json.dumps({each["name"]: each["traces"] for each in _chosen(status, name)}, indent=2))
     else:
-        Console().print(_view(status, tunnel))
+        Console().print(_view(status, name))
+
+
+def _show_way(ask: Callable[[], Report], *, watch: bool, as_json: bool) -> None:
+    way = ask()
+    if watch:
+        asking.watch(ask, way, lambda latest, _: _way_view(latest))
+    elif as_json:
+        click.echo(json.dumps({way["name"]: way["traces"]}, indent=2))
+    else:
+        Console().print(_way_view(way))
+
+
+def _way_view(way: Report) -> RenderableType:
+    parts: list[RenderableType] = []
+    for trace in way["traces"]:
+        parts += Text(f"Path {trace['name']}{': standby' * trace['spare']}"), _table(trace["hops"]), Text()
+    if not way["fresh"]:
+        parts.append(Text(f"{way['name']} does not answer, so the figures of far hops may be old.", "red"))
+    return Group(*parts)
 
 
 def _chosen(status: Report, name: str | None) -> list[Report]:

@@ -26,7 +26,9 @@ from bncd.daemon.shell import Shell
 from bncd.daemon.status.events import Events
 from bncd.daemon.status.figures.past import past
 from bncd.daemon.status.http import HttpServer
-from bncd.daemon.status.routes import routes
+from bncd.daemon.status.others import Others
+from bncd.daemon.status.pages import Pages
+from bncd.daemon.status.routes import Routes
 from bncd.daemon.status.snapshot import Snapshot
 from bncd.protocol.config import TunnelConfig
 
@@ -54,14 +56,16 @@ class Service:
                     log.addHandler(events)
                     stack.callback(log.removeHandler, events)
                 await stack.enter_async_context(shell)
+                pages = Pages(self.snapshot, lambda: past(shell.watcher.recorder, events, shell.uptime))
+                others = Others(shell.node, shell.questions, pages)
+                stack.push_async_callback(others.close)
                 if listener := _open_http(shell.setup):
                     stack.enter_context(listener)
-                    pages = routes(
-                        self.snapshot,
-                        lambda: past(shell.watcher.recorder, events, shell.uptime),
-                        lambda: self._is_stopping,
+                    routes = Routes(
+                        shell.node, pages, others, lambda: shell.setup, lambda: self._is_stopping, shell.wake
                     )
-                    await stack.enter_async_context(in_background(HttpServer(listener, pages).serve()))
+                    server = HttpServer(listener, routes.answer)
+                    await stack.enter_async_context(in_background(server.serve()))
                 self._host_names.follow(shell.setup)
                 await stack.enter_async_context(self._host_names)
 

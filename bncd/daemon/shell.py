@@ -37,6 +37,7 @@ from bncd.daemon.status.watcher import Watcher
 from bncd.protocol.config import IpAddress, IpNetwork, NextHop, Route
 from bncd.protocol.node import Node
 from bncd.protocol.status import Notice, TunnelStatus
+from bncd.reliable.questions import Questions
 
 REVIEW_SECONDS = 1.0
 DRAIN_CHECK_SECONDS = 0.02
@@ -62,7 +63,8 @@ class Shell:
         self._roster_file = RosterFile(self._state, setup.config)
         state = replace(self._state.state, members=self._roster_file.read())
         self.node = Node(setup.config, self._started, os.urandom, perf_counter, state=state)
-        self.endpoints = EndpointTable(lambda tunnel: Port(tunnel, self.node, self._loop))
+        self.questions = Questions(self.node, os.urandom, self.wake, self._started)
+        self.endpoints = EndpointTable(lambda tunnel: Port(tunnel, self.node, self._loop), self.questions)
         self.watcher = Watcher(self.node.tracer, self.node.mesh)
         self._socket_drops = DropCounter()
         self._recording = Recording(self.node.record_losses)
@@ -117,6 +119,10 @@ class Shell:
         is_asked_for = error is None or isinstance(error, asyncio.CancelledError)
         if is_asked_for or (isinstance(error, StartError) and not interfaces.found_guards):
             await interfaces.remove()
+
+    def wake(self) -> None:
+        """Has the node polled soon."""
+        self._loop.wake()
 
     def port(self, tunnel: str) -> Port:
         return self.endpoints.ports[tunnel]
@@ -180,6 +186,8 @@ class Shell:
             reloads=reloads,
             causes=self.watcher.causes,
             transit=self.watcher.transit,
+            questions_asked=self.questions.asked,
+            questions_taken=self.questions.taken,
         )
 
     def _tunnel_snapshot(self, tunnel: TunnelStatus) -> TunnelSnapshot:

@@ -14,6 +14,7 @@ KEY_BYTES = 32
 INSECURE_KEY = bytes(KEY_BYTES)  # known to all, so it guards against damage alone
 
 INBOUND_PREFIX = "caller-"  # and a number: the name of a peer that called in, until it is known as a member
+STATUS_TUNNEL = "(status)"  # which every member has, for the others' questions
 
 MAX_PEERS = 64  # configured ones; as many more may call in, besides the members of a mesh
 MAX_TUNNELS = 64

@@ -24,7 +24,9 @@ class MeshDirectory:
         certificate = None if config.name and config.keeps_map else self._trust.certificate
         self.credential = Credential(config.name, certificate.packed if certificate else b"")
 
-    def identify(self, key: bytes, credential: Credential, course: Course) -> Party | None:
+    def identify(
+        self, key: bytes, credential: Credential, course: Course, only_answers: bool = False
+    ) -> Party | None:
         if credential.certificate and self._trust.certificate:
             party = self._certified(key, credential.certificate)
         elif name := self._name_on_map(key, credential.name):
@@ -33,12 +35,12 @@ class MeshDirectory:
             return None
         else:
             party = Party(key, credential.name, credential.name)
-        return party if party and self.trusts(party.certificate, course) else None
+        return party if party and self.trusts(party.certificate, course, only_answers) else None
 
-    def trusts(self, certificate: Certificate | None, course: Course) -> bool:
+    def trusts(self, certificate: Certificate | None, course: Course, only_answers: bool = False) -> bool:
         """A static chain and its replies may do without certificates, since a tunnel key vouches for them."""
         if certificate:
-            return not (certificate.is_relay_only or self._trust.refusal(certificate))
+            return (only_answers or not certificate.is_relay_only) and not self._trust.refusal(certificate)
         return not self._trust.needs_certificates or course in (Course.BY_SETTINGS, Course.IN_REPLY)
 
     def key_of(self, name: str) -> bytes | None:

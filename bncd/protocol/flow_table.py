@@ -10,7 +10,7 @@ from weakref import WeakValueDictionary
 from bncd.coding.serial import unwrap
 from bncd.protocol import wire
 from bncd.protocol.budget import Account, Budget
-from bncd.protocol.config import MAX_HOPS, TunnelConfig
+from bncd.protocol.config import MAX_HOPS, STATUS_TUNNEL, TunnelConfig
 from bncd.protocol.flow.branches import Branch
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.signalling import KEPT_SECONDS
@@ -45,6 +45,7 @@ class FlowTable:
         self.inflows: dict[tuple[Link, bytes], Inflow] = {}  # by the link and its label
         self._outflows, self._routers, self._context = outflows, routers, outflows.context
         self._tunnels: dict[str, Tunnel] = {}
+        self._configured: dict[str, Tunnel] = {}  # those that the settings name
         self._in_transit: WeakValueDictionary[str, Tunnel] = WeakValueDictionary()
         self._transit_config = TunnelConfig()
         self._table = Budget(MAX_FLOWS)
@@ -59,6 +60,7 @@ class FlowTable:
         for name, config in configs.items():
             tunnel = self._tunnels[name] = earlier.get(name) or Tunnel(name, config, now)
             tunnel.reconfigure(config, now)
+        self._configured = {name: each for name, each in self._tunnels.items() if name != STATUS_TUNNEL}
         self.streams.reconfigure(self._tunnels, now)
         self.reroute_all(now)
 
@@ -108,7 +110,7 @@ class FlowTable:
         return min([starting, *[inflow.hop_seconds for inflow in busy]])
 
     def status(self, now: float, part: slice) -> list[TunnelStatus]:
-        return [self._tunnel_status(tunnel, now) for tunnel in list(self._tunnels.values())[part]]
+        return [self._tunnel_status(tunnel, now) for tunnel in list(self._configured.values())[part]]
 
     def _tunnel_status(self, tunnel: Tunnel, now: float) -> TunnelStatus:
         inflows = [each for each in self.inflows.values() if each.tunnel is tunnel]
@@ -168,13 +170,12 @@ class FlowTable:
         if isinstance(route, wire.Retrace):
             return self._role_of_reply(arrival, route, inflow)
         if route is None:
-            if tunnel:
+            if tunnel and tunnel.name in self._configured:
                 return _Role(
                     routers.next_hops.follow(tunnel, inflow.branches if inflow else None, now), tunnel
                 )
-            problem = (
-                f"it is not set up here: check its name (this node has: {', '.join(self._tunnels) or 'none'})"
-            )
+            names = ", ".join(self._configured) or "none"
+            problem = f"it is not set up here: check its name (this node has: {names})"
             return _Role(Onward(problem=problem), refusal=Drop.UNKNOWN_TUNNEL)
         onward = (
             routers.map.follow(route) if isinstance(route, wire.Tree) else routers.kernel.follow(route, now)

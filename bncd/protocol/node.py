@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from bncd.protocol.access import Access
 from bncd.protocol.authenticator import Authenticator
-from bncd.protocol.config import NodeConfig, Route
+from bncd.protocol.config import STATUS_TUNNEL, NodeConfig, Priority, Route, TunnelConfig
 from bncd.protocol.context import Context, Entropy, FirstNumbers, OutcomeListener
 from bncd.protocol.directory import MeshDirectory
 from bncd.protocol.discovery import Discovery
@@ -87,7 +87,9 @@ class Node:
         self.kernel_routes.reconfigure(config)
         self._directory.reconfigure(config)
         self.access.review(now)
-        self._flows.reconfigure(config.tunnels, config.transit, now)
+        is_on_map = config.name and config.keeps_map
+        built_in = {STATUS_TUNNEL: TunnelConfig(priority=Priority.BULK)} if is_on_map else {}
+        self._flows.reconfigure(config.tunnels | built_in, config.transit, now)
         self._authenticator.reconfigure(config)
 
     def record_losses(self, listener: OutcomeListener | None) -> None:
@@ -161,6 +163,8 @@ class Node:
         """The stream that replies to a flow, or leads to a member, or with no name is the tunnel's own."""
         if isinstance(way, int):
             return self._streams.replier(way, now)
+        if not self._streams.has(tunnel):  # a reload has taken it away
+            return None
         return self._streams.towards(tunnel, way, now) if way else self._streams.started(tunnel)
 
     def easy_bytes(self, tunnel: str) -> float:

@@ -100,6 +100,9 @@ class StreamTable:
 
     # Streams that start here
 
+    def has(self, tunnel: str) -> bool:
+        return tunnel in self._tunnels
+
     def source(self, tunnel: str) -> Source:
         return self._started[tunnel].source
 

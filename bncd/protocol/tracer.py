@@ -7,12 +7,14 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from bncd.protocol import wire
+from bncd.protocol.config import STATUS_TUNNEL
 from bncd.protocol.flow.branches import Branches
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.records import destination_hop, incoming_hop, outgoing_hop
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.inflow import Inflow
+from bncd.protocol.stream.source import Source
 from bncd.protocol.trace import Hop, HopState, HostFacts, Trace
 
 MOST_TRACED = 32  # flows of one tunnel, or in transit, whose paths the status shows
@@ -28,22 +30,28 @@ class Tracer:
     def traces(self, tunnel: str, now: float) -> list[Trace]:
         """Returns the paths of a tunnel that this node's settings name."""
         arriving = self._arriving(lambda each: each.name == tunnel and not each.is_transit, now)
-        sources = [
-            each
-            for each in self._flows.streams.starting_here(tunnel)
-            if not (each.is_reply or each.is_resting)
-        ]
-        started = [
+        return arriving + self._started(self._awake(tunnel), now)
+
+    def towards(self, tunnel: str, member: str, now: float) -> list[Trace]:
+        """Returns the paths by which a tunnel now leads from here to this member."""
+        sources = [each for each in self._awake(tunnel) if each.leads_to(member)]
+        return [trace for trace in self._started(sources, now) if trace.hops[-1].far == member]
+
+    def _awake(self, tunnel: str) -> list[Source]:
+        sources = self._flows.streams.starting_here(tunnel)
+        return [each for each in sources if not (each.is_reply or each.is_resting)]
+
+    def _started(self, sources: list[Source], now: float) -> list[Trace]:
+        return [
             _trace(subflow.opening, [], ahead, hops, is_spare=subflow not in source.in_use)
             for source in sources[:MOST_TRACED]
             for subflow in source.subflows.values()
             for ahead, hops in self._ahead(subflow.branches, now)
         ]
-        return arriving + started
 
     def transit(self, now: float) -> list[Trace]:
         """Returns the paths of the flows that this member relays for others."""
-        return self._arriving(lambda tunnel: tunnel.is_transit, now)
+        return self._arriving(lambda tunnel: tunnel.is_transit and tunnel.name != STATUS_TUNNEL, now)
 
     def _arriving(self, is_wanted: Callable[[Tunnel], bool], now: float) -> list[Trace]:
         """Traces the flows that were heard last. Where one has come by two ways, the later one counts."""

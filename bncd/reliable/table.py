@@ -45,12 +45,18 @@ class StreamTable(Generic[App]):
     """
 
     def __init__(
-        self, carrier: Carrier, timers: Timers, memory: Memory, entropy: Entropy, now: float
+        self,
+        carrier: Carrier,
+        timers: Timers,
+        memory: Memory,
+        entropy: Entropy,
+        now: float,
+        most_ended: int = MAX_ENDED,
     ) -> None:
         self.resent_bytes = 0
         self._drops: Counter[str] = Counter()
         self._carrier, self._timers, self._memory, self._entropy = carrier, timers, memory, entropy
-        self._started = now
+        self._started, self._most_ended = now, most_ended
         self._entries: dict[int, _Entry[App]] = {}
         self._ended: OrderedDict[int, Reason] = OrderedDict()
         # The streams that may have data, in the order of their turns.
@@ -156,7 +162,7 @@ class StreamTable(Generic[App]):
 
     def _remember(self, number: int, reason: Reason) -> None:
         self._ended[number] = reason
-        if len(self._ended) > MAX_ENDED:
+        if len(self._ended) > self._most_ended:
             self._ended.popitem(last=False)
 
     # Sending

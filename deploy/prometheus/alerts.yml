@@ -57,6 +57,14 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} does not answer Prometheus"
 
+      # Prometheus that starts while its one member is down learns of no node, and so misses none.
+      - alert: BncdNoNodes
+        expr: absent(up{job="bncd"})
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Prometheus knows of no node; is the one that lists the members down?"
+
       # Silence is normal on a one-way link, and from a caller such as a finished `bncd send`.
       # Half a minute and `for` outlast two of the longest keepalives.
       - alert: BncdPeerSilent

@@ -61,7 +61,7 @@ def test_a_file_of_rules_is_read_however_it_was_saved(tmp_path, content):
         ('to = "*"', "", "rule 2: to is missing"),
         ('["shed"]', "[]", "to must list from 1"),
         ('["shed"]', "7", "to takes a name in quotes"),
-        ('"host"', '"ssh"', "reach takes host, apps, inbox or a network"),
+        ('"host"', '"ssh"', "reach takes host, apps, inbox, status or a network"),
         ("7.0/24", "7.2/24", "write 192.168.7.0/24, or 192.168.7.2 alone"),
         ("[[allow]]", "[[deny]]", "each rule begins with a line [[allow]], and not deny"),
         (RULES, "# all are gone", "has no rule; to let every member reach every other"),

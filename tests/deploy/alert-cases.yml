@@ -188,3 +188,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: a, peer: roof}
             exp_annotations: {summary: "a sends to roof late, and may be short of CPU"}
+
+  - name: with no list of nodes, none can count as down
+    interval: 1m
+    input_series:
+      - {series: 'up{job="bncd", instance="a"}', values: _ _ _ _ 1x4}
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: BncdNoNodes
+        exp_alerts:
+          - exp_labels: {severity: critical, job: bncd}
+            exp_annotations: {summary: "Prometheus knows of no node; is the one that lists the members down?"}
+      - eval_time: 5m
+        alertname: BncdNoNodes

@@ -21,10 +21,11 @@ from bncd.daemon.io import _native
 from bncd.daemon.io.clock import clock
 from bncd.daemon.settings.schema import TunnelSettings
 from bncd.daemon.settings.values import Address
-from bncd.protocol.config import Routing
+from bncd.protocol.config import STATUS_TUNNEL, Routing
 from bncd.protocol.status import Delivery
 from bncd.protocol.wire.rules import Service
 from bncd.reliable.buffers import Memory
+from bncd.reliable.questions import Questions
 
 _Endpoints = dict[tuple[str, bytes], Endpoint]  # by tunnel and kind
 _IP, _FILE, _TCP = Kind.IP.value, Kind.FILE.value, Kind.TCP.value
@@ -34,10 +35,10 @@ _SERVICES = {Kind.UDP.value: Service.APPS, _FILE: Service.INBOX}  # other endpoi
 class EndpointTable:
     """New settings take two steps: `prepare` can fail and then changes nothing, and `switch` cannot fail."""
 
-    def __init__(self, make_port: Callable[[str], Port]) -> None:
+    def __init__(self, make_port: Callable[[str], Port], questions: Questions) -> None:
         self.ports: dict[str, Port] = {}
         self.interfaces = Interfaces()
-        self._make_port = make_port
+        self._make_port, self._questions = make_port, questions
         self._endpoints: _Endpoints = {}
         self._resources = Resources()
         self._resting_ports = Resting()  # of all tunnels, since two may have one target
@@ -66,6 +67,8 @@ class EndpointTable:
             elif port := self.ports.get(tunnel):
                 # A hub asks every source for its addresses, since it cannot tell which of them carry IP.
                 port.drops.add("no_endpoint", len(messages) - messages.count(introductions.QUESTION))
+            elif tunnel == STATUS_TUNNEL:
+                self._questions.receive(delivery._replace(messages=messages), now)
 
     def attach(self, endpoint: Endpoint) -> None:
         self._endpoints[endpoint.port.tunnel, endpoint.kind.value] = endpoint

@@ -31,6 +31,7 @@ def _from_folder(path: Path | None, info: ValidationInfo) -> Path | None:
 
 
 Name = Annotated[str, parsed(values.name)]
+TunnelName = Annotated[str, parsed(values.tunnel_name)]
 Names = tuple[str, ...]
 Switch = Annotated[bool, parsed(values.switch)]
 Location = Annotated[Path | None, parsed(values.path), AfterValidator(_from_folder)]
@@ -70,7 +71,9 @@ class NodeSettings(SettingsTable):
     """Where peers reach this node. [every address, port 4256]"""
     metrics: Annotated[Address | None, parsed(values.http_address), Flag("[HOST:]PORT|off")] = DEFAULT_METRICS
     """HTTP: /metrics, /healthz, /status and a live page."""
-    tunnel: Annotated[Name, Flag("NAME", send=True)] = DEFAULT_TUNNEL
+    ask_from: Networks = ()
+    """Networks whose HTTP clients may ask other members through this node. [only this host]"""
+    tunnel: Annotated[TunnelName, Flag("NAME", send=True)] = DEFAULT_TUNNEL
     """The tunnel that these flags describe."""
     record_losses: Annotated[Location, Flag("DIR")] = None
     """Record each link's losses in this folder, for 'bncd fit'."""
@@ -243,7 +246,7 @@ class Settings(TunnelOptions, LinkSettings, RoleSettings, NodeSettings):
     """The file, the variables or the flags. Only the file has tables."""
 
     peers: Annotated[dict[Name, PeerSettings], named_tables(config.MAX_PEERS)] = Field({})
-    tunnels: Annotated[dict[Name, TunnelSettings], named_tables(config.MAX_TUNNELS)] = Field({})
+    tunnels: Annotated[dict[TunnelName, TunnelSettings], named_tables(config.MAX_TUNNELS)] = Field({})
 
     @field_validator("peer", "tunnel", mode="before")
     @classmethod

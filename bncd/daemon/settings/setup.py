@@ -31,6 +31,7 @@ from bncd.protocol.config import (
     MAX_PEERS,
     MAX_TUNNELS,
     Build,
+    IpNetwork,
     LinkConfig,
     NodeConfig,
     Priority,
@@ -61,6 +62,7 @@ class Setup:
     discover: tuple[str, ...] = ()  # interfaces
     state_dir: Path | None = None
     hosts_file: Path | None = None
+    ask_from: tuple[IpNetwork, ...] = ()
 
     @property
     def is_one_way(self) -> bool:
@@ -122,6 +124,7 @@ def node_setup(stated: Stated, *, has_program: bool = False) -> Setup:
         discover=settings.discover,
         state_dir=settings.state_dir,
         hosts_file=hosts_file,
+        ask_from=settings.ask_from,
     )
 
 

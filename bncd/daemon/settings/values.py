@@ -19,6 +19,7 @@ from bncd.protocol.config import (
     MAX_NAME_BYTES,
     MIN_KEEPALIVE,
     MIN_LATENCY,
+    STATUS_TUNNEL,
     Rate,
 )
 from bncd.schedule.schemes import scheme_name
@@ -129,6 +130,12 @@ def name(value: object) -> str:
         raise ValueError(f"{given!r} is not a name: it must be printable and not empty")
     if len(given.encode()) > MAX_NAME_BYTES:
         raise ValueError(f"a name has at most {MAX_NAME_BYTES} bytes")
+    return given
+
+
+def tunnel_name(value: object) -> str:
+    if (given := name(value)) == STATUS_TUNNEL:
+        raise ValueError(f"{given!r} is the tunnel in which members ask each other; choose another name")
     return given
 
 

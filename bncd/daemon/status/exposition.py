@@ -24,7 +24,6 @@ from bncd.daemon.status.figures.stream import SUBFLOW
 from bncd.daemon.status.figures.tunnel import PATH, TUNNEL
 from bncd.daemon.status.figures.verdict import HOP, VERDICT
 
-CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 RANK_BUCKETS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
 HEADING_LINES = 2  # HELP and TYPE, which a family has once
 # Subjects whose samples take about half a millisecond: those that have one each, and those that have many.

@@ -36,6 +36,8 @@ class Snapshot(NamedTuple):
     reloads: Mapping[str, int]  # by result
     causes: list[Cause]  # of the drops that last
     transit: list[TracedPath]
+    questions_asked: Mapping[str, int] = {}  # of other members, by outcome
+    questions_taken: Mapping[str, int] = {}  # from them
 
     @property
     def refusals(self) -> list[str]:

@@ -10,6 +10,10 @@ def duration(seconds: float) -> str:
     return f"{int(seconds)} s"
 
 
+def ago(seconds: float, *, is_rough: bool) -> str:
+    return f"{'about ' * is_rough}{duration(seconds)} ago"
+
+
 def delay(seconds: float) -> str:
     if seconds >= 1:
         return f"{round(seconds, 1):g} s"

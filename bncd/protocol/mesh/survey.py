@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterator
 
-from bncd.protocol.config import MAX_HOPS, MAX_MEMBERS, IpAddress
+from bncd.protocol.config import MAX_HOPS, MAX_MEMBERS, STATUS_TUNNEL, IpAddress
 from bncd.protocol.context import Context
 from bncd.protocol.mesh.routes import Router, route_of
 from bncd.protocol.mesh.topology import Topology, holder
@@ -68,7 +68,7 @@ def explain(router: Router, name: str, tunnel: str) -> str | None:
         return f"the map is for up to {MAX_MEMBERS} members, and has no place for {refused}"
     if router.best_path(node) is None:
         return f"{name} is {topology.hops[node]} hops away, and the limit is {MAX_HOPS}"
-    if tunnel not in record.tunnels:
+    if tunnel not in (*record.tunnels, STATUS_TUNNEL):
         has = f"it has: {listed(sorted(record.tunnels))}" if record.tunnels else "it only relays"
         return f"no tunnel named {tunnel} ends at {name} ({has})"
     return None

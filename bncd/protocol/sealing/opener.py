@@ -13,10 +13,10 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from bncd.coding.outer import Rows
 from bncd.coding.serial import unwrap
 from bncd.protocol import noise
-from bncd.protocol.config import KEY_BYTES
+from bncd.protocol.config import KEY_BYTES, STATUS_TUNNEL
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.sealing.keys import KEY_WAIT, ReceivingKeys
-from bncd.protocol.sealing.sessions import Party, Session, Sessions, Terms, psks
+from bncd.protocol.sealing.sessions import Course, Party, Session, Sessions, Terms, psks
 from bncd.protocol.sealing.window import Window
 from bncd.protocol.state import LEASE, Mark
 from bncd.protocol.status import Drop
@@ -89,10 +89,10 @@ class Opener:
 
     def reconsider(self, tunnel: Tunnel) -> None:
         """Drops the keys if the source is no longer trusted, or their tunnel key has been taken away."""
-        self._tunnel, certificate = tunnel, self.party.certificate if self.party else None
+        self._tunnel = tunnel
         if self._attempt and self._attempt.psk != psks(tunnel.config)[0]:
             self._attempt = None
-        is_refused = self.party and not self._sessions.directory.trusts(certificate, self.terms.course)
+        is_refused = self.party and not self._trusts(self.party)
         if is_refused or self._psk not in psks(tunnel.config):
             self._keys.clear()
             self._answers = None
@@ -268,13 +268,17 @@ class Opener:
         """Takes a grant if its sender is trusted. The map may yet show that it is, by the next probe."""
         directory, course = self._sessions.directory, self.terms.course
         party = self._replier or directory.identify(self.key, session.credential, course)
-        if party is None or not directory.trusts(party.certificate, course):
+        if party is None or not self._trusts(party):
             self._cause = UNTRUSTED
             return False
         self.party, self._attempt, self._is_one_way = party, None, False
         self._answers = self.terms.cipher(session.secrets.sending, b"answers ")
         self._accept(grant, session.psk, now)
         return True
+
+    def _trusts(self, party: Party) -> bool:
+        only_answers = self.terms.tunnel == STATUS_TUNNEL and self.terms.course is Course.IN_REPLY
+        return self._sessions.directory.trusts(party.certificate, self.terms.course, only_answers)
 
     def _take_one_way(self, body: bytes, now: float) -> None:
         for psk in psks(self._tunnel.config):

@@ -15,7 +15,7 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from bncd.protocol import noise
-from bncd.protocol.config import KEY_BYTES, MAX_LATENCY
+from bncd.protocol.config import KEY_BYTES, MAX_LATENCY, STATUS_TUNNEL
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.sealing.keys import KEY_WAIT, RENEW_AFTER, SendingKeys
 from bncd.protocol.sealing.sessions import SESSIONS_EACH, Course, Party, Session, Sessions, Terms, psks
@@ -60,6 +60,7 @@ class Sealer:
         self.news = 0  # rises when the destinations should have a probe at once
         self._sessions, self._context, self._tunnel = sessions, sessions.context, tunnel
         self._to, self._asker, self._psks = to, asker, psks(tunnel.config)
+        self._asks_status = terms.tunnel == STATUS_TUNNEL and terms.course is Course.BY_MAP
         self._keys = SendingKeys(self._context)
         self._next_probe = 0
         self._marks: deque[tuple[float, int]] = deque()  # times, and the first row that was sealed then
@@ -226,7 +227,7 @@ class Sealer:
         """Who holds this key, if it is the destination that goes by the name."""
         if self._asker:
             return self._asker if key == self._asker.key and not self._has_gone(name, self._asker) else None
-        party = self._sessions.directory.identify(key, credential, self.terms.course)
+        party = self._sessions.directory.identify(key, credential, self.terms.course, self._asks_status)
         if party and self.terms.course is Course.BY_MAP:
             return party if party.name == name and name in self._to else None
         if party and party.certificate and self.terms.course is Course.BY_KERNEL:
@@ -235,7 +236,7 @@ class Sealer:
 
     def _has_gone(self, name: str, party: Party) -> bool:
         """Whether it is revoked or no longer wanted, or is missing from a feed that goes on for others."""
-        if not self._sessions.directory.trusts(party.certificate, self.terms.course):
+        if not self._sessions.directory.trusts(party.certificate, self.terms.course, self._asks_status):
             return True
         is_missing = len(self._to) > 1 and self._sessions.directory.key_of(name) is None
         return is_missing or (self.terms.course is Course.BY_MAP and name not in self._to)

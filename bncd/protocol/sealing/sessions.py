@@ -81,11 +81,16 @@ class Directory(Protocol):
     def credential(self) -> Credential:
         """This node's own."""
 
-    def identify(self, key: bytes, credential: Credential, course: Course) -> Party | None:
+    def identify(
+        self, key: bytes, credential: Credential, course: Course, only_answers: bool = False
+    ) -> Party | None:
         """Who holds the key. None if that cannot be told yet, or if it may be no end of a stream."""
 
-    def trusts(self, certificate: Certificate | None, course: Course) -> bool:
-        """Whether a node with this certificate, or with none, may be an end of such a stream."""
+    def trusts(self, certificate: Certificate | None, course: Course, only_answers: bool = False) -> bool:
+        """Whether a node with this certificate, or with none, may be an end of such a stream.
+
+        A member that may only relay can be one if it `only_answers` questions about its status.
+        """
 
     def key_of(self, name: str) -> bytes | None:
         """The public key of the member in reach that has this name."""

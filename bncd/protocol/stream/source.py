@@ -133,6 +133,9 @@ class Source:
         is_sent = all(each.maker.due == math.inf and each.branches.drained for each in self._scheduler.usable)
         return not self._intake.count and is_sent and (self._unconfirmed.is_empty or not self._is_split)
 
+    def leads_to(self, member: str) -> bool:
+        return any(route[-1] == member for each in self._listed for route in each.first_hop.routes)
+
     def room(self, lane: Lane) -> int:
         """The lanes share the room, but each has a little of its own."""
         shapes = [each.maker.shape for each in self._scheduler.in_use]

@@ -26,6 +26,7 @@ class Service(IntEnum):
     HOST = 0  # its own addresses
     APPS = 1  # the targets of its tunnels
     INBOX = 2
+    STATUS = 3  # and its metrics
 
 
 Target = Service | IpAddress
@@ -82,8 +83,8 @@ class Refusal(NamedTuple):
 
     def describe(self, sender: str, receiver: str) -> str:
         if isinstance(self.target, Service):
-            what = {Service.HOST: "the host", Service.APPS: "the application", Service.INBOX: "the inbox"}
-            place = f"{what[self.target]} of {receiver}"
+            what = "application" if self.target is Service.APPS else self.target.name.lower()
+            place = f"the {what} of {receiver}"
         else:
             place = f"{self.target} at {receiver}"
         return f"the mesh's rules (number {self.rules}) do not let {sender} reach {place}"

@@ -27,8 +27,8 @@ class End:
     def opener(self, source):
         return Opener(self.sessions, self.tunnel, TERMS, source.context.trust.keys.agreement_key)
 
-    def identify(self, key, credential, course):
+    def identify(self, key, credential, course, only_answers=False):
         return Party(key)
 
-    def trusts(self, certificate, course):
+    def trusts(self, certificate, course, only_answers=False):
         return True

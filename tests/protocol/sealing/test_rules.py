@@ -17,7 +17,7 @@ from bncd.protocol.wire.statements import RULES, Grant
 from tests.protocol.rig import CLEAN, LINK, RATE, change_tunnel, drops, logged
 from tests.protocol.sealed import OTHER, members, send
 
-HOST, APPS, INBOX = Service
+HOST, APPS, INBOX = Service.HOST, Service.APPS, Service.INBOX
 LAN, ANYWHERE = ip_network("192.168.7.0/24"), ip_network("0.0.0.0/0")
 OWN, PRINTER, FAR = (ip_address(each) for each in ("10.9.0.26", "192.168.7.2", "192.0.2.1"))
 GRANTS = {

@@ -15,6 +15,7 @@ from bncd.daemon.status.figures.mesh import MESH
 from bncd.daemon.status.figures.tunnel import TUNNEL
 from bncd.daemon.status.figures.verdict import traces
 from bncd.daemon.status.snapshot import Snapshot
+from bncd.reliable.questions import OUTCOMES
 
 FORMAT = 1  # later releases add keys; a change to one that exists raises this
 
@@ -52,6 +53,20 @@ NODE: list[Figure[Snapshot]] = [
         "bncd_send_errors_total",
         "Packets for peers that failed to go.",
         label="reason",
+    ),
+    Figure(
+        "questions_asked",
+        lambda node: {outcome: node.questions_asked.get(outcome, 0) for outcome in OUTCOMES},
+        "bncd_questions_asked_total",
+        "Times that this node asked another member for its status or metrics.",
+        label="outcome",
+    ),
+    Figure(
+        "questions_taken",
+        lambda node: {outcome: node.questions_taken.get(outcome, 0) for outcome in (*OUTCOMES, "dropped")},
+        "bncd_questions_taken_total",
+        "Times that another member asked this node.",
+        label="outcome",
     ),
     Figure(
         "planning",
