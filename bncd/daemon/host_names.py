@@ -8,14 +8,15 @@ import logging
 import re
 from collections.abc import Collection, Mapping, Sequence
 from functools import partial
-from typing import Self
+from typing import NamedTuple, Self
 
 from bncd.daemon.io.hosts_file import DOMAIN, Block
 from bncd.daemon.io.threads import in_thread
 from bncd.daemon.settings.setup import Setup
-from bncd.protocol.config import IpAddress
+from bncd.protocol.config import Ending, IpAddress
 from bncd.protocol.mesh import Mesh
-from bncd.protocol.mesh.topology import ALIAS_MARK
+from bncd.protocol.mesh.topology import ALIAS_MARK, Topology
+from bncd.protocol.status import Sighting
 
 REVIEW_SECONDS, RETRY_SECONDS = 1.0, 5.0
 LEAVING_SECONDS = 3.0  # in case the file's disk hangs
@@ -23,6 +24,13 @@ LEAVING_SECONDS = 3.0  # in case the file's disk hangs
 _LABEL = re.compile(r"(?!-)[A-Za-z0-9-]{1,63}(?<!-)")  # RFC 1123
 
 log = logging.getLogger("bncd")
+
+
+class Roll(NamedTuple):
+    """The members in reach and those that have gone, at one moment."""
+
+    topology: Topology
+    absent: Mapping[str, Sighting]
 
 
 class HostNames:
@@ -33,10 +41,11 @@ class HostNames:
         self._wanted: Block | None = None
         self._tunnels: set[str] = set()  # that have an interface here
         self._changed, self._is_leaving = asyncio.Event(), False
-        self._lines: list[str] = []
-        self._version: int | None = None  # of the map from which they were made
+        self._roll = Roll(mesh.topology, mesh.roster.absent)
+        self._lines: list[str] | None = None  # until they are made from the roll
         self._left_out: Collection[str] = ()
         self._failure = ""
+        mesh.on_change(self._take_roll)
 
     async def __aenter__(self) -> Self:
         self._task = asyncio.create_task(self._keep_up_to_date())
@@ -53,8 +62,12 @@ class HostNames:
         path = setup.hosts_file
         self._wanted = Block(path, f"{setup.config.name} {setup.listen}") if path else None
         self._tunnels = {name for name, tunnel in setup.tunnels.items() if tunnel.tun}
-        self._version = None
+        self._lines = None
         self._changed.set()
+
+    def _take_roll(self, _now: float) -> None:
+        """At any other moment, a member that has just left may be on neither list."""
+        self._roll, self._lines = Roll(self._mesh.topology, self._mesh.roster.absent), None
 
     async def _keep_up_to_date(self) -> None:
         while not self._is_leaving:
@@ -93,9 +106,8 @@ class HostNames:
         return True
 
     def _current_lines(self) -> list[str]:
-        if self._version != self._mesh.version:
-            self._version = self._mesh.version
-            self._lines, left_out = host_lines(_addresses(self._mesh, self._tunnels))
+        if self._lines is None:
+            self._lines, left_out = host_lines(member_addresses(self._roll, self._tunnels))
             for name, reason in left_out.items():
                 if name not in self._left_out:
                     log.warning("mesh: %s stays out of the hosts file, since %s", name, reason)
@@ -116,20 +128,27 @@ def host_lines(addresses: Mapping[str, Sequence[IpAddress]]) -> tuple[list[str],
     return lines, left_out
 
 
-def _addresses(mesh: Mesh, own_tunnels: Collection[str]) -> dict[str, list[IpAddress]]:
-    """Each member's, in the tunnels that it shares with this node if there are any."""
-    topology, addresses = mesh.topology, {}
-    for name, record in sorted(mesh.members.items(), reverse=True):  # lower case first
-        tunnels = [each for each in record.tunnels if each in own_tunnels] or record.tunnels
-        held = [
-            address
-            for tunnel in tunnels
-            for address in record.tunnels[tunnel].addresses
-            if topology.is_holder(name, (tunnel, address)) and not address.is_link_local
-        ]
-        if held and ALIAS_MARK not in name:  # the log tells of a contested name already
-            addresses[name] = held
-    return addresses
+def member_addresses(roll: Roll, own_tunnels: Collection[str]) -> dict[str, list[IpAddress]]:
+    """Those in reach come first, and then those that left last. Each address leads to one member."""
+    topology, addresses = roll.topology, {}
+    for name in sorted(topology.members, reverse=True):  # lower case first
+        claims = _claims(topology.members[name].tunnels, own_tunnels)
+        if ALIAS_MARK not in name:  # the log tells of a contested name already
+            addresses[name] = [claim[1] for claim in claims if topology.is_holder(name, claim)]
+    taken = set(topology.claimants)
+    for name in reversed(list(roll.absent)):
+        claims = _claims(roll.absent[name].tunnels, own_tunnels)
+        addresses[name] = [claim[1] for claim in claims if claim not in taken]
+        taken.update(claims)
+    return {name: held for name, held in addresses.items() if held}
+
+
+def _claims(endings: Mapping[str, Ending], own_tunnels: Collection[str]) -> list[tuple[str, IpAddress]]:
+    """A member's addresses, in the tunnels that it shares with this node if there are any."""
+    tunnels = [tunnel for tunnel in endings if tunnel in own_tunnels] or endings
+    return [
+        (tunnel, each) for tunnel in tunnels for each in endings[tunnel].addresses if not each.is_link_local
+    ]
 
 
 def _fingerprint(block: Block) -> tuple[int, ...] | None:

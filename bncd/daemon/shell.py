@@ -20,7 +20,7 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.io.discoverer import Discoverer
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.kernel_routes import next_hop, radio_of
-from bncd.daemon.io.locator import Locators
+from bncd.daemon.io.locator import Locators, outside
 from bncd.daemon.io.loop import Outlets, PacketLoop
 from bncd.daemon.io.name_servers import NameServers
 from bncd.daemon.io.recorder import Recording
@@ -91,7 +91,8 @@ class Shell:
             if any(tunnel.tun and tunnel.route for tunnel in self.setup.tunnels.values()):
                 await name_servers.look_ahead(self.setup.addresses.values())
             self.endpoints.switch(await self._prepare(self.setup))
-            self._locators = Locators(self.socket, name_servers.look_up, self._locate)
+            look_up = outside(name_servers.look_up, self._own_networks)
+            self._locators = Locators(self.socket, look_up, self._locate)
             self._locators.follow(self.setup.addresses, self.setup.config.peers)
             stack.callback(self._locators.close)
             self._discoverer = Discoverer(self.node.discovery, self.socket, self._loop.wake)
@@ -214,6 +215,9 @@ class Shell:
 
     def _routes(self) -> Collection[IpNetwork]:
         return self.endpoints.interfaces.plan.routes
+
+    def _own_networks(self) -> list[IpNetwork]:
+        return [network for local in self.endpoints.interfaces.locals.values() for network in local.networks]
 
     def _next_hop(self, destination: IpAddress) -> NextHop:
         tuns = [tunnel.tun for tunnel in self.setup.tunnels.values() if tunnel.tun]

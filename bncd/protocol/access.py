@@ -26,19 +26,19 @@ Wanted = Service | bytes  # the second is a packed address
 class Access:
     def __init__(self, context: Context, streams: StreamTable) -> None:
         self.has_rules, self.has_certificate = False, context.trust.certificate is not None
+        self.rules_number = 0
         self._context, self._streams = context, streams
         self._rules: list[Rule] = []
-        self._number = 0
         self._cached: dict[tuple[int, int, str, Wanted], bool] = {}
         context.trust.watch(self.review)
 
     def review(self, now: float) -> None:
         """Takes up any new rules. Those that cannot be read allow nothing."""
         statement = self._context.trust.statement(RULES)
-        if statement is None or (self.has_rules and statement.number == self._number):
+        if statement is None or (self.has_rules and statement.number == self.rules_number):
             return
-        self.has_rules, self._number, self._rules, self._cached = True, statement.number, [], {}
-        text = f"mesh: the rules are now number {self._number}"
+        self.has_rules, self.rules_number, self._rules, self._cached = True, statement.number, [], {}
+        text = f"mesh: the rules are now number {self.rules_number}"
         try:
             self._rules = unpack_rules(statement.body)
             self._context.notice(text, now, text, "info")
@@ -52,12 +52,32 @@ class Access:
         if not self.has_rules:
             return True
         sink, own = self._streams.sink(flow), self._context.trust.certificate
-        return sink is not None and all(self._allows(each, own, sink, wanted) for each in _senders(sink))
+        return sink is not None and all(
+            self.allows(each, own, sink.tunnel.name, wanted) for each in _senders(sink)
+        )
 
     def may_reach(self, flow: int, wanted: Wanted) -> bool:
         """Whether this node may reach that at the stream's source, and so may get answers from there."""
         sink, own = self._streams.sink(flow), self._context.trust.certificate
-        return sink is not None and all(self._allows(own, each, sink, wanted) for each in _senders(sink))
+        return sink is not None and all(
+            self.allows(own, each, sink.tunnel.name, wanted) for each in _senders(sink)
+        )
+
+    def allows(
+        self, sender: Certificate | None, receiver: Certificate | None, tunnel: str, wanted: Wanted
+    ) -> bool:
+        """Whether one member may reach this at another."""
+        if not self.has_rules:
+            return True
+        if sender is None or receiver is None:
+            return False
+        case = sender.serial, receiver.serial, tunnel, wanted
+        if case not in self._cached:
+            if len(self._cached) >= MAX_CACHED:
+                self._cached.clear()
+            target = _target(wanted)
+            self._cached[case] = any(rule.allows(sender, receiver, tunnel, target) for rule in self._rules)
+        return self._cached[case]
 
     def may_claim(self, flow: int, prefix: Prefix) -> bool:
         """Whether a stream that is not routed by the map may have an address, or offer a network.
@@ -84,25 +104,10 @@ class Access:
         self._context.drop(Drop.RULES, messages)
         if sink := self._streams.sink(flow):
             earlier = sink.refusal.messages if sink.refusal else 0
-            refusal = Refusal(earlier + messages, self._number, _target(wanted))
+            refusal = Refusal(earlier + messages, self.rules_number, _target(wanted))
             sink.report(refusal)
             sender = next((each.name for each in _senders(sink) if each), "a node with no invitation")
             sink.tunnel.note_refusal(self._context, sender, refusal, now, is_sent=False)
-
-    def _allows(
-        self, sender: Certificate | None, receiver: Certificate | None, sink: Sink, wanted: Wanted
-    ) -> bool:
-        if sender is None or receiver is None:
-            return False
-        case = sender.serial, receiver.serial, sink.tunnel.name, wanted
-        if case not in self._cached:
-            if len(self._cached) >= MAX_CACHED:
-                self._cached.clear()
-            target = _target(wanted)
-            self._cached[case] = any(
-                rule.allows(sender, receiver, sink.tunnel.name, target) for rule in self._rules
-            )
-        return self._cached[case]
 
 
 def _senders(sink: Sink) -> list[Certificate | None]:

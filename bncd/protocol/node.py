@@ -125,6 +125,11 @@ class Node:
         source = self._streams.towards(tunnel, to, now) if to else self._streams.source(tunnel)
         source.submit(messages, now, lane)
 
+    def submit_lightly(self, tunnel: str, messages: list[bytes], now: float, to: str) -> None:
+        """Send on a stream of their own that spends little on probes, for what wakes all members at once."""
+        self._arrivals += len(messages)
+        self._streams.towards(tunnel, to, now, is_light=True).submit(messages, now, FIRST_LANE)
+
     def reply(self, flow: int, messages: list[bytes], now: float, lane: Lane = FIRST_LANE) -> bool:
         """Send messages back to the source of a delivery. False if that flow is gone."""
         self._arrivals += len(messages)

@@ -54,7 +54,7 @@ class StreamTable:
         self._context, self._sessions = outflows.context, sessions
         self._tunnels: dict[str, Tunnel] = {}
         self._started: dict[str, _Started] = {}  # by tunnel
-        self._on_demand: dict[tuple[str, str], _Started] = {}  # by tunnel and member; the latest used last
+        self._on_demand: dict[tuple[str, str, bool], _Started] = {}  # as asked for; the latest used last
         self._repliers: dict[Sink, Source] = {}
         self._sinks: dict[int, Sink] = {}  # by id
         self._inflows: Counter[Sink] = Counter()
@@ -109,13 +109,15 @@ class StreamTable:
     def started(self, tunnel: str) -> Source | None:
         return self._started[tunnel].source if tunnel in self._started else None
 
-    def towards(self, tunnel: str, member: str, now: float) -> Source:
+    def towards(self, tunnel: str, member: str, now: float, *, is_light: bool = False) -> Source:
         """Returns the stream to a member, or to an address if the kernel routes. It rests while idle."""
-        started = self._on_demand.pop((tunnel, member), None)
+        started = self._on_demand.pop((tunnel, member, is_light), None)
         if started is None and len(self._on_demand) >= MAX_ON_DEMAND:
             self._stop(self._on_demand.pop(next(iter(self._on_demand))).source, now)
-        started = started or self._start_routed(self._tunnels[tunnel], self._mesh_router, member, now)
-        self._on_demand[tunnel, member] = started
+        started = started or self._start_routed(
+            self._tunnels[tunnel], self._mesh_router, member, now, is_light=is_light
+        )
+        self._on_demand[tunnel, member, is_light] = started
         return started.source
 
     def starting_here(self, tunnel: str) -> list[Source]:
@@ -160,10 +162,14 @@ class StreamTable:
         is_replaced = self._tunnels.get(tunnel.name) is not tunnel or steering.router is not router
         return is_replaced or is_redirected or is_rekeyed
 
-    def _start_routed(self, tunnel: Tunnel, router: Router, member: str, now: float) -> _Started:
+    def _start_routed(
+        self, tunnel: Tunnel, router: Router, member: str, now: float, *, is_light: bool = False
+    ) -> _Started:
         stream = self._context.entropy(wire.STREAM_BYTES)
         sealer = self._sealer(tunnel, router, stream, (member,) if member else tunnel.config.to, now)
-        steering = Steering(self._context, router, tunnel, stream, member, self._key(sealer), now)
+        steering = Steering(
+            self._context, router, tunnel, stream, member, self._key(sealer), now, is_light=is_light
+        )
         return _Started(self._start(tunnel, stream, steering.paths, sealer, now), steering)
 
     def _sealer(

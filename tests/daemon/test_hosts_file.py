@@ -3,15 +3,20 @@
 import os
 import resource
 import threading
+from dataclasses import replace
 from ipaddress import ip_address
 
 import pytest
 
-from bncd.daemon.host_names import host_lines
+from bncd.daemon.host_names import Roll, host_lines, member_addresses
 from bncd.daemon.io import hosts_file
 from bncd.daemon.io.hosts_file import Block, with_block
 from bncd.daemon.settings.loading import load_node
+from bncd.lab.graph import Graph
 from bncd.lab.machine import wait_until
+from bncd.lab.wire import WireModel
+from bncd.protocol.config import Ending, TunnelConfig
+from tests.protocol.rig import CLEAN, RATE
 
 LINES = ["10.9.0.7 shed.bncd"]
 BEGIN, END, OLD = b"# BEGIN bncd a\n", b"# END bncd a\n", b"10.9.0.8 old.bncd\n"
@@ -129,6 +134,28 @@ def test_a_name_that_is_no_host_name_stays_out():
     bad = ["Shed", "a b", "a_b", "-a", "a-", "a..b", "a.", "café", "a#b", "a\n", "x" * 64, "\u212a"]
     lines, left_out = host_lines({name: [ip_address("10.9.0.7")] for name in ["shed", "Pi-4.barn", *bad]})
     assert (lines, list(left_out)) == (["10.9.0.7 pi-4.barn.bncd", *LINES], bad)
+
+
+def test_a_member_that_has_gone_keeps_its_name_until_it_is_forgotten_or_its_address_is_taken():
+    def at(number):
+        return {
+            "ip": TunnelConfig(ending=Ending((ip_address(f"10.9.0.{number}"), ip_address(f"fe80::{number}"))))
+        }
+
+    def names():
+        graph.settle(measured=False), graph.run(0.2)
+        found = member_addresses(Roll(graph.mesh("a").topology, graph.mesh("a").roster.absent), {"ip"})
+        return {name: address.packed[-1] for name, (address,) in found.items()}
+
+    tunnels = {"a": at(1), "b": at(2), "c": at(3), "x": at(9), "y": at(9)}
+    graph = Graph(dict.fromkeys(["ab", "ac", "ax", "ay"], WireModel(CLEAN, RATE, 0.005)), tunnels=tunnels)
+    graph.start()
+    assert names() == {"a": 1, "b": 2, "c": 3}
+    graph.hosts["b"].kill(), graph.hosts["c"].kill()
+    assert names() == {"a": 1, "b": 2, "c": 3}
+    graph.mesh("a").forget("b", graph.now)
+    graph.hosts["y"].reconfigure(replace(graph.hosts["y"].config, tunnels=at(3)))
+    assert names() == {"a": 1, "x": 9, "y": 3}
 
 
 def test_a_node_with_no_map_says_that_it_has_no_names():

@@ -68,6 +68,9 @@ class Rig:
     def flows(self):
         return list(self.live)
 
+    def new_forwarder(self, _drop):
+        return SimpleNamespace(send=lambda _packets, _now: None)
+
     def reply(self, flow, messages, _arrived, _lane=0):
         self.sent[flow] += messages if flow in self.live else []
         return flow in self.live

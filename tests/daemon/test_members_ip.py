@@ -54,6 +54,25 @@ def test_a_member_is_a_hub_too_and_an_address_that_nobody_has_gets_an_error(site
     wait_until(lambda: is_refused(gate, "10.9.0.99") and is_refused(gate, "fd09::99"), "ICMP errors")
 
 
+def test_multicast_and_broadcast_reach_each_member_once(site):
+    gate = site.hosts["gate"]
+    gate.reaches("10.9.0.3")
+    for host in site.hosts["roof"], site.hosts["shed"]:
+        host.sh("sysctl -q net.ipv4.icmp_echo_ignore_broadcasts=0")
+        host.reaches("10.9.0.1")
+    for address in "224.0.0.1", "10.9.0.255", "255.255.255.255", "ff02::1":
+        answers = gate.output("ping", "-bL", "-Ibncd0", "-w20", "-c9", "-i0.2", address)
+        network = "fd09::" if ":" in address else "10.9.0."
+        assert [answers.count(f"from {network}{number}: icmp_seq=1 ") for number in (2, 3)] == [1, 1], answers
+
+
+def test_a_peer_is_not_sought_inside_the_mesh(site):
+    site.name("inside.local", "10.9.0.1")
+    barn = site.host("barn")
+    barn.node("--name=barn --peer=inside.local --tun=bncd0 --tun-address=10.9.0.5/24")
+    barn.logs("cannot resolve inside.local (it leads only into this node's own interface)")
+
+
 def test_a_node_that_a_reload_makes_a_member_with_a_feed_reaches_more_than_its_screen(site):
     porch = site.host("porch")
     settings = porch.folder / "bncd.toml"

@@ -14,4 +14,5 @@ TARGETS = (
     "identity",
     "mesh",
     "streams",
+    "multicast",
 )

@@ -7,6 +7,7 @@ from enum import Enum
 from typing import ClassVar
 
 from bncd.daemon.endpoints.port import Port
+from bncd.multicast import envelope
 from bncd.protocol.status import Delivery
 
 
@@ -18,6 +19,7 @@ class Kind(bytes, Enum):
     FILE = b"\x03"
     INTRODUCTION = b"\x04"  # for the IP endpoint too
     TCP = b"\x05"
+    MULTICAST = envelope.KIND  # for the IP endpoint too
 
 
 class Endpoint(ABC):

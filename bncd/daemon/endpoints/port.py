@@ -11,6 +11,7 @@ from bncd.daemon.io.backlog import Backlog, Waiting
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.loop import PacketLoop, Reader
+from bncd.multicast.forwarder import Forwarder, Loss
 from bncd.protocol.config import MAX_LATENCY
 from bncd.protocol.lane import FIRST_LANE, Lane
 from bncd.protocol.node import Node
@@ -79,6 +80,10 @@ class Port:
     def reply(self, flow: int, messages: list[bytes], arrived: float, lane: Lane = FIRST_LANE) -> bool:
         """At the destination: send messages back. False if that flow is gone."""
         return self._node.reply(flow, messages, arrived, lane)
+
+    def new_forwarder(self, drop: Callable[[Loss, str, float], None]) -> Forwarder:
+        """For multicast among the members."""
+        return Forwarder(self._node, self.tunnel, drop, clock())
 
     def flows(self) -> list[int]:
         """At the destination: the live flows, most recently heard first."""

@@ -29,6 +29,7 @@ from bncd.reliable.questions import Questions
 
 _Endpoints = dict[tuple[str, bytes], Endpoint]  # by tunnel and kind
 _IP, _FILE, _TCP = Kind.IP.value, Kind.FILE.value, Kind.TCP.value
+_ALSO_IP = Kind.INTRODUCTION.value, Kind.MULTICAST.value
 _SERVICES = {Kind.UDP.value: Service.APPS, _FILE: Service.INBOX}  # other endpoints ask the rules themselves
 
 
@@ -57,10 +58,10 @@ class EndpointTable:
                 endpoint.deliver_from_member(delivery.origin, delivery.flow, messages, now)
             elif endpoint:
                 endpoint.receive(delivery, messages, now)
-            elif kind == Kind.INTRODUCTION and isinstance(
-                tun := self._endpoints.get((tunnel, _IP)), TunEndpoint
-            ):
-                if delivery.origin is None:
+            elif kind in _ALSO_IP and isinstance(tun := self._endpoints.get((tunnel, _IP)), TunEndpoint):
+                if kind == Kind.MULTICAST:
+                    tun.deliver_multicast(delivery.origin or "", messages, now)
+                elif delivery.origin is None:
                     tun.deliver_introductions(delivery.flow, messages, now)
                 else:  # a member's addresses are those on the map
                     tun.port.drops.add_routine("wrong_source", len(messages))

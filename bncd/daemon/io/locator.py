@@ -2,20 +2,37 @@
 
 from __future__ import annotations
 
+import errno
 import logging
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
+from ipaddress import ip_address
 
 from bncd.daemon.io.resolver import LookUp, Resolver
-from bncd.daemon.io.sockets import unmapped
+from bncd.daemon.io.sockets import Found, unmapped
 from bncd.daemon.io.udp import UdpSocket
 from bncd.daemon.settings.values import Address
-from bncd.protocol.config import LinkConfig, Route
+from bncd.protocol.config import IpNetwork, LinkConfig, Route
 from bncd.protocol.status import LinkStatus
 
 DOUBT_SECONDS = 0.5  # of silence after a keepalive was due
 
 log = logging.getLogger("bncd")
+
+
+def outside(ask: LookUp, own_networks: Callable[[], Collection[IpNetwork]]) -> LookUp:
+    """A peer's name may also lead into this node's own interface, as when mDNS crosses the mesh."""
+
+    def is_outside(found: Found) -> bool:
+        host = ip_address(found[1][0])
+        return host.is_link_local or not any(host in network for network in own_networks())
+
+    async def ask_outside(address: Address) -> list[Found]:
+        if found := list(filter(is_outside, await ask(address))):
+            return found
+        raise OSError(errno.ELOOP, "it leads only into this node's own interface")
+
+    return ask_outside
 
 
 class Locators:

@@ -39,7 +39,10 @@ OF_ENDPOINTS = {
     "wrong_source": "IP packets come from an address that is not their sender's; a network behind a node "
     "needs --offer there, and a --route that covers it here",
     "wrong_destination": "IP packets come for an address that this node neither has nor offers",
-    "not_carried": "redirects and router solicitations are for a LAN, and stay out of the tunnel",
+    "not_carried": "redirects, router solicitations, IGMP and MLD are for a LAN, and stay out of the tunnel",
+    "multicast_rate": "a member sends more multicast or broadcast than its share; use --to for a feed",
+    "multicast_duplicate": "multicast comes twice while the map changes, and is delivered once",
+    "multicast_rules": "multicast comes from a member that the mesh's rules do not let reach this host",
     "own_packet": "a route sends this node's own packets into its interface; the log says what to change",
     "echo": "what a node has sent to a group or a broadcast address comes back, and is ignored",
     "too_many_clients": "new clients come faster than the ports and numbers of old ones fall free; "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 from bncd.protocol import wire
@@ -56,11 +57,14 @@ class Steering:
         member: str,
         key: bytes,
         now: float,
+        *,
+        is_light: bool,
     ) -> None:
         """With a `member` the stream is on demand, and leads there in place of where its settings say."""
         self.router, self.to = router, tunnel.config.to
         self._context, self._tunnel, self._stream, self._member = context, tunnel, stream, member
         self._key = key  # as in `wire.Open`
+        self._is_light = is_light  # as in `Paths`
         self._paths: Paths | None = None
         self._chosen_for: object = None
         self._sound_at: dict[str, float] = dict.fromkeys(tunnel.config.to, now)
@@ -79,6 +83,8 @@ class Steering:
             first_hops = router.first_hops(
                 self._tunnel, to, most, self._paths.first_hops if self._paths else {}, now
             )
+            if self._is_light:
+                first_hops = dict(islice(first_hops.items(), 1))
             opening = wire.Open(
                 self._stream,
                 self._tunnel.name,
@@ -92,7 +98,8 @@ class Steering:
                 useful = sum(not (each.is_rival or each.is_metered) for each in first_hops.values())
                 most = min(most, max(useful, 1))
             policy = wire.PathPolicy(most, len(first_hops) > 1, router.is_ranked)
-            self.to, self._paths, self._chosen_for = config.to, Paths(opening, first_hops, policy), version
+            self._paths = Paths(opening, first_hops, policy, is_light=self._is_light)
+            self.to, self._chosen_for = config.to, version
         if config.to and not self._member:
             self._complain(now)
         return self._paths

@@ -27,6 +27,10 @@ class Window:
         """The counter after the highest that has arrived."""
         return self._edges[-1]
 
+    def is_new(self, counter: int) -> bool:
+        """Whether `accept` would take it."""
+        return bisect_right(self._edges, counter) % 2 == 1
+
     def accept(self, first: int, count: int = 1) -> bool:
         """Notes counters in a row. False, and notes none, if one was seen before or is too old to tell."""
         edges, end = self._edges, first + count

@@ -41,6 +41,7 @@ class Paths(NamedTuple):
     first_hops: dict[Hashable, FirstHop]  # the best first; with none, data waits for as long as it may
     policy: wire.PathPolicy | None  # None for replies to a stream whose first probe has yet to come
     is_reply: bool = False
+    is_light: bool = False  # it spares the air: no path stands by, and it rests as soon as all is confirmed
 
 
 class Source:
@@ -222,7 +223,8 @@ class Source:
         self._is_busy = self._intake.count > 0 or self.blocks > 0 or now - self._cutter.last_row_at < latency
         # The other end's own probes keep the paths of replies known to work.
         may_rest = self.is_reply or self.opening.is_on_demand
-        if may_rest and not self._is_busy and idle > 2 * latency + RESTING_MARGIN:
+        is_done = idle > 2 * latency + RESTING_MARGIN or (self._paths.is_light and self._unconfirmed.is_empty)
+        if may_rest and not self._is_busy and is_done:
             self._encoder.forget()
             self._intake.rest()
         else:

@@ -35,6 +35,14 @@ class Local(NamedTuple):
         withdrawn = dict(self.withdrawn)
         return Ending(self.addresses, tuple(offer for offer in self.offers if offer not in withdrawn))
 
+    @property
+    def broadcasts(self) -> set[bytes]:
+        """The broadcast addresses of its networks."""
+        networks = [
+            network for network in self.networks if network.version == 4 and network.num_addresses > 2
+        ]
+        return {network.broadcast_address.packed for network in networks}
+
 
 class Prefixes(Generic[Value]):
     """Finds the longest prefix that holds an address."""

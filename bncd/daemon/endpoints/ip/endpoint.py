@@ -75,7 +75,7 @@ class TunEndpoint(Endpoint):
         if local != self._local:
             self._local = local
             self._far_ends.observe(local, self._routes)
-            self._filter.observe(local.host_addresses)
+            self._filter.observe(local.host_addresses, local.broadcasts)
         self._host_problems = [Problem(text, stops_data=not local.is_up) for text in problems]
         self.port.report([*self._host_problems, *self._far_ends.problems], now)
 
@@ -97,6 +97,12 @@ class TunEndpoint(Endpoint):
         if isinstance(self._far_ends, Hub):
             self._write(self._taken_from_member(self._far_ends, member, flow, unbundle(messages), now))
         else:  # it sends everything to one node, and takes only that one's replies
+            self.port.drops.add("wrong_source", len(messages))
+
+    def deliver_multicast(self, member: str, messages: list[bytes], now: float) -> None:
+        if isinstance(self._far_ends, Hub):
+            self._write(self._far_ends.receive_multicast(member, messages, now))
+        else:
             self.port.drops.add("wrong_source", len(messages))
 
     def permitted(self, flow: int, packets: list[bytes], now: float) -> list[bytes]:
@@ -154,6 +160,8 @@ class TunEndpoint(Endpoint):
     def close(self) -> None:
         self._accepting = False
         self.pause()
+        if isinstance(self._far_ends, Hub):
+            self._far_ends.multicast.pause()
         self.port.mesh.announce(self.port.tunnel, None)
 
     def _claimable(self, flow: int, ending: Ending) -> Ending:

@@ -6,9 +6,10 @@ segment but one that opens a connection, and ICMP's replies and errors. Other pr
 
 from __future__ import annotations
 
+import math
 import socket
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from bncd.daemon.endpoints.ip import packets
 from bncd.daemon.endpoints.ip.packets import destination_of, source_of
@@ -25,6 +26,7 @@ _ECHO_REPLIES = (socket.IPPROTO_ICMP, b"\x00"), (socket.IPPROTO_ICMPV6, b"\x81")
 _WITH_PORTS = socket.IPPROTO_UDP, socket.IPPROTO_SCTP, socket.IPPROTO_UDPLITE
 _EXTENSIONS = 0, 43, 44, 51, 60  # headers that may hide any protocol
 
+_ANYONE = b""  # the other side of a question to a group or a broadcast address
 _Exchange = tuple[int, bytes, bytes]  # the protocol, and this side's and the other side's address and port
 
 
@@ -33,16 +35,20 @@ class Filter:
         self._port = port
         self._sent_at: dict[_Exchange, float] = {}  # the oldest first
         self._host_addresses: set[bytes] = set()
+        self._broadcasts: Container[bytes] = ()
 
-    def observe(self, host_addresses: Iterable[IpAddress]) -> None:
+    def observe(self, host_addresses: Iterable[IpAddress], broadcasts: Container[bytes] = ()) -> None:
         """Takes the addresses of all the host's interfaces. No rule for a network alone opens them."""
+        self._broadcasts = broadcasts
         self._host_addresses = {address.packed for address in host_addresses}
 
     def note_sent(self, messages: list[bytes], now: float) -> None:
         for message in messages:
             protocol, body = packets.transport_of(message)
             if protocol is not None and protocol not in (socket.IPPROTO_TCP, *_ICMP, *_EXTENSIONS):
-                exchange = protocol, *_ends(message, protocol, body)
+                (ours, theirs), to = _ends(message, protocol, body), destination_of(message)
+                is_to_many = protocol in _WITH_PORTS and (packets.is_multicast(to) or to in self._broadcasts)
+                exchange = protocol, ours, _ANYONE if is_to_many else theirs
                 self._sent_at.pop(exchange, None)
                 self._sent_at[exchange] = now
         while len(self._sent_at) > MAX_EXCHANGES:
@@ -77,8 +83,8 @@ class Filter:
         if protocol in _ICMP:
             return (protocol, body[:1]) in _ECHO_REPLIES
         theirs, ours = _ends(message, protocol, body)
-        sent_at = self._sent_at.get((protocol, ours, theirs))
-        return sent_at is not None and now - sent_at < EXCHANGE_SECONDS
+        sent_at = max(self._sent_at.get((protocol, ours, asked), -math.inf) for asked in (theirs, _ANYONE))
+        return now - sent_at < EXCHANGE_SECONDS
 
     def _may_tell_of(self, flow: int, error: bytes, quoted: bytes) -> bool:
         """A member that refuses this node says so from the address that was refused."""

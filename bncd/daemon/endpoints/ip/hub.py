@@ -8,6 +8,7 @@ from ipaddress import ip_address
 from bncd.daemon.endpoints.ip.addresses import AddressTable, FarEnd, Local, prefixes
 from bncd.daemon.endpoints.ip.clients import Clients
 from bncd.daemon.endpoints.ip.introductions import Subject
+from bncd.daemon.endpoints.ip.multicast import Multicast
 from bncd.daemon.endpoints.ip.packets import destination_of, is_link_local, is_unicast, source_of
 from bncd.daemon.endpoints.ip.refusals import refuse_destinations, refuse_sources
 from bncd.daemon.endpoints.port import Port, Problem
@@ -20,7 +21,7 @@ MAX_KERNEL_ANSWERS = 1024  # each is kept until the next `tidy`
 class Hub:
     def __init__(self, port: Port) -> None:
         self._port, self._mesh = port, port.mesh
-        self._clients = Clients(port)
+        self._clients, self.multicast = Clients(port), Multicast(port)
         self._claims: dict[Prefix, Sequence[FarEnd]] = {}
         self._clashes: list[str] = []  # between a client and a member
         self._kernel_answers: dict[bytes, bool] = {}
@@ -38,17 +39,19 @@ class Hub:
         # A routing daemon announces the addresses of all the host's interfaces.
         own = local.host_addresses if self._port.kernel_routes.is_used else local.addresses
         self._own = {address.packed for address in own}
-        self._broadcasts = {
-            network.broadcast_address.packed
-            for network in local.networks
-            if network.version == 4 and network.num_addresses > 2
-        }
+        self._broadcasts = local.broadcasts
+        self.multicast.observe(local)
         self._make_table()
 
     def send(self, destination: bytes, messages: list[bytes], lane: Lane, arrived: float) -> bool:
         """False if it is certain that nobody has the address."""
         if not is_unicast(destination) or destination in self._broadcasts:
-            if not sum(self._port.reply(flow, messages, arrived, lane) for flow in self._clients.introduced):
+            clients = sum(
+                self._port.reply(flow, messages, arrived, lane) for flow in self._clients.introduced
+            )
+            if self._mesh.name:
+                self.multicast.send(messages, arrived)
+            elif not clients:
                 self._port.drops.add_routine("no_client", len(messages))  # the kernel's own chatter, mostly
             return True
         match self._table()[destination] or self._by_kernel(destination):
@@ -99,6 +102,10 @@ class Hub:
         if astray:
             refuse_destinations(self._port, astray, member, now)
         return taken
+
+    def receive_multicast(self, member: str, messages: list[bytes], now: float) -> list[bytes]:
+        """Returns the packets that are for the interface."""
+        return self.multicast.receive(member, messages, self._table(), now)
 
     def way_to(self, destination: bytes) -> FarEnd | None:
         if destination in self._broadcasts or not is_unicast(destination):

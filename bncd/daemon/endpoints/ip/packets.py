@@ -24,6 +24,8 @@ _FRAGMENT = bytes([socket.IPPROTO_FRAGMENT])
 _HOST_UNREACHABLE, _ADDRESS_UNREACHABLE = (3, 1), (1, 3)  # ICMP's and ICMPv6's type and code
 _PROHIBITED, _PROHIBITED_V6 = (3, 13), (1, 1)
 _REDIRECT, _SOLICITATION_OR_REDIRECT = b"\x05", (b"\x85", b"\x89")  # ICMP's type, and ICMPv6's
+_ECHO_REQUEST_V6 = b"\x80"
+_HIDING_HEADERS = socket.IPPROTO_HOPOPTS, socket.IPPROTO_ROUTING, socket.IPPROTO_DSTOPTS
 _ICMP_ERRORS = (3, 4, 5, 11, 12)
 _ICMPV6_FIRST_QUERY = 128  # the types below it are errors
 MAX_FRAGMENTED = 256  # datagrams whose lane is remembered for their later fragments
@@ -46,6 +48,14 @@ def is_for_a_lan(message: bytes) -> bool:
     return message[7:8] == _ICMPV6 and message[41:42] in _SOLICITATION_OR_REDIRECT
 
 
+def manages_a_link(message: bytes) -> bool:
+    """Of multicast: IGMP, MLD and neighbour discovery, and IPv6's headers behind which they may lie."""
+    protocol, body = transport_of(message)
+    if is_ipv4(message):
+        return protocol == socket.IPPROTO_IGMP
+    return protocol in _HIDING_HEADERS or (protocol == socket.IPPROTO_ICMPV6 and body[:1] != _ECHO_REQUEST_V6)
+
+
 def source_of(message: bytes) -> bytes:
     return message[13:17] if message[1:2] < b"\x50" else message[9:25]
 
@@ -57,6 +67,11 @@ def destination_of(message: bytes) -> bytes:
 def is_unicast(address: bytes) -> bool:
     """Only the interface's settings tell a network's broadcast address from a host's."""
     return any(address) and (address[0] < 224 if len(address) == 4 else address[0] != 0xFF)
+
+
+def is_multicast(address: bytes) -> bool:
+    """255.255.255.255 counts too."""
+    return any(address) and not is_unicast(address)
 
 
 def is_link_local(address: bytes) -> bool:

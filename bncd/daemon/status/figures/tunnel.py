@@ -27,6 +27,9 @@ ENDPOINT_REASONS = (
     "wrong_source",
     "wrong_destination",
     "not_carried",
+    "multicast_rate",
+    "multicast_duplicate",
+    "multicast_rules",
 )
 
 
