@@ -33,6 +33,8 @@ from bncd.protocol.ticker import Load
 from bncd.protocol.tracer import Tracer
 
 EVERYTHING = slice(None)
+# A stream's first bytes leave before its path is known, and must outlast a long or slow one.
+STATUS_SETTINGS = TunnelConfig(latency=3.0, priority=Priority.BULK)
 
 
 class Node:
@@ -88,7 +90,7 @@ class Node:
         self._directory.reconfigure(config)
         self.access.review(now)
         is_on_map = config.name and config.keeps_map
-        built_in = {STATUS_TUNNEL: TunnelConfig(priority=Priority.BULK)} if is_on_map else {}
+        built_in = {STATUS_TUNNEL: STATUS_SETTINGS} if is_on_map else {}
         self._flows.reconfigure(config.tunnels | built_in, config.transit, now)
         self._authenticator.reconfigure(config)
 

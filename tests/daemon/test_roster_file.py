@@ -109,6 +109,7 @@ def test_the_digest_follows_the_settings_and_nothing_that_is_secret_or_personal(
     alike = digest("two", name="b", tun_address=["10.9.0.2/24"], latency="2000ms")
     assert digest() == alike == digest(config=tmp_path / "bncd.toml")
     changes = {"latency": "3s", "mtu": "1300", "peer": ("10.0.0.1",), "tunnel": "other"}
+    assert digest(tun=None) != digest(tun=None, top_ups="off")  # a relay plans by it
     assert len({digest(), *(digest(**{key: value}) for key, value in changes.items())}) == 5
 
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 
 from bncd.lab.chain import TUNNEL, Traffic
+from bncd.lab.graph import Graph
+from bncd.lab.wire import WireModel
 from bncd.protocol.config import STATUS_TUNNEL
 from bncd.protocol.status import Delivery
 from bncd.protocol.wire.rules import Rule, Service, pack_rules
@@ -12,7 +14,7 @@ from bncd.protocol.wire.statements import RULES, Grant
 from bncd.reliable import questions
 from bncd.reliable.messages import Reason
 from tests.protocol.identity.invited import invited
-from tests.protocol.rig import HARSH, logged
+from tests.protocol.rig import CLEAN, HARSH, logged
 from tests.reliable.support import noise, run_until
 
 PAGE = noise(5000)
@@ -73,7 +75,7 @@ def test_it_costs_nothing_once_answered_and_works_again_after_a_pause_a_death_an
     graph.run(10)
     idle = bytes_in(20)
     assert a.ask("z") == PAGE
-    graph.run(10)
+    graph.run(15)
     assert bytes_in(20) < 1.1 * idle
     assert z.questions.taken["answered"] == 1
     graph.hosts["b"].kill()
@@ -83,6 +85,20 @@ def test_it_costs_nothing_once_answered_and_works_again_after_a_pause_a_death_an
     Member(graph, "z")
     graph.run(12)
     assert a.ask("z") == PAGE
+
+
+@pytest.mark.parametrize(
+    ("model", "within"),
+    [(WireModel(CLEAN, 125_000, 0.6), 6), (WireModel(CLEAN, 2500, 0.005), 12)],
+    ids=range(2),
+)
+def test_the_first_answer_crosses_a_long_or_slow_path(model, within):
+    graph = Graph(dict.fromkeys(["ab", "bz"], model))
+    graph.start()
+    graph.settle(measured=False)
+    graph.run(10)
+    a, _ = members(graph, "az")
+    assert a.ask("z", within=within) == PAGE
 
 
 def test_an_answer_gets_past_a_flood():

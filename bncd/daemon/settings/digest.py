@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterable, Mapping
 
-from bncd.daemon.settings.schema import LinkSettings, NodeSettings, Settings, SettingsTable
+from bncd.daemon.settings.schema import RoleSettings, Settings, SettingsTable
 from bncd.protocol.config import SETTINGS_DIGEST_BYTES
 
 # These differ between members that are set up alike, and the map shows them anyway.
@@ -18,7 +18,7 @@ def settings_digest(
     settings: Settings, peers: Mapping[str, SettingsTable], tunnels: Mapping[str, SettingsTable]
 ) -> bytes:
     """The same whether a value came from a flag or a file, and whether a default was spelt out or not."""
-    own = _changed(settings, [*NodeSettings.declared(), *LinkSettings.declared()])
+    own = _changed(settings, settings.declared().keys() - RoleSettings.declared().keys())
     own.pop("tunnel", None)  # it only names one of the tunnels
     tables = [
         {name: _changed(table, table.declared()) for name, table in sorted(section.items())}
