@@ -15,7 +15,7 @@ from bncd.protocol.mesh.airtime import RANGE
 from bncd.protocol.mesh.routes import Router
 from bncd.protocol.mesh.topology import SUSPECT, Topology
 
-LINK_SHARE = 0.1  # of a link's time, or of a radio channel's
+LINK_SHARE = 0.07  # of a link's time, or a radio channel's; the streams' statuses make it about a tenth
 MOST_BYTES_PER_SECOND = 200_000  # that a member takes, and that it passes on: each costs CPU everywhere
 GUESSED_RANKS = 1.5
 FAN_OUT = 2  # among members that hang on one which is taken out

@@ -142,3 +142,10 @@ def test_a_ration_gives_the_quiet_all_and_the_others_equal_parts_of_the_rest():
             if tick % every == 0 and ration.take(origin, 0, 10 * MESSAGE_COST, tick / 100):
                 passed[origin] += tick >= 10_000
     assert list(passed.values()) == pytest.approx([200, 400, 400], abs=2)
+
+
+def test_a_fall_of_the_rate_silences_nobody_for_long():
+    ration = Ration()
+    while ration.take(b"loud", 0, 100 * MESSAGE_COST, 0):
+        pass
+    assert any(ration.take(b"loud", 0, MESSAGE_COST, second) for second in range(3))

@@ -26,7 +26,7 @@ from tools.mesh.crowd import RADIO, air_share, seconds_to_agree
 TUNNEL = "ip"
 LOSSY = WireModel(Channel.parse("loss=10%,burst=4"), rate=1e6, delay=0.005)
 ANSWER_BYTES, MOST_AIR = 300, 0.15
-SETTLING_SECONDS, WATCHED_SECONDS = 10, 5  # in the first, the tree's links are measured
+SETTLING_SECONDS, WATCHED_SECONDS = 20, 10  # in the first, the tree's links are measured
 
 
 class Members:
@@ -94,7 +94,7 @@ def one_floods(size, seed, content_bytes):
     names = [f"n{number}" for number in range(size)]
     members = Members(dict.fromkeys(combinations(names, 2), RADIO), seed, discover=True)
     members.graph.run(3)
-    members.offer("n0", bytes(content_bytes), 100, SETTLING_SECONDS + WATCHED_SECONDS)
+    members.offer("n0", bytes(content_bytes), 40, SETTLING_SECONDS + WATCHED_SECONDS)
     members.graph.run(SETTLING_SECONDS)
     members.offer("n1", b"quiet", 1, WATCHED_SECONDS)
     before = len(members.heard["n2"])
