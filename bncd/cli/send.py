@@ -19,7 +19,7 @@ from bncd.cli.send_results import ResultPrinter
 from bncd.daemon.endpoints.files.selection import Selection, SelectionError
 from bncd.daemon.privileges import forbid_core_dumps, give_up_rights
 from bncd.daemon.process import settle_collector
-from bncd.daemon.sending import SendError, for_each_destination, send_files
+from bncd.daemon.sending import EVERYONE, SendError, send_files
 from bncd.daemon.settings.loading import load_sender
 from bncd.daemon.settings.setup import Setup
 
@@ -42,12 +42,19 @@ STANDARD_INPUT = "-"
     show_default=True,
     help="Give up after this long without an answer.",
 )
+@click.option(
+    "--replace",
+    "replaces",
+    is_flag=True,
+    help="Take the place of a different file of that name, where the destination has --receive-replace on.",
+)
 @sender_flags
-def command(given: Sequence[str], name: str | None, timeout: float, **flags: Any) -> None:
+def command(given: Sequence[str], name: str | None, timeout: float, replaces: bool, **flags: Any) -> None:
     """Send files, folders or standard input (-) to a destination that runs with --receive-dir.
 
-    --next names the first hop. On the host of a member of a mesh, --to names the member instead.
-    The exit status is 0 once the destination has confirmed the hash of every file. To resume a transfer,
+    --next names the first hop. On the host of a member of a mesh, --to names one member or several
+    instead, or with 'all' every member that takes files.
+    The exit status is 0 once each destination has confirmed the hash of every file. To resume a transfer,
     run the same command again. With --feedback off nothing can be confirmed.
     """
     logging.basicConfig(format="bncd: warning: %(message)s", level=logging.WARNING)
@@ -62,31 +69,35 @@ def command(given: Sequence[str], name: str | None, timeout: float, **flags: Any
         give_up_rights(setup)
         settle_collector()
         try:
-            successes = [_send(each, selection, timeout) for each in for_each_destination(setup)]
+            is_success = _send(setup, selection, timeout, replaces)
         except KeyboardInterrupt:
             raise click.ClickException("interrupted; run the same command to resume") from None
-    if not all(successes):
+    if not is_success:
         click.get_current_context().exit(1)
 
 
-def _send(setup: Setup, selection: Selection, timeout: float) -> bool:
-    printer = ResultPrinter()
+def _send(setup: Setup, selection: Selection, timeout: float, replaces: bool) -> bool:
+    (tunnel,) = setup.config.tunnels.values()
+    printer = ResultPrinter(replaces=replaces)
     for omission in selection.omissions:
         printer.print_omission(omission)
     try:
         with SendProgress(selection.files, printer, confirmed=_has_feedback(setup)) as progress:
-            uvloop.run(send_files(setup, selection.files, timeout, progress))
+            uvloop.run(send_files(setup, selection.files, progress, timeout=timeout, replaces=replaces))
     except SendError as error:
-        (tunnel,) = setup.config.tunnels.values()
-        click.echo("bncd: " + "".join(f"to {member}: " for member in tunnel.to) + str(error), err=True)
+        click.echo(f"bncd: {error}", err=True)
         return False
     printer.sum_up_trees()
+    if _is_for_many(tunnel.to):
+        printer.sum_up_recipients(selection.files)
     return not printer.has_failures
 
 
 def _load(flags: dict[str, Any]) -> Setup:
     setup = load_sender(flags)
     ((name, tunnel),) = setup.config.tunnels.items()
+    if _is_for_many(tunnel.to) and not _has_feedback(setup):
+        raise click.UsageError("several members must each say what they lack, so they need --feedback on")
     least_latency = LEAST_LATENCY if _has_feedback(setup) else LEAST_ONE_WAY_LATENCY
     if flags["latency"] or tunnel.latency >= least_latency:
         return setup
@@ -94,6 +105,10 @@ def _load(flags: dict[str, Any]) -> Setup:
     config = replace(setup.config, tunnels={name: replace(tunnel, latency=least_latency)})
     settings = setup.tunnels[name].model_copy(update={"latency": least_latency})
     return replace(setup, config=config, tunnels={name: settings})
+
+
+def _is_for_many(to: Sequence[str]) -> bool:
+    return len(to) > 1 or EVERYONE in to
 
 
 def _has_feedback(setup: Setup) -> bool:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections import Counter
 from collections.abc import Sequence
 from typing import Self
 
@@ -13,22 +14,24 @@ from rich.filesize import decimal
 from rich.table import Column
 
 from bncd.cli.send_results import ResultPrinter
+from bncd.daemon.endpoints.files.outbox import UnderWay
 from bncd.daemon.endpoints.files.results import Result
 from bncd.daemon.endpoints.files.source import SourceFile
 from bncd.transfer.names import printable
-from bncd.transfer.sender import Outgoing
 
 LINE_SECONDS = 10  # between lines of progress in a log
 RATE_SECONDS = 10  # that the rate and the time left are averaged over
 
 
 class SendProgress:
+    """With several recipients it shows the mean of those that are still being served."""
+
     def __init__(self, files: Sequence[SourceFile], printer: ResultPrinter, *, confirmed: bool) -> None:
         self._printer = printer
         self._confirmed = confirmed
-        self._finished_bytes = 0
-        self._skipped_bytes = 0  # of the finished files: resumed or refused
-        self._skipped_shown = 0
+        self._finished_bytes: Counter[str] = Counter()  # by recipient
+        self._skipped_bytes: Counter[str] = Counter()  # of the finished files: resumed or refused
+        self._shown_for = 0, 0  # the bytes skipped, and the recipients
         self._line_due = time.monotonic() + LINE_SECONDS
         self._console = Console(stderr=True)
         self._bar = bars.Progress(
@@ -55,14 +58,20 @@ class SendProgress:
     def __exit__(self, *_: object) -> None:
         self._bar.live.stop()
 
-    def progress(self, transfers: Sequence[tuple[SourceFile, Outgoing]]) -> None:
-        if not transfers:
+    def progress(self, transfers: UnderWay) -> None:
+        under_way = [transfer for each in transfers.values() for transfer in each]
+        if not under_way:
             return
-        label, files = printable(transfers[0][0].path), [outgoing for _, outgoing in transfers]
-        done = self._finished_bytes + sum(each.stored if self._confirmed else each.sent for each in files)
-        skipped = self._skipped_bytes + sum(each.resumed or 0 for each in files)
-        if skipped != self._skipped_shown:  # a jump that must not count towards the rate
-            self._skipped_shown = skipped
+        label, files = printable(under_way[0][0].path), [outgoing for _, outgoing in under_way]
+        finished = sum(self._finished_bytes[name] for name in transfers)
+        done = (finished + sum(each.stored if self._confirmed else each.sent for each in files)) // len(
+            transfers
+        )
+        skipped = sum(self._skipped_bytes[name] for name in transfers) + sum(
+            each.resumed or 0 for each in files
+        )
+        if (skipped, len(transfers)) != self._shown_for:  # a jump that must not count towards the rate
+            self._shown_for = skipped, len(transfers)
             self._bar.reset(self._task, completed=done)
         self._bar.update(self._task, completed=done, description=label, refresh=True)
         if not self._console.is_terminal and time.monotonic() >= self._line_due:
@@ -72,9 +81,14 @@ class SendProgress:
     def results(self, results: Sequence[Result]) -> None:
         self._bar.live.stop()  # the lines take the bar's place
         for result in results:
-            self._finished_bytes += result.file.size
-            self._skipped_bytes += result.file.size if result.error else result.resumed
+            self._finished_bytes[result.recipient] += result.file.size
+            self._skipped_bytes[result.recipient] += result.file.size if result.error else result.resumed
             self._printer.print_result(result)
+        self._bar.start()
+
+    def give_up(self, recipient: str, reason: str, *, is_failure: bool) -> None:
+        self._bar.live.stop()
+        self._printer.print_giving_up(recipient, reason, is_failure=is_failure)
         self._bar.start()
 
     def _line(self) -> str:

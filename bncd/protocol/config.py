@@ -117,6 +117,7 @@ class Ending:
 
     addresses: tuple[IpAddress, ...] = ()  # of its interface
     offers: tuple[IpNetwork, ...] = ()  # the networks behind it
+    takes_files: bool = False
 
     @property
     def prefixes(self) -> tuple[Prefix, ...]:

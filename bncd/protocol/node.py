@@ -186,6 +186,10 @@ class Node:
         """The links that a delivery has crossed. None if its flow is gone."""
         return self._streams.hops(flow)
 
+    def replier_of(self, flow: int) -> str:
+        """Who has sent a delivery of replies, as `to` named it. Empty for the tunnel's own stream."""
+        return self._streams.replier_of(flow)
+
     @property
     def drained(self) -> bool:
         """Whether nothing is left to send, and no report is awaited."""

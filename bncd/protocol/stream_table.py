@@ -214,6 +214,15 @@ class StreamTable:
     def hops(self, stream_id: int) -> int | None:
         return self._sinks[stream_id].hops if stream_id in self._sinks else None
 
+    def replier_of(self, stream_id: int) -> str:
+        """The member whose stream on demand these replies answer, as their sealing proves. Empty if none."""
+        sink = self._sinks.get(stream_id)
+        asked = sink.opener.terms.target if sink and sink.is_reply and sink.opener else None
+        for (_, member, _), (source, _) in self._on_demand.items():
+            if source.opening.stream == asked:
+                return member
+        return ""
+
     def sink(self, stream_id: int) -> Sink | None:
         return self._sinks.get(stream_id)
 

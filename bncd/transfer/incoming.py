@@ -8,7 +8,7 @@ from itertools import islice
 
 from bncd.reliable.spans import Span, SpanSet
 from bncd.transfer.listing import Entry, Listing, is_one_file, spans_of
-from bncd.transfer.messages import MAX_REPORT_SPANS, FileId, Piece
+from bncd.transfer.messages import MAX_REPORT_SPANS, FileId, Piece, Query
 from bncd.transfer.partial import MAX_SPANS
 from bncd.transfer.storage import StoredFile
 from bncd.transfer.unpacking import Outcome
@@ -25,7 +25,7 @@ class Incoming:
         self.flow = flow  # of the latest message
         self.heard = now
         self.inherited = bool(self.held)  # some bytes came from an earlier send
-        self.wants_report = False
+        self.wants_report = self.replaces = False  # as the latest query has it
         self.digest: bytes | None = None  # what the sender says that it should be
         self.unpacked: list[Outcome] = []  # of the listing's first files
         self._hash = hashlib.sha256()
@@ -60,8 +60,12 @@ class Incoming:
     def hear(self, flow: int, now: float) -> None:
         if flow != self.flow:
             self.flow, self.inherited = flow, bool(self.held)
-            self.digest, self.wants_report, self.unpacked = None, False, []
+            self.digest, self.wants_report, self.replaces, self.unpacked = None, False, False, []
         self.heard = now
+
+    def note_query(self, query: Query) -> None:
+        self.wants_report, self.replaces = query.wants_report, query.replaces
+        self.digest = query.digest or self.digest
 
     def write(self, piece: Piece, now: float) -> bool:
         """False if the piece was dropped, because the file has too many gaps to keep track of."""
@@ -106,6 +110,13 @@ class Incoming:
         if self._unsaved_since is not None:
             self.store.checkpoint(self.held)
             self._unsaved_since = None
+
+    def turn_to(self, store: StoredFile) -> None:
+        """Leaves a published file that has turned out to differ, for the partial one that will replace it."""
+        self.store.close()
+        self.store, self.held = store, store.recall()
+        self.inherited = bool(self.held)
+        self._hash, self._hashed = hashlib.sha256(), 0
 
     def start_again(self) -> None:
         self.held, self.inherited = SpanSet(), False

@@ -8,6 +8,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import NamedTuple
 
 from bncd.reliable.spans import Span
@@ -28,8 +29,8 @@ _REPORT = struct.Struct("!QBQIB")  # stamp, state, bytes stored, window, number 
 _REFUSAL = struct.Struct("!BB")  # place in the listing, state
 SPAN = struct.Struct("!QQ")
 
-_PIECE_TYPE, _QUERY_TYPE, _REPORT_TYPE = 1, 2, 3
-_WANTS_REPORT, _HAS_DIGEST, _HAS_LISTING = 1, 2, 4
+_PIECE_TYPE, _QUERY_TYPE, _REPORT_TYPE, _BOUND_PIECE_TYPE = 1, 2, 3, 4
+_WANTS_REPORT, _HAS_DIGEST, _HAS_LISTING, _REPLACES = 1, 2, 4, 8
 _RECEIPT_MARK = b"\x01"
 
 
@@ -41,7 +42,7 @@ class State(IntEnum):
     """Where a transfer stands. From STORED on, that is final; all after it are refusals."""
 
     RECEIVING = 0
-    BUSY = 1  # or it lacks the pack's listing
+    BUSY = 1  # or it lacks the pack's listing, or is comparing a file that it may have to replace
     STORED = 2
     BAD_NAME = 3
     EXISTS = 4
@@ -83,6 +84,7 @@ class Piece(NamedTuple):
     file: FileId
     offset: int
     data: bytes
+    is_bound: bool = False  # to a transfer that a query has opened; it opens none, so any stream may bring it
 
     @property
     def span(self) -> Span:
@@ -95,6 +97,7 @@ class Query(NamedTuple):
     wants_report: bool
     digest: bytes | None  # once the sender has it
     listing: bytes | None = None  # a pack's, encoded, until the destination has it
+    replaces: bool = False  # a different file of that name, if the destination allows it
 
 
 class Receipt(NamedTuple):
@@ -120,7 +123,8 @@ Message = Piece | Query | Report
 def encode(message: Message) -> bytes:
     match message:
         case Piece():
-            message_type, body = _PIECE_TYPE, _PIECE.pack(message.offset) + message.data
+            message_type = _BOUND_PIECE_TYPE if message.is_bound else _PIECE_TYPE
+            body = _PIECE.pack(message.offset) + message.data
         case Query():
             message_type, body = _QUERY_TYPE, _encode_query(message)
         case Report():
@@ -137,6 +141,10 @@ def decode(data: bytes) -> Message:
         return _DECODERS[message_type](*decode_file(data[_HEADER.size :]))
     except struct.error as error:
         raise FormatError("cut short") from error
+
+
+def is_bound_piece(data: bytes) -> bool:
+    return data.startswith(_HEADER.pack(KIND, VERSION, _BOUND_PIECE_TYPE))
 
 
 def encode_file(file: FileId) -> bytes:
@@ -163,7 +171,7 @@ def decode_spans(data: bytes, count: int, size: int) -> tuple[Span, ...]:
 
 
 def _encode_query(query: Query) -> bytes:
-    flags, tail = _WANTS_REPORT if query.wants_report else 0, b""
+    flags, tail = query.wants_report * _WANTS_REPORT | query.replaces * _REPLACES, b""
     if query.digest:
         flags, tail = flags | _HAS_DIGEST, query.digest
     if query.listing:
@@ -185,9 +193,9 @@ def _split(data: bytes, length: int) -> tuple[bytes, bytes]:
     return data[:length], data[length:]
 
 
-def _decode_piece(file: FileId, body: bytes) -> Piece:
+def _decode_piece(file: FileId, body: bytes, is_bound: bool = False) -> Piece:
     (offset,) = _PIECE.unpack_from(body)
-    piece = Piece(file, offset, body[_PIECE.size :])
+    piece = Piece(file, offset, body[_PIECE.size :], is_bound)
     if not piece.data or piece.span.end > file.size:
         raise FormatError("a piece that is empty or outside its file")
     return piece
@@ -201,7 +209,7 @@ def _decode_query(file: FileId, body: bytes) -> Query:
     if flags & _HAS_LISTING:
         (length,) = _LISTING.unpack_from(rest)
         listing, _ = _split(rest[_LISTING.size :], length)
-    return Query(file, stamp, bool(flags & _WANTS_REPORT), digest, listing)
+    return Query(file, stamp, bool(flags & _WANTS_REPORT), digest, listing, bool(flags & _REPLACES))
 
 
 def _decode_report(file: FileId, body: bytes) -> Report:
@@ -227,4 +235,5 @@ _DECODERS: dict[int, Callable[[FileId, bytes], Message]] = {
     _PIECE_TYPE: _decode_piece,
     _QUERY_TYPE: _decode_query,
     _REPORT_TYPE: _decode_report,
+    _BOUND_PIECE_TYPE: partial(_decode_piece, is_bound=True),
 }

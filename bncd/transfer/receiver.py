@@ -25,7 +25,7 @@ class Receiver:
 
     def __init__(self, storage: Storage, limit: int | None = None) -> None:
         self._storage = storage
-        self._limit = limit
+        self._limit, self._may_replace = limit, False
         self._open: dict[FileId, Incoming] = {}
         self._host = b""
         self._verdicts: dict[tuple[int, FileId], Report] = {}  # by flow, so that a new send gets a new try
@@ -36,6 +36,10 @@ class Receiver:
     def set_limit(self, limit: int | None) -> None:
         """For the files that are offered from now on."""
         self._limit = limit
+
+    def allow_replacing(self, is_allowed: bool) -> None:
+        """Even then, a file is replaced only if its sender asks for that."""
+        self._may_replace = is_allowed
 
     def set_host(self, name: bytes) -> None:
         """What a sender is told of where its files are."""
@@ -55,7 +59,9 @@ class Receiver:
             message = decode(data)
             if isinstance(message, Report):
                 raise FormatError("a report is for the sender")
-            if (flow, message.file) not in self._verdicts:
+            if isinstance(message, Piece) and message.is_bound:
+                self._take_bound(message, now)
+            elif (flow, message.file) not in self._verdicts:
                 self._take(flow, message, now)
         except FormatError:
             self.drops[Drop.MALFORMED] += 1
@@ -69,7 +75,7 @@ class Receiver:
             with self._refusing_on_error(incoming.flow, incoming.file, incoming.listing):
                 incoming.hash_more()
                 if incoming.matches is not None:
-                    self._conclude(incoming)
+                    self._conclude(incoming, now)
                 elif now - incoming.heard > IDLE_SECONDS and not incoming.has_unhashed:
                     self._set_aside(incoming)
                 else:
@@ -86,11 +92,21 @@ class Receiver:
             return
         incoming.hear(flow, now)
         if isinstance(message, Query):
-            incoming.wants_report = message.wants_report
-            incoming.digest = message.digest or incoming.digest
-            return
-        with self._refusing_on_error(flow, incoming.file, incoming.listing):
-            if not incoming.write(message, now):
+            incoming.note_query(message)
+        else:
+            self._write(incoming, message, now)
+
+    def _take_bound(self, piece: Piece, now: float) -> None:
+        """Whoever has sent it, the hash that the transfer's own queries bring has the last word."""
+        if incoming := self._open.get(piece.file):
+            incoming.hear(incoming.flow, now)
+            self._write(incoming, piece, now)
+        else:
+            self.drops[Drop.REFUSED_FLOW] += 1
+
+    def _write(self, incoming: Incoming, piece: Piece, now: float) -> None:
+        with self._refusing_on_error(incoming.flow, incoming.file, incoming.listing):
+            if not incoming.write(piece, now):
                 self.drops[Drop.TABLE_FULL] += 1
 
     def _admit(self, flow: int, message: Piece | Query, now: float) -> None:
@@ -106,16 +122,32 @@ class Receiver:
             self.drops[Drop.TABLE_FULL] += 1
         else:
             with self._refusing_on_error(flow, file, listing):
-                self._begin(flow, file, listing, now)
+                self._begin(flow, message, listing, now)
 
-    def _begin(self, flow: int, file: FileId, listing: Listing, now: float) -> None:
-        path = listing[0].path if is_one_file(listing) else None
-        incoming = self._open[file] = Incoming(file, listing, self._storage.open(file, path), flow, now)
+    def _begin(self, flow: int, message: Piece | Query, listing: Listing, now: float) -> None:
+        file, path = message.file, listing[0].path if is_one_file(listing) else None
+        query = message if isinstance(message, Query) else None
+        if not (query and query.replaces and self._may_replace):
+            store = self._storage.open(file, path)
+        elif query.wants_report:
+            store = self._storage.open(file, path, replaces=True)
+        else:  # the pieces come only once, and will not wait for a comparison
+            store = self._storage.open_partial(file, path)
+        incoming = self._open[file] = Incoming(file, listing, store, flow, now)
         if path is None:
             for piece in pieces_at_hand(self._storage, file, listing):
                 incoming.inherit(piece, now)
-        if incoming.held.total < file.size and self._bytes_awaited(now) > self._storage.spare_bytes():
-            self._decide(flow, file, listing, Outcome(State.DISK_FULL))
+        self._check_room(incoming, now)
+
+    def _check_room(self, incoming: Incoming, now: float) -> None:
+        if (
+            incoming.held.total < incoming.file.size
+            and self._bytes_awaited(now) > self._storage.spare_bytes()
+        ):
+            self._decide(incoming.flow, incoming.file, incoming.listing, Outcome(State.DISK_FULL))
+
+    def _replaces(self, incoming: Incoming) -> bool:
+        return incoming.replaces and self._may_replace
 
     def _bytes_awaited(self, now: float) -> int:
         live = (each for each in self._open.values() if now - each.heard <= IDLE_SECONDS)
@@ -124,17 +156,22 @@ class Receiver:
     def _report(self, flow: int, query: Query) -> Report:
         if verdict := self._verdicts.get((flow, query.file)):
             return verdict._replace(stamp=query.stamp)
-        if (incoming := self._open.get(query.file)) is None:
+        incoming = self._open.get(query.file)
+        if incoming is None or (incoming.store.is_published and self._replaces(incoming)):
             return Report(query.file, query.stamp, State.BUSY)
         window = WINDOW_BYTES // len({each.flow for each in self._open.values()})
         stored, missing = incoming.held.total, incoming.missing
         return Report(query.file, query.stamp, State.RECEIVING, stored, window, missing)
 
-    def _conclude(self, incoming: Incoming) -> None:
+    def _conclude(self, incoming: Incoming, now: float) -> None:
         if incoming.matches:
             if not self._store_more(incoming):
                 return
             state = State.STORED
+        elif incoming.store.is_published and self._replaces(incoming):
+            incoming.turn_to(self._storage.open_partial(incoming.file, incoming.listing[0].path))
+            self._check_room(incoming, now)
+            return
         elif incoming.store.is_published:
             state = State.EXISTS
         elif incoming.inherited:
@@ -149,13 +186,15 @@ class Receiver:
 
     def _store_more(self, incoming: Incoming) -> bool:
         """True once all of it has been dealt with."""
+        replaces = self._replaces(incoming)
 
         def store(entry: Entry, data: bytes) -> Outcome:
-            return objection_to(entry, self._limit) or store_entry(self._storage, incoming.file, entry, data)
+            objection = objection_to(entry, self._limit)
+            return objection or store_entry(self._storage, incoming.file, entry, data, replaces)
 
         if not is_one_file(incoming.listing):
             return incoming.unpack_more(store)
-        incoming.store.publish()
+        incoming.store.publish(replaces)
         return True
 
     def _set_aside(self, incoming: Incoming) -> None:

@@ -1,194 +1,212 @@
-"""The sending end: which bytes to send next, and when to ask what has arrived. It reads no file."""
+"""The sending end: which parcel to offer next, and which bytes to send to whom. It reads no file.
+
+Each recipient is asked apart what it lacks, and each piece goes once to all who lack it. The one that is
+furthest on chooses the pieces, so it never waits for another's repair. The others take what reaches them,
+and choose in their turn when it needs nothing.
+
+To share the pieces, recipients must be at the same parcel. So the others wait for one that is a little
+late, but only while its *patience* lasts. It is then passed over, and gets those parcels afterwards.
+"""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from bncd.protocol.config import MAX_DESTINATIONS
 from bncd.reliable.spans import Span, SpanSet
-from bncd.transfer.messages import MAX_REPORT_SPANS, FileId, Query, Receipt, Report, State, encode
+from bncd.transfer.audience import Audience
+from bncd.transfer.messages import FileId, Report
+from bncd.transfer.recipient import Recipient, Terms
 
 MAX_OPEN_FILES = 16  # small files share their round trips
+MAX_TRAILING_FILES = 32  # of a recipient that is offered what another has asked for
 MIN_LOOK_AHEAD_BYTES, MAX_LOOK_AHEAD_BYTES = 16 << 10, 1 << 20  # left to send when the next file is offered
-MIN_QUERY_SECONDS, MAX_QUERY_SECONDS = 0.5, 2.5  # the longest is well within a destination's patience
-QUERY_SHARE = 0.03  # of a slow path, that repeated queries may take
 UNCONFIRMED_LATENCIES = 4  # twice what a piece and its report can take
-CLOSING_QUERIES = 4  # with no way back the hash is sent this often after the data, as all depends on it
 MIN_PIECE_BYTES, MAX_PIECE_BYTES = 512, 16_384  # at the largest, headers cost 0.3%
 PIECES_PER_LATENCY = 16  # a piece must cross well within the latency, however slow the path
+# A slow branch of a tree leaves out whole blocks, and loses each piece that reaches into one. So a piece for
+# several takes less time than a block does, down to a size whose headers cost about 1%.
+SHARED_PIECE_SECONDS, LEAST_SHARED_PIECE_BYTES = 0.01, 4096
+PATIENCE_LATENCIES = 0.5  # the longest that a recipient holds up the others at a time
+PATIENCE_GAIN = 0.25  # for each second in which it keeps up
 
 
-@dataclass
-class Outgoing:
-    """One file or pack on its way."""
+@dataclass(eq=False)
+class _Place:
+    """Where a recipient stands among the parcels."""
 
-    file: FileId
-    listing: bytes | None = None  # a pack's, encoded
-    digest: bytes | None = None
-    unsent: SpanSet = field(default_factory=SpanSet)
-    in_flight: dict[Span, float] = field(default_factory=dict)  # when each was sent
-    ever_sent: SpanSet = field(default_factory=SpanSet)
-    sent: int = 0  # bytes, repeats included
-    stored: int = 0  # as the destination last said
-    resumed: int | None = None  # what it held when it first answered
-    verdict: State | None = None
-    receipt: Receipt = field(default_factory=Receipt)
-    latest_stamp: int = -1
-    listed_stamp: int | None = None  # of the query that brought the listing, unless that is known to be lost
-    query_due: float = 0.0
-    closing_queries: int = 0
+    name: str
+    recipient: Recipient
+    patience: float  # seconds
+    offered: SpanSet = field(default_factory=SpanSet)  # the numbers of the parcels
+    is_in_reach: bool = True
+    is_passed_over: bool = False  # by the latest offer of a parcel that it lacks
+
+    @property
+    def is_full(self) -> bool:
+        return len(self.recipient.open) >= MAX_TRAILING_FILES
+
+    @property
+    def keeps_up(self) -> bool:
+        return not (self.is_full or self.is_passed_over)
+
+    def lacks(self, parcel: int) -> bool:
+        return not self.offered.overlaps(Span(parcel, parcel + 1))
+
+    def is_worth_waiting_for(self, now: float) -> bool:
+        return self.patience > 0 and self.is_in_reach and self.recipient.is_answering(now)
 
 
 class Sender:
-    """Sends the files in the order added, several at a time.
+    """Sends numbered parcels, each a file or a pack, to a set of recipients. Call `review` often."""
 
-    With a way back it sends only what the latest report lists as missing. Without, it sends everything once.
-    """
-
-    def __init__(self, now: float, *, latency: float, feedback: bool) -> None:
-        self.started = now
-        self._latency = latency
-        self._feedback = feedback
-        self._window = 0
-        self._unconfirmed = 0
-        self._stalled_since: float | None = None  # when the first piece left since anything was stored
-        self._heard = now
-        self._capacity = math.inf
+    def __init__(self, terms: Terms, parcels: int, now: float, most_at_once: int = MAX_DESTINATIONS) -> None:
+        self.terms = terms
+        self.recipients: dict[str, Recipient] = {}  # until they are dismissed
+        self.audience = Audience(most_at_once)
         self.piece_bytes = MIN_PIECE_BYTES
-        self.answered = False
-        self.packs_plain_files = feedback  # with no way back, one lost piece would cost a whole pack
-        self.open: dict[FileId, Outgoing] = {}
-        self.finished: list[Outgoing] = []  # the caller empties it; one-way files have no verdict
+        self._parcels = parcels
+        self._places: dict[str, _Place] = {}  # the furthest first
+        self._most_patience = PATIENCE_LATENCIES * terms.latency
+        self._capacity = math.inf
+        self._reviewed_at = now
 
-    @property
-    def wants_file(self) -> bool:
-        """Whether so little is left to send that the next file should be added."""
-        ahead = sum(each.file.size - max(each.sent, each.stored) for each in self.open.values())
-        look_ahead = min(max(self._capacity * self._latency, MIN_LOOK_AHEAD_BYTES), MAX_LOOK_AHEAD_BYTES)
-        return len(self.open) < MAX_OPEN_FILES and ahead < look_ahead
+    # Recipients
+
+    def admit(self, name: str, now: float) -> None:
+        recipient = self.recipients[name] = Recipient(self.terms, now)
+        self._places[name] = _Place(name, recipient, self._most_patience)
+        self.audience.expect(name)
+
+    def dismiss(self, name: str) -> None:
+        del self.recipients[name], self._places[name]
+
+    def is_finished(self, name: str) -> bool:
+        place = self._places[name]
+        return place.offered.prefix == self._parcels and place.recipient.is_idle
 
     def set_capacity(self, capacity: float) -> None:
-        """The bytes a second that the path carries."""
+        """The bytes a second that the way of the pieces carries."""
         self._capacity = capacity
-        in_time = capacity * self._latency / PIECES_PER_LATENCY
+        in_time = capacity * self.terms.latency / PIECES_PER_LATENCY
+        if len(self.audience.members) > 1:
+            in_time = min(in_time, max(capacity * SHARED_PIECE_SECONDS, LEAST_SHARED_PIECE_BYTES))
         self.piece_bytes = int(min(max(in_time, MIN_PIECE_BYTES), MAX_PIECE_BYTES))
 
-    def silent_for(self, now: float) -> float:
-        """How long the destination has owed an answer."""
-        return now - self._heard if self._feedback and self.open else 0.0
+    def set_way(self, name: str, capacity: float | None) -> None:
+        """The same for one recipient's queries. None says that no way leads there now."""
+        self._places[name].is_in_reach = capacity is not None
+        self.recipients[name].set_capacity(min(capacity or math.inf, self._capacity / len(self.recipients)))
 
-    def stalled_for(self, now: float) -> float:
-        """How long pieces have been leaving with none of them stored."""
-        return 0.0 if self._stalled_since is None else now - self._stalled_since
+    def receive(self, name: str, report: Report, now: float) -> None:
+        if name in self.recipients and self.recipients[name].receive(report, now):
+            # Pieces at this one's pace may all be too much for another's link, which is no stall.
+            for recipient in self.recipients.values():
+                recipient.forgive_stall()
 
-    def excuse(self, seconds: float, now: float) -> None:
-        """Discounts a time for which this process did not run, so that it is not taken for silence."""
-        self._heard = min(self._heard + seconds, now)
-        if self._stalled_since is not None:
-            self._stalled_since = min(self._stalled_since + seconds, now)
+    def review(self, now: float) -> None:
+        """Ranks the recipients, and charges those that the others are waiting for."""
+        elapsed, self._reviewed_at = now - self._reviewed_at, now
+        ranked = sorted(self._places.values(), key=lambda place: -place.recipient.progress)
+        self._places = {place.name: place for place in ranked}
+        late = self._holding_up(now)
+        for place in ranked:
+            if place in late:
+                place.patience = max(place.patience - elapsed, 0.0)
+            elif place.keeps_up and place.recipient.silent_for(now) < self._most_patience:
+                place.patience = min(place.patience + PATIENCE_GAIN * elapsed, self._most_patience)
 
-    def add(self, file: FileId, now: float, listing: bytes | None = None) -> None:
-        if not self.open:
-            self._heard = now
-        self.open[file] = Outgoing(file, listing)
-        if not self._feedback:
-            self.open[file].unsent.add(Span(0, file.size))
+    # Parcels
 
-    def abandon(self, file: FileId) -> None:
-        outgoing = self.open.pop(file)
-        self._unconfirmed -= sum(span.end - span.start for span in outgoing.in_flight)
-        self._stalled_since = None
+    def next_parcel(self, now: float) -> int | None:
+        """The parcel that should be offered now, if any."""
+        wanted = dict.fromkeys(place.offered.prefix for place in self._wanting_parcels(now))
+        return next((parcel for parcel in wanted if not self._awaited_by_offer(parcel, now)), None)
+
+    def offer(self, parcel: int, file: FileId | None, listing: bytes | None, now: float) -> list[str]:
+        """Returns those who take it. With no `file`, none of the parcel could be read."""
+        takers = []
+        for place in [each for each in self._places.values() if each.lacks(parcel)]:
+            place.is_passed_over = place.is_full or not place.recipient.is_answering(now)
+            if not place.is_passed_over:
+                place.offered.add(Span(parcel, parcel + 1))
+                takers.append(place.name)
+                if file:
+                    place.recipient.add(file, listing, now)
+        return takers
 
     def hashed(self, file: FileId, digest: bytes) -> None:
-        self.open[file].digest = digest
-        self.open[file].query_due = 0.0
+        for recipient in self.recipients.values():
+            recipient.hashed(file, digest)
 
-    def next_span(self, max_bytes: int) -> tuple[FileId, Span] | None:
-        """What to send now, if anything. Call `sent` once it has gone."""
-        if self._feedback and self._unconfirmed >= min(self._window, self._most_unconfirmed):
-            return None
-        for outgoing in self.open.values():
-            for start, end in outgoing.unsent:
-                return outgoing.file, Span(start, min(end, start + max_bytes))
+    def abandon(self, file: FileId) -> list[str]:
+        """Returns those who had it open."""
+        names = [name for name, recipient in self.recipients.items() if file in recipient.open]
+        for name in names:
+            self.recipients[name].abandon(file)
+        return names
+
+    # Pieces
+
+    def next_span(self, now: float) -> tuple[FileId, Span] | None:
+        """What to send now, if anything, to the audience as it then is. Call `sent` once it has gone."""
+        answering = {
+            name: each.recipient for name, each in self._places.items() if each.recipient.is_answering(now)
+        }
+        for name, file, span in self._wanted_spans(now):
+            if self._awaited_by_piece(file, now):
+                return None
+            lacking = [
+                name,
+                *(other for other, each in answering.items() if other != name and each.lacks(file, span)),
+            ]
+            awaiting = [other for other, each in answering.items() if each.unconfirmed]
+            if self.audience.gather(lacking, awaiting, now):
+                return file, span
         return None
 
-    def sent(self, file: FileId, span: Span, now: float) -> None:
-        outgoing = self.open[file]
-        outgoing.unsent.remove(span)
-        outgoing.ever_sent.add(span)
-        outgoing.sent += span.end - span.start
-        if self._feedback:
-            outgoing.in_flight[span] = now
-            self._unconfirmed += span.end - span.start
-            if self._stalled_since is None:
-                self._stalled_since = now
+    def sent(self, file: FileId, span: Span, leaves_at: float) -> None:
+        for name in self.audience.members:
+            if recipient := self.recipients.get(name):
+                recipient.sent(file, span, leaves_at)
 
-    def queries(self, now: float) -> list[Query]:
-        """The queries that are due, to be sent at once."""
-        stamp = round((now - self.started) * 1e6)
-        queries = []
-        for outgoing in [each for each in self.open.values() if each.query_due <= now]:
-            query = Query(outgoing.file, stamp, self._feedback, outgoing.digest)
-            if self._feedback:
-                outgoing.query_due = now + self._query_seconds(query)
-                if outgoing.listed_stamp is None:
-                    query, outgoing.listed_stamp = query._replace(listing=outgoing.listing), stamp
-            else:
-                query = query._replace(listing=outgoing.listing)
-                outgoing.query_due = now + self._query_seconds(query)
-                self._count_if_closing(outgoing)
-            queries.append(query)
-        return queries
+    def _wanting_parcels(self, now: float) -> Iterator[_Place]:
+        """Those for whom so little is left to send that their next parcel should be offered."""
+        in_a_latency = self._capacity * self.terms.latency
+        look_ahead = min(max(in_a_latency, MIN_LOOK_AHEAD_BYTES), MAX_LOOK_AHEAD_BYTES)
+        for place in self._places.values():
+            recipient = place.recipient
+            has_room = len(recipient.open) < MAX_OPEN_FILES and recipient.bytes_ahead < look_ahead
+            if has_room and place.offered.prefix < self._parcels and recipient.is_answering(now):
+                yield place
 
-    def receive(self, report: Report, now: float) -> None:
-        outgoing = self.open.get(report.file)
-        if outgoing is None or not self._feedback:
-            return
-        self._heard, self.answered = now, True
-        if report.state >= State.STORED:
-            outgoing.verdict, outgoing.receipt = report.state, report.receipt
-            self._finish(outgoing)
-        elif report.state == State.RECEIVING and report.stamp > outgoing.latest_stamp:
-            self._take_stock(outgoing, report)
-        elif report.state == State.BUSY and report.stamp >= (outgoing.listed_stamp or 0):
-            outgoing.listed_stamp = None
+    def _wanted_spans(self, now: float) -> Iterator[tuple[str, FileId, Span]]:
+        # A query may wait behind all that is in flight, and on a slow path would seem lost.
+        most_unconfirmed = max(
+            self._capacity * self.terms.latency * UNCONFIRMED_LATENCIES, 8 * MIN_PIECE_BYTES
+        )
+        for name, place in self._places.items():
+            recipient = place.recipient
+            if recipient.is_answering(now) and (
+                wanted := recipient.next_span(self.piece_bytes, most_unconfirmed)
+            ):
+                yield name, *wanted
 
-    @property
-    def _most_unconfirmed(self) -> float:
-        """The most bytes in flight. A query waits behind them all, and on a slow path seems lost."""
-        return max(self._capacity * self._latency * UNCONFIRMED_LATENCIES, 8 * MIN_PIECE_BYTES)
+    def _awaited_by_offer(self, parcel: int, now: float) -> set[_Place]:
+        full = (place for place in self._places.values() if place.is_full and place.lacks(parcel))
+        return {place for place in full if place.is_worth_waiting_for(now)}
 
-    def _query_seconds(self, query: Query) -> float:
-        round_bytes = len(encode(query)) * len(self.open)
-        affordable = round_bytes / max(QUERY_SHARE * self._capacity, 1.0)
-        return min(max(affordable, MIN_QUERY_SECONDS), MAX_QUERY_SECONDS)
+    def _awaited_by_piece(self, file: FileId, now: float) -> set[_Place]:
+        undecided = (place for place in self._places.values() if place.recipient.is_undecided(file))
+        return {place for place in undecided if place.is_worth_waiting_for(now)}
 
-    def _count_if_closing(self, outgoing: Outgoing) -> None:
-        if outgoing.digest and not outgoing.unsent:
-            outgoing.closing_queries += 1
-            if outgoing.closing_queries == CLOSING_QUERIES:
-                self._finish(outgoing)
-
-    def _take_stock(self, outgoing: Outgoing, report: Report) -> None:
-        if outgoing.resumed is None:
-            outgoing.resumed = report.stored
-        elif report.stored != outgoing.stored:
-            self._stalled_since = None
-        outgoing.stored, outgoing.latest_stamp, self._window = report.stored, report.stamp, report.window
-
-        missing = SpanSet(report.missing)
-        listed_to = report.missing[-1].end if len(report.missing) >= MAX_REPORT_SPANS else report.file.size
-        # A query can overtake a piece, but not by more than the latency.
-        lost_before = self.started + report.stamp / 1e6 - self._latency
-        for span, sent_at in list(outgoing.in_flight.items()):
-            arrived = span.end <= listed_to and not missing.overlaps(span)
-            if arrived or sent_at < lost_before:
-                del outgoing.in_flight[span]
-                self._unconfirmed -= span.end - span.start
-        for span in outgoing.in_flight:
-            missing.remove(span)
-        outgoing.unsent = missing
-
-    def _finish(self, outgoing: Outgoing) -> None:
-        self.abandon(outgoing.file)
-        self.finished.append(outgoing)
+    def _holding_up(self, now: float) -> set[_Place]:
+        """Those for whom the next piece waits, or the next parcel of one that has nothing left to be sent."""
+        wanted = next(self._wanted_spans(now), None)
+        late = self._awaited_by_piece(wanted[1], now) if wanted else set()
+        idle = (place for place in self._wanting_parcels(now) if not place.recipient.bytes_ahead)
+        return late.union(
+            *(self._awaited_by_offer(parcel, now) for parcel in {each.offered.prefix for each in idle})
+        )

@@ -24,9 +24,11 @@ class StoredFile(Protocol):
     def checkpoint(self, held: SpanSet) -> None:
         """Make what was written, and then this record of it, survive a power cut."""
 
-    def publish(self) -> None:
-        """Give it its name, durably, or check that it still has it. Raises FileExistsError rather than
-        replace anything."""
+    def publish(self, replaces: bool = False) -> None:
+        """Give it its name, durably, or check that it still has it.
+
+        Raises FileExistsError if the name is taken, unless it `replaces` a plain file, in one step.
+        """
 
     def discard(self) -> None:
         """Remove a partial file and its record."""
@@ -37,16 +39,19 @@ class StoredFile(Protocol):
 class Storage(Protocol):
     """Paths are acceptable ones. The folders on the way are made when something is stored in them."""
 
-    def open(self, file: FileId, path: bytes | None) -> StoredFile:
-        """Raises FileExistsError if the path is taken by what cannot be this file.
+    def open(self, file: FileId, path: bytes | None, replaces: bool = False) -> StoredFile:
+        """Raises FileExistsError if the path is taken by what cannot be this file, or be replaced by it.
 
         A pack of several files has no path, and is never published.
         """
 
+    def open_partial(self, file: FileId, path: bytes | None) -> StoredFile:
+        """The partial file, whatever has the path now."""
+
     def find(self, path: bytes, size: int) -> bytes | None:
         """The content of a small file, if one of this size is there and can be read."""
 
-    def place(self, pack: FileId, path: bytes, data: bytes) -> None:
+    def place(self, pack: FileId, path: bytes, data: bytes, replaces: bool = False) -> None:
         """Store one file of a pack, as `publish` would."""
 
     def make_folder(self, path: bytes) -> None: ...

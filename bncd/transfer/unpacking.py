@@ -50,13 +50,13 @@ def pieces_at_hand(storage: Storage, pack: FileId, listing: Listing) -> Iterator
             yield Piece(pack, span.start, data)
 
 
-def store_entry(storage: Storage, pack: FileId, entry: Entry, data: bytes) -> Outcome:
+def store_entry(storage: Storage, pack: FileId, entry: Entry, data: bytes, replaces: bool) -> Outcome:
     """A file that cannot be stored does not stop the others."""
     try:
         if entry.is_folder:
             storage.make_folder(entry.path)
         elif storage.find(entry.path, entry.size) != data:
-            storage.place(pack, entry.path, data)
+            storage.place(pack, entry.path, data, replaces)
     except OSError as error:
         return Outcome.of(error)
     return Outcome(State.STORED)

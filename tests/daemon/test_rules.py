@@ -192,3 +192,6 @@ def test_real_members_keep_to_the_rules_and_both_ends_say_why(site):
     sent = gate.run(*BNCD, "send", rules, "--to=shed", f"--key-file={farm}/gate.key")
     assert (sent.returncode, list(inbox.glob("*.toml"))) == (1, [])
     assert "do not let this node reach the inbox of shed" in sent.stderr
+    sent = gate.run(*BNCD, "send", rules, "--to=all", f"--key-file={farm}/gate.key")
+    assert (sent.returncode, list(inbox.glob("*.toml"))) == (1, [])
+    assert "warning: to shed: the mesh's rules" in sent.stderr

@@ -4,6 +4,7 @@ import errno
 import hashlib
 import heapq
 import itertools
+import math
 import random
 import zlib
 
@@ -12,7 +13,9 @@ from bncd.transfer import partial
 from bncd.transfer.listing import Entry, encode_listing, pack_id
 from bncd.transfer.messages import FileId, Piece, decode, encode
 from bncd.transfer.receiver import Receiver
+from bncd.transfer.recipient import Terms
 from bncd.transfer.sender import Sender
+from bncd.transfer.streams import UNNAMED
 
 PIECE = 1000
 TICK = 0.01
@@ -27,16 +30,21 @@ class MemoryStorage:
         self.free = 1 << 40
         self.write_error = None
 
-    def open(self, file, path):
-        if path in self.published and len(self.published[path]) != file.size:
+    def open(self, file, path, replaces=False):
+        if path in self.published and len(self.published[path]) == file.size:
+            return MemoryFile(self, file, path, is_published=True)
+        if path in self.published and not replaces:
             raise FileExistsError(errno.EEXIST, "exists")
-        return MemoryFile(self, file, path)
+        return self.open_partial(file, path)
+
+    def open_partial(self, file, path):
+        return MemoryFile(self, file, path, is_published=False)
 
     def find(self, path, size):
         return self.published[path] if len(self.published.get(path) or b"") == size > 0 else None
 
-    def place(self, pack, path, data):
-        if path in self.published:
+    def place(self, pack, path, data, replaces=False):
+        if path in self.published and not replaces:
             raise FileExistsError(errno.EEXIST, "exists")
         self.published[path] = data
 
@@ -48,9 +56,9 @@ class MemoryStorage:
 
 
 class MemoryFile:
-    def __init__(self, storage, file, path):
+    def __init__(self, storage, file, path, is_published):
         self.storage, self.file, self.path = storage, file, path
-        self.is_published = path in storage.published
+        self.is_published = is_published
         if self.is_published:
             self.data = storage.published[path]
         else:
@@ -74,9 +82,9 @@ class MemoryFile:
     def checkpoint(self, held):
         self.storage.records[self.file] = partial.encode_record(self.file, held)
 
-    def publish(self):
+    def publish(self, replaces=False):
         if not self.is_published:
-            self.storage.place(self.file, self.path, bytes(self.data))
+            self.storage.place(self.file, self.path, bytes(self.data), replaces)
             self.is_published = True
             self.discard()
 
@@ -99,6 +107,34 @@ def make_pack(contents):
     return pack_id(listing, data), data, encode_listing(listing)
 
 
+class Parcels:
+    """What the daemon's outbox does for a sender, from memory. Each parcel is a made file or pack."""
+
+    def __init__(self, parcels, terms, now, names=(UNNAMED,), **options):
+        self.parcels = parcels
+        self.contents = {file: data for file, data, *_ in parcels}
+        self.digests = {file: hashlib.sha256(data).digest() for file, data in self.contents.items()}
+        self.sender = Sender(terms, len(parcels), now, **options)
+        self.finished = {name: [] for name in names}
+        self.finished_at = {}
+        for name in names:
+            self.sender.admit(name, now)
+
+    def review(self, now):
+        for name, recipient in list(self.sender.recipients.items()):
+            self.finished[name] += recipient.take_finished()
+            if self.sender.is_finished(name):
+                self.sender.dismiss(name)
+                self.finished_at[name] = now
+        while (number := self.sender.next_parcel(now)) is not None:
+            file, _, *listing = self.parcels[number]
+            self.sender.offer(number, file, next(iter(listing), None), now)
+            self.sender.hashed(file, self.digests[file])
+
+    def read(self, file, span):
+        return self.contents[file][span.start : span.end]
+
+
 class Path:
     """It carries one piece a tick, and loses and reorders messages in both directions."""
 
@@ -113,23 +149,22 @@ class Path:
         self.forward_bytes = 0
         self.order = itertools.count()
 
-    def start(self, *files, feedback=True):
+    def start(self, *files, feedback=True, replaces=False):
         """Begin a new run of `bncd send`."""
-        self.sender = Sender(self.now, latency=LATENCY, feedback=feedback)
-        self.contents = {file: data for file, data, *_ in files}
-        self.listings = {file: listing for file, _, *listing in files}
-        self.digests = {file: hashlib.sha256(data).digest() for file, data in self.contents.items()}
-        self.waiting = list(self.contents)
+        self.parcels = Parcels(files, Terms(LATENCY, feedback, replaces), self.now)
+        self.sender, self.digests = self.parcels.sender, self.parcels.digests
+        self.sender.set_capacity(math.inf)
+        self.recipient = self.sender.recipients[UNNAMED]
         self.flow += 1
         self.on_the_way = []
         return self
 
     def finish(self, within=600):
         deadline = self.now + within
-        while self.waiting or self.sender.open or self.on_the_way:
+        while self.sender.recipients or self.on_the_way:
             assert self.now < deadline
             self.run(TICK)
-        return self.sender.finished
+        return self.parcels.finished[UNNAMED]
 
     def run(self, seconds):
         for _ in range(round(seconds / TICK)):
@@ -140,22 +175,23 @@ class Path:
                 if forward:
                     self.receiver.receive(self.flow, data, self.now)
                 else:
-                    self.sender.receive(decode(data), self.now)
+                    self.sender.receive(UNNAMED, decode(data), self.now)
             self.receiver.work(self.now)
             while self.receiver.reports:
                 self._carry(self.receiver.reports.pop(0)[1], forward=False)
 
     def _send(self):
-        while self.waiting and self.sender.wants_file:
-            file = self.waiting.pop(0)
-            self.sender.add(file, self.now, *self.listings[file])
-            self.sender.hashed(file, self.digests[file])
-        for query in self.sender.queries(self.now):
+        self.parcels.review(self.now)
+        for query in self.recipient.queries(self.now):
             self._carry(query, forward=True)
-        if wanted := self.sender.next_span(PIECE):
-            file, span = wanted
+        if wanted := self.sender.next_span(self.now):
+            file, (start, end) = wanted
+            span = Span(start, min(end, start + PIECE))
             self.sender.sent(file, span, self.now)
-            self._carry(Piece(file, span.start, self.contents[file][span.start : span.end]), forward=True)
+            self._carry(
+                Piece(file, span.start, self.parcels.read(file, span), self.sender.terms.replaces),
+                forward=True,
+            )
 
     def _carry(self, message, forward):
         self.forward_bytes += forward * len(encode(message))

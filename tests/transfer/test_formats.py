@@ -16,6 +16,8 @@ FILE_HEX = "0000000200000000 fffffffffffffffe 01 61"
 SPAN_HEX = "0000000000000001 0000000100000000"
 FROZEN = [
     (Piece(FILE, 1 << 32, b"xy"), f"030101 {FILE_HEX} 0000000100000000 7879"),
+    (Piece(FILE, 1, b"xy", is_bound=True), f"030104 {FILE_HEX} 0000000000000001 7879"),
+    (Query(FILE, 7, True, None, replaces=True), f"030102 {FILE_HEX} 0000000000000007 09"),
     (Query(FILE, 7, False, None), f"030102 {FILE_HEX} 0000000000000007 00"),
     (Query(FILE, 7, True, b"\xab" * 32), f"030102 {FILE_HEX} 0000000000000007 03 {'ab' * 32}"),
     (Query(FILE, 7, True, None, b"xy"), f"030102 {FILE_HEX} 0000000000000007 05 0002 7879"),
@@ -42,7 +44,7 @@ def test_messages_are_frozen(message, text):
     assert decode(bytes.fromhex(text)) == message
 
 
-@pytest.mark.parametrize("message", [message for message, _ in FROZEN[1:]])
+@pytest.mark.parametrize("message", [message for message, _ in FROZEN[2:]])
 def test_a_query_or_report_may_grow_but_not_shrink(message):
     data = encode(message)
     assert decode(data + b"a later field") == message

@@ -58,6 +58,15 @@ def test_stored_files_are_not_sent_again_and_one_that_differs_is_refused_alone()
     assert path.storage.published == files | {names[3]: bytes(5000)}
 
 
+def test_only_the_files_that_differ_are_replaced():
+    files, path = tree(), Path()
+    first, second, *_ = files
+    path.receiver.allow_replacing(True)
+    path.storage.published = files | {first: bytes(5000), second: b"short", b"tree/other": b"stays"}
+    (outgoing,) = path.start(make_pack(files), replaces=True).finish()
+    assert (outgoing.sent, path.storage.published) == (2 * 5000, files | {b"tree/other": b"stays"})
+
+
 BAD_PATHS = [
     b"/etc/x",
     b"../x",

@@ -6,6 +6,7 @@ from bncd.protocol.status import Drop
 from bncd.transfer import incoming, receiver
 from bncd.transfer.messages import FileId, Piece, Query, State, encode
 from bncd.transfer.receiver import Receiver
+from bncd.transfer.recipient import Recipient, Terms
 from bncd.transfer.sender import Sender
 from tests.transfer.support import PIECE, MemoryStorage, Path, make_file
 
@@ -79,6 +80,41 @@ def test_an_existing_file_is_compared_and_never_replaced(size, seed, verdict):
     assert path.storage.published[b"file"] == before
 
 
+@pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.parametrize("size", [10, 50_000])
+@pytest.mark.parametrize(("asks", "allows"), [(True, True), (True, False), (False, True)])
+def test_a_file_is_replaced_only_if_the_sender_asks_and_the_destination_allows(asks, allows, size, feedback):
+    path, (file, data) = Path(), make_file(50_000)
+    path.receiver.allow_replacing(allows)
+    path.storage.published[b"file"] = before = make_file(size, seed=1)[1]
+    for _ in range(1 if feedback else 2):  # one way, pieces that overtake the first query are lost
+        path.start((file, data), feedback=feedback, replaces=asks).finish()
+    assert path.storage.published[b"file"] == (data if asks and allows else before)
+
+
+def test_the_old_version_stays_until_the_new_is_whole_and_a_rerun_sends_only_the_rest():
+    path, (file, data) = Path(), make_file(500_000)
+    path.receiver.allow_replacing(True)
+    path.storage.published[b"file"] = before = make_file(500_000, seed=1)[1]
+    path.start((file, data), replaces=True).run(5)
+    assert path.storage.published[b"file"] == before
+    path.receiver.close()
+    (outgoing,) = path.start((file, data), replaces=True).finish()
+    assert 0 < outgoing.sent < 400_000
+    assert path.storage.published[b"file"] == data
+    assert path.start((file, data), replaces=True).finish()[0].sent == 0
+
+
+def test_a_bound_piece_opens_nothing_and_the_queries_hash_judges_it():
+    path, (file, data) = Path(), make_file(500_000)
+    wrong = encode(Piece(file, file.size - 3, b"xyz", is_bound=True))
+    path.receiver.receive(99, wrong, 0)
+    assert (path.receiver.drops, path.storage.partial) == ({Drop.REFUSED_FLOW: 1}, {})
+    path.start((file, data)).run(2)
+    path.receiver.receive(99, wrong, path.now)
+    assert (path.finish()[0].verdict, path.storage.published) == (State.WRONG_HASH, {})
+
+
 def test_a_name_taken_during_the_transfer_is_left_alone():
     path = Path().start(make_file(300_000))
     path.run(2)
@@ -131,10 +167,10 @@ def test_the_window_stops_a_sender_whose_destination_does_not_keep_up(monkeypatc
     path.run(3)
     path.loss = 1
     path.run(30)
-    outgoing = path.sender.open[file]
+    outgoing = path.recipient.open[file]
     assert 0 < outgoing.sent - outgoing.stored <= 50 * PIECE
-    assert path.sender.silent_for(path.now) > 29
-    assert path.sender.stalled_for(path.now) > 25
+    assert path.recipient.silent_for(path.now) > 29
+    assert path.recipient.stalled_for(path.now) > 25
 
 
 def test_repeated_one_way_sends_fill_the_holes():
@@ -192,30 +228,30 @@ def test_a_piece_outside_its_file_is_dropped():
 
 @pytest.mark.parametrize(("capacity", "expected"), [(0, 512), (32_000, 2000), (2e6, 16_384)])
 def test_pieces_shrink_on_a_slow_path(capacity, expected):
-    sender = Sender(0, latency=1.0, feedback=True)
+    sender = Sender(Terms(latency=1.0), 1, 0)
     sender.set_capacity(capacity)
     assert sender.piece_bytes == expected
 
 
 def test_repeated_queries_leave_a_slow_path_to_the_data():
     def asked_bytes(capacity):
-        sender = Sender(0, latency=3.0, feedback=True)
-        sender.set_capacity(capacity)
+        recipient = Recipient(Terms(latency=3.0), 0)
+        recipient.set_capacity(capacity)
         for number in range(16):
-            sender.add(FileId(b"%d" % number, 10, 0), 0)
-        return sum(len(encode(query)) for tick in range(1000) for query in sender.queries(tick / 100))
+            recipient.add(FileId(b"%d" % number, 10, 0), None, 0)
+        return sum(len(encode(query)) for tick in range(1000) for query in recipient.queries(tick / 100))
 
     assert asked_bytes(6000) < 0.04 * 6000 * 10 < asked_bytes(1e6) / 4
 
 
 def test_a_very_slow_path_is_given_no_more_than_it_carries_in_seconds():
     path = Path().start(make_file(1_000_000))
-    path.sender.set_capacity(2000)
+    path.sender.set_capacity(2048)
     path.run(2.5)
     path.loss = 1
     path.run(5)
-    (outgoing,) = path.sender.open.values()
-    assert 0 < outgoing.sent - outgoing.stored <= 4 * 2000
+    (outgoing,) = path.recipient.open.values()
+    assert 0 < outgoing.sent - outgoing.stored <= 4 * 2048
 
 
 def test_time_in_which_the_sender_did_not_run_is_not_held_against_the_path():
@@ -223,16 +259,16 @@ def test_time_in_which_the_sender_did_not_run_is_not_held_against_the_path():
     path.run(3)
     path.loss = 1
     path.run(2)
-    silent, stalled = path.sender.silent_for(path.now), path.sender.stalled_for(path.now)
+    silent, stalled = path.recipient.silent_for(path.now), path.recipient.stalled_for(path.now)
     path.now += 35
-    path.sender.excuse(35, path.now)
-    assert path.sender.silent_for(path.now) == pytest.approx(silent)
-    assert path.sender.stalled_for(path.now) == pytest.approx(stalled)
+    path.recipient.excuse(35, path.now)
+    assert path.recipient.silent_for(path.now) == pytest.approx(silent)
+    assert path.recipient.stalled_for(path.now) == pytest.approx(stalled)
     assert min(silent, stalled) > 1
 
 
 def test_nothing_is_owed_while_nothing_is_asked():
-    sender = Sender(0, latency=1.0, feedback=True)
-    assert sender.silent_for(50) == 0
-    sender.add(FileId(b"a", 1, 0), 50)
-    assert sender.silent_for(52) == 2
+    recipient = Recipient(Terms(latency=1.0), 0)
+    assert recipient.silent_for(50) == 0
+    recipient.add(FileId(b"a", 1, 0), None, 50)
+    assert recipient.silent_for(52) == 2

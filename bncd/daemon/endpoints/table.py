@@ -31,6 +31,8 @@ _Endpoints = dict[tuple[str, bytes], Endpoint]  # by tunnel and kind
 _IP, _FILE, _TCP = Kind.IP.value, Kind.FILE.value, Kind.TCP.value
 _ALSO_IP = Kind.INTRODUCTION.value, Kind.MULTICAST.value
 _SERVICES = {Kind.UDP.value: Service.APPS, _FILE: Service.INBOX}  # other endpoints ask the rules themselves
+# A stream to several proves no sender. An inbox takes only pieces from it, which a proven hash then checks.
+_MAY_BE_SHARED = Kind.UDP, Kind.FILE
 
 
 class EndpointTable:
@@ -130,7 +132,7 @@ class EndpointTable:
     def _stops(self, delivery: Delivery, kind: bytes, count: int, now: float) -> bool:
         """Whether messages must not reach their endpoint. If so, they are counted."""
         port, endpoint = self.ports[delivery.tunnel], self._endpoints.get((delivery.tunnel, kind))
-        if kind != Kind.UDP and port.access.is_shared(delivery.flow):  # a feed proves no sender
+        if kind not in _MAY_BE_SHARED and port.access.is_shared(delivery.flow):
             port.drops.add("wrong_source", count)
             return True
         if endpoint is None or kind not in _SERVICES or (delivery.is_reply and endpoint.awaits_replies):
@@ -185,9 +187,9 @@ class EndpointTable:
             yield tcp
 
         if name in new.new_folders:
-            yield Inbox(port, new.new_folders[name], tunnel.receive_limit)
-        elif tunnel.inbox and isinstance(inbox, Inbox):
-            inbox.set_limit(tunnel.receive_limit)
+            inbox = Inbox(port, new.new_folders[name])
+        if tunnel.inbox and isinstance(inbox, Inbox):
+            inbox.configure(tunnel.receive_limit, may_replace=tunnel.receive_replace)
             yield inbox
 
     def _exit(self, port: Port, target: Address, new: Resources, present: Endpoint | None) -> Endpoint:

@@ -20,7 +20,8 @@ MAX_LISTED = 64  # addresses of one tunnel, and networks that it offers
 def ending_of(tunnel: TunnelSettings) -> Ending | None:
     if tunnel.next or not tunnel.gives_to_application:
         return None
-    return Ending(tuple(address.ip for address in tunnel.tun_address), tunnel.offer if tunnel.tun else ())
+    addresses = tuple(address.ip for address in tunnel.tun_address)
+    return Ending(addresses, tunnel.offer if tunnel.tun else (), takes_files=bool(tunnel.inbox))
 
 
 def with_name(settings: Settings) -> Settings:

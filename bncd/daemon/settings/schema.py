@@ -191,6 +191,8 @@ class TunnelOptions(SettingsTable):
     """Off, at both ends of a tunnel with a key, if a link between them is one-way."""
     receive_limit: Annotated[int | None, parsed(values.size), Flag("SIZE")] = None
     """The largest file to accept, like 2GB."""
+    receive_replace: Annotated[Switch, Flag("on|off")] = False
+    """Whether 'bncd send --replace' may put a new version in a file's place."""
 
 
 class TunnelSettings(RoleSettings, TunnelOptions):

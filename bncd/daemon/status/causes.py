@@ -43,6 +43,7 @@ OF_ENDPOINTS = {
     "multicast_rate": "a member sends more multicast or broadcast than its share; use --to for a feed",
     "multicast_duplicate": "multicast comes twice while the map changes, and is delivered once",
     "multicast_rules": "multicast comes from a member that the mesh's rules do not let reach this host",
+    "unwanted": "pieces of a file come for other members, or after it was stored, and are ignored",
     "own_packet": "a route sends this node's own packets into its interface; the log says what to change",
     "echo": "what a node has sent to a group or a broadcast address comes back, and is ignored",
     "too_many_clients": "new clients come faster than the ports and numbers of old ones fall free; "

@@ -308,7 +308,9 @@ class Outflow:
         if self.signalling.opening.destinations == 1:
             return False
         # Time that earlier hops have saved lets a burst pass, such as the one after another branch has moved.
-        seconds = max(self.hop_seconds, (block.deadline - now) / self.estimate.policy.hops)
+        # A file's source keeps a queue even on the best branch, so one hop may use the later ones' time.
+        hops = 1 if self.priority is Priority.BULK else self.estimate.policy.hops
+        seconds = max(self.hop_seconds, (block.deadline - now) / hops)
         if block not in self._skipped and self.backlog < seconds * self._link.surviving / 2:
             return False
         self._skipped.add(block)

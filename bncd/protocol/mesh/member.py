@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 
 from bncd.protocol.config import Ending, IpAddress, NodeConfig, Prefix
@@ -354,6 +355,9 @@ class Mesh:
                 self._peers.name_inbound(link, name, now)
 
     def _current_endings(self) -> dict[str, Ending]:
-        tunnels = self._config.tunnels.items()
-        endings = {name: self._endings.get(name, tunnel.ending) for name, tunnel in tunnels if tunnel.ending}
+        endings = {
+            name: replace(self._endings.get(name, tunnel.ending), takes_files=tunnel.ending.takes_files)
+            for name, tunnel in self._config.tunnels.items()
+            if tunnel.ending
+        }
         return self._notary.allowed(endings)

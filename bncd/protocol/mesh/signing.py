@@ -146,6 +146,7 @@ def _within(certificate: Certificate, tunnels: dict[str, Ending]) -> dict[str, E
         name: Ending(
             tuple(address for address in ending.addresses if address in addresses),
             tuple(offer for offer in ending.offers if offer in certificate.offers),
+            ending.takes_files,
         )
         for name, ending in tunnels.items()
         if not certificate.is_relay_only

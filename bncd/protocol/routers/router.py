@@ -61,7 +61,7 @@ class Steering:
         is_light: bool,
     ) -> None:
         """With a `member` the stream is on demand, and leads there in place of where its settings say."""
-        self.router, self.to = router, tunnel.config.to
+        self.router, self.to = router, () if member else tunnel.config.to
         self._context, self._tunnel, self._stream, self._member = context, tunnel, stream, member
         self._key = key  # as in `wire.Open`
         self._is_light = is_light  # as in `Paths`
@@ -99,7 +99,7 @@ class Steering:
                 most = min(most, max(useful, 1))
             policy = wire.PathPolicy(most, len(first_hops) > 1, router.is_ranked)
             self._paths = Paths(opening, first_hops, policy, is_light=self._is_light)
-            self.to, self._chosen_for = config.to, version
+            self.to, self._chosen_for = () if self._member else to, version
         if config.to and not self._member:
             self._complain(now)
         return self._paths

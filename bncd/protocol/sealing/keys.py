@@ -80,6 +80,7 @@ class ReceivingKeys:
 
     def __init__(self, context: Context) -> None:
         self.lacks_one = True  # that the source uses, or will use next
+        self._is_outrun = False
         self._ciphers: dict[int, ChaCha20Poly1305] = {}
         self._erase_at: dict[int, float] = {}  # of all but the spare one
         self._erasing = context.timers.new(self._erase)
@@ -93,7 +94,7 @@ class ReceivingKeys:
     def may_come(self, epoch: int) -> bool:
         """Whether a key that is not held may be granted soon. A damaged row names any epoch."""
         newest = next(reversed(self._ciphers), None)
-        return newest is None or 0 < (epoch - newest) % EPOCHS <= MOST_KEYS
+        return newest is None or self._is_outrun or 0 < (epoch - newest) % EPOCHS <= MOST_KEYS
 
     def add(self, grant: Grant, now: float) -> None:
         epoch = grant.first_epoch
@@ -105,13 +106,18 @@ class ReceivingKeys:
         for older in list(self._ciphers)[:-2]:
             self._erase_at.setdefault(older, now + ERASE_AFTER)
         self._erase(now)
-        self.lacks_one = False
+        self.lacks_one = self._is_outrun = False
 
     def note_use(self, epoch: int, now: float) -> None:
         if epoch not in self._erase_at:
             self._erase_at[epoch] = now + ERASE_AFTER
             self._erasing.by(now + ERASE_AFTER)
         self.lacks_one |= epoch_after(epoch) not in self._ciphers
+
+    def note_probe(self, epoch: int) -> None:
+        """One under an unknown key shows that the source may be any number of keys ahead."""
+        self._is_outrun = epoch not in self._ciphers
+        self.lacks_one |= self._is_outrun
 
     def note_lack(self) -> None:
         self.lacks_one = True

@@ -64,6 +64,7 @@ class Opener:
         self._epoch = 0  # of the latest row
         self._rows, self._probes = Window(0), Window(0)
         self._first_row: int | None = None  # of the first grant
+        self._granted_from = 0  # the same of the latest, which leaves out any time away from a tree
         self._attempt: _Attempt | None = None
         self._giving_up = self._context.timers.new(self._give_up_attempt)
         self._answers: ChaCha20Poly1305 | None = None
@@ -148,7 +149,8 @@ class Opener:
     def _open_one(self, waiting: _Waiting, now: float) -> bytes | None:
         row, number = waiting.row.rstrip(b"\0"), unwrap(waiting.number, self._rows.end)
         epoch = int.from_bytes(row[-1:])
-        if self._first_row is not None and number < self._first_row:
+        is_from_absence = number < self._granted_from and epoch not in self._keys
+        if self._first_row is not None and (number < self._first_row or is_from_absence):
             self._stale_until = max(self._stale_until, waiting.number + 1)
             self._context.drop(Drop.TUNNEL_UNPROVEN)
         elif epoch not in self._keys and self._keys.may_come(epoch):
@@ -186,8 +188,7 @@ class Opener:
         Returns the probe if it is authentic and new.
         """
         epoch, low_bits, handovers, body = sealed.SealedProbe.unpack(content)
-        if epoch not in self._keys:
-            self._keys.note_lack()
+        self._keys.note_probe(epoch)
         if self._keys.lacks_one and (handover := next(filter(self._is_ours, handovers), None)):
             self._take(handover, link, now)
         if epoch not in self._keys:
@@ -296,6 +297,7 @@ class Opener:
             )
             self._rows, self._probes = Window(self._first_row), Window(grant.first_probe)
         self._keys.add(grant, now)
+        self._granted_from = grant.first_row
         self.is_shared |= grant.is_shared
         self._psk, self._cause, self._epoch = psk, UNPROVEN, 0
 

@@ -13,6 +13,7 @@ from bncd.protocol.sealing.sealer import Sealer
 from bncd.protocol.status import AnswerStatus, Drop
 from bncd.protocol.stream.subflow import Subflow
 from bncd.protocol.wire import End
+from bncd.protocol.wire.rules import Refusal
 
 EARLY = 0.9  # of its interval, after which a probe leaves, since its timer keeps to a beat
 RETRY = 0.5  # seconds between probes while a path has only lately stopped answering
@@ -26,6 +27,7 @@ class Answers:
     def __init__(self, context: Context, tunnel: Tunnel, sealer: Sealer | None, now: float) -> None:
         self.answered_at = -math.inf
         self.accounted: int | None = context.first.message  # as in `wire.SourceCounters`
+        self.refusal: Refusal | None = None  # the latest that a destination's rules have made
         self._delay = 0.0
         self._receivers = 1
         self._unshared = [0, 0]  # counts that a feed's destinations have reported, short of one for each
@@ -74,6 +76,7 @@ class Answers:
         self._count(ack, earlier)
         self._delay = ack.delay
         if ack.refusal and (refused := _gain(ack.refusal.messages, _refused(earlier))):
+            self.refusal = ack.refusal
             self._context.drop(Drop.RULES, refused)
             self._tunnel.note_refusal(
                 self._context, sender or "the destination", ack.refusal, now, is_sent=True

@@ -17,6 +17,7 @@ UNSETTLED = 255  # the rank of a claim that is new
 
 _LINK = struct.Struct("!8sBHBHBBB")
 _YIELDS = 0x01  # of a record's flags
+_TAKES_FILES = 0x80  # of a tunnel's count of offers
 _SILENT, _MEASURED, _METERED, _PRIORITY_SHIFT = 0x01, 0x04, 0x08, 4  # of a link's
 _RATE_STEPS = 1024  # to each doubling
 _DELAY_UNIT = 1e-4  # seconds
@@ -65,14 +66,14 @@ class Record(NamedTuple):
         return record._replace(ranks=reader.take(len(record.claims)), build=_read_build(reader.rest()))
 
 
-def _list(items: list[bytes]) -> bytes:
-    return bytes([len(items)]) + b"".join(items)
+def _list(items: list[bytes], flags: int = 0) -> bytes:
+    return bytes([len(items) | flags]) + b"".join(items)
 
 
 def _pack_ending(ending: Ending) -> bytes:
     addresses = [counted(address.packed) for address in ending.addresses]
     offers = [counted(offer.network_address.packed) + bytes([offer.prefixlen]) for offer in ending.offers]
-    return _list(addresses) + _list(offers)
+    return _list(addresses) + _list(offers, ending.takes_files * _TAKES_FILES)
 
 
 def _pack_link(node: bytes, link: MappedLink) -> bytes:
@@ -95,10 +96,11 @@ def _read_build(rest: bytes) -> Build:
 def _read_ending(reader: Reader) -> Ending:
     try:
         addresses = tuple(ip_address(reader.counted()) for _ in range(reader.byte()))
-        offers = tuple(ip_network((reader.counted(), reader.byte())) for _ in range(reader.byte()))
+        takes_files, count = divmod(reader.byte(), _TAKES_FILES)
+        offers = tuple(ip_network((reader.counted(), reader.byte())) for _ in range(count))
     except ValueError as error:
         raise MalformedError(str(error)) from None
-    return Ending(addresses, offers)
+    return Ending(addresses, offers, bool(takes_files))
 
 
 def _read_link(reader: Reader) -> tuple[bytes, MappedLink]:

@@ -37,8 +37,8 @@ def test_a_sender_needs_a_way():
 
 def test_each_member_that_is_named_stores_the_files_or_is_told_of(bench):
     folder = bench.folder
-    far = bench.node(name="far", receive_dir=folder / "far")
-    relay = bench.node(name="relay", peer=far.address)
+    far = bench.node(name="far", receive_dir=folder / "far", receive_replace="on")
+    relay = bench.node(name="relay", peer=far.address, app_target="127.0.0.1:9")
     shed = bench.node(name="shed", peer=relay.address, receive_dir=folder / "shed")
     bench.start(far, relay, shed)
     eventually(lambda: shed.status["mesh"]["member_count"] == 3, "the mesh")
@@ -47,12 +47,18 @@ def test_each_member_that_is_named_stores_the_files_or_is_told_of(bench):
 
     sent = bncd("send", path, "--config", settings, "--to", "far,shed")
     assert (sent.returncode, sent.stderr) == (0, "")
-    assert [line.partition(" on ")[2] for line in sent.stdout.splitlines()] == [
+    *lines, last = sent.stdout.splitlines()
+    assert last == "1 file (200.0 kB) stored on 2 of 2 members: far, shed"
+    assert sorted(line.partition(" on ")[2] for line in lines) == [
         "far, 2 hops away",
         "shed, 0 hops away",
     ]
     assert (folder / "far/file").read_text() == (folder / "shed/file").read_text() == path.read_text()
     assert far.status["mesh"]["member_count"] == 3
 
-    sent = bncd("send", path, "--config", settings, "--to", "Far", "--timeout", 3)
+    path.write_text("news" * 50_000)
+    sent = bncd("send", path, "--config", settings, "--to", "all,Far", "--replace", "--timeout", 3)
     assert (sent.returncode, "did you mean far?" in sent.stderr) == (1, True)
+    assert "--receive-replace on (on shed" in sent.stderr
+    assert sent.stderr.endswith("stored on 1 of 3 members: far; incomplete on Far, shed\n")
+    assert [(folder / name / "file").read_text()[:4] for name in ("far", "shed")] == ["news", "text"]

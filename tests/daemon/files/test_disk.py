@@ -162,6 +162,32 @@ def test_a_file_behind_a_link_is_not_found(folder, inside, outside):
     assert [folder.find(path, 4) for path in (b"up/outside", b"link", b"own")] == [None, None, b"here"]
 
 
+@pytest.mark.parametrize("before", [b"same", b"longer"])
+def test_a_new_version_resumes_and_then_takes_the_old_ones_place_and_permissions(folder, inside, before):
+    leave_partial(folder, FILE)
+    (old := inside / "name").write_bytes(before)
+    old.chmod(0o4750)
+    folder.open(FILE, FILE.name, replaces=True).close()
+    stored = folder.open_partial(FILE, FILE.name)
+    assert stored.recall().total == 2
+    stored.write(2, b"cd")
+    with old.open("rb") as reader:
+        stored.publish(replaces=True)
+        assert reader.read() == before
+    assert (list(inside.iterdir()), old.read_bytes(), old.stat().st_mode & 0o7777) == ([old], b"abcd", 0o750)
+
+
+def test_no_link_or_folder_is_replaced(folder, inside, outside):
+    (inside / "link").symlink_to(outside)
+    (inside / "folder").mkdir()
+    for path in b"link", b"folder":
+        with pytest.raises(FileExistsError):
+            folder.open(FILE, path, replaces=True)
+        with pytest.raises(FileExistsError):
+            folder.place(FILE, path, b"data", replaces=True)
+    assert (inside / "link").is_symlink()
+
+
 def rotate(inside):
     inside.rename(inside.with_name("old"))
     inside.mkdir()

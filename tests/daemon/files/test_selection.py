@@ -2,13 +2,12 @@
 
 import io
 import os
-from collections import deque
 from pathlib import Path
 
 import pytest
 
 from bncd.daemon.endpoints.files import selection as selection_module
-from bncd.daemon.endpoints.files.parcels import SMALL_FILE_BYTES, take_group, wrap
+from bncd.daemon.endpoints.files.parcels import SMALL_FILE_BYTES, divide, wrap
 from bncd.daemon.endpoints.files.selection import Selection, SelectionError
 from bncd.daemon.endpoints.files.source import SourceFile
 from bncd.transfer.listing import decode_listing, encode_listing
@@ -97,8 +96,7 @@ def test_a_stream_with_the_same_content_is_the_same_transfer(selection, tmp_path
 
 
 def group_sizes(files, packs):
-    waiting = deque(SourceFile(b"", path, size) for path, size in files)
-    return [len(take_group(waiting, packs=packs)) for _ in iter(lambda: bool(waiting), False)]
+    return [len(group) for group in divide([SourceFile(b"", *file) for file in files], packs=packs)]
 
 
 def test_small_files_share_packs_within_the_limits():

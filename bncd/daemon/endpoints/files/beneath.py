@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 _RENAME_NOREPLACE = 1
+_PERMISSIONS = 0o777  # without set-user-id and its kin, which new content must not inherit
 _LIBC = ctypes.CDLL(None, use_errno=True)
 
 
@@ -47,6 +48,23 @@ class Place(NamedTuple):
             file.write(data)
             file.flush()
             os.fdatasync(file)
+
+    def move_over(self, new: Place) -> None:
+        """Takes the place of a plain file in one step, with its permissions, or else takes a free name."""
+        try:
+            mode = new.status().st_mode
+        except FileNotFoundError:
+            mode = 0
+        if not stat.S_ISREG(mode):
+            self.move_without_replacing(new)
+            return
+        descriptor = self.open_plain(os.O_RDONLY)
+        try:
+            with suppress(PermissionError):  # FAT has none to set
+                os.fchmod(descriptor, mode & _PERMISSIONS)
+        finally:
+            os.close(descriptor)
+        os.replace(self.name, new.name, src_dir_fd=self.folder, dst_dir_fd=new.folder)
 
     def move_without_replacing(self, new: Place) -> None:
         """FAT has no hard links, and NFS no RENAME_NOREPLACE, so it takes both ways."""

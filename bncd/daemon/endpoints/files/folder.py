@@ -38,29 +38,46 @@ class Folder:
         self._stems: dict[bytes, None] = {}  # of the partial files, stalest first
         self._scanned = -float("inf")
 
-    def open(self, file: FileId, path: bytes | None) -> DiskFile:
+    def open(self, file: FileId, path: bytes | None, replaces: bool = False) -> DiskFile:
         self._follow()
-        stem = _stem_of(file)
         if path is not None:
-            with suppress(FileNotFoundError):
-                return DiskFile(
-                    self, file, path, self._open_existing(path, file.size, stem), is_published=True
-                )
+            with suppress(FileNotFoundError), descend(self._descriptor, path) as place:
+                existing = place.status()
+                if not replaces:
+                    self._evict(_stem_of(file))  # it could never be published
+                if _is_plain(existing, file.size):
+                    return DiskFile(self, file, path, place.open_plain(os.O_RDONLY), is_published=True)
+                if not (replaces and stat.S_ISREG(existing.st_mode)):
+                    raise error_of(errno.EEXIST)
+        return self.open_partial(file, path)
+
+    def open_partial(self, file: FileId, path: bytes | None) -> DiskFile:
+        self._follow()
         if not file.size:  # it takes room although nothing is written
             self.check_room(0)
-        return DiskFile(self, file, path, self._open_partial(stem), is_published=False)
+        stem = _stem_of(file)
+        self._stems.pop(stem, None)
+        for stalest in list(self._stems):
+            if len(self._stems) < MAX_PARTIAL_FILES:
+                break
+            self._evict(stalest)
+        descriptor = self._lock(stem, os.O_RDWR | os.O_CREAT)
+        self._stems[stem] = None
+        return DiskFile(self, file, path, descriptor, is_published=False)
 
     def find(self, path: bytes, size: int) -> bytes | None:
         self._follow()
-        with suppress(OSError), os.fdopen(self._open_existing(path, size), "rb") as file:
-            return file.read(size)
+        with suppress(OSError), descend(self._descriptor, path) as place:
+            if _is_plain(place.status(), size):
+                with os.fdopen(place.open_plain(os.O_RDONLY), "rb") as file:
+                    return file.read(size)
         return None
 
-    def place(self, pack: FileId, path: bytes, data: bytes) -> None:
+    def place(self, pack: FileId, path: bytes, data: bytes, replaces: bool = False) -> None:
         unpacked = self.top(_stem_of(pack) + _UNPACKED)
         self.check_room(len(data))
         unpacked.write_anew(data)
-        self.publish(unpacked, path)
+        self.publish(unpacked, path, replaces)
 
     def make_folder(self, path: bytes) -> None:
         self._follow()
@@ -85,9 +102,10 @@ class Folder:
         self._follow()
         return Place(self._descriptor, name)
 
-    def publish(self, partial_file: Place, path: bytes) -> None:
+    def publish(self, partial_file: Place, path: bytes, replaces: bool) -> None:
         with descend(self._descriptor, path, make=True) as place:
-            partial_file.move_without_replacing(place)
+            move = partial_file.move_over if replaces else partial_file.move_without_replacing
+            move(place)
             os.fsync(place.folder)
 
     def holds(self, path: bytes, descriptor: int) -> bool:
@@ -134,25 +152,6 @@ class Folder:
         os.dup2(new, old, inheritable=False)  # so that a Place that is in use stays valid
         os.close(new)
         self._scanned = -float("inf")
-
-    def _open_existing(self, path: bytes, size: int, stem: bytes | None = None) -> int:
-        with descend(self._descriptor, path) as place:
-            existing = place.status()
-            if stem:
-                self._evict(stem)  # it could never be published
-            if not stat.S_ISREG(existing.st_mode) or existing.st_size != size:
-                raise error_of(errno.EEXIST)
-            return place.open_plain(os.O_RDONLY)
-
-    def _open_partial(self, stem: bytes) -> int:
-        self._stems.pop(stem, None)
-        for stalest in list(self._stems):
-            if len(self._stems) < MAX_PARTIAL_FILES:
-                break
-            self._evict(stalest)
-        descriptor = self._lock(stem, os.O_RDWR | os.O_CREAT)
-        self._stems[stem] = None
-        return descriptor
 
     def _lock(self, stem: bytes, flags: int) -> int:
         descriptor = Place(self._descriptor, stem + _DATA).open_plain(flags)
@@ -214,13 +213,13 @@ class DiskFile:
         new.write_anew(partial.encode_record(self._file, held))
         os.replace(new.name, self._stem + _RECORD, src_dir_fd=new.folder, dst_dir_fd=new.folder)
 
-    def publish(self) -> None:
+    def publish(self, replaces: bool = False) -> None:
         assert self._path is not None
         if not self.is_published:
             os.ftruncate(self._descriptor, self._file.size)
             os.fsync(self._descriptor)
             self._check_it_is_at(self._stem + _DATA)
-            self._folder.publish(self._folder.top(self._stem + _DATA), self._path)
+            self._folder.publish(self._folder.top(self._stem + _DATA), self._path, replaces)
             self.is_published = True
             self._folder.remove(self._stem)
         else:
@@ -241,6 +240,10 @@ class DiskFile:
 def reserve_of(disk_bytes: int) -> int:
     """What an inbox leaves free on a disk of this size."""
     return round(min(max(disk_bytes * RESERVE_SHARE, RESERVE_BYTES), disk_bytes * MAX_RESERVE_SHARE))
+
+
+def _is_plain(status: os.stat_result, size: int) -> bool:
+    return stat.S_ISREG(status.st_mode) and status.st_size == size
 
 
 def _stem_of(file: FileId) -> bytes:

@@ -16,7 +16,7 @@ from bncd.daemon.endpoints.files.folder import Folder
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.io.clock import clock
 from bncd.protocol.status import Drop, Notice
-from bncd.transfer.messages import Report, encode
+from bncd.transfer.messages import Report, encode, is_bound_piece
 from bncd.transfer.receiver import WINDOW_BYTES, Receiver
 
 # Senders keep within the window, so only one-way files overflow this when the disk is slow.
@@ -32,10 +32,10 @@ log = logging.getLogger("bncd")
 class Inbox(Endpoint):
     kind = Kind.FILE
 
-    def __init__(self, port: Port, folder: Folder, limit: int | None) -> None:
+    def __init__(self, port: Port, folder: Folder) -> None:
         super().__init__(port)
         self._folder = folder
-        self._receiver = Receiver(self._folder, limit)
+        self._receiver = Receiver(self._folder)
         self._name_host()
         self._loop = asyncio.get_running_loop()
         self._queue: queue.SimpleQueue[tuple[int, bytes] | None] = queue.SimpleQueue()
@@ -46,12 +46,16 @@ class Inbox(Endpoint):
         self._thread = threading.Thread(target=self._run, name="bncd-inbox", daemon=True)
         self._thread.start()
 
-    def set_limit(self, limit: int | None) -> None:
-        self._receiver.set_limit(limit)  # one assignment, so safe beside the disk's thread
+    def configure(self, limit: int | None, *, may_replace: bool) -> None:
+        self._receiver.set_limit(limit)  # one assignment each, so safe beside the disk's thread
+        self._receiver.allow_replacing(may_replace)
 
     def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
+        is_shared = self.port.access.is_shared(flow)
         for message in messages:
-            if self._bytes_put - self._bytes_taken > MAX_QUEUE_BYTES:
+            if is_shared and not is_bound_piece(message):  # another of the tree's members could have made it
+                self.port.drops.add("wrong_source")
+            elif self._bytes_put - self._bytes_taken > MAX_QUEUE_BYTES:
                 self.port.drops.add("no_buffer")
             else:
                 self._bytes_put += len(message) + MESSAGE_OVERHEAD_BYTES
@@ -80,7 +84,10 @@ class Inbox(Endpoint):
             level = logging.INFO if notice.level == "info" else logging.WARNING
             log.log(level, "tunnel %s: %s", self.port.tunnel, notice.text)
         for reason, count in drops.items():
-            self.port.drops.add("malformed" if reason == Drop.MALFORMED else "no_buffer", count)
+            if reason == Drop.REFUSED_FLOW:
+                self.port.drops.add_routine("unwanted", count)
+            else:
+                self.port.drops.add("malformed" if reason == Drop.MALFORMED else "no_buffer", count)
         if reports and not self._closed:
             for flow, report in reports:
                 self.port.reply(flow, [encode(report)], clock())

@@ -54,8 +54,15 @@ class Parcel:
         return self.files[0].read(offset) if self._data is None else self._data[offset : offset + BLOCK_BYTES]
 
 
-def take_group(waiting: deque[SourceFile], *, packs: bool) -> list[SourceFile]:
-    """Remove the files of the next parcel. Those of a tree need a pack, whatever `packs` says."""
+def divide(files: Sequence[SourceFile], *, packs: bool) -> list[list[SourceFile]]:
+    """The files of each parcel. Those of a tree need a pack, whatever `packs` says."""
+    waiting, groups = deque(files), []
+    while waiting:
+        groups.append(_take_group(waiting, packs=packs))
+    return groups
+
+
+def _take_group(waiting: deque[SourceFile], *, packs: bool) -> list[SourceFile]:
     group = [first := waiting.popleft()]
     if first.size > SMALL_FILE_BYTES or not (packs or first.tree):
         return group

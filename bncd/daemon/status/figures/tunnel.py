@@ -30,6 +30,7 @@ ENDPOINT_REASONS = (
     "multicast_rate",
     "multicast_duplicate",
     "multicast_rules",
+    "unwanted",
 )
 
 
