@@ -5,6 +5,7 @@ import random
 from contextlib import suppress
 from itertools import accumulate
 
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -68,6 +69,8 @@ def read(text, **flags):
         ("status", "ok", "\x1b[31mlost\x1b[0m"),
         ("seq,received,rtt,lost", "{n},1,{rtt},0", "{n},0,,1"),
         ("seq,received,note", '{n},1,"a\nb"', '{n},0,"\n1,1"'),
+        ('"seq\nnumber","packet\nreceived"', "{n},1", "{n},0"),
+        ("seq,received,note", '{n},1,"sent\n64 bytes from 10.0.0.1: icmp_seq=1 time=3 ms"', "{n},0,"),
         ("rtt", "{rtt}", "lost"),
         ("rtt", "{rtt}", '""'),
         ("rtt", "{rtt}", "#N/A"),
@@ -146,7 +149,7 @@ def test_rows_of_arrivals_keep_their_other_columns_out_of_it(form):
         (("received", "{n}"), {"arrivals": True}),
         (("", "10:00:01.5 {n} up"), {"column": "2"}),
         (("ping_number,time", "{n},{t:.3f}1"), {"column": "ping_number"}),
-        ((",0", "{row},{n}"), {"column": "2"}),
+        ((",n", "{row},{n}"), {"column": "2"}),
         (("seq,seq_ack", "{n},{n}"), {"column": "seq"}),
         (("seq,received", "{n},{late}"), {"arrivals": True}),
         (("seq,lost", "{n},{bit}"), {"arrivals": True}),
@@ -314,3 +317,41 @@ def test_any_table_gives_outcomes_or_a_trace_error(text, flags):
         trace = read(text, **flags)
         assert {1} <= set(trace.outcomes) <= {0, 1}
         assert trace.reading
+
+
+@pytest.mark.parametrize(("header", "index"), [(",0", "{row}"), (",Unnamed: 0,0", "{row},{row}")])
+def test_a_pandas_series_is_read_like_the_list_of_its_values(header, index):
+    assert read(table(header, index + ",{n}")).outcomes == ARRIVED
+    assert read(table(header, index + ",1", index + ",0"), lost=("0",)).outcomes == SENT
+
+
+def test_a_cell_may_have_more_lines_than_are_looked_at_for_the_form():
+    note = "a; b\n" * 500
+    assert (
+        read(table("seq,received,note", "{n},1,", "{n},0,").replace("2,1,", f'2,1,"{note}"', 1)).outcomes
+        == SENT
+    )
+
+
+def test_a_line_break_does_not_join_two_numbers():
+    with pytest.raises(TraceError, match="line 4: expected a sequence number"):
+        read('seq,rssi\n1,-70\n2,-70\n"1\n2",-70\n')
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "received\n" + "".join(map(str, SENT)),
+        str(tuple(SENT)),
+        str([bool(outcome) for outcome in SENT]),
+        ",".join(f'"{outcome}"' for outcome in SENT),
+        " ".join(f"{outcome:.18e}" for outcome in SENT),
+        ";".join(f"{outcome},0" for outcome in SENT),
+        str(np.array(list(SENT))),
+    ],
+    ids=lambda text: text[:12],
+)
+def test_one_line_of_outcomes_however_it_was_printed(text):
+    assert read(text, lost=("0",)).outcomes == SENT
+    with pytest.raises(TraceError, match="--lost 0 or --lost 1"):
+        read(text)

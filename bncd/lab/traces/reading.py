@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, islice
 from typing import BinaryIO
 
 from bncd.lab.files import NotTextError, open_file, read_lines
+from bncd.lab.traces.bits import is_bits, read_bits
 from bncd.lab.traces.ping import is_ping, read_ping
 from bncd.lab.traces.rows import read_table
 from bncd.lab.traces.sequence import RECEIVED, Line, Trace, TraceError
-from bncd.lab.traces.table import SAMPLE_LINES, Flags, is_comment
+from bncd.lab.traces.table import SAMPLE_LINES, Flags, is_comment, names_columns
 
 # One line may hold ten million packets, as 0s and 1s with commas between them.
 MAX_LINE = 20_000_000
 COLOUR = re.compile(r"\x1b\[[\d;]{0,20}[mK]")  # as `grep --color` writes it
-BIT_SEPARATORS = str.maketrans("", "", " ,;\t[]")
-# With fewer digits, a line of 0s and 1s may be a number or a table's row.
-FEWEST_BITS = 5
 OPTION = re.compile(r",(?=(?:column|outcome|lost|encoding)=|arrivals(?:,|$))")
 FLAG = re.compile(r"--(column|outcome|lost|encoding|arrivals)\b(?: ([A-Z]+\b|\d+|utf-16))?")
 
@@ -33,10 +31,10 @@ def read_trace(source: BinaryIO, flags: Flags) -> Trace:
     content = [line for line in sample if not is_comment(line[1])]
     if not content:
         raise TraceError("the trace is empty")
-    if not (flags.column or flags.outcome or flags.lost) and is_ping(content):
+    if not (flags.column or flags.outcome or flags.lost or names_columns(content[0][1])) and is_ping(content):
         trace = read_ping(lines)
-    elif not (flags.column or flags.outcome or flags.arrivals) and _is_bits(content, flags):
-        trace = _read_bits(lines, flags.lost)
+    elif not (flags.column or flags.outcome or flags.arrivals) and is_bits(content, flags.lost):
+        trace = read_bits(lines, flags.lost)
     else:
         trace = read_table(sample, lines, flags)
     if RECEIVED not in trace.outcomes:
@@ -84,25 +82,3 @@ def _lines(source: BinaryIO, encoding: str) -> Iterator[Line]:
         ) from None
     except (LookupError, UnicodeError) as error:
         raise TraceError(f"cannot read the trace as {encoding[:40]}: {error}") from None
-
-
-def _is_bits(content: list[Line], flags: Flags) -> bool:
-    """Whether it is a single line of 0s and 1s, or such a line that was wrapped and has no separators."""
-    texts = [text.translate(BIT_SEPARATORS) if len(content) == 1 else text for _, text in content]
-    fewest = 1 if len(content) == 1 and flags.lost else FEWEST_BITS
-    return len(texts[0]) >= fewest and not any(text.strip("01") for text in texts)
-
-
-def _read_bits(lines: Iterable[Line], lost: tuple[str, ...]) -> Trace:
-    if set(lost) not in ({"0"}, {"1"}):
-        raise TraceError("the trace has only 0s and 1s; say which is a loss, with --lost 0 or --lost 1")
-    trace = Trace()
-    trace.reading = f"Read each digit as a packet sent, and {lost[0]} as a loss."
-    to_outcomes = bytes.maketrans(b"01" if lost[0] == "0" else b"10", b"\0\1")
-    for number, text in lines:
-        if not is_comment(text):
-            digits = text.translate(BIT_SEPARATORS)
-            if digits.strip("01"):
-                raise TraceError(f"line {number} has more than 0s and 1s")
-            trace.outcomes += digits.encode().translate(to_outcomes)
-    return trace

@@ -34,12 +34,13 @@ def _choose_columns(table: Table, flags: Flags) -> tuple[int | None, int | None]
     numbered = (
         table.find(flags.column) if flags.column else _named(table, [Role.SEQUENCE], marked, "--column")
     )
-    if numbered is None and table.width == 1 and (flags.arrivals or not table.skipped):
-        numbered = 0
+    is_nameless = not table.skipped or (table.width > 1 and table.name(table.columns[0]) == "0")
+    if numbered is None and len(table.columns) == 1 and (flags.arrivals or is_nameless) and not flags.lost:
+        numbered = table.columns[0]
     if marked is None and not flags.arrivals:
         marked = _named(table, [Role.ARRIVED, Role.LOST, Role.STATUS, Role.DELAY], numbered, "--outcome")
     if marked is None and flags.lost:
-        others = [column for column in range(table.width) if column != numbered]
+        others = [column for column in table.columns if column != numbered]
         others = list(filter(table.has_only_bits, others)) if len(others) > 1 else others
         if len(others) != 1:
             raise TraceError(f"--lost: say which column it is in, with --outcome N; {table.listing}")
@@ -142,7 +143,7 @@ class _Reader:
             otherwise = f", or {SAY_WHAT_IS_LOST}" if table.width > 1 else ""
             self._check_counter(column, trace, f"--arrivals{otherwise}")
             gaps = trace.outcomes.count(LOST)
-            if table.width > 1 and gaps <= min(FEW_GAPS, len(trace.outcomes) // PACKETS_PER_GAP):
+            if len(table.columns) > 1 and gaps <= min(FEW_GAPS, len(trace.outcomes) // PACKETS_PER_GAP):
                 raise TraceError(
                     f"{table.describe(column)} has few gaps or none, so lost packets may have rows too; "
                     f"give --arrivals if every row is a packet that arrived, or {SAY_WHAT_IS_LOST}"

@@ -7,7 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice, takewhile
+from itertools import chain, dropwhile, islice, takewhile
 
 from bncd.lab.traces import cells
 from bncd.lab.traces.cells import Role, role_of, sequence_number, value_of
@@ -19,6 +19,7 @@ DELIMITERS = "\t;,|"  # in order of preference
 MAX_COLUMNS = 1000
 # A row may begin with a spreadsheet's `#N/A`, which is no comment.
 _COMMENT = re.compile(rf"```|(?!{cells.FORMULA_ERROR}(?:[{DELIMITERS} ]|$))#", re.IGNORECASE)
+_INDEX = re.compile(r"|Unnamed: \d+(?:\.\d+)?")  # as pandas heads one, and one that it has read back
 
 Row = tuple[int, list[str]]  # the number of its first line, and its cells
 
@@ -40,6 +41,11 @@ class Flags:
 
 def is_comment(line: str) -> bool:
     return line[0] in "#`" and bool(_COMMENT.match(line))
+
+
+def names_columns(line: str) -> bool:
+    """Whether it is plainly a table's header, whatever the cells below it may quote."""
+    return not re.search(r"\d", line) and any(map(role_of, re.split(f"[{DELIMITERS}]", line)))
 
 
 class Table:
@@ -70,6 +76,7 @@ class Table:
         # Names with spaces in them are split in other places than the rows, and would name the wrong columns.
         if is_title or (self._delimiter == " " and len(self.names) > self.width):
             self.names = []
+        self.columns = [column for column in range(self.width) if not self._is_index(column)]
 
     def rows(self) -> Iterator[Row]:
         """The rows of data, each as wide as the table. They can be read once."""
@@ -112,10 +119,13 @@ class Table:
             return f"the header is {', '.join(self.names)[:200]!r}"
         return f"there is no header, and the columns count from 1 to {self.width}"
 
+    def _is_index(self, column: int) -> bool:
+        return self.width > 1 and column < len(self.names) - 1 and bool(_INDEX.fullmatch(self.names[column]))
+
     def _find_header(self) -> int:
         """The row above the data that has a known name, or -1. Titles may precede it, and units follow."""
         rows = [row for _, row in self._sample]
-        if rows and rows[0][:2] == ["", "0"]:  # how pandas heads a column that has no name
+        if rows and _is_from_pandas(rows[0]):
             return 0
         above = list(takewhile(lambda row: not _is_number(next(filter(None, row), "")), rows[:-1]))
         named = [row for index, row in enumerate(above) if self._is_header(row, rows[index + 1 : index + 4])]
@@ -162,10 +172,19 @@ def _is_number(cell: str) -> bool:
     return isinstance(value_of(cell), float) or sequence_number(cell) is not None
 
 
+def _is_from_pandas(header: list[str]) -> bool:
+    """Whether it names an index, and then a column that pandas has numbered for want of a name."""
+    names = list(dropwhile(_INDEX.fullmatch, header))
+    return len(names) < len(header) and names[:1] == ["0"]
+
+
 def _delimiter(sample: list[Line]) -> str | None:
     """The one that most lines have, if a good part of them do. Quoted text does not count."""
     content = "\n".join(line for _, line in sample if not is_comment(line))
-    lines = re.sub(r'"[^"]*"', "_", content).split("\n")
+    content = re.sub(r'"[^"]*"', "_", content)
+    lines = re.sub(rf'(?<=[{DELIMITERS}\n])"[^"]*\Z', "_", content).split(
+        "\n"
+    )  # the sample may end in a cell
     counts = {mark: sum(mark in line for line in lines) for mark in DELIMITERS + " "}
     likeliest = max(DELIMITERS, key=counts.__getitem__)
     return next((mark for mark in (likeliest, " ") if counts[mark] > max(len(lines) / 10, 1)), None)
@@ -177,8 +196,8 @@ def _split(lines: Iterator[Line], delimiter: str | None) -> Iterator[Row]:
         if line.isdecimal():
             yield number, [line]
         elif not is_comment(line):
-            # The reader takes further lines only while a quoted cell is open.
-            texts = chain([line], (text for _, text in lines))
+            # It takes further lines only while a quoted cell is open. Its line breaks become spaces.
+            texts = chain([line], (f" {text}" for _, text in lines))
             reader = csv.reader(texts, delimiter=delimiter or "\t", skipinitialspace=True, strict=True)
             try:
                 row = [cell.strip() for cell in next(reader)]
