@@ -23,7 +23,7 @@ from bncd.protocol.config import Route, TunnelConfig
 from bncd.protocol.context import FirstNumbers
 from bncd.schedule.schemes import BR_BI
 
-MODEL = WireModel(Channel(0.1, 0.1, 0.1, 0.8), rate=250_000, delay=0.005)
+MODEL = WireModel(Channel.parse("harsh"), rate=250_000, delay=0.005)
 LATENCY = 3.0
 MESSAGES_PER_SECOND, MESSAGE_BYTES = 40, 1200
 NEAR_THE_WRAP = FirstNumbers(packet=2**32 - 2000, block=2**32 - 100, row=2**32 - 1000, message=2**24 - 1000)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from bncd.arguments import finite, instance, probability
-from bncd.channel.spec import read_spec
+from bncd.channel.spec import PRESETS, read_spec
 
 # Lets a value that rounding has pushed just past 0 or 1 count as a probability.
 ROUNDING = 1e-9
@@ -72,7 +72,7 @@ class Channel:
 
     @classmethod
     def parse(cls, spec: str) -> Channel:
-        """Reads `10%`, `loss=45%,burst=2.5`, `p=0.1,q=0.1,g=0.1,b=0.8` or `gemodel 10% 10% 80% 10%`."""
+        """Reads `harsh`, `10%`, `loss=45%,burst=2.5`, `p=0.1,q=0.1,g=0.1,b=0.8` or netem's `gemodel …`."""
         values = read_spec(instance("spec", spec, str))
         if values.keys() == {"loss"}:
             return cls.independent(values["loss"])
@@ -113,6 +113,11 @@ class Channel:
     def netem(self) -> str:
         """The words that follow `tc ... netem loss` to make this link."""
         return "gemodel " + " ".join(_percent(value) for value in (self.p, self.q, self.b, self.g))
+
+    @property
+    def spec(self) -> str:
+        """Its name if it is a preset, or else its parameters."""
+        return next((name for name in PRESETS if Channel.parse(name) == self), str(self))
 
     def with_loss(self, loss: float) -> Channel:
         """The same comings and goings of the bad state, with each state's loss scaled to give this mean."""

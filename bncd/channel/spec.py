@@ -4,12 +4,17 @@ import math
 import re
 
 NAMES = ("loss", "burst", "p", "q", "g", "b")
-EXAMPLES = "10%, loss=45%,burst=2.5, p=0.1,q=0.1,g=0.1,b=0.8 or gemodel 10% 10% 80% 10%"
+# The links of the manual's figures. Mild loses 10% in bursts of 4, and harsh is one of the paper's with 45%.
+PRESETS = {"clean": "0%", "mild": "p=1/36,q=1/4", "harsh": "p=0.1,q=0.1,g=0.1,b=0.8"}
+EXAMPLES = (
+    f"{', '.join(PRESETS)}, 10%, loss=45%,burst=2.5, p=0.1,q=0.1,g=0.1,b=0.8 or gemodel 10% 10% 80% 10%"
+)
 
 
 def read_spec(spec: str) -> dict[str, float]:
     """The values that a spec gives, by name."""
     text = " ".join(spec.lower().split()).replace(" %", "%")
+    text = PRESETS.get(text, text)
     words = text.split()
     if "gemodel" in words[:2] and words[0] in ("gemodel", "loss"):
         return _read_netem(words[words.index("gemodel") + 1 :])

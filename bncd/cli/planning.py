@@ -12,7 +12,9 @@ from bncd.lab import specs
 from bncd.lab.replay import LossTrace
 from bncd.lab.specs import AnyChannel
 
-SPEC_HELP = "10%, loss=45%,burst=2.5, p=0.1,q=0.1,g=0.1,b=0.8 or 'gemodel 10% 10% 80% 10%'"
+SPEC_HELP = (
+    "clean, mild, harsh, 10%, loss=45%,burst=2.5, p=0.1,q=0.1,g=0.1,b=0.8 or 'gemodel 10% 10% 80% 10%'"
+)
 # What a node assumes until reports say otherwise.
 DEFAULT_CHANNEL = "20%"
 

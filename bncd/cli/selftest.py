@@ -17,7 +17,7 @@ from bncd.lab import arithmetic
 from bncd.lab.live.headroom import ROLES, measure_headroom
 from bncd.lab.machine import LabError
 
-LINKS = {"clean": Channel.independent(0), "45% loss": Channel(p=0.1, q=0.1, g=0.1, b=0.8)}
+LINKS = {"clean": Channel.parse("clean"), "45% loss": Channel.parse("harsh")}
 SECONDS_AT_EACH_RATE = 2
 
 

@@ -15,9 +15,7 @@ from bncd.protocol.session.one_way import OneWaySession
 from bncd.protocol.wire.packets import Kind
 from tests.protocol import keylog
 
-CLEAN = Channel.independent(0)
-MILD = Channel(1 / 36, 0.25, 0, 1)
-HARSH = Channel(0.1, 0.1, 0.1, 0.8)
+CLEAN, MILD, HARSH = map(Channel.parse, ("clean", "mild", "harsh"))
 RATE = 500_000  # 4 Mbit/s
 SIZE = 1200
 LINK = LinkConfig((KEY,), Rate(RATE), 1500)

@@ -21,7 +21,7 @@ from bncd.lab.wire import WireModel
 from bncd.protocol.config import MAX_MEMBERS
 from bncd.protocol.identity import keys
 
-MILD = WireModel(Channel(1 / 36, 0.25, 0, 1), rate=1e6, delay=0.005, queue_packets=200)
+MILD = WireModel(Channel.parse("mild"), rate=1e6, delay=0.005, queue_packets=200)
 SHAPES: dict[str, Callable[[int, int], list[Edge]]] = {
     "scatter": scatter,
     "grid": lambda members, _: grid(members),

@@ -24,7 +24,7 @@ from bncd.lab.host import Arrival
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, TunnelConfig
 
-CHANNELS = [Channel.independent(0), Channel(1 / 36, 0.25, 0, 1), Channel(0.1, 0.1, 0.1, 0.8)]
+CHANNELS = [Channel.parse(name) for name in ("clean", "mild", "harsh")]
 RATES, DELAYS = [125_000, 250_000, 500_000], [0.002, 0.005, 0.03]
 LATENCY, MESSAGES_PER_SECOND, MESSAGE_BYTES = 3.0, 5, 600
 # Each tunnel's number of destinations. The one "on demand" is sent as IP packets are.

@@ -22,7 +22,7 @@ from bncd.lab.graph import Edge, Graph, ring, scatter
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, TunnelConfig
 
-CLEAN, MILD, HARSH = Channel.independent(0), Channel(1 / 36, 0.25, 0, 1), Channel(0.1, 0.1, 0.1, 0.8)
+CLEAN, MILD, HARSH = map(Channel.parse, ("clean", "mild", "harsh"))
 MBIT, MESSAGE_BYTES = 125_000, 1200
 FORMING_SECONDS, RISING_SECONDS, DRAINING_SECONDS = 6.0, 2.0, 2.0  # the second is traffic that is not judged
 LONGEST_GAP = 1.0
