@@ -1,8 +1,9 @@
 #!/bin/bash
-# usage: experiment.sh [--docker] FILE [FOLDER]
+# usage: experiment.sh [--docker | --check] FILE [FOLDER]
 #
 # Runs the experiment that FILE describes, in network namespaces or with --docker in containers, and leaves
 # its results in FOLDER. That must be new or empty, and is by default named after FILE and the time.
+# With --check it only checks FILE, and says what it would do.
 # experiments/ beside this script has examples, and docs/testbed.md explains them.
 set -euo pipefail
 
@@ -68,11 +69,13 @@ in_containers() {
 }
 
 run=in_namespaces
+is_check=false
 operands=()
 for argument; do
     case $argument in
     -h | --help) sed -n '2,/^set /s/^# \?//p' "$script"; exit ;;
     --docker) run=in_containers ;;
+    --check) is_check=true ;;
     -*) fail "unknown option $argument" ;;
     *) operands+=("$argument") ;;
     esac
@@ -80,6 +83,10 @@ done
 ((${#operands[@]} == 1 || ${#operands[@]} == 2)) || fail "give an experiment's file, and perhaps a folder"
 file=${operands[0]}
 [[ -f $file && -r $file ]] || fail "cannot read $file"
+if $is_check; then
+    need bncd
+    exec bncd testbed check -- "$file"
+fi
 folder=${operands[1]:-$(basename -- "$file" .toml)-$(date +%Y%m%d-%H%M%S)}
 [[ -z $(ls -A -- "$folder" 2>/dev/null) ]] || fail "$folder is not an empty folder; name another for the results"
 

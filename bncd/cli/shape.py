@@ -2,7 +2,7 @@
 
 import click
 
-from bncd.lab.kernel.shaping import NO_NETEM, LinkEnd, has_netem
+from bncd.lab.kernel.shaping import NO_NETEM, NO_SEED, LinkEnd, has_netem, takes_seed
 from bncd.lab.machine import LabError, Machine
 
 
@@ -13,8 +13,10 @@ def command(peer_address: str, words: tuple[str, ...]) -> None:
     """Impair this end of the link to a peer. It takes over that interface, so it is for the labs alone."""
     text, here = " ".join(words), Machine()
     try:
-        LinkEnd.towards(here, peer_address).replace(text)
+        conditions = LinkEnd.towards(here, peer_address).replace(text)
     except (ValueError, LabError) as error:
         raise click.UsageError(f"link to {peer_address}: {error}") from None
     means = f"netem {text}" if has_netem(here) else f"nftables {text} ({NO_NETEM})"
     click.echo(f"link to {peer_address}: {means}")
+    if conditions.seed is not None and not takes_seed(here):
+        click.echo(f"link to {peer_address}: {NO_SEED}")

@@ -17,6 +17,7 @@ from bncd.lab.testbed.agent import run_agent
 from bncd.lab.testbed.compose import compose_project
 from bncd.lab.testbed.conductor import Conductor
 from bncd.lab.testbed.folder import Folder, subnets
+from bncd.lab.testbed.outline import outline
 
 file_argument = click.argument("file", type=click.Path(path_type=Path))
 folder_argument = click.argument("folder", callback=lambda _context, _parameter, path: Folder(Path(path)))
@@ -41,6 +42,14 @@ def _in_one_line() -> Iterator[None]:
 def command(context: click.Context) -> None:
     """The steps of deploy/experiment.sh. Run that instead."""
     context.with_resource(_in_one_line())
+
+
+@command.command()
+@file_argument
+def check(file: Path) -> None:
+    """Check an experiment's file, and say what it would do."""
+    click.echo("\n".join(outline(Folder.check(file))))
+    click.echo("The file is valid.")
 
 
 @command.command()

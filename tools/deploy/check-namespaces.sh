@@ -1,8 +1,8 @@
 #!/bin/bash
 # usage: check-namespaces.sh [--guest]
 #
-# Runs deploy/netns-chain.sh and checks what arrives and what the nodes estimate: on this kernel with
-# the bncd on PATH, or under QEMU on Debian's kernel, which has netem.
+# Checks one link against its model, and then runs deploy/netns-chain.sh and checks what arrives and what the
+# nodes estimate: on this kernel with the bncd on PATH, or under QEMU on Debian's kernel, which has netem.
 # shellcheck source-path=SCRIPTDIR
 source "$(dirname "$0")/common.sh"
 
@@ -12,6 +12,9 @@ if [[ ${1-} == --guest ]]; then
     run_in_guest namespaces
     exit
 fi
+
+programs=$(dirname "$(readlink -f "$(command -v bncd)")")
+"$programs/python" "$tools/verify_link.py"
 
 set -a
 source "$tools/channels.env"

@@ -27,8 +27,8 @@ TOLERANCE_BACK = 0.1
 
 
 def expectations(words):
-    """Maps each figure that netem's words fix to its value and its tolerance."""
-    values = read_spec(re.search(r"loss ((?:gemodel)?[\d.% ]+)", words)[1])
+    """Maps each figure that a link's conditions fix to its value and its tolerance."""
+    values = read_spec(words.partition(" delay")[0].removeprefix("loss "))
     if "loss" in values:
         return {"loss": (values["loss"], TOLERANCE["loss"])}
     p, q, g, b = (values[name] for name in "pqgb")

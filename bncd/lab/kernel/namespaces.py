@@ -98,7 +98,13 @@ class Namespaces(Fleet[Machine]):
             host.sh(f"ip address add {own}/29 dev {device}")
             host.meet(way.far, link_address(self._subnets, self._links, is_near=way is not link))
             if not link.is_perfect:
-                LinkEnd(host, device).change(Conditions.of(way.model), Conditions.of(way.back or way.model))
+                LinkEnd(host, device).change(self._conditions(way), self._conditions(way.reversed()))
+
+    def _conditions(self, way: Link) -> Conditions:
+        return Conditions.of(way.model, self._rng(way).getrandbits(32))
+
+    def _rng(self, way: Link) -> Random:
+        return Random(f"{self._seed}/{way.near}/{way.far}")
 
     def _emulate(self, link: Link) -> None:
         self._links += 1
@@ -111,8 +117,7 @@ class Namespaces(Fleet[Machine]):
         fading = Fading(f"{self._seed}/{self._links}")
         for way, tap, other in (link, near, far), (back, far, near):
             station = self.air.station(way.near) if way.model.is_radio else None
-            rng = Random(f"{self._seed}/{way.near}/{way.far}")
-            wire = self.wires[way.near, way.far] = Wire(way.model, rng, station, fading)
+            wire = self.wires[way.near, way.far] = Wire(way.model, self._rng(way), station, fading)
             tap.reach(other, wire)
             self.hosts[way.near].meet(way.far, other.address)
 

@@ -11,7 +11,7 @@ from threading import Event
 from typing import Any
 
 from bncd.lab.kernel.conditions import Conditions
-from bncd.lab.kernel.shaping import LinkEnd, has_netem
+from bncd.lab.kernel.shaping import LinkEnd, has_netem, takes_seed
 from bncd.lab.machine import LabError, Machine
 from bncd.lab.testbed import streams
 from bncd.lab.testbed.experiment import Moment, Order
@@ -78,6 +78,7 @@ class _Agent:
                 self._end_processes()
         return {
             "has_netem": has_netem(self._host),
+            "takes_seed": takes_seed(self._host),
             "unheard": self._unheard,
             "changes": self._changes,
             "lags": {name: future.result() for name, future in sending.items()},

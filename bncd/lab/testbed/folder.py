@@ -30,11 +30,12 @@ class Folder:
         self.path = path.absolute()
         self.work = self.path / ".running"
 
-    def prepare(self, file: Path) -> Experiment:
-        """Leaves nothing behind if the file has a fault. Raises SettingsError."""
+    @classmethod
+    def check(cls, file: Path) -> Experiment:
+        """Reads the file, and the settings that each node would get. Raises SettingsError."""
         experiment = read_experiment(file)
         with tempfile.TemporaryDirectory() as scratch:
-            trial = Folder(Path(scratch))
+            trial = cls(Path(scratch))
             trial._write_settings(experiment)
             for node in experiment.nodes:
                 try:
@@ -44,6 +45,11 @@ class Folder:
                     if cause == NO_ROLE:
                         raise SettingsError(f"{file}: no traffic crosses {node}, so it has no role") from None
                     raise SettingsError(f"{file}: in the settings of {node}: {cause}") from None
+        return experiment
+
+    def prepare(self, file: Path) -> Experiment:
+        """Leaves nothing behind if the file has a fault. Raises SettingsError."""
+        experiment = self.check(file)
         self._write_settings(experiment)
         shutil.copyfile(file, self.path / "experiment.toml")
         return experiment
