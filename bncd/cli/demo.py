@@ -21,11 +21,13 @@ from bncd.cli.planning import json_option, print_json
 from bncd.daemon.settings import values
 from bncd.daemon.settings.summary import bit_rate
 from bncd.lab.live.carriers import Bncd
+from bncd.lab.live.gains import Gain, gain
 from bncd.lab.live.limits import MAX_LIVE_HOPS, MAX_LIVE_RATE, has_steady_rate, patience, usual_load
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic
 from bncd.lab.live.trial import Outcome, Trial, run_trial
 from bncd.lab.machine import LabError
 from bncd.lab.replay import LossTrace
+from bncd.lab.sizes import size_text
 from bncd.lab.specs import LinkRate, emulable, link_models, parse_link, parse_rate, wifi_spec
 from bncd.lab.wire import WireModel
 
@@ -38,11 +40,11 @@ class Stage(NamedTuple):
     adds: str = ""
 
 
-FORWARDING, DEFAULT = "plain forwarding", "+ top-ups"
+FORWARDING, BASELINE, PAPERS, DEFAULT = "plain forwarding", "BR-BI", "AR-IBI", "+ top-ups"
 STAGES = {
     FORWARDING: Stage("forward", None),
-    "BR-BI": Stage("br-bi", ("--scheme=br-bi",), "recoding at every hop"),
-    "AR-IBI": Stage("ar-ibi", ("--top-ups=off",), "adaptive recoding and intrablock interleaving"),
+    BASELINE: Stage("br-bi", ("--scheme=br-bi",), "recoding at every hop"),
+    PAPERS: Stage("ar-ibi", ("--top-ups=off",), "adaptive recoding and intrablock interleaving"),
     DEFAULT: Stage("ar-ibi+top-ups", (), "top-ups and early forwarding"),
 }
 LINK_DELAY = 0.005
@@ -55,10 +57,10 @@ LINK_DELAY = 0.005
 @click.option(
     "--channel",
     metavar="SPEC",
-    default="p=0.1,q=0.1,g=0.1,b=0.8",
+    default="harsh",
     show_default=True,
     callback=parsed_by(lambda spec: emulable(parse_link(spec))),
-    help="Each link's loss, in both directions: 10%, loss=45%,burst=2.5, the four parameters, or trace:FILE. "
+    help="Each link's loss, in both directions: clean, mild, harsh, 10%, loss=20%,burst=3 or trace:FILE. "
     "Or one shared Wi-Fi channel: wifi, or wifi:rate=24mbit,loss=30%,fades=1s/150ms.",
 )
 @click.option(
@@ -118,8 +120,12 @@ def command(
         raise click.ClickException(str(error)) from None
     console.print(_table(outcomes, link.rate))
     _check(outcomes)
-    for name, gain in _gains(outcomes).items():
-        console.print(f"{gain * 100:+6.1f} points delivered from {STAGES[name].adds}", soft_wrap=True)
+    gains = {
+        later: gain(outcomes[earlier], outcomes[later], seconds, latency)
+        for earlier, later in pairwise(outcomes)
+    }
+    for name, each in gains.items():
+        console.print(_finding(name, each, outcomes), soft_wrap=True)
     console.print(
         f"\nAll {sum(o.delivered for o in outcomes.values()):,} datagrams that arrived were intact."
     )
@@ -127,7 +133,7 @@ def command(
         spec = wifi_spec(link) if link.is_radio else str(channel)
         links = {"hops": hops, "channel": spec, "rate": round(link.rate * 8), "delay": link.delay}
         traffic = {"load": share, "latency": latency, "seconds": seconds, "seed": seed}
-        print_json({"settings": links | traffic, "schemes": _figures(outcomes)})
+        print_json({"settings": links | traffic, "schemes": _figures(outcomes, gains)})
 
 
 def _staged(trial: Trial, stage: Stage, latency: float) -> Trial:
@@ -146,7 +152,8 @@ def _describe_loss(link: WireModel) -> str:
             text += f",\nand each link fades for about {unheard:g} s after every {heard:g} s"
         return text
     bursts = f" in bursts of {channel.burst:.2g}" if channel.loss and math.isfinite(channel.burst) else ""
-    return f"each losing {channel.loss:.0%} of its packets{bursts}"
+    spec = f" ({channel.spec})" if bursts and isinstance(channel, Channel) else ""
+    return f"each losing {channel.loss:.0%} of its packets{bursts}{spec}"
 
 
 def _describe(trial: Trial, latency: float) -> str:
@@ -195,19 +202,39 @@ def _table(outcomes: dict[str, Outcome], rate: float) -> Table:
         "Share of the link": lambda outcome: f"{outcome.goodput:.2f}",
         "Median delay": lambda outcome: _milliseconds(outcome.median_delay),
         "99th percentile": lambda outcome: _milliseconds(outcome.p99_delay),
+        "Batch size M": lambda outcome: size_text(outcome.sizes.mean_batch_size),
+        "Block size L": lambda outcome: size_text(outcome.sizes.mean_block_size),
     }
     for label, cell in rows.items():
         table.add_row(label, *map(cell, outcomes.values()))
     return table
 
 
-def _gains(outcomes: dict[str, Outcome]) -> dict[str, float]:
-    """By stage, the share of the datagrams that it delivered beyond the stage before."""
-    return {later: outcomes[earlier].loss - outcomes[later].loss for earlier, later in pairwise(outcomes)}
+def _runs_as_baseline(name: str, outcomes: dict[str, Outcome]) -> bool:
+    """A block of one batch leaves nothing to share out or interleave."""
+    return name == PAPERS and all(outcomes[each].sizes.mean_block_size == 1 for each in (BASELINE, PAPERS))
 
 
-def _figures(outcomes: dict[str, Outcome]) -> dict[str, object]:
-    gains = _gains(outcomes)
+def _finding(name: str, found: Gain, outcomes: dict[str, Outcome]) -> str:
+    adds = STAGES[name].adds
+    if _runs_as_baseline(name, outcomes):
+        return f"Nothing can come from {adds} here, since each block had one batch."
+    if found.margin is None:
+        why = "it is too short; raise --seconds"
+    elif found.is_clear:
+        return f"{found.share * 100:+.1f} ± {found.margin * 100:.1f} points delivered from {adds}."
+    elif found.is_spoilt and abs(found.share) > found.margin:
+        why = "the machine was too busy"
+    else:
+        why = (
+            f"luck alone may make {found.margin * 100:.1f} points"
+            if found.margin
+            else "both delivered the same"
+        )
+    return f"This run shows no gain or loss from {adds}: {why}."
+
+
+def _figures(outcomes: dict[str, Outcome], gains: dict[str, Gain]) -> dict[str, object]:
     return {
         STAGES[name].key: {
             "offered": outcome.offered,
@@ -217,7 +244,10 @@ def _figures(outcomes: dict[str, Outcome]) -> dict[str, object]:
             "p50_seconds": outcome.median_delay,
             "p99_seconds": outcome.p99_delay,
             "adds": STAGES[name].adds or None,
-            "gain": gains.get(name),
+            "gain": gains[name].share if name in gains else None,
+            "gain_margin": gains[name].margin if name in gains else None,
+            "gain_is_clear": name in gains and gains[name].is_clear and not _runs_as_baseline(name, outcomes),
+            **outcome.sizes._asdict(),
             "warning": outcome.doubt,
         }
         for name, outcome in outcomes.items()

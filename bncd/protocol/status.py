@@ -143,6 +143,22 @@ class TunnelCounters:
     source_rows: int = 0
     repair_rows: int = 0
     batches_by_rank: list[int] = field(default_factory=lambda: [0] * (MAX_BATCH_SIZE + 1))  # arriving here
+    shaped_rows: int = 0  # in the blocks that were made here; the next two are sums over those rows
+    batch_size_sum: int = 0
+    block_size_sum: int = 0
+
+    @property
+    def mean_batch_size(self) -> float | None:
+        return self.batch_size_sum / self.shaped_rows if self.shaped_rows else None
+
+    @property
+    def mean_block_size(self) -> float | None:
+        return self.block_size_sum / self.shaped_rows if self.shaped_rows else None
+
+    def count_block(self, batch_size: int, block_size: int, rows: int) -> None:
+        self.shaped_rows += rows
+        self.batch_size_sum += batch_size * rows
+        self.block_size_sum += block_size * rows
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 import json
 import re
+from itertools import cycle, islice
 
 import pytest
 from click.testing import CliRunner
@@ -8,6 +9,7 @@ from bncd.cli import demo
 from bncd.lab.live.carriers import Place
 from bncd.lab.live.loopback import Node
 from bncd.lab.live.trial import Outcome
+from bncd.lab.sizes import Sizes
 
 
 def run(*arguments):
@@ -21,17 +23,26 @@ def test_the_demo_shows_coding_ahead_of_forwarding(monkeypatch):
     assert re.search(r"plain forwarding +BR-BI +AR-IBI +\+ top-ups", result.stdout)
     forwarding, _, _, default = map(float, re.findall(r"(\d+\.\d)%", result.stdout))
     assert default > forwarding > 0
+    assert re.search(r"Batch size M +- +\d", result.stdout)
     assert "intact" in result.stdout
+
+
+def outcome_of(*percentages, block_size=4, **more):
+    """Of six seconds, which take these shares of their 100 datagrams to the far end in turn."""
+    fates = b"".join((b"\1" * count).ljust(100, b"\0") for count in islice(cycle(percentages), 6))
+    return Outcome(
+        600, sum(fates), 0, 0, 0.1, 0.2, 0.3, [], [], 0.0, fates=fates, sizes=Sizes(32, block_size), **more
+    )
 
 
 @pytest.fixture
 def trials(monkeypatch):
-    """Each delivers more of 100 datagrams than the one before."""
+    """Each delivers more datagrams than the one before."""
     seen = []
 
     def run_trial(trial, watcher):
         seen.append(trial)
-        return Outcome(100, [10, 60, 64, 100][len(seen) - 1], 0, 0, 0.1, 0.2, 0.3, [], [], 0.0)
+        return outcome_of([10, 60, 64, 100][len(seen) - 1])
 
     monkeypatch.setattr(demo, "run_trial", run_trial)
     return seen
@@ -45,12 +56,31 @@ def flags_of(trial, folder):
 
 def test_each_gain_has_its_own_name(trials, tmp_path):
     output = run("--latency=3s").stdout
-    assert "+50.0 points delivered from recoding" in output
-    assert "+4.0 points delivered from adaptive recoding and intrablock interleaving" in output
-    assert "+36.0 points delivered from top-ups and early forwarding" in output
+    assert "+50.0 ± 0.0 points delivered from recoding" in output
+    assert "+4.0 ± 0.0 points delivered from adaptive recoding and intrablock interleaving" in output
+    assert "+36.0 ± 0.0 points delivered from top-ups and early forwarding" in output
     assert [flags_of(trial, tmp_path)[-2] for trial in trials[1:3]] == ["--scheme=br-bi", "--top-ups=off"]
     assert all("--latency=3.000000s" in flags_of(trial, tmp_path) for trial in trials[1:])
     assert all(trial.patience > 3 for trial in trials)
+
+
+@pytest.mark.parametrize(
+    ("baseline", "papers", "seconds", "finding"),
+    [
+        (outcome_of(60, 62), outcome_of(54, 52), 6, "-8.0 ± 2.3 points delivered from adaptive"),
+        (outcome_of(50, 70), outcome_of(75, 55), 6, "interleaving: luck alone may make 23.0 points"),
+        (outcome_of(100), outcome_of(100), 6, "interleaving: both delivered the same"),
+        (outcome_of(60), outcome_of(50), 1, "interleaving: it is too short"),
+        (outcome_of(60), outcome_of(50, stall=1), 6, "interleaving: the machine was too busy"),
+        (outcome_of(60, block_size=1), outcome_of(70, block_size=1), 6, "since each block had one batch"),
+    ],
+)
+def test_only_what_the_run_can_tell_is_claimed(monkeypatch, baseline, papers, seconds, finding):
+    outcomes = cycle([outcome_of(10), baseline, papers, outcome_of(100)])
+    monkeypatch.setattr(demo, "run_trial", lambda trial, watcher: next(outcomes))
+    assert finding in run(f"--seconds={seconds}").stdout
+    figures = json.loads(run(f"--seconds={seconds}", "--json").stdout)["schemes"]["ar-ibi"]
+    assert figures["gain_is_clear"] == ("±" in finding)
 
 
 def test_json_and_traces(trials, tmp_path):

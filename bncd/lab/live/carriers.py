@@ -11,6 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from bncd.lab.live.loopback import Node
 from bncd.lab.machine import LOOPBACK, LabError
+from bncd.lab.sizes import Sizes
 
 HEALTH_TIMEOUT = 0.2  # the emulator stands still while we wait for an answer
 
@@ -35,6 +36,9 @@ class Carrier(ABC):
     def is_ready(self, place: Place) -> bool:
         return True
 
+    def sizes(self, source: Node) -> Sizes:
+        return Sizes()
+
 
 class Bncd(Carrier):
     def __init__(self, *flags: str, told_rate: bool = True, folder: Path | None = None) -> None:
@@ -54,6 +58,12 @@ class Bncd(Carrier):
 
     def is_ready(self, place: Place) -> bool:
         return place.node.is_ready(HEALTH_TIMEOUT)
+
+    def sizes(self, source: Node) -> Sizes:
+        try:
+            return Sizes.read(source.status["tunnels"][0])
+        except OSError:
+            raise LabError("the source did not give its status") from None
 
 
 def rank_a_packet(source: Node, destination: Node) -> float:

@@ -6,7 +6,7 @@ import os
 import statistics
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from bncd.lab.live.loopback import Loopback, free_port
 from bncd.lab.live.traffic import DATAGRAM_BYTES, Traffic
 from bncd.lab.machine import LabError
 from bncd.lab.scenario import PERFECT, Flags, Scenario, chain
+from bncd.lab.sizes import Sizes
 from bncd.lab.wire import WireModel
 
 START_TIMEOUT = 90.0  # a small board may have to start a dozen Pythons at once
@@ -75,6 +76,8 @@ class Outcome:
     stall: float = 0.0  # the longest that the emulator was held up
     waiting: float = 0.0  # the largest share of the time that a process waited for a core
     longest_gap: float = 0.0  # between two arrivals
+    fates: bytes = field(default=b"", repr=False)  # for each datagram offered, 1 if it came and 0 if not
+    sizes: Sizes = field(default_factory=Sizes)
     sent: float = 0.0  # IP bytes a second that went forward, on all links together
     logs: str = ""  # of all the nodes
 
@@ -168,6 +171,8 @@ class _Run:
             waiting=min(max(waiting), 1.0),
             throughput=rank_a_packet(self._nodes[0], self._nodes[-1]) if trial.counts_rank else 0.0,
             longest_gap=max((later - earlier for earlier, later in pairwise(arrivals)), default=0.0),
+            fates=bytes(number in traffic.delays for number in range(first, len(traffic.sent_at))),
+            sizes=trial.carrier.sizes(self._nodes[0]) if trial.carrier else Sizes(),
             sent=sent,
             logs=self._loopback.logs(),
         )

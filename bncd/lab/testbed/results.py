@@ -15,8 +15,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bncd.lab.kernel.shaping import NO_NETEM
+from bncd.lab.kernel.conditions import Conditions
+from bncd.lab.kernel.shaping import NO_NETEM, NO_SEED
 from bncd.lab.live.emulator import TELLING_STALL
+from bncd.lab.sizes import Sizes, size_text
 from bncd.lab.testbed.experiment import Experiment, Traffic
 from bncd.lab.testbed.folder import Folder
 
@@ -97,6 +99,7 @@ def write_results(folder: Folder, experiment: Experiment, run: Run) -> str:
             for second in range(max(math.ceil(run.seconds), fates.seconds_with_arrivals)):
                 table.writerow(names | {"second": second} | fates.second(second))
             whole = fates.whole(traffic.start, min(traffic.stop, run.seconds))
+            whole |= _sizes(folder, traffic)._asdict()
             totals.append(names | whole | run.reports[node]["faults"].get(traffic.name, {}))
 
     summary = {
@@ -121,6 +124,13 @@ def _read(path: Path) -> NDArray[np.void]:
     return np.fromfile(path, RECORDS) if path.exists() else np.empty(0, RECORDS)
 
 
+def _sizes(folder: Folder, traffic: Traffic) -> Sizes:
+    """A source that has been stopped leaves no status."""
+    path = folder.status(traffic.source)
+    tunnels = json.loads(path.read_text())["tunnels"] if path.exists() else []
+    return next((Sizes.read(tunnel) for tunnel in tunnels if tunnel["name"] == traffic.name), Sizes())
+
+
 def _has_netem(run: Run) -> bool:
     return all(report["has_netem"] for report in run.reports.values())
 
@@ -130,6 +140,11 @@ def _warnings(experiment: Experiment, run: Run) -> Iterator[str]:
         yield f"it was interrupted, and covers {run.seconds:.1f} of its {experiment.duration:g} s"
     if not _has_netem(run) and any(conditions.delay for conditions in experiment.all_conditions()):
         yield NO_NETEM
+    is_seeded = any(
+        isinstance(each, Conditions) and each.seed is not None for each in experiment.all_conditions()
+    )
+    if is_seeded and not all(report["takes_seed"] for report in run.reports.values()):
+        yield NO_SEED
     if run.wifi_lag >= TELLING_STALL:
         yield f"the machine was too busy: it held the Wi-Fi up for {run.wifi_lag:.2f} s"
     for node, report in run.reports.items():
@@ -155,6 +170,9 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
             median, p99, most = (each[name] * 1000 for name in DELAYS)
             yield f"  delay        median {median:.1f} ms, p99 {p99:.1f} ms, at most {most:.1f} ms"
         yield f"  longest gap  {each['longest_gap_seconds']:.2f} s"
+        if each["mean_batch_size"]:
+            batch_size, block_size = map(size_text, Sizes.read(each))
+            yield f"  blocks       M = {batch_size} and L = {block_size}, on average"
         if each.get("repeated") or each.get("damaged"):
             yield f"  faults       {each['repeated']:,} repeated, {each['damaged']:,} damaged"
     for warning in summary["warnings"]:

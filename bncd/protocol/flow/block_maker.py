@@ -171,6 +171,7 @@ class BlockMaker:
         if repairs:
             self._tunnel.counters.repair_rows += repairs
             self._place(block, self._encoder.repair(window, block.number, repairs), now)
+        self._tunnel.counters.count_block(block.batch_size, block.block_size, sources + repairs)
         self._open = None
         self._branches.ready(block, now)
 

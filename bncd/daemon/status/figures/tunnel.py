@@ -128,6 +128,8 @@ TUNNEL: list[Figure[TunnelSnapshot]] = [
         "Rows coded here.",
         label="kind",
     ),
+    Figure("mean_batch_size", lambda tunnel: tunnel.status.counters.mean_batch_size),
+    Figure("mean_block_size", lambda tunnel: tunnel.status.counters.mean_block_size),
     Figure(
         "batches_by_rank",
         lambda tunnel: list(tunnel.status.counters.batches_by_rank),
