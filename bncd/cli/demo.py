@@ -121,8 +121,7 @@ def command(
     console.print(_table(outcomes, link.rate))
     _check(outcomes)
     gains = {
-        later: gain(outcomes[earlier], outcomes[later], seconds, latency)
-        for earlier, later in pairwise(outcomes)
+        later: gain(outcomes[earlier], outcomes[later], seconds) for earlier, later in pairwise(outcomes)
     }
     for name, each in gains.items():
         console.print(_finding(name, each, outcomes), soft_wrap=True)

@@ -15,11 +15,13 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 from bncd.cli.planning import number_table
 from bncd.daemon.settings.sources import flag_of
 from bncd.lab.machine import LabError
+from bncd.lab.sizes import size_text
 from bncd.lab.sweeps.grid import SettingError
-from bncd.lab.sweeps.parameters import ENGINES, PARAMETERS
+from bncd.lab.sweeps.parameters import AUTO, ENGINES, PARAMETERS
 from bncd.lab.sweeps.sweep import DEFAULT_SEEDS, Sweep, sweep
 
 SHOWN_FIGURES = ("throughput", "goodput", "loss", "p99_seconds")
+SIZE_TITLES = {"batch_size": "M", "block_size": "L"}  # shown where the nodes chose them
 MAX_SHOWN_POINTS = 40
 LINE_INTERVAL = 10.0  # seconds between lines of progress, where there is no terminal to draw a bar on
 SPEED_MEMORY = 3600.0  # seconds over which the time left is judged; a run may take minutes
@@ -128,10 +130,12 @@ def _print(result: Sweep, out: Path) -> None:
     console = Console(highlight=False, markup=False, emoji=False)
     if len(result.summary) <= MAX_SHOWN_POINTS:
         figures = [name for name in SHOWN_FIGURES if any(row[name] is not None for row in result.summary)]
-        table = number_table(*result.varied, *figures)
+        chosen = [key for key in SIZE_TITLES if any(row[key] == AUTO for row in result.summary)]
+        table = number_table(*result.varied, *map(SIZE_TITLES.__getitem__, chosen), *figures)
         for row in result.summary:
             settings = ("" if row[key] is None else str(row[key]) for key in result.varied)
-            table.add_row(*settings, *(_with_interval(row, name) for name in figures))
+            sizes = (size_text(row[f"mean_{key}"]) for key in chosen)
+            table.add_row(*settings, *sizes, *(_with_interval(row, name) for name in figures))
         # A table that is squeezed to fit breaks its numbers in two.
         table.width = console.measure(table, options=console.options.update_width(1000)).maximum
         console.print(table, crop=False)

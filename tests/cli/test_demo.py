@@ -67,8 +67,8 @@ def test_each_gain_has_its_own_name(trials, tmp_path):
 @pytest.mark.parametrize(
     ("baseline", "papers", "seconds", "finding"),
     [
-        (outcome_of(60, 62), outcome_of(54, 52), 6, "-8.0 ± 2.3 points delivered from adaptive"),
-        (outcome_of(50, 70), outcome_of(75, 55), 6, "interleaving: luck alone may make 23.0 points"),
+        (outcome_of(60, 62), outcome_of(54, 52), 6, "-8.0 ± 3.1 points delivered from adaptive"),
+        (outcome_of(50, 70), outcome_of(75, 55), 6, "interleaving: luck alone may make 31.0 points"),
         (outcome_of(100), outcome_of(100), 6, "interleaving: both delivered the same"),
         (outcome_of(60), outcome_of(50), 1, "interleaving: it is too short"),
         (outcome_of(60), outcome_of(50, stall=1), 6, "interleaving: the machine was too busy"),

@@ -1,8 +1,10 @@
 import csv
 import multiprocessing
 import os
+import shutil
 import sys
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
@@ -242,3 +244,35 @@ def test_intervals_hold_the_truth_on_bursts_far_longer_than_a_block():
     ]
     found = [estimate(runs[start : start + 5]) for start in range(0, 1000, 5)]
     assert 0.91 <= sum(each.low <= 0.7 <= each.high for each in found) / len(found) <= 0.99
+
+
+def test_results_have_the_sizes_that_nodes_chose_and_say_where_schemes_cannot_differ(tmp_path):
+    settings = BRIEF | {"engine": "virtual", "seeds": 1, "top_ups": "off", "block_size": ["auto", 3]}
+    result = bncd.sweep(tmp_path, scheme=["ar-ibi", "br-bi"], **settings)
+    assert [(row["block_size"], row["mean_block_size"]) for row in result.summary] == [
+        ("auto", 1),
+        (3, 3),
+    ] * 2
+    assert all(12 <= float(row["mean_batch_size"]) <= 32 for row in rows_of(tmp_path / "runs.csv"))
+    (note,) = result.notes
+    assert note.startswith("With block_size auto: ar-ibi and br-bi cannot differ, since a block of one batch")
+
+
+@pytest.mark.parametrize(
+    ("channel", "rival", "words"),
+    [("20%", "ar-only", "independent loss"), ("clean", "forward", "very same"), ("harsh", "ar-only", None)],
+)
+def test_other_ties_get_a_note(tmp_path, channel, rival, words):
+    notes = bncd.sweep(tmp_path, scheme=["ar-ibi", rival], channel=channel, **SMALL).notes
+    assert [words in note for note in notes] == ([True] if words else [])
+
+
+def test_the_runs_of_the_last_release_are_kept_whole(tmp_path):
+    shutil.copy(Path(__file__).with_name("released") / "runs.csv", tmp_path)
+    before = rows_of(tmp_path / "runs.csv")
+    bncd.sweep(tmp_path, **SMALL)
+    after = rows_of(tmp_path / "runs.csv")[: len(before)]
+    assert all(
+        old.items() <= new.items() and not new["mean_block_size"]
+        for old, new in zip(before, after, strict=True)
+    )

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
-from statistics import fmean
+from statistics import fmean, variance
 from typing import NamedTuple
 
 from bncd.lab.live.trial import Outcome
 
-# Datagrams that are sent within a latency of each other share their queues and blocks, and so their fates.
-SHORTEST_PART_SECONDS, MOST_PARTS = 1.0, 10
+FEWEST_PARTS, MOST_PARTS = 4, 10  # of the measured time, each of at least a second
+DEVIATIONS = 2
 
 
 class Gain(NamedTuple):
     share: float  # of the datagrams
-    margin: float | None  # of its 95% interval; None if the trials are too short for one
+    margin: float | None  # that luck may make; None if the trials are too short to show it
     is_spoilt: bool  # the machine was too busy in the trial that delivered less
 
     @property
@@ -22,18 +23,19 @@ class Gain(NamedTuple):
         return self.margin is not None and abs(self.share) > self.margin and not self.is_spoilt
 
 
-def gain(earlier: Outcome, later: Outcome, seconds: float, latency: float) -> Gain:
-    """The margin comes from how much the difference varies between the parts of the measured time."""
-    from bncd.lab.sweeps.intervals import margin  # slow to load
+def gain(earlier: Outcome, later: Outcome, seconds: int) -> Gain:
+    """A whole trial is taken to vary as much as its parts do.
 
-    most_parts = min(MOST_PARTS, len(earlier.fates), len(later.fates))
-    parts = min(int(seconds / max(latency, SHORTEST_PART_SECONDS)), most_parts)
-    shares = zip(_delivered(earlier, parts), _delivered(later, parts), strict=True)
-    differences = [after - before for before, after in shares]
+    Queues and code rates carry a bad start through the trial, so its parts do not average their luck away.
+    Student's interval over them calls two seeds of one scheme different up to half of the time.
+    """
+    parts, margin = min(seconds, MOST_PARTS, len(earlier.fates), len(later.fates)), None
+    if parts >= FEWEST_PARTS:
+        margin = DEVIATIONS * math.sqrt(sum(variance(_delivered(each, parts)) for each in (earlier, later)))
     worse = max(earlier, later, key=lambda outcome: outcome.loss)
-    return Gain(earlier.loss - later.loss, margin(differences) if parts > 1 else None, bool(worse.doubt))
+    return Gain(earlier.loss - later.loss, margin, is_spoilt=bool(worse.doubt))
 
 
 def _delivered(outcome: Outcome, parts: int) -> list[float]:
-    edges = [len(outcome.fates) * part // max(parts, 1) for part in range(parts + 1)]
+    edges = [len(outcome.fates) * part // parts for part in range(parts + 1)]
     return [fmean(outcome.fates[start:stop]) for start, stop in pairwise(edges)]

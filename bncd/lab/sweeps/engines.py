@@ -16,6 +16,7 @@ from bncd.lab.live.traffic import DATAGRAM_BYTES
 from bncd.lab.live.trial import Trial, run_trial
 from bncd.lab.machine import LabError
 from bncd.lab.simulator import fitted, simulate
+from bncd.lab.sizes import Sizes
 from bncd.lab.specs import link_models
 from bncd.lab.sweeps.parameters import Point, Spelt, cell
 from bncd.lab.wire import WireModel
@@ -43,6 +44,7 @@ class Figures(NamedTuple):
 
 class Measurement(NamedTuple):
     figures: Figures
+    sizes: Sizes
     warning: str | None = None  # why the figures may be the machine's and not the links'
 
 
@@ -61,7 +63,7 @@ def _on_ranks(point: Point, seed: int) -> Measurement:
     }
     channels = [point["channel"].value] * point["hops"]
     result = simulate(channels, cell(point["scheme"]), seed=seed, exact=point["exact_rank"], **options)
-    return Measurement(Figures(result.throughput[-1]))
+    return Measurement(Figures(result.throughput[-1]), Sizes(point["batch_size"], point["block_size"]))
 
 
 def _in_virtual_time(point: Point, seed: int) -> Measurement:
@@ -91,7 +93,8 @@ def _in_virtual_time(point: Point, seed: int) -> Measurement:
         p50_seconds=statistics.median(delays) if delays else None,
         p99_seconds=delays[len(delays) * 99 // 100] if delays else None,
     )
-    return Measurement(figures)
+    counters = chain.line[0].status().tunnels[0].counters
+    return Measurement(figures, Sizes(counters.mean_batch_size, counters.mean_block_size))
 
 
 def _rank_a_packet(chain: Chain) -> float:
@@ -125,7 +128,8 @@ def _on_daemons(point: Point, seed: int) -> Measurement:
     _check_intact(outcome.damaged, outcome.duplicates)
     _check_plans(outcome.logs.splitlines())
     delays = outcome.median_delay, outcome.p99_delay
-    return Measurement(Figures(outcome.throughput, outcome.goodput, outcome.loss, *delays), outcome.doubt)
+    figures = Figures(outcome.throughput, outcome.goodput, outcome.loss, *delays)
+    return Measurement(figures, outcome.sizes, outcome.doubt)
 
 
 def _scheme_folder(point: Point) -> Path | None:

@@ -25,11 +25,7 @@ def estimate(samples: Sequence[float], most: float = math.inf) -> Estimate:
     """Student's interval, kept from 0 to `most`. One sample gives none."""
     if len(samples) < 2:
         return Estimate(*samples)
-    mean, radius = statistics.fmean(samples), margin(samples)
-    return Estimate(mean, max(mean - radius, 0.0), min(mean + radius, most))
-
-
-def margin(samples: Sequence[float]) -> float:
-    """Half the width of that interval, from two samples or more."""
+    mean = statistics.fmean(samples)
     quantile = float(stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2))  # scipy.stats loads far more slowly
-    return quantile * statistics.stdev(samples) / math.sqrt(len(samples))
+    radius = quantile * statistics.stdev(samples) / math.sqrt(len(samples))
+    return Estimate(mean, max(mean - radius, 0.0), min(mean + radius, most))

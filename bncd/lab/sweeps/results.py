@@ -11,7 +11,9 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from statistics import fmean
 
+from bncd.lab.sizes import Sizes
 from bncd.lab.sweeps.engines import VERSION, Figures, Measurement
 from bncd.lab.sweeps.intervals import estimate
 from bncd.lab.sweeps.parameters import PARAMETERS, Point, Spelt, cell
@@ -19,14 +21,15 @@ from bncd.lab.sweeps.parameters import PARAMETERS, Point, Spelt, cell
 Row = dict[str, str]
 Key = tuple[str, ...]
 
-FIGURES = Figures._fields
+FIGURES, SIZES = Figures._fields, Sizes._fields
 INTERVAL_SUFFIXES = ("", "_low", "_high")
 POINT_COLUMNS = (*PARAMETERS, "traces", "version")
-RUN_COLUMNS = (*POINT_COLUMNS, "seed", *FIGURES, "warning")
+RUN_COLUMNS = (*POINT_COLUMNS, "seed", *FIGURES, "warning", *SIZES)
 ESTIMATE_COLUMNS = tuple(name + end for name in FIGURES for end in INTERVAL_SUFFIXES)
-SUMMARY_COLUMNS = (*POINT_COLUMNS, "seeds", *ESTIMATE_COLUMNS, "warnings")
+SUMMARY_COLUMNS = (*POINT_COLUMNS, "seeds", *ESTIMATE_COLUMNS, "warnings", *SIZES)
 TEXT_COLUMNS = ("channel", "traces", "version")  # these may look like numbers
-LATER_COLUMNS = ("baum_welch", "pacing")  # which the files of earlier releases lack
+LATER_SETTINGS = ("baum_welch", "pacing")
+LATER_COLUMNS = (*LATER_SETTINGS, *SIZES)  # which the files of earlier releases lack
 
 
 class Results(ExitStack):
@@ -67,7 +70,8 @@ class Results(ExitStack):
 
     def add(self, point: Point, seed: int, measurement: Measurement) -> None:
         """It takes the place of an earlier run of the same."""
-        figures = dict(zip(FIGURES, map(_figure_cell, measurement.figures), strict=True))
+        measured = measurement.figures._asdict() | measurement.sizes._asdict()
+        figures = {name: _figure_cell(value) for name, value in measured.items()}
         row = _identity(point, seed) | figures | {"warning": measurement.warning or ""}
         self._runs[_run_key(row)] = row
         with self.runs_path.open("a", encoding="utf-8", newline="") as file:
@@ -94,6 +98,9 @@ def summarise(runs: Iterable[Row]) -> list[Row]:
             point |= {
                 name + end: _figure_cell(value) for end, value in zip(INTERVAL_SUFFIXES, found, strict=True)
             }
+        for name in SIZES:
+            sizes = [float(row[name]) for row in rows if row[name]]
+            point[name] = _figure_cell(fmean(sizes) if sizes else None)
         summary.append(point | {"warnings": str(sum(bool(row["warning"]) for row in rows))})
     return summary
 
@@ -141,8 +148,8 @@ def _read_runs(path: Path) -> list[Row]:
     for number, cells in enumerate(lines[1 : None if text.endswith("\n") else -1], 2):
         if not any(cells):
             continue
-        row = dict(zip(columns, cells, strict=False))
-        if len(cells) != len(columns) or not all(_is_figure(row[name]) for name in FIGURES):
+        row = dict.fromkeys(SIZES, "") | dict(zip(columns, cells, strict=False))
+        if len(cells) != len(columns) or not all(_is_figure(row[name]) for name in (*FIGURES, *SIZES)):
             raise ValueError(f"{path}, line {number}: this is not a run as bncd wrote it; remove the line")
         rows.append(_defaults(row["engine"]) | row)
     return rows
@@ -150,7 +157,7 @@ def _read_runs(path: Path) -> list[Row]:
 
 def _defaults(engine: str) -> Row:
     """What held for a run from before these settings had columns."""
-    later = {key: PARAMETERS[key] for key in LATER_COLUMNS}
+    later = {key: PARAMETERS[key] for key in LATER_SETTINGS}
     return {key: each.default if engine in each.engines else "" for key, each in later.items()}
 
 

@@ -14,6 +14,7 @@ from typing import Any
 from bncd.arguments import callback, instance, listed
 from bncd.daemon.settings import values
 from bncd.lab.files import file_name
+from bncd.lab.sweeps.alike import notes_on_schemes
 from bncd.lab.sweeps.grid import MAX_RUNS, Grid, SettingError
 from bncd.lab.sweeps.results import Results, summarise, typed
 from bncd.lab.sweeps.workers import Run, run_all
@@ -72,11 +73,16 @@ def sweep(
 
     summary: list[dict[str, Any]] = [typed(row) for row in summarise(rows)]
     plots, notes = _plot(summary, grid.varied, folder, formats)
+    measured = [typed(row) for row in rows]
+    by_point = [
+        (point, measured[index * seeds : (index + 1) * seeds]) for index, point in enumerate(grid.points)
+    ]
+    notes += notes_on_schemes(by_point, grid.varied)
     if others:
         notes.append(f"The CSV files also hold {others:,} runs of earlier sweeps, which the plots leave out.")
     if spoilt := sum(row["warnings"] for row in summary):
         notes.append(f"The machine was too busy in {spoilt:,} of the {len(rows):,} runs. {SPOILT_RUNS}")
-    return Sweep([typed(row) for row in rows], summary, plots, grid.varied, notes)
+    return Sweep(measured, summary, plots, grid.varied, notes)
 
 
 def _complete(
