@@ -51,6 +51,14 @@ def test_specs(spec, expected):
 
 
 @pytest.mark.parametrize(
+    ("name", "loss", "burst"), [("clean", 0, 1), ("mild", 0.1, 4), ("harsh", 0.45, 900 / 299)]
+)
+def test_a_preset_is_known_by_its_name(name, loss, burst):
+    channel = Channel.parse(f" {name.title()} ")
+    assert (channel.loss, channel.burst, channel.spec) == (pytest.approx(loss), pytest.approx(burst), name)
+
+
+@pytest.mark.parametrize(
     ("spec", "message"),
     [
         ("", "is not a channel"),

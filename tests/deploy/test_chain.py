@@ -80,7 +80,7 @@ def test_a_node_that_cannot_start_says_why():
         ("loss 150%", r'Illegal "loss percent"|not 1\.5 \(150%\)'),
         ("loss gemodel", "Command line is not complete|one to four percentages"),
         ("lose 5%", """What is "lose"|not 'lose'"""),
-        ("loss 5% rate quick", r'(?i)illegal (value for )?"rate"'),
+        ("loss 5% rate quick", "'quick' is not a link's rate"),
     ],
 )
 def test_a_bad_channel_stops_the_chain_at_its_link(channel, complaint):

@@ -15,10 +15,10 @@ pytestmark = NEEDS_NAMESPACES
 ONE_WAY_OUTAGE = """\
 duration = "4s"
 settings = {latency = "1s", feedback = "off", channel = "0%"}
-links = {"a - b" = "0%"}
+links = {"a - b" = "clean seed 7"}
 traffic.out = {from = "a", to = "b", rate = "50pps"}
 traffic.back = {from = "b", to = "a", pattern = "video", rate = "200kbit"}
-at.1s = {"a > b" = "100%", b = "run echo hello"}
+at.1s = {"a > b" = "100% seed 7", b = "run echo hello; tc qdisc show"}
 """
 
 
@@ -34,12 +34,23 @@ def test_an_outage_of_one_direction_shows_in_the_folder(tmp_path):
     assert 0 < float(back["p50_seconds"]) < 2
     total = json.loads((folder / "summary.json").read_text())["traffic"][0]
     assert 0 < total["delivered"] < total["sent"] == 200
+    assert total["mean_batch_size"] >= 12
+    assert "the seed has no effect" in printed or "seed 7" in (folder / "logs/b.commands.log").read_text()
     assert (folder / "summary.txt").read_text() in printed
     assert "tunnel out: source" in (folder / "logs/a.log").read_text()
     assert "hello" in (folder / "logs/b.commands.log").read_text()
     assert json.loads((folder / "status/b.json").read_text())["tunnels"]
     assert not (folder / ".running").exists()
     assert "not an empty folder" in run(EXPERIMENT, tmp_path / "lab.toml", folder, status=2)
+
+
+def test_a_file_is_checked_without_running(tmp_path):
+    file = tmp_path / "lab.toml"
+    file.write_text(ONE_WAY_OUTAGE)
+    assert "at 1 s, a > b: 100% seed 7\nat 1 s, b: run echo hello" in run(EXPERIMENT, "--check", file)
+    file.write_text(ONE_WAY_OUTAGE.replace("latency", "latancy"))
+    assert "in the settings of a: latancy" in run(EXPERIMENT, "--check", file, status=2)
+    assert list(tmp_path.iterdir()) == [file]
 
 
 WIFI_AND_A_CABLE = """\

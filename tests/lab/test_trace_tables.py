@@ -319,7 +319,9 @@ def test_any_table_gives_outcomes_or_a_trace_error(text, flags):
         assert trace.reading
 
 
-@pytest.mark.parametrize(("header", "index"), [(",0", "{row}"), (",Unnamed: 0,0", "{row},{row}")])
+@pytest.mark.parametrize(
+    ("header", "index"), [(",0", "{row}"), ("Roof link\n,0.0", "{row}"), (",Unnamed: 0,0", "{row},{row}")]
+)
 def test_a_pandas_series_is_read_like_the_list_of_its_values(header, index):
     assert read(table(header, index + ",{n}")).outcomes == ARRIVED
     assert read(table(header, index + ",1", index + ",0"), lost=("0",)).outcomes == SENT

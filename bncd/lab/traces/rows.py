@@ -34,7 +34,7 @@ def _choose_columns(table: Table, flags: Flags) -> tuple[int | None, int | None]
     numbered = (
         table.find(flags.column) if flags.column else _named(table, [Role.SEQUENCE], marked, "--column")
     )
-    is_nameless = not table.skipped or (table.width > 1 and table.name(table.columns[0]) == "0")
+    is_nameless = not table.skipped or (table.width > 1 and value_of(table.name(table.columns[0])) == 0)
     if numbered is None and len(table.columns) == 1 and (flags.arrivals or is_nameless) and not flags.lost:
         numbered = table.columns[0]
     if marked is None and not flags.arrivals:

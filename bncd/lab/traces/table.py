@@ -125,11 +125,13 @@ class Table:
     def _find_header(self) -> int:
         """The row above the data that has a known name, or -1. Titles may precede it, and units follow."""
         rows = [row for _, row in self._sample]
-        if rows and _is_from_pandas(rows[0]):
-            return 0
         above = list(takewhile(lambda row: not _is_number(next(filter(None, row), "")), rows[:-1]))
         named = [row for index, row in enumerate(above) if self._is_header(row, rows[index + 1 : index + 4])]
-        return rows.index(named[-1]) if named else -1
+        if named:
+            return rows.index(named[-1])
+        return next(
+            (index for index in range(min(len(above) + 1, len(rows))) if _is_from_pandas(rows[index:])), -1
+        )
 
     def _is_header(self, row: list[str], below: list[list[str]]) -> bool:
         if any(cell[:1].isdecimal() for cell in row):
@@ -172,10 +174,10 @@ def _is_number(cell: str) -> bool:
     return isinstance(value_of(cell), float) or sequence_number(cell) is not None
 
 
-def _is_from_pandas(header: list[str]) -> bool:
-    """Whether it names an index, and then a column that pandas has numbered for want of a name."""
-    names = list(dropwhile(_INDEX.fullmatch, header))
-    return len(names) < len(header) and names[:1] == ["0"]
+def _is_from_pandas(rows: list[list[str]]) -> bool:
+    """Whether the first row heads an index, and then a column that pandas has numbered for want of a name."""
+    names = list(dropwhile(_INDEX.fullmatch, rows[0]))
+    return 0 < len(names) < len(rows[0]) and value_of(names[0]) == 0 and all(row[0] for row in rows[1:])
 
 
 def _delimiter(sample: list[Line]) -> str | None:
