@@ -24,6 +24,7 @@ from tools.benchmark import (
     pacing,
     peers,
     plots,
+    room_file,
     tables,
     tunnel_key,
     uses,
@@ -39,6 +40,7 @@ HOST_PACES = {
     "wifi": chains.Pace(4.0, 36.0, 1),
     "crowd": chains.Pace(15.0, 20.0, 1),
     "tcp": chains.Pace(4.0, 12.0, 1),
+    "file": chains.Pace(10.0, 40.0, 1),
 }
 PARTS = {
     "kernels": inner_loops.kernels,
@@ -51,6 +53,7 @@ PARTS = {
     "wifi": uses.radio,
     "crowd": uses.crowd,
     "tcp": uses.tcp,
+    "file": room_file.room_file,
     "cost": chains.cost,
     "pacing": pacing.pacing,
     "ceiling": chains.ceiling,
@@ -77,6 +80,8 @@ def check_installed(parts):
             raise click.ClickException(
                 f"{part} {problem}; the peers come with: apt-get install babeld kcptun"
             )
+    if "file" in parts and (problem := obstacle("ping", *room_file.PROGRAMS)):
+        raise click.ClickException(f"file {problem}; the peers come with: apt-get install uftp udpcast")
     if "kernels" in parts and not Path("/usr/include/isa-l").is_dir():
         raise click.ClickException("ISA-L is missing: apt-get install libisal-dev")
 
@@ -110,7 +115,10 @@ def present(part, rows, folder, docs):
 )
 @click.option("--warmup", type=click.FloatRange(0), help="Seconds before that.  [default: 6 in most parts]")
 @click.option(
-    "--only", metavar="WORD", multiple=True, help="Of wifi, crowd and tcp, the rows that have each WORD."
+    "--only",
+    metavar="WORD",
+    multiple=True,
+    help="Of the parts with whole hosts, the rows that have each WORD.",
 )
 @click.option("--seed", default=1, show_default=True)
 @click.option(

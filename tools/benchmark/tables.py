@@ -38,6 +38,14 @@ COLUMNS = {
         ("page_ms", "Page", "{:,.0f} ms"),
         *CALL,
     ],
+    "file": [
+        *NAMES,
+        ("megabytes", "File", "{:g} MB"),
+        ("seconds", "Time", "{:.1f} s"),
+        ("mbit", "To each", "{:.2f} Mbit/s"),
+        ("air_s", "Air used", "{:.1f} s"),
+        ("whole", "Whole copies", "{} of 6"),
+    ],
     "kernels": [
         ("size", "Matrix", "{0} by {0}"),
         *((kernel, kernel, "{:.2f} GB/s") for kernel in ("gfni", "avx2", "neon", "scalar")),
