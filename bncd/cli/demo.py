@@ -224,12 +224,10 @@ def _finding(name: str, found: Gain, outcomes: dict[str, Outcome]) -> str:
         return f"{found.share * 100:+.1f} ± {found.margin * 100:.1f} points delivered from {adds}."
     elif found.is_spoilt and abs(found.share) > found.margin:
         why = "the machine was too busy"
+    elif found.margin:
+        why = f"luck alone may make {found.margin * 100:.1f} points"
     else:
-        why = (
-            f"luck alone may make {found.margin * 100:.1f} points"
-            if found.margin
-            else "both delivered the same"
-        )
+        why = "both delivered the same"
     return f"This run shows no gain or loss from {adds}: {why}."
 
 

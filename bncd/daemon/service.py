@@ -51,10 +51,8 @@ class Service:
         shell, events = self.shell, Events(lambda: self.shell.uptime)
         async with contextlib.AsyncExitStack() as stack:
             stack.push_async_callback(asyncio.sleep, 0)  # for the tasks that the shell has cancelled to end
+            stack.enter_context(events.listening())
             with events.claiming_lines():
-                if shell.setup.metrics:
-                    log.addHandler(events)
-                    stack.callback(log.removeHandler, events)
                 await stack.enter_async_context(shell)
                 pages = Pages(self.snapshot, lambda: past(shell.watcher.recorder, events, shell.uptime))
                 others = Others(shell.node, shell.questions, pages)

@@ -41,6 +41,7 @@ def state_of_process():
     return {
         "signals": [signal.getsignal(number) for number in signal.valid_signals()],
         "logging": [(each.level, each.propagate, list(each.handlers)) for each in loggers],
+        "filters": [list(each.filters) for each in loggers],
         "loop": (asyncio.get_event_loop_policy(), loop.get_exception_handler(), loop.get_task_factory()),
         "tasks": asyncio.all_tasks(),
         "collector": (gc.isenabled(), gc.get_threshold(), gc.get_freeze_count()),
@@ -66,7 +67,7 @@ def test_a_chain_in_one_process_carries_datagrams_and_leaves_the_process_as_it_w
             assert (await receive(near))[:3] == (b"empty", "", True)
             assert b"bncd_build_info" in await fetch(port, "/metrics")
             during = state_of_process()
-        assert {key for key in before if during[key] != before[key]} == {"logging", "tasks", "descriptors"}
+        assert {key for key in before if during[key] != before[key]} == {"filters", "tasks", "descriptors"}
         assert state_of_process() == before
         for thread in set(threading.enumerate()) - threads:
             thread.join(PATIENCE)

@@ -33,6 +33,15 @@ class Events(logging.Handler):
         self._by_logger: dict[str, dict[str, Event]] = {}  # by text, the oldest first
 
     @contextlib.contextmanager
+    def listening(self) -> Iterator[None]:
+        """As a filter, since a handler would stop Python's own output of warnings where none is set up."""
+        with contextlib.ExitStack() as stack:
+            for logger in map(logging.getLogger, ("bncd", VERDICTS)):
+                logger.addFilter(self._overhear)
+                stack.callback(logger.removeFilter, self._overhear)
+            yield
+
+    @contextlib.contextmanager
     def claiming_lines(self) -> Iterator[None]:
         """Keeps what the tasks and callbacks that start in here log from the process's other nodes."""
         token = _claimant.set(self)
@@ -60,3 +69,7 @@ class Events(logging.Handler):
         finally:
             self.release()
         return sorted((event for event in kept if event.seconds >= seconds), key=lambda event: event.seconds)
+
+    def _overhear(self, record: logging.LogRecord) -> bool:
+        self.handle(record)
+        return True

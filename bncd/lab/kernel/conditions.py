@@ -79,15 +79,10 @@ class Conditions:
         return ["rate", f"{rate * 8:.0f}bit", "burst", f"{bucket:.0f}", "limit", f"{queue:.0f}"]
 
     def __str__(self) -> str:
-        given = {
-            "delay": " ".join(self.delay) or None,
-            "rate": self.rate,
-            "limit": self.limit,
-            "seed": self.seed,
-        }
-        return " ".join(
-            [self.channel.spec, *(f"{key} {value}" for key, value in given.items() if value is not None)]
-        )
+        values = " ".join(self.delay), self.rate, self.limit, self.seed
+        options = zip(("delay", "rate", "limit", "seed"), values, strict=True)
+        words = [f"{name} {value}" for name, value in options if value not in (None, "")]
+        return " ".join([self.channel.spec, *words])
 
 
 def divide_for_netem(text: str) -> tuple[Conditions, list[str]]:
