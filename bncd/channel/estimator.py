@@ -19,8 +19,13 @@ WINDOW = 10_000
 # What was believed before the window began counts as this many packets, and fades as the window fills.
 PRIOR_WEIGHT = 20
 PRIOR_FADES_BY = 1000
+# From this many packets on, the default prior adds less than 1% to the loss, which then counts as measured.
+MEASURED_PACKETS = 300
 # A lossy link seldom lets this many packets through in a row, even between bursts. They refute the prior.
 CLEAN_RUN = 80
+# The loss that people are shown needs this many packets. It has ended once a clean run is so long that it
+# would have held this many bursts, which happens by chance once in a thousand times.
+FEWEST_SHOWN, MISSED_BURSTS = 100, 7
 # Older packets are forgotten, but for enough to show this many losses at the present rate, within a limit.
 MEMORY_SECONDS = 30.0
 KEPT_LOSSES, MOST_KEPT = 16, 256
@@ -60,6 +65,15 @@ class LossEstimator:
         self._challenger = prior
         self._starts_tried = 0
         self._search_turns_left = SEARCH_TURNS
+
+    @property
+    def recent_loss(self) -> float | None:
+        """For people. It has nothing assumed in it, and unlike `loss` it need not be wary of good news."""
+        if self.packets < FEWEST_SHOWN:
+            return None
+        held = len(self._window)
+        loss, clean_run = self._lost / held, held - 1 - self._window.rfind(0)
+        return 0.0 if clean_run * loss > MISSED_BURSTS * self.channel.burst else loss
 
     def observe(self, outcomes: bytes) -> None:
         """Takes one byte for each packet in the order sent: 1 if received, 0 if lost."""

@@ -6,6 +6,7 @@ import contextlib
 import json
 import time
 from collections.abc import Callable
+from functools import partial
 
 import click
 from rich.console import Console
@@ -23,8 +24,11 @@ from bncd.daemon.settings.values import Address
     "--check", is_flag=True, help="Print only the verdicts, and exit with 1 if a tunnel is not delivering."
 )
 @click.option("--watch", is_flag=True, help="Refresh every second, and show rates, until Ctrl-C.")
+@click.option(
+    "--verbose", is_flag=True, help="Add every path, the fit of each link's loss, ranks and batches."
+)
 @click.option("--json", "as_json", is_flag=True, help="Print JSON; with --watch, one line a second.")
-def command(name: str | None, check: bool, watch: bool, as_json: bool, **flags: object) -> int:
+def command(name: str | None, check: bool, watch: bool, verbose: bool, as_json: bool, **flags: object) -> int:
     """Show whether a running node's tunnels deliver, and how its links fare.
 
     With NAME it shows only that tunnel, or else asks the member of that name, over the mesh.
@@ -37,14 +41,14 @@ def command(name: str | None, check: bool, watch: bool, as_json: bool, **flags: 
     if watch and as_json:
         _watch_json(ask, status)
     elif watch:
-        asking.watch(ask, status, view)
+        asking.watch(ask, status, partial(view, is_verbose=verbose))
     elif as_json:
         click.echo(json.dumps(status, indent=2))
     elif check:
         for line in verdicts(status):
             Console(soft_wrap=True).print(line)
     else:
-        Console().print(view(status))
+        Console().print(view(status, is_verbose=verbose))
     return int(check and not all(tunnel["verdict"]["ok"] for tunnel in status["tunnels"]))
 
 

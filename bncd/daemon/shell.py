@@ -274,7 +274,8 @@ class Shell:
                 if self._loop.stalls > stalls and not self._sends_again:
                     stalls = self._loop.stalls
                     log.warning(
-                        "the process was stopped for over a second; what outlived the latency is lost"
+                        "the process was stopped for over a second, and what outlived the latency is lost; "
+                        "give it memory and a core"
                     )
         except Exception as error:
             self._fail(error)

@@ -44,7 +44,9 @@ class Access:
             self._context.notice(text, now, text, "info")
         except MalformedError:
             self._context.notice(
-                text, now, f"{text}, which this release cannot read, so it refuses everything"
+                text,
+                now,
+                f"{text}, which this release cannot read, so it refuses everything; upgrade this node",
             )
 
     def admits(self, flow: int, wanted: Wanted) -> bool:

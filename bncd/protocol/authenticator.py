@@ -246,23 +246,23 @@ class Authenticator:
         if len(self._knockers) > MAX_KNOCKERS:
             del self._knockers[next(iter(self._knockers))]
         if now - first > ATTEMPT_SECONDS / 2:
-            text = f"{route} answers no challenge: a recording, or a link that needs --feedback off"
+            text = f"{route} answers no challenge; is the way back down? A one-way link needs --feedback off"
             self._context.notice(Drop.UNPROVEN, now, text)
 
     def _refuse_version(self, version: int, route: Route, now: float) -> Drop:
         if 0 < version < VERSION:
             text = f"{route} runs an earlier release of bncd, which this one cannot talk to; upgrade it"
         else:
-            text = f"{route} sends wire version {version}: a later release, or not bncd"
+            text = f"{route} sends wire version {version}: a later release, or not bncd; upgrade this node"
         self._context.notice((Drop.VERSION, 0 < version < VERSION), now, text)
         return Drop.VERSION
 
     def _refuse_key(self, tag: int, route: Route, now: float) -> Drop:
         is_known = tag in self._keys
         if not is_known and tag == shared_key(INSECURE_KEY).tag:
-            cause = "it probably runs with --insecure"
+            cause = "it probably runs with --insecure; give it the key"
         else:
-            cause = "the two ends probably have different keys"
+            cause = "the two ends probably have different keys; compare the key files"
         self._context.notice(Drop.UNKNOWN_KEY, now, f"packets from {route} fail authentication: {cause}")
         return Drop.AUTHENTICATION if is_known else Drop.UNKNOWN_KEY
 
@@ -283,6 +283,9 @@ class Authenticator:
     def _refuse_mark(self, offer: Offer, route: Route, now: float) -> Drop:
         mark = self._context.state.marks.get(offer.sender, offer.mark)
         if Mark(offer.mark.run, offer.mark.stamp + STALE_OFFER_MS) < mark:
-            text = f"{route} sends what is from an earlier time: a recording, or its state_dir was put back"
+            text = (
+                f"{route} sends what is from an earlier time: a recording, or its state_dir was put back; "
+                "if so, delete the file 'state' there and restart it"
+            )
             self._context.notice(Drop.REPLAY, now, text)
         return Drop.REPLAY

@@ -153,11 +153,14 @@ class FlowTable:
         if refusal and refusal is not inflow.refusal:
             self._context.drop(refusal)
         if onward.problem:
-            sender = opening.origin or arrival.link.name
+            sender = opening.origin or arrival.link.title
             text = f"tunnel {opening.tunnel} from {sender} stops here: {onward.problem}"
-            self._context.notice((role.refusal, opening.tunnel, arrival.link.name), now, text)
+            # A route that has outlived its map is the source's to replace, and nobody's to mend here.
+            is_outdated = isinstance(opening.route, wire.Tree) and role.refusal is Drop.REFUSED_FLOW
+            topic = role.refusal, opening.tunnel, arrival.link.name
+            self._context.notice(topic, now, text, "info" if is_outdated else "warning")
         elif len(tunnel.config.next) > 1 and former and (link := onward.branches[0].link) not in former:
-            text = f"tunnel {tunnel.name} now goes by {link.name} in place of {former[0].name}"
+            text = f"tunnel {tunnel.name} now goes by {link.title} in place of {former[0].title}"
             self._context.notice(("failover", tunnel.name, link.name), now, text, "info")
         inflow.apply_opening(arrival, refusal, now)
         return inflow
@@ -166,7 +169,10 @@ class FlowTable:
         opening, routers = arrival.opening, self._routers
         route, tunnel = opening.route, self._tunnels.get(opening.tunnel)
         if self._context.node_id in opening.trail or arrival.hops > MAX_HOPS:
-            return _Role(Onward(problem="its next hops form a loop, or just changed"), refusal=Drop.LOOP)
+            return _Role(
+                Onward(problem="its next hops form a loop, or just changed; follow them from node to node"),
+                refusal=Drop.LOOP,
+            )
         if isinstance(route, wire.Retrace):
             return self._role_of_reply(arrival, route, inflow)
         if route is None:
@@ -184,7 +190,7 @@ class FlowTable:
             return _Role(onward)
         if tunnel and not tunnel.config.next:
             return _Role(onward, tunnel)
-        problem = "it is sent to this node, where it does not end"
+        problem = "it is sent to this node, where it does not end; set it up here, or change --to"
         return _Role(Onward(False, onward.branches, problem), refusal=Drop.UNKNOWN_TUNNEL)
 
     def _role_of_reply(self, arrival: Arrival, route: wire.Retrace, inflow: Inflow | None) -> _Role:
@@ -242,7 +248,8 @@ class FlowTable:
         if entry.room <= 0:
             self._context.drop(Drop.TABLE_FULL)
             text = (
-                f"refusing new flows from {link.name}: it has its share of the {MAX_FLOWS} that may be live"
+                f"refusing new flows from {link.title}: it has its share of the {MAX_FLOWS} that may be "
+                "live; does a node behind it keep restarting?"
             )
             self._context.notice(("flows", link.name), now, text)
         return entry.room > 0

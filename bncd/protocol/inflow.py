@@ -16,7 +16,7 @@ from bncd.protocol.flow.mix import Mix
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.rank_statistics import RankStatistics
-from bncd.protocol.flow.records import destination_hop, flow_timeout, incoming_hop, outgoing_hop
+from bncd.protocol.flow.records import destination_hop, flow_timeout, incoming_hop, missing_hop, outgoing_hop
 from bncd.protocol.flow.signalling import BRIEF_WAIT, FREQUENT_SECONDS, RIDING_WAIT, kept_seconds
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.latency import USABLE_SHARE, divide_latency
@@ -70,6 +70,7 @@ class Inflow:
         self.blocks: dict[int, Block] = {}
         self.behind = wire.Forward(serial=-1)  # the latest status
         self.heard_at = self.behind_at = now
+        self.block_at = -math.inf  # when the latest block began to come
         self.lifetime = self.hop_seconds = tunnel.config.latency  # the first is that of its latest block
         self._table, self._keeper, self._context = table, keeper, table.context
         self._memory = Charge(memory)
@@ -162,6 +163,7 @@ class Inflow:
         if not self.blocks:
             self._tidying.by(next_beat(now, TIDYING_INTERVAL))
         self.blocks[number], self.lifetime = block, description.lifetime
+        self.block_at = now
         self._memory.set(self._memory.amount + held_bytes([block]))  # its rows count from the next tidying
         heapq.heappush(self._expiries, (deadline, number))
         self._statistics.watch(block)
@@ -188,7 +190,7 @@ class Inflow:
         )
         if not self._memory.has_room:
             text = (
-                f"tunnel {self.tunnel.name}: what {self.link.name} sends has used its share of this node's "
+                f"tunnel {self.tunnel.name}: what {self.link.title} sends has used its share of this node's "
                 "memory, so more is dropped; is the next hop down, or the latency too long for this rate?"
             )
             self._context.notice(("memory", self.tunnel.name), now, text)
@@ -271,7 +273,9 @@ class Inflow:
         served = {name for outflow in self.branches.outflows for name in outflow.signalling.ahead}
         for name in self._told:
             if name not in served and not (self.sink and name == self.arrival.own_name):
-                self._tell(Backward(wire.Path(end=End.BROKEN), name), now)
+                missing = missing_hop(self.arrival.opening.route, name, self.arrival.hops, self._table.facts)
+                records = wire.pack_hop(missing) if missing else b""
+                self._tell(Backward(wire.Path(end=End.BROKEN), name, records=records), now)
 
     def _tell_of_sink(self, sink: Sink, now: float) -> None:
         name, facts, statistics = self.arrival.own_name, self._table.facts, self._statistics

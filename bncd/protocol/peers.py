@@ -134,7 +134,6 @@ class Peers:
         """Names an inbound link after its member, which says more than a number and outlasts a restart."""
         name = self._free_name(chain([member], (f"{member}~{number}" for number in count(2))), link)
         if name != link.name:
-            self._context.notice(("named", name), now, f"{link.name} is now called {name}", "info")
             self._assign(link, name, link.settings, now, is_inbound=True)
 
     def status(self, now: float, part: slice, is_crowded: Callable[[Link], bool]) -> list[LinkStatus]:
@@ -278,7 +277,8 @@ class Peers:
         if now - quietest.liveness.heard_at >= REPLACE_INBOUND_AFTER:
             self.forget(quietest, now)
             return True
-        self._context.notice("callers", now, f"refusing {route}: {len(alike)} peers have already called in")
+        text = f"refusing {route}: {len(alike)} peers have already called in; have it call another node"
+        self._context.notice("callers", now, text)
         return False
 
     def _list_links(self, now: float) -> None:

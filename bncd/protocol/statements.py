@@ -143,7 +143,9 @@ class Statements:
 
     def _review_link(self, link: Link, certificate: Certificate, now: float) -> None:
         if objection := self._trust.ledger.objection(certificate):
-            self._context.notice(("closed", link.name), now, f"{link.name}: link closed, since {objection}")
+            self._context.notice(
+                ("closed", link.name), now, f"{link.title}: link closed, since {objection}", "info"
+            )
             link.send_handshake(refusal(self._trust, objection.proof))
             self._peers.expel(link, now)
         else:

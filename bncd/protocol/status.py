@@ -164,6 +164,7 @@ class TunnelCounters:
 @dataclass(frozen=True)
 class LinkStatus:
     peer: str  # the configured name; inbound peers take the first free of "caller-1", "caller-2", ...
+    member: str  # the peer's name in the mesh, if it has one
     address: str | None
     up: bool
     feedback: bool
@@ -173,9 +174,13 @@ class LinkStatus:
     channel_out: Channel  # the assumed one until the peer reports
     loss_in: float | None  # the fast mean
     loss_out: float
+    recent_loss_in: float | None  # as in `MappedLink`
+    is_early_in: bool  # so few packets have crossed that the loss is partly assumed
+    is_early_out: bool
     round_trip_seconds: float | None
     rate_limit: float  # bytes a second, as configured
     rate: float  # as found
+    capacity: float | None  # as in `Link.capacity`
     limit: Limit
     mtu: int
     queue_packets: int
@@ -268,6 +273,7 @@ class MappedLink(NamedTuple):
     radio: int = 0  # the member's number for the radio that sends on it, if one does
     air: float = 0.0  # the share of the channel's time that this sending takes
     priority: Priority = Priority.NORMAL  # the most urgent that a radio has lately carried
+    recent_loss_in: float | None = None  # for people; `loss` is damped for routing
 
     @property
     def is_busy(self) -> bool:

@@ -18,6 +18,10 @@ class HopState(IntEnum):
     ENDED = 5  # the near node answers, but no longer sends the flow
     UNREACHED = 6  # it was told once, and no word of it gets here now
     DESTINATION = 7  # no link, but the node behind the last one
+    UNLINKED = 8  # the near member has no link to the far one, which the route names
+
+
+_BROKEN = HopState.SILENT, HopState.REFUSED, HopState.ENDED, HopState.UNLINKED
 
 
 class Hop(NamedTuple):
@@ -30,17 +34,24 @@ class Hop(NamedTuple):
     trouble: str = ""  # the reason for which its host drops what it sends on
     is_early: bool = False  # so few packets have crossed that the loss is partly assumed
     is_short_of_cpu: bool = False  # its sender
+    is_full: bool = False  # it carries all that it can
+    is_stalled: bool = False  # its lapse still goes on
     loss: float | None = None
     burst: float | None = None
     rate: float | None = None  # IP bytes a second
     round_trip: float | None = None
     queue: float | None = None  # seconds
-    silence: float | None = None  # for which a hop that is broken has been so
+    silence: float | None = None  # for which a broken hop has been so, or a working one lately was
 
     @property
     def is_broken(self) -> bool:
         is_stuck = self.state is HopState.ONE_WAY and bool(self.trouble)
-        return is_stuck or self.state in (HopState.SILENT, HopState.REFUSED, HopState.ENDED)
+        return is_stuck or self.state in _BROKEN
+
+    @property
+    def lapse(self) -> float:
+        """The seconds for which a hop that works has lately kept its data waiting in silence."""
+        return (self.silence or 0.0) if self.state is HopState.UP else 0.0
 
     def out_of_reach(self) -> Hop:
         """Returns the hop without its figures. Its names stay, to show which nodes lie beyond a break."""
@@ -58,6 +69,7 @@ class Trace(NamedTuple):
     destination: Hop | None  # None until it has told of itself
     is_spare: bool  # its source keeps it for when another fails
     is_mapped: bool = False  # its source chose it on the map of a mesh
+    is_carrying: bool = False  # data has just taken it, as seen at this node
 
 
 class HostFacts(NamedTuple):

@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import pairwise
 
 from bncd.protocol import wire
 from bncd.protocol.config import STATUS_TUNNEL
-from bncd.protocol.flow.branches import Branches
+from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.records import destination_hop, incoming_hop, outgoing_hop
 from bncd.protocol.flow.tunnel import Tunnel
@@ -18,6 +19,7 @@ from bncd.protocol.stream.source import Source
 from bncd.protocol.trace import Hop, HopState, HostFacts, Trace
 
 MOST_TRACED = 32  # flows of one tunnel, or in transit, whose paths the status shows
+CARRYING_SECONDS = 3.0  # after its last data, for which a path counts as in use
 
 
 class Tracer:
@@ -30,7 +32,7 @@ class Tracer:
     def traces(self, tunnel: str, now: float) -> list[Trace]:
         """Returns the paths of a tunnel that this node's settings name."""
         arriving = self._arriving(lambda each: each.name == tunnel and not each.is_transit, now)
-        return arriving + self._started(self._awake(tunnel), now)
+        return [*arriving, *self._started(self._awake(tunnel), now)]
 
     def towards(self, tunnel: str, member: str, now: float) -> list[Trace]:
         """Returns the paths by which a tunnel now leads from here to this member."""
@@ -40,14 +42,6 @@ class Tracer:
     def _awake(self, tunnel: str) -> list[Source]:
         sources = self._flows.streams.starting_here(tunnel)
         return [each for each in sources if not (each.is_reply or each.is_resting)]
-
-    def _started(self, sources: list[Source], now: float) -> list[Trace]:
-        return [
-            _trace(subflow.opening, [], ahead, hops, is_spare=subflow not in source.in_use)
-            for source in sources[:MOST_TRACED]
-            for subflow in source.subflows.values()
-            for ahead, hops in self._ahead(subflow.branches, now)
-        ]
 
     def transit(self, now: float) -> list[Trace]:
         """Returns the paths of the flows that this member relays for others."""
@@ -65,47 +59,94 @@ class Tracer:
             trace for each in self._flows.inflows.values() if each in shown for trace in self._of(each, now)
         ]
 
+    def _started(self, sources: list[Source], now: float) -> Iterator[Trace]:
+        for source in sources[:MOST_TRACED]:
+            for subflow in source.subflows.values():
+                for outflow in subflow.branches.outflows:
+                    opening, idle = outflow.signalling.opening, now - outflow.block_at
+                    for ahead, hops in self._ahead(outflow, now):
+                        yield _trace(opening, [], ahead, hops, idle, subflow not in source.in_use)
+
     def _of(self, inflow: Inflow, now: float) -> Iterator[Trace]:
         facts, opening, is_spare = self._outflows.facts, inflow.arrival.opening, inflow.behind.is_spare
-        behind = self._behind(inflow, now)
+        behind, idle = self._behind(inflow, now), now - inflow.block_at
         if inflow.sink:
             destination = destination_hop(len(behind), inflow.tunnel.name, facts)
-            yield _trace(opening, behind, [destination], 0, is_spare=is_spare)
-        for ahead, hops in self._ahead(inflow.branches, now):
-            yield _trace(opening, behind, ahead, hops, is_spare=is_spare)
+            yield _trace(opening, behind, [destination], 0, idle, is_spare)
+        for outflow in inflow.branches.outflows:
+            for ahead, hops in self._ahead(outflow, now):
+                yield _trace(opening, behind, ahead, hops, idle, is_spare)
 
     def _behind(self, inflow: Inflow, now: float) -> list[Hop]:
         """The hops up to this node. A hop's far end may add a record, which replaces that of its near end."""
-        here, facts = inflow.arrival.hops, self._outflows.facts
+        here, opening, facts = inflow.arrival.hops, inflow.arrival.opening, self._outflows.facts
         told = _read(inflow.behind.records, now - inflow.behind_at)
         hops = [Hop(number, HopState.UNTOLD) for number in range(1, here + 1)]
+        hops[0] = hops[0]._replace(near=opening.origin)
         for hop in (*told, *filter(None, [incoming_hop(inflow.link, here, facts, now)])):
             if 0 < hop.number <= here and hop.state is not HopState.DESTINATION:
                 earlier = hops[hop.number - 1]
                 hops[hop.number - 1] = hop._replace(near=earlier.near or hop.near, far=earlier.far or hop.far)
-        if not inflow.is_announced(now) and not any(hop.is_broken for hop in hops):
+        is_cut = any(hop.is_broken for hop in hops)
+        # A source on demand falls silent when it is done, so nothing says that a break stops its data.
+        has_ended = opening.is_on_demand if is_cut else not inflow.is_announced(now)
+        if has_ended:
             hops[-1] = hops[-1].out_of_reach()._replace(state=HopState.ENDED, silence=now - inflow.heard_at)
         last_break = max((hop.number for hop in hops if hop.is_broken), default=0)
         return [hop.out_of_reach() if hop.number < last_break else hop for hop in hops]
 
-    def _ahead(self, branches: Branches, now: float) -> Iterator[tuple[list[Hop], int]]:
-        """The hops to each destination, and how many there are by its status."""
-        for outflow in branches.outflows:
-            own = outgoing_hop(outflow, self._outflows.facts, now)
-            for name, (status, recorded_at) in outflow.signalling.ahead.items():
-                told = [hop for hop in _read(status.records, now - recorded_at) if hop.number > own.number]
-                yield [own, *told], outflow.path(now, name).hops if outflow.signalling.beyond(name) else 0
+    def _ahead(self, outflow: Outflow, now: float) -> Iterator[tuple[list[Hop], int]]:
+        """The hops to each destination, and how many there are by its route or its status."""
+        own, route = outgoing_hop(outflow, self._outflows.facts, now), outflow.signalling.opening.route
+        for name, (status, recorded_at) in outflow.signalling.ahead.items():
+            told = [hop for hop in _read(status.records, now - recorded_at) if hop.number > own.number]
+            hops = _excuse_refusals([own, *told])
+            if isinstance(route, wire.Tree):
+                way = route.way_to(name)
+                yield _along(way, hops), len(way)
+            else:
+                is_counted = outflow.signalling.beyond(name) and not any(hop.is_broken for hop in hops)
+                yield hops, outflow.path(now, name).hops if is_counted else 0
+
+
+def _excuse_refusals(hops: list[Hop]) -> list[Hop]:
+    """A member that lacks the next link refuses the flow, and the hop to that member is not at fault."""
+    for place, (hop, following) in enumerate(pairwise(hops)):
+        if hop.state is HopState.REFUSED and following.state is HopState.UNLINKED:
+            hops[place] = hop._replace(state=HopState.UP, silence=None)
+            hops[place + 1] = following._replace(silence=hop.silence)
+    return hops
+
+
+def _along(way: list[str], hops: list[Hop]) -> list[Hop]:
+    """One hop to each member of a route. Records that are left from an earlier route do not count."""
+    own, *told = hops
+    known = [own._replace(far=way[0])]
+    for near, far in pairwise(way):
+        if told and told[0].state is not HopState.DESTINATION and told[0].far in (far, far.partition("~")[0]):
+            known.append(told.pop(0)._replace(near=near, far=far))
+        else:
+            known.append(Hop(own.number + len(known), HopState.UNTOLD, near, far))
+            told = []
+    return known + [hop for hop in told[:1] if hop.state is HopState.DESTINATION]
 
 
 def _read(records: bytes, age: float) -> list[Hop]:
     with suppress(wire.MalformedError):
         hops = wire.unpack_hops(records)
-        return [hop if hop.silence is None else hop._replace(silence=hop.silence + age) for hop in hops]
+        return [
+            hop._replace(silence=hop.silence + age) if hop.is_broken and hop.silence else hop for hop in hops
+        ]
     return []
 
 
 def _trace(
-    opening: wire.Open, behind: list[Hop], ahead: list[Hop], hops_ahead: int, *, is_spare: bool
+    opening: wire.Open,
+    behind: list[Hop],
+    ahead: list[Hop],
+    hops_ahead: int,
+    idle_seconds: float,
+    is_spare: bool,
 ) -> Trace:
     """Joins the two sides, with a blank for each hop of which nothing is known."""
     first_break = min((hop.number for hop in ahead if hop.is_broken), default=math.inf)
@@ -117,4 +158,5 @@ def _trace(
         known.get(number) or Hop(number, HopState.UNREACHED if number > first_break else HopState.UNTOLD)
         for number in range(1, count + 1)
     )
-    return Trace(opening.flow, len(behind), hops, destination, is_spare, isinstance(opening.route, wire.Tree))
+    is_mapped, is_carrying = isinstance(opening.route, wire.Tree), idle_seconds < CARRYING_SECONDS
+    return Trace(opening.flow, len(behind), hops, destination, is_spare, is_mapped, is_carrying)

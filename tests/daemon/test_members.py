@@ -100,7 +100,7 @@ def test_a_neighbour_that_is_found_and_then_listed_as_a_peer_has_one_link(site):
     site.cable(a, b)
     a.node("--name=a --discover=to-b --peer=10.1.0.2")
     b.node("--name=b --discover=to-a")
-    b.logs("is now called a")
+    b.logs("a: link up")
     a.sh("ip address add 10.1.0.1/24 dev to-b"), b.sh("ip address add 10.1.0.2/24 dev to-a")
     wait_until(lambda: peers(a) == ["10.1.0.2"] and peers(b) == ["a"], "one link")
     wait_until(lambda: all(host.status["links"][0]["up"] for host in (a, b)), "both ends to hear it")

@@ -126,6 +126,9 @@ def test_status_shows_names_as_text(nodes):
     assert shown.returncode == 0
     assert f"{AWKWARD_NAME}: reported path of 2" in shown.stdout
     assert "source" in shown.stdout
+    verbose = bncd("status", "--verbose", "--metrics", nodes[0].flags["metrics"]).stdout
+    for detail in "Burst", "last batches sent", ": M ":
+        assert (detail in shown.stdout, detail in verbose) == (False, True)
 
 
 @pytest.mark.parametrize("style", [[], ["--json"]])
@@ -157,10 +160,10 @@ def test_status_with_no_node():
 
 
 def test_path_shows_each_hop_and_knows_its_tunnels(nodes):
-    eventually(lambda: nodes[0].tunnel(AWKWARD_NAME)["traces"][0]["hops"][-1]["loss"])
+    eventually(lambda: not any(hop["early"] for hop in nodes[0].tunnel(AWKWARD_NAME)["traces"][0]["hops"]))
     shown = bncd("path", AWKWARD_NAME, "--metrics", nodes[0].flags["metrics"])
     assert shown.stdout.startswith(f"{AWKWARD_NAME}: ")
-    assert re.findall(r"(?m)^ +(\d) .*%.*bit/s.* m?s", shown.stdout) == ["1", "2"]
+    assert re.findall(r"(?m)^ +(\d) .*%.* m?s", shown.stdout) == ["1", "2"]
     assert shown.stdout.count("<- worst") == 1
     unknown = bncd("path", "other", "--metrics", nodes[0].flags["metrics"])
     assert (unknown.returncode, unknown.stdout) == (2, "")

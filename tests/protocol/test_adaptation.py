@@ -241,7 +241,7 @@ def test_rows_shrink_to_a_middle_links_mtu(channel, silent):
     assert_intact(traffic)
     assert traffic.loss(since=7.5) == 0
     assert 950 <= link_of(chain.line[1], "n2").mtu <= 1000
-    assert logged(chain.line[1], "n2: the link drops packets over" if silent else "n2: rows are too long")
+    assert bool(logged(chain.line[1], "n2: the link drops packets over")) == silent
 
 
 def test_rows_grow_again_when_the_mtu_does():

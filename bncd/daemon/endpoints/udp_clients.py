@@ -58,6 +58,9 @@ def evict(clients: Mapping[Key, Client], port: Port, now: float, cause: str) -> 
     port.evictions += len(chosen)
     if chosen:
         idle_seconds = now - clients[chosen[-1]].active_at
-        text = f"{cause}, so a client that is idle for {idle_seconds:.0f} s is forgotten early"
+        text = (
+            f"{cause}, so a client that is idle for {idle_seconds:.0f} s is forgotten early; "
+            "have the application keep its sockets"
+        )
         port.warn("evicted", text, now)
     return chosen

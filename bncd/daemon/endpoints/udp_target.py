@@ -63,7 +63,10 @@ class Target:
         if self._is_many or sender.host in self._hosts:
             return True
         self._port.drops.add("stranger", count)
-        text = f"refusing an answer from {sender}, since only the host of {self.address} may answer"
+        text = (
+            f"refusing an answer from {sender}, since only the host of {self.address} may answer; "
+            "if that is the same device, put this address in --app-target"
+        )
         self._port.warn("stranger", text, now)
         return False
 

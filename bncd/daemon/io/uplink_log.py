@@ -22,7 +22,11 @@ class UplinkLog:
     def trouble(self, text: str, now: float) -> None:
         if text != self._trouble and self._has_room(now):
             self._trouble, self._ready = text, None
-            log.warning("interface %s %s; the peers that are bound to it wait", self._name, text)
+            log.warning(
+                "interface %s %s; its peers wait until it works, so check its name and state",
+                self._name,
+                text,
+            )
 
     def ready(self, index: int, addresses: Sequence[object], now: float) -> None:
         if self._ready not in [(index, address) for address in addresses] and self._has_room(now):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 
-from bncd.daemon.settings.summary import bit_rate
 from bncd.daemon.status import words
 from bncd.protocol.status import AirUser, ChannelUse
 
@@ -36,7 +35,7 @@ def describe(use: ChannelUse) -> str:
         share = words.percent(air)
         parts.append(f"{name} {share}" if parts else f"{name} takes {share} of the air")
         if main and main.member == name:
-            parts[-1] += f" (to {main.to}, over a link of {bit_rate(float(f'{main.rate * 8:.2g}') / 8)})"
+            parts[-1] += f" (to {main.to}, over a link of {words.rough_rate(main.rate)})"
     if len(shares) > MEMBERS_NAMED:
         parts.append(f"{words.counted(len(shares) - MEMBERS_NAMED, 'other member')} the rest")
     return f"the radio channel {'is full' if use.is_full else 'has room'}: {', '.join(parts)}"

@@ -22,9 +22,12 @@ Place = Literal["sending", "endpoint", "packets"]
 # The reviews in which a cause must show. Some node has to start first, so a failed send or two are routine.
 _LASTING: dict[Place, int] = {"sending": 2, "endpoint": 1, "packets": 5}
 _TEXTS = {"sending": causes.OF_SENDING, "endpoint": causes.OF_ENDPOINTS, "packets": causes.OF_PACKETS}
+_SYMPTOMS = ("expired", "queue_full", "refused_flow")  # of a path's trouble, which is told with its cause
+# A tunnel tells of the first in full, and the others are no faults.
+UNLOGGED = ("rules", "congestion", "not_carried", "echo", "multicast_duplicate", "unwanted")
+# Each restart and each new route drops a few of these, so they must come without a pause to count.
+_OF_CHANGES = ("too_big", "unknown_flow", "refused_flow", "behind")
 # A working link drops a few of these: a top-up that came too late, or the first packets after a restart.
-_SYMPTOMS = ("expired", "queue_full")  # of a tunnel's trouble, whose verdict knows the cause better
-_UNLOGGED = ("rules", "congestion")  # a tunnel tells of the first in full, and the second is no failure
 _ROUTINE, ROUTINE_SHARE = ("expired", "replay", "unproven", "unknown_session"), 0.05
 _LOGGED_WITH_THEIR_SENDER = (
     "version",
@@ -48,9 +51,11 @@ class Cause(NamedTuple):
     subject: str  # an address, a tunnel, or nothing
     reason: str
     interface: str = ""
+    member: str = ""  # that has the address
 
     def __str__(self) -> str:
-        where = f"{self.subject} through {self.interface}" if self.interface else self.subject
+        where = f"{self.member} ({self.subject})" if self.member else self.subject
+        where += f" through {self.interface}" if self.interface else ""
         text = _TEXTS[self.place].get(self.reason, causes.UNEXPLAINED).format(where, reason=self.reason)
         return f"tunnel {self.subject}: {text}" if self.place == "endpoint" else text
 
@@ -81,12 +86,19 @@ class FailureLog:
         ]
 
     def review_sending(
-        self, drops: DropCounter, routine: Mapping[str, Container[str | None]], now: float
+        self,
+        drops: DropCounter,
+        routine: Mapping[str, Container[str | None]],
+        members: Mapping[str | None, str],
+        now: float,
     ) -> None:
-        """`routine` has, for a reason, the addresses towards which it is no cause for concern."""
+        """`routine` has, for a reason, the addresses towards which it is no cause for concern.
+
+        `members` has the name of the member at each address.
+        """
         for reason, towards, interface in drops.take_fresh():
             if towards and (address := str(unmapped(towards))) not in routine.get(reason, ()):
-                self._note(Cause("sending", address, reason, interface), now)
+                self._note(Cause("sending", address, reason, interface, members.get(address, "")), now)
 
     def review_endpoint(self, tunnel: str, dropped: Mapping[str, int], now: float) -> None:
         """`dropped` counts since the last review."""
@@ -96,12 +108,12 @@ class FailureLog:
     def review_packets(
         self, totals: Mapping[str, int], packets: int, now: float, *, has_trouble: bool = False
     ) -> None:
-        """`packets` is the total that the links have sent and received. A verdict may tell of trouble."""
+        """`packets` is the total that the links have sent and received. A path may be in trouble."""
         fresh, handled = Counter(totals) - self._dropped, packets - self._packets
         self._dropped, self._packets = Counter(totals), packets
         for reason, count in fresh.items():
             is_routine = reason in _ROUTINE and count <= ROUTINE_SHARE * handled
-            if not is_routine and reason not in _UNLOGGED and not (has_trouble and reason in _SYMPTOMS):
+            if not is_routine and not (has_trouble and reason in _SYMPTOMS):
                 self._note(Cause("packets", "", reason), now)
         for reason in _SYMPTOMS if has_trouble else ():
             if spell := self._spells.get(Cause("packets", "", reason)):
@@ -111,11 +123,12 @@ class FailureLog:
         }
 
     def _note(self, cause: Cause, now: float) -> None:
-        if cause not in self._spells and len(self._spells) >= MAX_CAUSES:
+        if cause.reason in UNLOGGED or (cause not in self._spells and len(self._spells) >= MAX_CAUSES):
             return
         spell = self._spells.setdefault(cause, _Spell(now))
         gap, spell.last_at = now - spell.last_at, now
-        spell.gap, spell.reviews = (gap, spell.reviews + 1) if gap < LONGEST_GAP else (0.0, 1)
+        longest = LEAST_PAUSE if cause.place == "packets" and cause.reason in _OF_CHANGES else LONGEST_GAP
+        spell.gap, spell.reviews = (gap, spell.reviews + 1) if gap < longest else (0.0, 1)
         if spell.reviews >= _LASTING[cause.place] and not spell.is_explained:
             spell.is_explained = True
             if cause.reason not in _LOGGED_WITH_THEIR_SENDER + _LOGGED_BY_THE_DAEMON:

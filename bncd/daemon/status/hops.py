@@ -10,9 +10,10 @@ from bncd.protocol.status import ChannelUse, TunnelStatus
 from bncd.protocol.trace import Hop, HopState, Trace
 from bncd.protocol.wire import STREAM_BYTES
 
-NOTABLE_LOSS = 0.02  # where hops differ by less, delay tells them apart better
-HEAVY_LOSS = 0.25  # above what a link is assumed to lose, and as bad as a notable round trip
+NOTABLE_LOSS = 0.02  # a hop that loses less counts as clean
+HEAVY_LOSS = 0.25  # above what a link is assumed to lose, and worse than being slow
 NOTABLE_ROUND_TRIP = 0.3  # it leaves the default latency time for hardly any repair
+NOTABLE_QUEUE = 0.05  # a call can hear it
 UNNAMED = "?"
 
 Channels = Callable[[str, str], ChannelUse | None]  # gives the radio channel between two members, if any
@@ -20,9 +21,12 @@ Channels = Callable[[str, str], ChannelUse | None]  # gives the radio channel be
 
 class TracedPath:
     def __init__(self, trace: Trace, channels: Channels = lambda _near, _far: None) -> None:
-        self.flow, self.here, self.hops, self.destination, self.is_spare, self.is_mapped = trace
+        self.flow, self.here, self.hops, self.destination = trace[:4]
+        self.is_mapped = trace.is_mapped
         self.nodes = _node_names(trace)  # hop n runs from node n - 1 to node n
         self.broken = _nearest_break(trace)
+        self.is_in_use = trace.is_carrying and not self.broken
+        self.is_spare = trace.is_spare and not trace.is_carrying
         working = [hop for hop in self.hops if hop.state is HopState.UP]
         self._channels = {hop.number: use for hop in working if (use := channels(*self.ends_of(hop)))}
 
@@ -48,15 +52,19 @@ class TracedPath:
 
     @property
     def worst(self) -> Hop | None:
-        """The hop that is broken, or else the slowest of those that lose about the most."""
-        measured = [hop for hop in self.hops if hop.loss is not None and self._is_to_blame(hop)]
-        if self.broken or not measured:
-            return self.broken
-        most = max(hop.loss or 0 for hop in measured)
-        has_slow_hop = any((hop.round_trip or 0) >= NOTABLE_ROUND_TRIP for hop in measured)
-        margin = HEAVY_LOSS if has_slow_hop else NOTABLE_LOSS
-        lossiest = [hop for hop in measured if most - (hop.loss or 0) < margin]
-        return max(lossiest, key=lambda hop: (hop.round_trip or 0) + (hop.queue or 0))
+        """The hop that is broken, or else the worst of those that have flaws. A clean path has none."""
+        return self.broken or max(filter(self.is_to_blame, self.hops), key=badness, default=None)
+
+    @property
+    def lapsed(self) -> Hop | None:
+        """The hop that has lately been silent for longest, of those that work."""
+        return max((hop for hop in self.hops if hop.lapse), key=lambda hop: hop.lapse, default=None)
+
+    @property
+    def bottleneck(self) -> Hop | None:
+        """The narrowest of the hops that carry all they can."""
+        full = (hop for hop in self.hops if hop.is_full and self.is_to_blame(hop))
+        return min(full, key=self._carried, default=None)
 
     @property
     def narrowest(self) -> Hop | None:
@@ -79,7 +87,11 @@ class TracedPath:
                 return f"stops at or after {self.ends_of(untold)[0]}, which tells nothing of its hop"
             return "brings no answer from the destination, though no hop is known to be broken"
         near, far = self.ends_of(hop)
-        if hop.state is HopState.REFUSED:
+        if hop.state is HopState.UNLINKED:
+            cause = f"{near} has no link to {far}; is {far} running, and in reach?"
+        elif hop.state is HopState.REFUSED and self.is_mapped:
+            cause = f"{far} answers but refuses the data; its log says why"
+        elif hop.state is HopState.REFUSED:
             cause = f"{far} answers but does not carry the tunnel; is it set up there under the same name?"
         elif hop.trouble in causes.OF_SENDING:
             cause = causes.OF_SENDING[hop.trouble].format(hop.far)
@@ -92,32 +104,46 @@ class TracedPath:
     def describe(self, hop: Hop) -> str:
         return f"{self.place(hop)}, which {' and '.join(flaws(hop))}" if flaws(hop) else self.place(hop)
 
+    def is_to_blame(self, hop: Hop) -> bool:
+        """A radio's delay and rate are its channel's, unless the hop itself takes most of the air."""
+        use = self._channels.get(hop.number)
+        if use is None or loses(hop) or hop.lapse:
+            return bool(flaws(hop))
+        main = channel.main_user(use) if use.is_full else None
+        return main is not None and {main.member, main.to} == set(self.ends_of(hop))
+
     def _carried(self, hop: Hop) -> float:
         """A radio's pace follows the others on its channel, so its rate on the map counts."""
         users = self._channels[hop.number].users if hop.number in self._channels else ()
         rate = next((each.rate for each in users if (each.member, each.to) == self.ends_of(hop)), hop.rate)
         return (rate or 0) * (1 - (hop.loss or 0))
 
-    def _is_to_blame(self, hop: Hop) -> bool:
-        """A radio's delay and rate are its channel's, unless the hop itself takes most of the air."""
-        use = self._channels.get(hop.number)
-        if use is None or _loses(hop):
-            return True
-        main = channel.main_user(use) if use.is_full else None
-        return main is not None and {main.member, main.to} == set(self.ends_of(hop))
 
-
-def _loses(hop: Hop) -> bool:
+def loses(hop: Hop) -> bool:
     return (hop.loss or 0) >= (HEAVY_LOSS if hop.is_early else NOTABLE_LOSS)
 
 
 def flaws(hop: Hop) -> list[str]:
+    """Each follows "which" in a sentence. The figures of a hop that was silent show only that."""
+    if hop.lapse:
+        return [f"{'has been' if hop.is_stalled else 'was'} silent for {words.duration(round(hop.lapse))}"]
     found = []
-    if hop.loss and _loses(hop):
+    if hop.is_full and hop.rate:
+        found.append(f"is full at {words.rough_rate(hop.rate)}")
+    if hop.loss and loses(hop):
         found.append(f"loses {words.percent(hop.loss)} of its packets")
-    if hop.round_trip and hop.round_trip >= NOTABLE_ROUND_TRIP:
+    if hop.queue and hop.queue >= NOTABLE_QUEUE:
+        found.append(f"queues packets for {words.delay(hop.queue)}")
+    elif hop.round_trip and hop.round_trip >= NOTABLE_ROUND_TRIP:
         found.append(f"has a round trip of {words.delay(hop.round_trip)}")
     return found
+
+
+def badness(hop: Hop) -> tuple[float, ...]:
+    """Orders hops: silence is worst, then heavy loss, then being full or slow, and then lighter loss."""
+    loss, round_trip, queue = hop.loss or 0.0, hop.round_trip or 0.0, hop.queue or 0.0
+    is_slow = hop.is_full or queue >= NOTABLE_QUEUE or round_trip >= NOTABLE_ROUND_TRIP
+    return hop.is_broken, hop.lapse, loss * (loss >= HEAVY_LOSS), (round_trip + queue) * is_slow, loss
 
 
 def traced_paths(traces: list[Trace], tunnel: TunnelStatus, channels: Channels) -> list[TracedPath]:

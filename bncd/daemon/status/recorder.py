@@ -50,6 +50,8 @@ def _traffic(verdict: Verdict) -> Figures:
 
 
 def _losses(link: LinkStatus) -> Figures:
-    """A silent link's are old, and that of the way out is only assumed until the peer has reported."""
-    is_reported = link.round_trip_seconds is not None
-    return {"in_loss": link.loss_in, "out_loss": link.loss_out if is_reported else None} if link.up else {}
+    """A silent link's are old, and early ones are partly assumed."""
+    return {
+        "in_loss": link.loss_in if link.up and not link.is_early_in else None,
+        "out_loss": link.loss_out if link.up and not link.is_early_out else None,
+    }

@@ -25,7 +25,6 @@ class Tally(NamedTuple):
     merged: int = 0
     lost: float = 0
     delay_seconds: float = 0.0  # of all that arrived
-    confirmed: float = 0  # at a destination, of what it has sent itself
 
     @property
     def shed_share(self) -> float:
@@ -34,6 +33,10 @@ class Tally(NamedTuple):
     @property
     def lost_share(self) -> float:
         return self.lost / (self.arrived + self.shed + self.lost or 1)
+
+    @property
+    def missing_share(self) -> float:
+        return self.shed_share + self.lost_share
 
     def per_second(self, amount: float) -> float:
         return amount / self.seconds if self.seconds else 0.0
@@ -47,6 +50,7 @@ class Traffic:
         self.delay: float | None = None
         self.offered_at = -math.inf
         self.is_moving = False  # some has arrived since the review before
+        self.resumed_at = -math.inf  # when some last arrived after a review with none
         self.unconfirmed_since = math.inf  # the destination answers, but has got nothing offered since
         self._datagram_bytes = 0.0
         self._late_counts = 0
@@ -54,13 +58,17 @@ class Traffic:
 
     def count(self, tunnel: TunnelStatus, now: float) -> None:
         tallies, latest = self._tallies, _tally(tunnel, now)
-        self.is_moving = latest.arrived > tallies[-1].arrived or latest.confirmed > tallies[-1].confirmed
+        was_moving, self.is_moving = self.is_moving, latest.arrived > tallies[-1].arrived
+        if self.is_moving and not was_moving:
+            self.resumed_at = now
+        if tunnel.role == "destination" and self.is_moving and not tallies[-1].arrived:
+            self._late_counts = LATE_COUNTS  # of what was sent before this node started
         if latest.offered > tallies[-1].offered:
             self.offered_at, self.unconfirmed_since = now, min(self.unconfirmed_since, now)
-        if latest.arrived > tallies[-1].arrived or (tunnel.answers and not tunnel.answers.is_up):
+        if self.is_moving or (tunnel.answers and not tunnel.answers.is_up):
             self.unconfirmed_since = math.inf
         if self._late_counts:
-            self._late_counts -= latest.arrived > tallies[-1].arrived
+            self._late_counts -= self.is_moving
             tallies = self._tallies = deque(
                 each._replace(shed=latest.shed, lost=latest.lost) for each in tallies
             )
@@ -106,8 +114,6 @@ def _tally(tunnel: TunnelStatus, now: float) -> Tally:
         return Tally(now, arrived=sum(rank * count for rank, count in enumerate(counters.batches_by_rank)))
     return Tally(
         now,
-        offered_bytes=counters.accepted_bytes,
-        confirmed=counters.confirmed,
         arrived=counters.delivered,
         arrived_bytes=counters.delivered_bytes,
         lost=counters.lost,

@@ -3,23 +3,25 @@
 from __future__ import annotations
 
 import logging
+import math
 from collections import deque
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from bncd.daemon.status import words
 from bncd.daemon.status.applications import ApplicationWatch
 from bncd.daemon.status.events import VERDICTS
-from bncd.daemon.status.history import SPAN_SECONDS
+from bncd.daemon.status.evidence import Evidence, Surroundings
 from bncd.daemon.status.hops import TracedPath
+from bncd.daemon.status.outages import Outage, Outages
 from bncd.daemon.status.traffic import Traffic
 from bncd.daemon.status.verdict import (
+    CONFIRMING_SECONDS,
     NOT_DELIVERING,
-    Evidence,
     Fault,
     Finding,
     State,
-    Surroundings,
     judge,
     sentence,
 )
@@ -37,19 +39,9 @@ _HOLDS: dict[State, float] = {
 }
 MENDED_HOLD, RECOVERED_HOLD = 1.0, 30.0  # the same, after a failure and after trouble that tends to return
 MOST_LINES, LINES_SECONDS = 6, 60.0  # however the tunnel flaps
-MOST_OUTAGES = 3  # that a verdict recalls
+_STOPPED: tuple[State, ...] = ("failing", "waiting")
 
 log = logging.getLogger(VERDICTS)
-
-
-class _Outage(NamedTuple):
-    seconds: float
-    ended_at: float
-    cause: str
-
-    def recall(self, now: float) -> str:
-        lasted, ago = words.duration(self.seconds), words.duration(now - self.ended_at)
-        return sentence(f"An outage of {lasted} ended {ago} ago. Its cause: {self.cause}")
 
 
 class Verdict(NamedTuple):
@@ -62,6 +54,7 @@ class Verdict(NamedTuple):
     arrived: float | None = None
     delay: float | None = None
     outages: Sequence[str] = ()  # a sentence on each of the last hour's latest, the latest first
+    is_two_way: bool = False  # as in `Surroundings`
 
     @property
     def is_ok(self) -> bool:
@@ -74,15 +67,17 @@ STARTING = Verdict("starting", "none", "Starting.", 0.0)
 class TunnelWatch:
     def __init__(self, name: str, now: float) -> None:
         self.verdict = STARTING
-        self._traffic = Traffic(now)
+        self._traffic, self._sending = Traffic(now), Traffic(now)
         self._application = ApplicationWatch()
         self._started_at = now
         self._name = name
         self._finding = self._said = Finding("starting", "")
         self._since = self._changed_at = now
         self._said_at: deque[float] = deque(maxlen=MOST_LINES)
-        self._failed_seconds = 0.0  # for which it was last failing
-        self._outages: deque[_Outage] = deque(maxlen=MOST_OUTAGES)
+        self._outages = Outages()
+        self._ongoing: Outage | None = None
+        self._unsaid: Outage | None = None  # that has ended since the last line of the log
+        self._noted_lapse = 0.0
 
     @property
     def trouble(self) -> str:
@@ -99,39 +94,78 @@ class TunnelWatch:
     ) -> None:
         """`dropped` is what its endpoints have dropped since the last review, by cause."""
         self._traffic.count(tunnel, now)
+        if surroundings.is_two_way:
+            self._sending.count(replace(tunnel, role="source"), now)
+        if not surroundings.expects_source:  # so one that has left is nothing to show
+            paths = [path for path in paths if not path.has_lost_its_source]
         self._application.review(tunnel.counters.delivered, dropped, now)
         age = now - self._started_at
-        self._weigh(Evidence(tunnel, self._traffic, paths, surroundings, self.trouble, age, now))
-        if self.verdict.state in ("failing", "waiting"):
-            self._traffic.start_afresh(is_explained=self.verdict.fault != "loss")
-        if self._is_worth_saying(now):
+        evidence = Evidence(tunnel, self._traffic, self._sending, paths, surroundings, self.trouble, age, now)
+        self._weigh(evidence)
+        self._follow_outage(evidence)
+        self._note_lapse(evidence)
+        self.verdict = self._verdict(evidence)
+        if self.verdict.state in _STOPPED:
+            for traffic in self._traffic, self._sending:
+                traffic.start_afresh(is_explained=self.verdict.fault != "loss")
+        if self._is_worth_saying(evidence):
             self._say(now)
 
     def _weigh(self, evidence: Evidence) -> None:
         finding, earlier, now = judge(evidence), self._finding, evidence.now
-        was_broken = earlier.state == "failing" and earlier.seconds > 0
+        was_broken = earlier.state in _STOPPED and earlier.seconds > 0
         if was_broken and finding.state == "waiting" and not evidence.paths:
             finding = earlier  # the flow is forgotten, and the break that ended it has not been seen to mend
         if _gist(finding) != _gist(earlier):
             self._changed_at = now
         if finding.state != earlier.state:
-            if earlier.state == "failing":
-                self._failed_seconds = now - self._since
             self._since = now - finding.seconds
-        self._finding, seconds, text = finding, now - self._since, finding.text
-        if finding.state == "failing":
-            text = sentence(f"Not delivering for {words.duration(seconds)}: {text}")
-        figures = self._traffic.offered, self._traffic.arrived, self._traffic.delay
-        outages = [each.recall(now) for each in self._outages if now - each.ended_at < SPAN_SECONDS]
-        self.verdict = Verdict(finding.state, finding.fault, text, seconds, evidence.paths, *figures, outages)
+        self._finding = finding
 
-    def _is_worth_saying(self, now: float) -> bool:
-        state, said = self._finding.state, self._said.state
-        if _gist(self._finding) == _gist(self._said) or state not in _HOLDS:
+    def _follow_outage(self, evidence: Evidence) -> None:
+        """To wait for a source is an outage only if it is known where its path has stopped."""
+        finding, ongoing, now = self._finding, self._ongoing, evidence.now
+        if finding.state == "failing" or (finding.state == "waiting" and finding.seconds):
+            # The cause is the first that has held, since the moments of mending may show others.
+            if not ongoing or self._said.state not in _STOPPED:
+                self._ongoing = Outage(ongoing.began_at if ongoing else self._since, math.inf, finding.text)
+        elif ongoing and finding.state not in NOT_DELIVERING:
+            self._ongoing = None
+            if evidence.whole_paths or evidence.is_moving:  # and not that a sender has given up
+                self._unsaid = ongoing._replace(ended_at=now)
+                self._outages.note(self._unsaid)
+
+    def _note_lapse(self, evidence: Evidence) -> None:
+        """A silence that ends before its hop counts as broken is an outage too, if the data stood still."""
+        now, resumed_at = evidence.now, max(self._traffic.resumed_at, self._sending.resumed_at)
+        if not evidence.lapse or now - resumed_at > CONFIRMING_SECONDS or self._ongoing:
+            return
+        path, hop = evidence.lapse
+        if hop.is_stalled or hop.lapse == self._noted_lapse:  # a hop tells of each for a while
+            return
+        self._noted_lapse = hop.lapse
+        cause = f"{path.place(hop)}, was silent; is that link unsteady, or did a node at its ends pause?"
+        outage = Outage(resumed_at - hop.lapse, resumed_at, cause)
+        if self._outages.note(outage) and self._may_log(now):
+            self._log(logging.WARNING, f"An outage of {outage.length} has ended. Its cause: {cause}", now)
+
+    def _verdict(self, evidence: Evidence) -> Verdict:
+        (state, text, fault, *_), seconds, traffic = self._finding, evidence.now - self._since, self._traffic
+        if state == "failing":
+            text = sentence(f"Not delivering for {words.duration(seconds)}: {text}")
+        elif state == "waiting":
+            text = sentence(f"Waiting: {text}")
+        figures = traffic.offered, traffic.arrived, traffic.delay
+        outages, is_two_way = self._outages.recall(evidence.now), evidence.surroundings.is_two_way
+        return Verdict(state, fault, text, seconds, evidence.paths, *figures, outages, is_two_way)
+
+    def _is_worth_saying(self, evidence: Evidence) -> bool:
+        state, said, now = self._finding.state, self._said.state, evidence.now
+        if _gist(self._finding) == _gist(self._said) or state not in _HOLDS or self._finding.is_lapse:
             return False
-        if state in ("delivering", "relaying") and not self._traffic.is_moving:
+        if state in ("delivering", "relaying") and not evidence.is_moving:
             return False  # the figures span some seconds, and may be all from before a break
-        if len(self._said_at) == MOST_LINES and now - self._said_at[0] < LINES_SECONDS:
+        if not self._may_log(now):
             return False
         if said == "failing" and state != "failing":
             return now - self._since >= MENDED_HOLD
@@ -141,12 +175,16 @@ class TunnelWatch:
 
     def _say(self, now: float) -> None:
         state, text = self.verdict.state, self.verdict.text
-        if self._said.state == "failing" and state not in NOT_DELIVERING:
-            self._outages.appendleft(_Outage(self._failed_seconds, self._since, self._said.text))
-            text = f"Back after {words.duration(self._failed_seconds)}. {text}"
-        level = logging.WARNING if state in ("failing", "degraded") else logging.INFO
+        if self._unsaid and self._said.state in _STOPPED and state not in NOT_DELIVERING:
+            text = f"Back after {self._unsaid.length}. {text}"
+        self._log(logging.WARNING if state in ("failing", "degraded") else logging.INFO, text, now)
+        self._said, self._unsaid = self._finding, None
+
+    def _may_log(self, now: float) -> bool:
+        return len(self._said_at) < MOST_LINES or now - self._said_at[0] >= LINES_SECONDS
+
+    def _log(self, level: int, text: str, now: float) -> None:
         log.log(level, "tunnel %s: %s", self._name, text)
-        self._said = self._finding
         self._said_at.append(now)
 
 

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from bncd.daemon.endpoints.port import Problem
 from bncd.daemon.settings.summary import bit_rate
 from bncd.daemon.status import causes, channel, words
-from bncd.daemon.status.hops import UNNAMED, TracedPath, flaws
-from bncd.daemon.status.traffic import Traffic
+from bncd.daemon.status.evidence import Evidence
+from bncd.daemon.status.hops import TracedPath, badness, flaws
+from bncd.daemon.status.traffic import Tally
 from bncd.protocol.latency import USABLE_SHARE
-from bncd.protocol.status import ChannelUse, LinkStatus, TunnelStatus
 from bncd.protocol.trace import HopState
 
 STARTING_SECONDS = 5.0  # as long as a source waits for a destination that has answered before
@@ -19,7 +17,7 @@ DOUBTFUL_SECONDS = 12.0  # harsh hops lose the answers for this long at times, w
 CONFIRMING_SECONDS = 3.0  # beyond the latency, for word of a delivery to come back
 SILENT_SENDER_SECONDS = 30.0  # after which data that never arrived says little of the present
 NOTABLE_SHARE = 0.01  # of the datagrams, as in the alerts
-NOTABLE_AIR = 0.4  # that links off a tunnel's paths take of a full channel, before it is degraded
+NOBODY = "nobody is sending"
 
 # From the best to the worst.
 State = Literal["idle", "delivering", "relaying", "unconfirmed", "starting", "waiting", "degraded", "failing"]
@@ -30,73 +28,11 @@ NOT_DELIVERING: tuple[State, ...] = ("starting", "waiting", "failing")
 
 class Finding(NamedTuple):
     state: State
-    text: str  # a sentence or, if the tunnel is failing, its cause
+    text: str  # a sentence or, if the tunnel is failing or waiting, its cause
     fault: Fault = "none"
     seconds: float = 0.0  # for which it is known to have been so
     place: int = 0  # the number of the hop at which a path stops
-
-
-class Surroundings(NamedTuple):
-    latency: float
-    expects_source: bool  # False where senders come and go
-    onward: list[LinkStatus]  # the links to the tunnel's next hops
-    out_of_reach: Sequence[str] = ()  # why the mesh cannot reach some of its destinations
-    problems: Sequence[Problem] = ()  # at this node's endpoints
-
-
-class Evidence(NamedTuple):
-    tunnel: TunnelStatus
-    traffic: Traffic
-    paths: list[TracedPath]
-    surroundings: Surroundings
-    trouble: str  # why this node drops what it would deliver
-    age: float  # since the tunnel was set up
-    now: float
-
-    @property
-    def is_answered(self) -> bool | None:
-        """By any destination itself. None where no answer can be expected."""
-        return self.tunnel.answers.is_any_up if self.tunnel.answers else None
-
-    @property
-    def whole_paths(self) -> list[TracedPath]:
-        return [path for path in self.paths if not path.broken]
-
-    @property
-    def broken_paths(self) -> list[TracedPath]:
-        return [path for path in self.paths if path.broken and not path.has_lost_its_source]
-
-    @property
-    def full_channel(self) -> ChannelUse | None:
-        return next(
-            (use for path in self.whole_paths if not path.is_spare and (use := path.full_channel)), None
-        )
-
-    @property
-    def is_crowded_out(self) -> bool:
-        """Whether other traffic takes much of a channel that is full."""
-        used = [path for path in self.whole_paths if not path.is_spare]
-        own = {frozenset(path.ends_of(hop)) for path in used for hop in path.hops}
-        users = self.full_channel.users if self.full_channel else ()
-        return sum(each.air for each in users if frozenset((each.member, each.to)) not in own) > NOTABLE_AIR
-
-    @property
-    def origin(self) -> str:
-        return _naming("the source", {path.nodes[0] for path in self.whole_paths if path.here})
-
-    @property
-    def targets(self) -> set[str]:
-        return {
-            path.nodes[-1] for path in self.whole_paths if path.destination and path.here < len(path.hops)
-        }
-
-    @property
-    def target(self) -> str:
-        return _naming("the destination", self.targets)
-
-    @property
-    def target_answers(self) -> str:
-        return f"{self.target} {'answer' if len(self.targets) > 1 else 'answers'}"
+    is_lapse: bool = False  # a brief silence explains it, and the log has that as an outage
 
 
 def judge(evidence: Evidence) -> Finding:
@@ -128,7 +64,7 @@ def _at_source(evidence: Evidence) -> Finding:
     if swallowed := _swallowed(evidence):
         return swallowed
     if recent.arrived:
-        return _delivering(evidence, f"to {evidence.target}")
+        return _delivering(evidence, f"Delivering {_flow(evidence, f'to {evidence.target}')}", recent)
     if recent.offered:
         text = f"Ready: {evidence.target_answers}, and the first data is on its way"
     else:
@@ -158,15 +94,19 @@ def _at_destination(evidence: Evidence) -> Finding:
         return Finding("failing", f"data gets here, but {_explain(evidence.trouble)}", "application")
     if stopped := _stopped(evidence):
         return stopped
-    recent = evidence.traffic.recent
-    if recent.arrived and (evidence.whole_paths or not evidence.paths):
-        return _delivering(evidence, f"from {evidence.origin}")
-    if recent.confirmed and any(not path.here for path in evidence.whole_paths):  # a member sends IP as well
-        text = f"Delivering {bit_rate(recent.per_second(recent.offered_bytes))} to {evidence.target}"
-        return _unless_partly_broken(evidence, "delivering", text)
+    received, sent, ways = evidence.traffic.recent, evidence.sending.recent, {}
+    if received.arrived and (evidence.whole_paths or not evidence.paths):
+        ways[_flow(evidence, f"from {evidence.origin}")] = received
+    if sent.arrived and evidence.targets:
+        rate = sent.per_second(sent.offered_bytes) * max(1 - sent.missing_share, 0.0)
+        ways[f"{bit_rate(rate)} to {evidence.target}"] = sent
+    if ways:
+        worse = max(ways.values(), key=lambda tally: tally.missing_share)
+        return _delivering(evidence, f"Delivering {', and '.join(ways)}", worse)
     if any(path.here for path in evidence.whole_paths):
+        idle = f"no data comes on the path from {evidence.origin}"
         return _unless_partly_broken(
-            evidence, "idle", f"Idle: no data comes on the path from {evidence.origin}"
+            evidence, "idle", f"Idle: {NOBODY if evidence.surroundings.is_two_way else idle}"
         )
     return _without_source(evidence)
 
@@ -248,9 +188,17 @@ def _swallowed(evidence: Evidence) -> Finding | None:
 
 
 def _without_source(evidence: Evidence) -> Finding:
-    if evidence.surroundings.expects_source:
-        return Finding("waiting", "Waiting: no source is heard.")
-    return Finding("idle", "Idle: nobody is sending.")
+    if not evidence.surroundings.expects_source:
+        return Finding("idle", f"Idle: {NOBODY}.")
+    for path in evidence.paths:
+        if (hop := path.broken) and hop.state is HopState.SILENT:
+            return Finding(
+                "waiting",
+                f"no source is heard, since the path {path.where_it_stops()}",
+                "none",
+                hop.silence or 0.0,
+            )
+    return Finding("waiting", "no source is heard")
 
 
 def _why_unconfirmed(evidence: Evidence) -> str:
@@ -263,15 +211,22 @@ def _why_unconfirmed(evidence: Evidence) -> str:
 # Where data arrives
 
 
-def _delivering(evidence: Evidence, way: str) -> Finding:
-    traffic, recent = evidence.traffic, evidence.traffic.recent
-    text = f"Delivering {bit_rate(traffic.arrived or 0)} {way}"
-    if traffic.delay is not None:
-        text += f" with a delay of {words.delay(traffic.delay)}"
+def _flow(evidence: Evidence, way: str) -> str:
+    traffic = evidence.traffic
+    delay = "" if traffic.delay is None else f" with a delay of {words.delay(traffic.delay)}"
+    return f"{bit_rate(traffic.arrived or 0)} {way}{delay}"
+
+
+def _delivering(evidence: Evidence, text: str, recent: Tally) -> Finding:
+    missing, is_short = words.percent(recent.missing_share), recent.missing_share > NOTABLE_SHARE
+    if evidence.lapse and (is_short or not evidence.is_moving):
+        path, hop = evidence.lapse
+        loss = f"{missing} is lost, since " if is_short else ""
+        text = f"{text}, but {loss}{path.place(hop)}, {flaws(hop)[0]}."
+        return Finding("degraded", text, "path", is_lapse=True)
     if recent.shed_share > max(NOTABLE_SHARE, recent.lost_share):
-        return _overloaded(evidence, text, recent.shed_share + recent.lost_share)
+        return _overloaded(evidence, text, recent.missing_share)
     if recent.lost_share > NOTABLE_SHARE:
-        missing = words.percent(recent.shed_share + recent.lost_share)
         return Finding(
             "degraded",
             f"{text}, but {missing} is lost on the way{_remedy(evidence)}.",
@@ -282,10 +237,9 @@ def _delivering(evidence: Evidence, way: str) -> Finding:
 
 def _overloaded(evidence: Evidence, text: str, share: float) -> Finding:
     text += f", but {words.percent(share)} is dropped, since more is offered than the path carries"
-    narrowest = (
-        f"; the narrowest is {path.describe(hop)}" for path in evidence.whole_paths if (hop := path.narrowest)
-    )
-    cause = _starved(evidence) or _crowded(evidence) or next(narrowest, "")
+    leaving = [path for path in evidence.chosen_paths if not path.here]
+    narrowest = (f"; the narrowest is {path.describe(hop)}" for path in leaving if (hop := path.narrowest))
+    cause = _starved(evidence) or _crowded(evidence) or _bottleneck(evidence) or next(narrowest, "")
     return Finding("degraded", f"{text}{cause}.", "channel" if evidence.is_crowded_out else "overload")
 
 
@@ -306,7 +260,12 @@ def _unless_partly_broken(evidence: Evidence, state: State, text: str) -> Findin
             return Finding("degraded", sentence(f"{text}, but at {path.nodes[-1]} {cause}"), "application")
     if evidence.full_channel and evidence.is_crowded_out and state != "idle":
         return Finding("degraded", f"{text}, but {channel.describe(evidence.full_channel)}.", "channel")
-    return Finding(state, f"{text}{_crowded(evidence)}.")
+    return Finding(state, f"{text}{_crowded(evidence) or _bottleneck(evidence)}.")
+
+
+def _bottleneck(evidence: Evidence) -> str:
+    full = (path.describe(hop) for path in evidence.paths if path.is_in_use and (hop := path.bottleneck))
+    return next((f"; the narrowest is {each}" for each in full), "")
 
 
 def _crowded(evidence: Evidence) -> str:
@@ -325,20 +284,18 @@ def _remedy(evidence: Evidence) -> str:
         return starved
     if evidence.is_crowded_out:
         return _crowded(evidence)
-    marked = [(path, hop) for path in evidence.whole_paths if (hop := path.worst) and flaws(hop)]
-    if not marked:
+    if marked := [(path, hop) for path in evidence.chosen_paths if (hop := path.worst) and flaws(hop)]:
+        path, hop = max(marked, key=lambda each: badness(each[1]))
+        advice = "" if hop.lapse else "; mend it, or raise --latency at the source"
+        return f", most likely at {path.describe(hop)}{advice}"
+    delay = evidence.traffic.delay
+    if delay is None or delay > evidence.surroundings.latency / 2:
         return _crowded(evidence) or "; raise --latency at the source"
-    path, hop = max(marked, key=lambda each: each[1].loss or 0)
-    return f", most likely at {path.describe(hop)}; mend it, or raise --latency at the source"
+    return _crowded(evidence) or ", though no hop shows a fault now"
 
 
 def _explain(trouble: str) -> str:
     return causes.OF_ENDPOINTS.get(trouble, f"it is dropped there as '{trouble}'; see that node's log")
-
-
-def _naming(role: str, names: set[str]) -> str:
-    names = names - {UNNAMED}
-    return f"{len(names)} nodes" if len(names) > 1 else names.pop() if names else role
 
 
 def sentence(text: str) -> str:

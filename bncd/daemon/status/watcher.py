@@ -9,12 +9,12 @@ from collections import Counter
 from bncd.daemon.endpoints.port import Problem
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.settings.setup import Setup
+from bncd.daemon.status.evidence import Surroundings
 from bncd.daemon.status.failure_log import Cause, FailureLog
 from bncd.daemon.status.hops import TracedPath, distinct, traced_paths
 from bncd.daemon.status.recorder import Recorder
 from bncd.daemon.status.snapshot import Snapshot, TunnelSnapshot
 from bncd.daemon.status.tunnel_watch import STARTING, TunnelWatch, Verdict
-from bncd.daemon.status.verdict import Surroundings
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.status import TunnelStatus
 from bncd.protocol.trace import HostFacts
@@ -59,9 +59,11 @@ class Watcher:
         inbound = {link.address for link in links if link.peer not in setup.config.peers}
         adapting = {link.address for link in links if link.feedback and link.up}
         routine = {"refused": inbound, "no_neighbour": inbound, "no_buffer": adapting, "too_big": adapting}
-        self._failures.review_sending(node.socket_drops, routine, now)
+        members = {link.address: link.member for link in links}
+        self._failures.review_sending(node.socket_drops, routine, members, now)
         packets = sum(link.counters.packets_in + link.counters.packets_out for link in links)
         has_trouble = any(watch.verdict.fault != "none" for watch in self._watches.values())
+        has_trouble |= any(path.broken or path.lapsed for path in self.transit)
         self._failures.review_packets(node.dropped_packets, packets, now, has_trouble=has_trouble)
 
     def _review_tunnel(self, tunnel: TunnelSnapshot, node: Snapshot, setup: Setup, now: float) -> None:
@@ -80,6 +82,7 @@ class Watcher:
             onward=[link for link in node.status.links if link.peer in settings.next],
             out_of_reach=[reason for name in members if (reason := self._mesh.explain(name, status.name))],
             problems=[*tunnel.problems, *_refused_elsewhere(status, len(settings.to), now)],
+            is_two_way=bool(settings.tun and setup.config.name) and status.role == "destination",
         )
         paths = traced_paths(self._tracer.traces(status.name, now), status, self._mesh.channel_between)
         self._watches[status.name].review(status, paths, dropped, surroundings, now)

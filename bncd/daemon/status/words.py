@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from bncd.daemon.settings.summary import bit_rate
+
 
 def duration(seconds: float) -> str:
     for unit, scale in (("d", 86_400), ("h", 3600), ("min", 60)):
@@ -18,6 +20,10 @@ def delay(seconds: float) -> str:
     if seconds >= 1:
         return f"{round(seconds, 1):g} s"
     return f"{seconds * 1000:.{0 if seconds >= 0.01 else 1}f} ms"
+
+
+def rough_rate(bytes_per_second: float) -> str:
+    return bit_rate(float(f"{bytes_per_second * 8:.2g}") / 8)
 
 
 def percent(share: float) -> str:

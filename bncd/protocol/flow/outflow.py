@@ -61,6 +61,7 @@ class Outflow:
         self.signalling = Signalling(link, self.label, opening, now)
         self.estimate = PathEstimate(settings, link.estimate, self.hops, now)
         self.sound_at = now  # when a status last found nothing broken
+        self.block_at = -math.inf  # when it took the latest block
         self.is_refused = False  # by the next node, so its blocks are held back
         self._context = context
         self._blocks: dict[int, BlockProgress] = {}  # that the next hop may still need
@@ -297,11 +298,7 @@ class Outflow:
             if top_ups.urgent or spare > 0:
                 self._queue.add(self._queue.top_ups, *top_ups.plan(self.estimate.policy, spare, now))
         arrival = now + self._link.delay + self._link.queue
-        run, too_big = self._queue.pack(self._packing, seconds, arrival, now + self.estimate.least_delay)
-        if too_big:
-            text = f"{self.link.name}: rows are too long for this link's MTU until their source hears of it"
-            self._context.notice((Drop.TOO_BIG, self.link.name), now, text)
-        return run
+        return self._queue.pack(self._packing, seconds, arrival, now + self.estimate.least_delay)
 
     def _skips(self, block: Block, rows: int, now: float) -> bool:
         """Whether to skip this block. A slow branch of a tree drops whole blocks, or all would be late."""
@@ -319,7 +316,7 @@ class Outflow:
 
     def _admit(self, block: Block, now: float) -> BlockProgress:
         self.mix.note(block, self.signalling.opening.priority, now)
-        self.priority = self.mix.priority
+        self.priority, self.block_at = self.mix.priority, now
         if not self._is_scheduled:
             self._join_scheduler(now)
         if namesake := self._blocks.get(block.number):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from bncd.channel.estimator import PRIOR_FADES_BY
+from bncd.channel.estimator import MEASURED_PACKETS
+from bncd.protocol import wire
 from bncd.protocol.config import INBOUND_PREFIX
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.link.link import Link
@@ -30,15 +31,20 @@ def outgoing_hop(outflow: Outflow, facts: HostFacts, now: float) -> Hop:
         silence = max(now - link.liveness.heard_at, link.unanswered_seconds(now))
         return hop._replace(state=HopState.SILENT, trouble=trouble, silence=silence)
     if outflow.is_refused:
-        return hop._replace(state=HopState.REFUSED, silence=now - outflow.sound_at)
+        hop = hop._replace(state=HopState.REFUSED, silence=now - outflow.sound_at)
+    elif lapse := link.liveness.present_lapse(now):
+        hop = hop._replace(is_stalled=True, silence=lapse)
+    else:
+        hop = hop._replace(silence=link.liveness.recent_lapse(now))
     if link.round_trip is None:  # nor is anything else measured
         return hop
     return hop._replace(
-        is_early=link.packets_out < PRIOR_FADES_BY,
+        is_early=not link.is_loss_measured,
         is_short_of_cpu=link.limit(now) == "cpu",
+        is_full=link.is_saturated(now),
         loss=estimate.loss,
         burst=estimate.channel.burst,
-        rate=estimate.rate,
+        rate=link.capacity(now),
         round_trip=link.round_trip,
         queue=estimate.queue + max(outflow.backlog, 0.0),
     )
@@ -46,6 +52,12 @@ def outgoing_hop(outflow: Outflow, facts: HostFacts, now: float) -> Hop:
 
 def destination_hop(hops: int, tunnel: str, facts: HostFacts) -> Hop:
     return Hop(hops + 1, HopState.DESTINATION, facts.name, trouble=facts.delivery_troubles.get(tunnel, ""))
+
+
+def missing_hop(route: wire.FlowRoute, destination: str, hops: int, facts: HostFacts) -> Hop | None:
+    """The next hop to a destination that this node does not serve, if its route names one."""
+    way = route.way_to(destination) if isinstance(route, wire.Tree) else []
+    return Hop(hops + 1, HopState.UNLINKED, facts.name, way[1]) if way[1:] and way[0] == facts.name else None
 
 
 def incoming_hop(link: Link, number: int, facts: HostFacts, now: float) -> Hop | None:
@@ -58,10 +70,11 @@ def incoming_hop(link: Link, number: int, facts: HostFacts, now: float) -> Hop |
         return hop._replace(silence=unheard)
     if link.estimate.has_feedback or not estimator.packets:
         return None
-    is_early, burst = estimator.packets < PRIOR_FADES_BY, estimator.channel.burst
+    is_early, burst = bool(estimator.loss) and estimator.packets < MEASURED_PACKETS, estimator.channel.burst
     return hop._replace(state=HopState.ONE_WAY, is_early=is_early, loss=estimator.loss, burst=burst)
 
 
 def _far_name(link: Link) -> str:
     """An inbound peer's number means nothing elsewhere, so its address serves."""
-    return str(link.route) if link.route and link.name.startswith(INBOUND_PREFIX) else link.name
+    is_numbered = link.route and link.name.startswith(INBOUND_PREFIX)
+    return link.member or (str(link.route) if is_numbered else link.name)

@@ -35,14 +35,14 @@ class SendQueue:
             _native.enqueue(queue, batches, order)
             self._on_work()
 
-    def pack(self, packing: Packing, seconds: float, arrival: float, too_late: float) -> tuple[Run, int]:
-        """Returns the packets that start within these seconds, and how many others were too long."""
+    def pack(self, packing: Packing, seconds: float, arrival: float, too_late: float) -> Run:
+        """Returns the packets that start within these seconds."""
         queue, seed = self.sparse or self.top_ups or self.rows, self._context.rng.getrandbits(64)
         run, expired, too_big = _native.pack_run(queue, packing, seconds, MAX_RUN, arrival, too_late, seed)
         if expired or too_big:
             self._context.drop(Drop.EXPIRED, expired)
             self._context.drop(Drop.TOO_BIG, too_big)
-        return run, too_big
+        return run
 
     def drop_expired(self, now: float) -> None:
         """Packing does that too, but a link without a key packs nothing."""

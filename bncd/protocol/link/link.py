@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
+from bncd.channel.estimator import MEASURED_PACKETS
 from bncd.protocol import wire
 from bncd.protocol.config import MAX_RATE, LinkConfig, Route
 from bncd.protocol.context import Context
@@ -20,7 +21,8 @@ from bncd.protocol.session.session import Session
 from bncd.protocol.session.two_way import TwoWaySession
 from bncd.protocol.status import Limit, LinkAddress, LinkCounters, LinkStatus
 from bncd.protocol.timers import Action
-from bncd.protocol.wire.packets import SEND_ONLY
+from bncd.protocol.wire.flooding import MAPS
+from bncd.protocol.wire.packets import MEMBER, SEND_ONLY
 
 
 class Link:
@@ -37,6 +39,7 @@ class Link:
     ) -> None:
         """`indices` is the node's table of keys. `on_peer` is called when the peer's facts change."""
         self.name = name
+        self.member = ""  # the peer's name in the mesh, once the map has it
         self.is_inbound = is_inbound  # it called in, and is forgotten when it leaves
         self.is_closed = False
         self.is_behind = False  # its peer may know of revocations that this node does not, so no data crosses
@@ -57,6 +60,8 @@ class Link:
         self._path = Measurements(None, settings, now)
         self._former_path: Measurements | None = None
         self._redundant = 0
+        self._mapped_rate = 0.0  # once a member has measured it
+        self._packets_before_peer = 0  # that were sent before its present process was met
         self.routed_at = -math.inf  # when a flow's status last left by it
         self._on_routed: Action | None = None
         self._configure(now)
@@ -78,6 +83,19 @@ class Link:
     def full_name(self) -> str:
         """The peer's name with the address, since a peer may have several links."""
         return self.name if str(self.route) in self.name else f"{self.name} {self.route}"
+
+    @property
+    def title(self) -> str:
+        """What the log calls it. The settings may know a member by its address alone."""
+        if self.member:
+            return self.name if self.name.partition("~")[0] == self.member else f"{self.member} ({self.name})"
+        return str(self.route) if self._keeps_calling and self.route else self.name
+
+    @property
+    def is_loss_measured(self) -> bool:
+        """Whether the loss on the way out is no longer partly the one that the peer began by assuming."""
+        is_refuted = self.is_heard and not self.estimate.loss and self.config.channel.loss > 0
+        return is_refuted or self.packets_out - self._packets_before_peer >= MEASURED_PACKETS
 
     @property
     def packets_out(self) -> int:
@@ -142,6 +160,16 @@ class Link:
     def limit(self, now: float) -> Limit:
         return self._sender.throttle.limit(now)
 
+    def is_saturated(self, now: float) -> bool:
+        """Whether its traffic takes about all that it carries, whatever the CPU does."""
+        return now - self.data_sent_at < 1 and self._path.controller.is_saturated
+
+    def capacity(self, now: float) -> float | None:
+        """What it is known to carry. The rate of a link that is not full is only a pace to try."""
+        if self.is_saturated(now) or not self.config.feedback:
+            return self.estimate.rate
+        return min(filter(None, [self._mapped_rate, self.config.cap(self.config.mtu)]), default=None)
+
     def unanswered_seconds(self, now: float) -> float:
         return self._sender.silence(now)
 
@@ -154,6 +182,13 @@ class Link:
             route = Route(self.route.remote, interface=settings.interface)
             self._path, self._former_path = Measurements(route, settings, now), None
         self._configure_session(now)
+
+    def note_member(self, name: str, now: float) -> None:
+        self.member = name
+        self._name_in_log(now)
+
+    def note_mapped_rate(self, rate: float) -> None:
+        self._mapped_rate = rate
 
     def start_from(self, measured_rate: float) -> None:
         self._path.controller.start_from(measured_rate)
@@ -206,6 +241,9 @@ class Link:
         """
         if self.route:
             self.session.reset()
+            self.member = ""
+        elif route:
+            self.liveness.begin_waiting(now)
         route = route._replace(interface=self.config.interface) if route else None
         self._path, self._former_path = Measurements(route, self.config, now), None
         self._configure_session(now)
@@ -266,7 +304,7 @@ class Link:
         earlier, peer = self._peer, self.session.peer
         self._peer = peer
         if peer and not (earlier and self.session.is_with(earlier)):
-            self.is_behind = True
+            self.is_behind, self._packets_before_peer = True, self.packets_out
             self._path.forget_clock()
             self._sender.control.restart(now)
         self.is_behind &= bool(peer and peer.certificate)
@@ -307,11 +345,17 @@ class Link:
         if path.is_on_air is None and path.route and self.session.is_established:
             path.note_air(self._context.radio_of(path.route) > 0)
         is_blind = not config.feedback and not self.is_inbound and path.route is not None
-        self.liveness.configure(self.name, config.keepalive, is_inbound=self.is_inbound, is_blind=is_blind)
+        self.liveness.configure(config.keepalive, is_inbound=self.is_inbound, is_blind=is_blind)
+        self._name_in_log(now)
         path.configure(config, config.mtu, config.feedback)
         self._sender.configure(
-            self.name, config, path, now, has_feedback=config.feedback, is_inbound=self.is_inbound
+            self.title, config, path, now, has_feedback=config.feedback, is_inbound=self.is_inbound
         )
+
+    def _name_in_log(self, now: float) -> None:
+        features = self.session.peer.features if self.session.peer else 0
+        will_be_mapped = self.config.feedback and features & MEMBER and features & self._features & MAPS
+        self.liveness.call(self.title, now, is_provisional=bool(will_be_mapped) and not self.member)
 
     def way(self, route: Route, now: float) -> LinkAddress:
         is_up, heard_at, silence = self.is_up, self.liveness.heard_at, self.unanswered_seconds(now)
@@ -335,6 +379,7 @@ class Link:
         )
         return LinkStatus(
             peer=name,
+            member=self.member,
             address=str(self.route) if self.route else None,
             up=self.is_up,
             feedback=self.config.feedback,
@@ -344,9 +389,13 @@ class Link:
             channel_out=path.channel,
             loss_in=estimator.loss if estimator.packets else None,
             loss_out=path.loss,
+            recent_loss_in=estimator.recent_loss,
+            is_early_in=bool(estimator.loss) and estimator.packets < MEASURED_PACKETS,
+            is_early_out=not self.is_loss_measured,
             round_trip_seconds=self.round_trip,
             rate_limit=self.config.cap(mtu) or (MAX_RATE if self.config.feedback else self.estimate.rate),
             rate=self.estimate.rate,
+            capacity=self.capacity(now),
             limit="channel" if is_crowded and limit in ("none", "queue") else limit,
             mtu=mtu,
             queue_packets=sum(flow.queued for flow in self.scheduler.flows.values()),

@@ -145,6 +145,11 @@ class RateController:
         return self.policer.limit < self._cap or (self._queue_is_fresh and self._rate < self._cap)
 
     @property
+    def is_saturated(self) -> bool:
+        """It is steadier than `limit`, since the rate keeps running ahead of a link that is full."""
+        return self.limit != "none" or (self.is_near_capacity and self._recent.sent >= IN_USE * self.rate)
+
+    @property
     def is_searching(self) -> bool:
         """Whether the rate is in use and may change, so that prompt reports matter."""
         return self._recent.sent >= IN_USE * self.rate and self._rate < self._cap

@@ -250,7 +250,7 @@ class Sender:
             return wire.ping(size - self.transmitter.overhead - wire.FRAME_HEADER.size)
         if search.due == math.inf and search.mtu < search.ceiling:
             text = f"{self._name}: the link drops packets over {search.mtu} bytes, so that is its MTU now"
-            self._context.notice(("mtu", self._name, search.mtu), now, text)
+            self._context.notice(("mtu", self._name, search.mtu), now, text, "info")
         return b""
 
     def _probe_with_data(self, now: float) -> bool:

@@ -38,6 +38,11 @@ class SentPackets:
     def __len__(self) -> int:
         return len(self._runs)
 
+    @property
+    def awaits_data(self) -> bool:
+        """Whether any packet in flight is data."""
+        return any(map(_BATCHES, self._runs))
+
     def silence(self, now: float) -> float:
         return max(0.0, now - self.unanswered_since)
 
@@ -83,7 +88,7 @@ class SentPackets:
             runs.popleft()
         for flow, batches in by_flow.items():
             flow.settle(batches)
-        if self.read >= self._asked and not any(map(_BATCHES, runs)):
+        if self.read >= self._asked and not self.awaits_data:
             self.unanswered_since = math.inf
 
     def settle_all(self) -> None:

@@ -20,6 +20,8 @@ LATE_MARGIN, DOWN_MARGIN = 0.5, 3.0
 LATE_SECONDS, LATE_ANSWERS, LOSS_STRETCH = 0.12, 2, 5
 DOWN_SECONDS, DOWN_LATES = 3.3, 4  # without a report; the second is in times the wait until it is late
 PATIENT_DOWN_SECONDS = 6.0  # in place of the first, for an idle link in a crowd, where all would hear of it
+# A lapse is a silence of at least this long, while data waits. It is told for as long as its losses show.
+LEAST_LAPSE, LAPSE_MEMORY = 1.0, 10.0
 ONE_WAY = "A one-way link needs feedback off at both ends"
 
 
@@ -61,12 +63,24 @@ class Liveness:
         self._watchers: dict[Action, None] = {}
         self._timer = context.timers.new(self.judge)
         self._late_after, self._least_down_after = LATE_SECONDS, DOWN_SECONDS
-        self.configure("", 1.0, is_inbound=False, is_blind=False)
+        self._lapse, self._lapse_ended_at = 0.0, -math.inf
+        self._name, self._awaits_name, self._owes_up_line = "", False, False
+        self.configure(1.0, is_inbound=False, is_blind=False)
 
-    def configure(self, name: str, keepalive: float, *, is_inbound: bool, is_blind: bool) -> None:
+    def configure(self, keepalive: float, *, is_inbound: bool, is_blind: bool) -> None:
         """The peer speaks at least once a `keepalive`, unless the link `is_blind`: it only sends."""
         self.keepalive = keepalive
-        self._name, self._is_inbound, self._is_blind = name, is_inbound, is_blind
+        self._is_inbound, self._is_blind = is_inbound, is_blind
+
+    def call(self, name: str, now: float, *, is_provisional: bool) -> None:
+        """Names the link in the log. The line that it is up waits while a better name is about to come."""
+        self._name, self._awaits_name = name, is_provisional
+        self._log_up(now)
+
+    def begin_waiting(self, now: float) -> None:
+        """A peer that could not be called yet has not failed to answer."""
+        if not self.packets:
+            self.heard_at = now
 
     def watch(self, action: Action) -> None:
         """Calls the action after each change of the state."""
@@ -84,11 +98,22 @@ class Liveness:
             self.packets > 0 and now - max(self.heard_at, self.vouched_until) < self.keepalive + LATE_MARGIN
         )
 
+    def present_lapse(self, now: float) -> float | None:
+        """For how long one has gone on. A link whose reports still advance is only held up by a queue."""
+        seconds = now - max(self._sent.answered_at, self._sent.unanswered_since)
+        is_lapse = self.state is not State.ANSWERING and seconds >= LEAST_LAPSE and self._sent.awaits_data
+        return seconds if is_lapse else None
+
+    def recent_lapse(self, now: float) -> float | None:
+        return self._lapse if now - self._lapse_ended_at < LAPSE_MEMORY else None
+
     def hear(self, packets: int, size: int, now: float) -> None:
         self.heard_at = now
         self.packets += packets
         self.bytes += size
         if self.state is not State.ANSWERING:
+            if lapse := self.present_lapse(now):
+                self._lapse, self._lapse_ended_at = lapse, now
             self.judge(now)
 
     def vouch(self, now: float) -> None:
@@ -137,12 +162,19 @@ class Liveness:
     def _log(self, was_up: bool, now: float) -> None:
         name, notice = self._name, self._context.notice
         if self.state is not State.DOWN:
-            if not was_up and not self._is_blind:
-                notice(("up", name), now, f"{name}: link up", "info")
+            self._owes_up_line |= not was_up and not self._is_blind
+            self._log_up(now)
         elif not was_up:
             text = f"{name}: no answer; is it running, with the same key, and is there a way back? {ONE_WAY}"
             notice(("unanswered", name), now, text)
         elif self._is_inbound:  # as after each `bncd send`
             notice(("down", name), now, f"{name}: link down: gone or silent", "info")
         else:
-            notice(("down", name), now, f"{name}: link down: the peer is silent")
+            notice(
+                ("down", name), now, f"{name}: link down: the peer is silent; is it running, and in reach?"
+            )
+
+    def _log_up(self, now: float) -> None:
+        if self._owes_up_line and self.state in UP and not self._awaits_name:
+            self._owes_up_line = False
+            self._context.notice(("up", self._name), now, f"{self._name}: link up", "info")

@@ -73,6 +73,7 @@ class Gauge:
             radio=self._radio,
             air=self._air,
             priority=min(carried, default=Priority.NORMAL) if self._is_on_air else Priority.NORMAL,
+            recent_loss_in=link.reporter.estimator.recent_loss,
         )
 
     def is_in_use(self, now: float) -> bool:
@@ -144,6 +145,8 @@ class Gauge:
         )
         link.give_way([share * self._rate for share in shares])
         link.note_air(not self._is_cable)
+        if self._measured_with is not None:
+            link.note_mapped_rate(self._rate)
 
     @property
     def _radio(self) -> int:

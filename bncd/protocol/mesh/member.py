@@ -278,7 +278,7 @@ class Mesh:
         self._update_record(now)
         if not self._map.is_map_client:
             neighbours.try_next(now)
-        self._name_inbound_links(now)
+        self._name_links(now)
         if neighbours.best:
             is_busy = any(each.gauge.is_in_use(now) for each in neighbours.best.values())
             interval = max(SAMPLING_INTERVAL, 0.0 if is_busy else self._config.inbound_link.keepalive)
@@ -348,11 +348,13 @@ class Mesh:
         self._update_soon(now)
         return has_problems or self._yields or not self._claims.are_settled
 
-    def _name_inbound_links(self, now: float) -> None:
+    def _name_links(self, now: float) -> None:
         for link, neighbour in list(self._neighbours.by_link.items()):
             name = self._map.name_of(neighbour.node)
             if link.is_inbound and name and link.name != name:
                 self._peers.name_inbound(link, name, now)
+            if name and link.member != name:
+                link.note_member(name, now)
 
     def _current_endings(self) -> dict[str, Ending]:
         endings = {

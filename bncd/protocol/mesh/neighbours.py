@@ -20,6 +20,7 @@ from bncd.protocol.link.state import UP
 from bncd.protocol.mesh.gauge import Gauge
 from bncd.protocol.mesh.map import MAX_RECORDS, Map
 from bncd.protocol.mesh.routes import is_clear_gain
+from bncd.protocol.mesh.steadiness import IN_USE_SECONDS
 from bncd.protocol.mesh.topology import link_cost
 from bncd.protocol.status import LinkState, MappedLink
 from bncd.protocol.timers import Action
@@ -46,7 +47,7 @@ class Neighbour:
         self.is_up = False
         self._offered_at = self._calm_at = -math.inf
         self._is_in_wave = False
-        self._state, self._fading = LinkState.SOUND, 0.0  # as last given to the map
+        self._given = MappedLink(LinkState.SOUND)  # to the map, last
         self._map, self._on_change = map_, on_change
         link.liveness.watch(self._follow_link)
         self._follow_link(now)
@@ -59,13 +60,16 @@ class Neighbour:
         return min(seconds, LONGEST_GATHERING) if link.crowd else WAVE_GATHERING * self._is_in_wave
 
     def mapped(self, now: float) -> MappedLink:
-        """In a crowd, the fades of a link that no route takes would be more news than they are worth."""
-        mapped = self.gauge.mapped(now)
+        """In a crowd, the faults of a link that no route takes would be more news than they are worth."""
+        mapped, given = self.gauge.mapped(now), self._given
         if self.link.crowd and not self.gauge.is_routed(now):
+            tells_loss = given.recent_loss_in or now - self.link.reporter.data_at < IN_USE_SECONDS
             mapped = mapped._replace(
-                state=min(mapped.state, self._state), fading=min(mapped.fading, self._fading)
+                state=min(mapped.state, given.state),
+                fading=min(mapped.fading, given.fading),
+                recent_loss_in=mapped.recent_loss_in if tells_loss else None,
             )
-        self._state, self._fading = mapped.state, mapped.fading
+        self._given = mapped
         return mapped
 
     @property

@@ -25,6 +25,8 @@ RATE_CHANGE, DELAY_CHANGE, LEAST_DELAY_CHANGE = 1.25, 1.5, 0.005
 URGENT_RISE = 1.12  # of the air that `high` traffic takes; the others go by that figure to leave it room
 FADING_CHANGE, AIR_CHANGE, LEAST_AIR_CHANGE = 0.04, 0.15, 0.04
 LOSS_CHANGE, LOSS_CHANGE_IN_USE = 0.15, 0.05  # an idle link's estimate rests on few packets
+# The loss that people are shown is news when it moves by the first and by that share, or falls to the last.
+LEAST_SHOWN_CHANGE, SHOWN_CHANGE, MENDED_LOSS = 0.04, 0.4, 0.01
 
 
 class OwnClaims:
@@ -67,6 +69,7 @@ class News(Enum):
     STRUCTURE = _Limits(0.2, 3)
     FIGURES = _Limits(1.0, 6)
     USE = _Limits(1.0, 7)  # of the air
+    SHOWN_LOSS = _Limits(10.0, 12)  # which no route depends on
 
 
 class Damper:
@@ -103,6 +106,8 @@ def _news(old: Record, new: Record, in_use: set[bytes]) -> News | None:
         return News.FIGURES
     if any(_has_other_use(old.links[node], link) for node, link in new.links.items()):
         return News.USE
+    if any(_shows_other_loss(old.links[node], link) for node, link in new.links.items()):
+        return News.SHOWN_LOSS
     return None
 
 
@@ -118,6 +123,12 @@ def _has_other_use(old: MappedLink, new: MappedLink) -> bool:
         return True
     has_moved = abs(new.air - old.air) > max(AIR_CHANGE * old.air, LEAST_AIR_CHANGE)
     return has_moved or (new.is_busy and new.priority != old.priority)
+
+
+def _shows_other_loss(old: MappedLink, new: MappedLink) -> bool:
+    before, after = old.recent_loss_in or 0.0, new.recent_loss_in or 0.0
+    has_mended = after < MENDED_LOSS <= before / 2
+    return has_mended or abs(after - before) > max(LEAST_SHOWN_CHANGE, SHOWN_CHANGE * max(before, after))
 
 
 def _has_moved(old: MappedLink, new: MappedLink, is_in_use: bool) -> bool:

@@ -51,7 +51,7 @@ class Survey:
 
 
 def _loneliness(topology: Topology) -> list[str]:
-    text = "no other member is in reach; a neighbour needs this release, a name and the same key"
+    text = "no other member is in reach; is a neighbour running, with this release, a name and the same key?"
     return [] if len(topology.hops) > 1 else [text]
 
 

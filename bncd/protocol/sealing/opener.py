@@ -29,8 +29,11 @@ ROW_COST = 200  # bytes, for Python to hold one that waits
 ATTEMPT_SECONDS = 30.0  # for which one initiation is repeated
 
 DIFFERS = "fails authentication: the two ends probably have different tunnel keys, or only one has one"
-ALTERED = "fails authentication: a relay alters it"
-UNTRUSTED = "is dropped, since its source is not the member that it claims to be, or is not trusted"
+ALTERED = "fails authentication: a relay alters it; 'bncd path' names the relays"
+UNTRUSTED = (
+    "is dropped, since its source is not the member that it claims to be, or is not trusted; "
+    "a node that belongs here needs a new invitation"
+)
 UNPROVEN = (
     "is dropped, since its source answers no challenge: a recording, or the way back is down; "
     "a one-way path needs tunnel_challenge = off at both ends"

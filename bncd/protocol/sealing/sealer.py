@@ -29,8 +29,11 @@ MOST_HANDOVERS = 8  # in one probe; a large feed's destinations take turns
 ONE_WAY_INTERVAL = 0.5  # between the grants of a busy stream, for a destination that has just started
 SETTLING = 5.0  # seconds, before a state of affairs is worth a line in the log
 
-DIFFERS = "gives no sealed answer: its tunnel key differs, or only one end has one"
-IMPOSTOR = "is not given the keys: who answers in its name is another node, or is not trusted"
+DIFFERS = "gives no sealed answer: its tunnel key differs, or only one end has one; compare them"
+IMPOSTOR = (
+    "is not given the keys: who answers in its name is another node, or is not trusted; "
+    "a node that belongs here needs a new invitation"
+)
 NO_WAY_BACK = "seems to be beyond a one-way link; if it is, set tunnel_challenge = off at both ends"
 
 

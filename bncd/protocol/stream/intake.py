@@ -38,7 +38,7 @@ class Intake:
         self.offered_bytes = 0
         self._context = context
         self._tunnel = tunnel
-        self._reviewed_at, self._is_down = now, False
+        self._reviewed_at = now
         self._safe_at = now  # when all that waited last had time enough for repair
         self._shed_at, self._overload = -math.inf, 0.0  # the second is the share of the time spent shedding
         self._turn_bytes: float = SHORTEST_TURN
@@ -120,12 +120,12 @@ class Intake:
         self.lanes.forget()
         self.packer.forget_lanes()
 
-    def review(self, moved_at: float, now: float, *, is_down: bool) -> None:
+    def review(self, moved_at: float, now: float) -> None:
         """Updates the measure of overload. `moved_at` is when a row last left: a stall is no overload."""
         is_overloaded = self.is_shedding(now) and moved_at >= self._reviewed_at
         gain = min((now - self._reviewed_at) / (OVERLOAD_LATENCIES * self._tunnel.config.latency), 1.0)
         self._overload += gain * (is_overloaded - self._overload)
-        self._reviewed_at, self._is_down = now, is_down
+        self._reviewed_at = now
 
     def shed_late(self, budget: LatencyBudget, now: float) -> None:
         if self._tunnel.config.bulk or not self.count:
@@ -142,16 +142,16 @@ class Intake:
             shed += self.packer.shed(now - wait, now - budget.split_wait)
         if shed:
             self._count_shed(Drop.QUEUE_FULL, shed)
-            self._shed_at, name = now, self._tunnel.name
-            text = f"tunnel {name}: more is offered than the path carries; shedding datagrams"
-            if not self._is_down:  # or the application would be blamed for an outage
-                self._context.notice(("shed", name), now, text)
+            self._shed_at = now
 
     def give_back_memory(self, now: float) -> None:
         """Sheds the older half of the queue. Refusing new data is not enough, as coding adds repair rows."""
         if not self._tunnel.config.bulk:
             self._count_shed(Drop.QUEUE_FULL, self.lanes.shed_older_half(now))
-        text = f"tunnel {self._tunnel.name} has used its share of this node's memory; shedding datagrams"
+        text = (
+            f"tunnel {self._tunnel.name} has used its share of this node's memory, so datagrams are shed; "
+            "send less, or lower --latency"
+        )
         self._context.notice(("memory", self._tunnel.name), now, text)
 
     def shed_all(self) -> None:

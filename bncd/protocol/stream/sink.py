@@ -312,8 +312,9 @@ class Sink:
             self._abandoned = max(self._abandoned, before_row)
             before_row = self.opener.first_waiting(self._abandoned)
         if before_row > (front := self.sequencer.next_row):
+            held_from = next((first for first, _ in self.sequencer.stretches()), front or before_row)
             messages = self.sequencer.give_up(before_row)
-            self._deliver(messages, front or before_row, self.sequencer.next_row, now)
+            self._deliver(messages, held_from, self.sequencer.next_row, now)
         if self._decoder:
             self._decoder.forget(self.sequencer.next_row)
 

@@ -207,9 +207,7 @@ class Source:
         self._unconfirmed.expire(now)
         for subflow in self._listed:
             subflow.tidy(now)
-        self._intake.review(
-            self._cutter.last_row_at, now, is_down=self.answers.is_up(self._listed, now) is False
-        )
+        self._intake.review(self._cutter.last_row_at, now)
         self._charge_memory()
         if not self._memory.has_room:
             self._unconfirmed.clear()

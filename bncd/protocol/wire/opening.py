@@ -28,6 +28,12 @@ class Tree(NamedTuple):
     def destinations(self) -> list[str]:
         return [self.name] * self.ends_here + [name for each in self.branches for name in each.destinations]
 
+    def way_to(self, destination: str) -> list[str]:
+        """The members from this one to a destination. There are none if the tree does not lead there."""
+        if self.ends_here and self.name == destination:
+            return [self.name]
+        return next(([self.name, *way] for each in self.branches if (way := each.way_to(destination))), [])
+
 
 def grow_trees(routes: Iterable[Sequence[str]]) -> tuple[Tree, ...]:
     """Joins routes, each a list of members, into one tree for each first member."""

@@ -15,11 +15,12 @@ from bncd.protocol.wire.statements import Author
 MAX_CLAIM_BYTES, MAX_LINKS = 6400, 255  # the first is all of a record but its links
 UNSETTLED = 255  # the rank of a claim that is new
 
-_LINK = struct.Struct("!8sBHBHBBB")
+_LINK = struct.Struct("!8sBHBHBBBB")
 _YIELDS = 0x01  # of a record's flags
 _TAKES_FILES = 0x80  # of a tunnel's count of offers
 _SILENT, _MEASURED, _METERED, _PRIORITY_SHIFT = 0x01, 0x04, 0x08, 4  # of a link's
 _RATE_STEPS = 1024  # to each doubling
+_UNMEASURED = 0xFF  # in place of a recent loss
 _DELAY_UNIT = 1e-4  # seconds
 
 MAX_RECORD_BYTES = MAX_CLAIM_BYTES + MAX_LINKS * _LINK.size
@@ -81,8 +82,10 @@ def _pack_link(node: bytes, link: MappedLink) -> bytes:
     rate = round(math.log2(max(link.rate, 1)) * _RATE_STEPS)
     loss, fading, air = (min(round(share * 256), 0xFF) for share in (link.loss, link.fading, link.air))
     delay = min(round(link.delay / _DELAY_UNIT), 0xFFFF)
+    shown = link.recent_loss_in
+    recent = _UNMEASURED if shown is None else min(round(shown * 256), _UNMEASURED - 1)
     return _LINK.pack(
-        node, flags | link.priority << _PRIORITY_SHIFT, rate, loss, delay, fading, link.radio, air
+        node, flags | link.priority << _PRIORITY_SHIFT, rate, loss, delay, fading, link.radio, air, recent
     )
 
 
@@ -104,8 +107,9 @@ def _read_ending(reader: Reader) -> Ending:
 
 
 def _read_link(reader: Reader) -> tuple[bytes, MappedLink]:
-    node, flags, rate, loss, delay, fading, radio, air = reader.fields(_LINK)
+    node, flags, rate, loss, delay, fading, radio, air, recent = reader.fields(_LINK)
     figures = 2 ** (rate / _RATE_STEPS), loss / 256, delay * _DELAY_UNIT
     marks = bool(flags & _MEASURED), bool(flags & _METERED)
     use = radio, air / 256, Priority(min(flags >> _PRIORITY_SHIFT, Priority.BULK))
-    return node, MappedLink(LinkState(flags & _SILENT), *figures, *marks, fading / 256, *use)
+    recent_loss_in = None if recent == _UNMEASURED else recent / 256
+    return node, MappedLink(LinkState(flags & _SILENT), *figures, *marks, fading / 256, *use, recent_loss_in)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import struct
 from enum import IntEnum
+from itertools import compress
 from typing import NamedTuple
 
 from bncd.channel import Channel
@@ -18,7 +19,7 @@ _BACKWARD = struct.Struct("!4sBHBBHIHBH10sHHHB")
 _HOP = struct.Struct("!BBBeefeee")
 _SHORT, _SPREAD_UNIT, _LARGEST_HALF = 0xFFFF, 1 / 4096, 65_504
 _LONGEST_KEEPALIVE = int(MAX_KEEPALIVE)
-_EARLY, _SHORT_OF_CPU = 0x01, 0x02
+_HOP_FLAGS = 0x01, 0x02, 0x04, 0x08  # in the order of their fields in `Hop`
 
 
 class End(IntEnum):
@@ -135,7 +136,8 @@ def pack_hop(hop: Hop) -> bytes:
         for figure in (hop.loss, hop.burst, hop.round_trip, hop.queue, hop.silence)
     )
     rate = math.nan if hop.rate is None else hop.rate
-    flags = hop.is_early * _EARLY | hop.is_short_of_cpu * _SHORT_OF_CPU
+    marks = hop.is_early, hop.is_short_of_cpu, hop.is_full, hop.is_stalled
+    flags = sum(compress(_HOP_FLAGS, marks))
     figures = _HOP.pack(hop.number, hop.state, flags, loss, burst, rate, round_trip, queue, silence)
     texts = [counted(text.encode()[:MAX_NAME_BYTES]) for text in (hop.near, hop.far, hop.trouble)]
     return figures + b"".join(texts)
@@ -148,7 +150,7 @@ def unpack_hops(records: bytes) -> list[Hop]:
         texts = [_printable(reader.counted()) for _ in range(3)]
         if state >= len(HopState):
             raise MalformedError("a hop has an unknown state")
-        marks = bool(flags & _EARLY), bool(flags & _SHORT_OF_CPU)
+        marks = [bool(flags & flag) for flag in _HOP_FLAGS]
         measured = [figure if 0 <= figure < math.inf else None for figure in figures]
         hops.append(Hop._make((number, HopState(state), *texts, *marks, *measured)))
     return hops

@@ -21,7 +21,7 @@ FLAGS = [
 
 class Browser:
     def __init__(self, folder):
-        self.errors = []  # that the page's scripts have thrown
+        self.errors = []  # that the page's scripts have thrown, or that its drawings have caused
         self._pipe, theirs = socket.socketpair()
         self._pipe.settimeout(ANSWER_SECONDS)
         with theirs:  # it reads descriptor 3 and writes 4
@@ -31,6 +31,7 @@ class Browser:
         tab = self._call("Target.createTarget", url="about:blank")
         self._session = self._call("Target.attachToTarget", flatten=True, **tab)
         self._call("Runtime.enable")
+        self._call("Log.enable")
 
     def open(self, port, width=1280, *, dark=False):
         self._call(
@@ -72,6 +73,11 @@ class Browser:
         while (message := self._receive()).get("id") != number:
             if message.get("method") == "Runtime.exceptionThrown":
                 self.errors.append(message["params"]["exceptionDetails"])
+            if (
+                message.get("method") == "Log.entryAdded"
+                and message["params"]["entry"]["source"] != "network"
+            ):
+                self.errors.append(message["params"]["entry"])
         return message["result"]
 
     def _receive(self):

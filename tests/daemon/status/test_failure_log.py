@@ -1,22 +1,23 @@
 import errno
+import re
 
 import pytest
 
 from bncd.daemon.io.drops import ERROR_REASONS, DropCounter
 from bncd.daemon.status import causes
-from bncd.daemon.status.failure_log import FORGET_AFTER, FailureLog
+from bncd.daemon.status.failure_log import FORGET_AFTER, UNLOGGED, FailureLog
 from bncd.daemon.status.figures.tunnel import ENDPOINT_REASONS
 from bncd.protocol.status import Drop
 
 PEER, OTHER = ("10.0.0.2", 4256), ("10.0.0.3", 4256)
 
 
-def fail(failure_log, number, moments, *peers, routine=None):
+def fail(failure_log, number, moments, *peers, routine=None, members=None):
     drops = DropCounter()
     for now in moments:
         for peer in peers or [PEER]:
             drops.add_error(number, peer)
-        failure_log.review_sending(drops, routine or {}, now)
+        failure_log.review_sending(drops, routine or {}, members or {}, now)
         failure_log.review_packets({}, 0, now)
     return drops
 
@@ -77,3 +78,21 @@ def test_dropped_packets_are_explained_unless_a_working_link_drops_as_many(
     for second in range(600):
         failure_log.review_packets({reason: each_second * second}, 1000 * second, second)
     assert caplog.messages == [causes.OF_PACKETS[reason]] * lines
+
+
+def test_a_member_is_named_beside_its_address(caplog):
+    fail(FailureLog(), errno.ECONNREFUSED, range(5), members={"10.0.0.2:4256": "shed"})
+    assert caplog.messages == ["nothing listens at shed (10.0.0.2:4256); is the peer running?"]
+
+
+def test_what_new_routes_and_a_kernels_chatter_drop_is_no_warning(caplog):
+    failure_log = FailureLog()
+    for second in range(300):
+        failure_log.review_packets(dict.fromkeys(["too_big", "unknown_flow"], second // 20), second, second)
+        failure_log.review_endpoint("default", {"not_carried": 1, "echo": 1}, second)
+    assert (caplog.messages, failure_log.current(300)) == ([], [])
+
+
+@pytest.mark.parametrize("texts", [causes.OF_SENDING, causes.OF_ENDPOINTS, causes.OF_PACKETS])
+def test_each_warning_goes_on_to_advice_or_a_question(texts):
+    assert {reason for reason, text in texts.items() if not re.search(r"; |\?", text)} <= set(UNLOGGED)

@@ -1,5 +1,7 @@
 """What the members of a mesh say of a tunnel when one of them dies, in virtual time."""
 
+from dataclasses import replace
+
 import pytest
 
 from bncd.daemon.status.hops import TracedPath, distinct
@@ -77,3 +79,37 @@ def test_one_datagram_to_a_feed_with_a_missing_destination_is_not_taken_for_lost
     graph.hosts["a"].submit(TUNNEL, b"data")
     watched.run(7)
     watched.says("a", "degraded", "no member named z")
+
+
+def test_a_route_is_in_use_only_while_data_takes_it(caplog):
+    graph, watched = watched_feed(caplog, ["ab", "bz", "ac", "cd", "dz"], ("z",), seconds=14, paths=1)
+    assert [watched.in_use(name) for name in "abcz"] == [{"abz"}, {"abz"}, set(), {"abz"}]
+    graph.cut("a", "b")
+    watched.run(5)
+    assert [watched.in_use(name) for name in "abcz"] == [{"acdz"}, set(), {"acdz"}, {"acdz"}]
+    watched.run(11)
+    assert [watched.in_use(name) for name in "abcz"] == [set()] * 4
+
+
+def test_a_broken_route_keeps_its_names_and_blames_no_relay_that_works(caplog):
+    graph, watched = watched_feed(caplog, ["ab", "bc", "cd", "dz"], ("z",))
+    graph.hosts["d"].kill()
+    watched.run(8)
+    graph.hosts["b"].start()  # so that it knows nothing of what lay beyond
+    watched.run(8)
+    watched.says("a", "failing", "stops at hop 3, from c to d: c has no link to d")
+    (path,) = watched.paths("a")
+    assert (path.nodes, [hop.is_broken for hop in path.hops]) == (list("abcdz"), [False, False, True, False])
+
+
+def test_members_go_by_their_names_in_the_log_whatever_their_links_are_called():
+    graph = Graph({"ab": WireModel(CLEAN, 50_000, 0.005)})
+    caller, called = graph.hosts["a"], graph.hosts["b"]
+    called.config = replace(called.config, peers={}, name="barn")
+    graph.start()
+    graph.run(3)
+    assert [line for line in called.log if "link" in line or "caller" in line] == ["a: link up"]
+    called.kill()
+    graph.run(8)
+    assert [line.partition(": ")[0] for line in caller.log if ": link" in line] == ["barn (b)"] * 2
+    assert [(link.peer, link.member) for link in caller.status().links] == [("b", "barn")]

@@ -210,8 +210,10 @@ def test_an_only_path_that_breaks_is_not_one_of_several(watch):
     watched.run(3)
     chain.run(0.3)
     chain.line[1].kill()
-    watched.run(7)
-    assert watched.states["n0"] - {"starting", "idle"} == {"delivering", "failing"}
+    for _ in range(7):
+        watched.run(1)
+        assert "paths" not in watched.watches["n0"].verdict.text
+    watched.says("n0", "failing", "the path stops at hop 1")
 
 
 def test_an_overload_names_the_narrowest_hop(watch):

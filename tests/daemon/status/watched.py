@@ -3,9 +3,10 @@
 import logging
 import re
 
-from bncd.daemon.status.hops import traced_paths
+from bncd.daemon.status.evidence import Surroundings
+from bncd.daemon.status.hops import TracedPath, distinct, traced_paths
 from bncd.daemon.status.tunnel_watch import TunnelWatch
-from bncd.daemon.status.verdict import Surroundings
+from bncd.daemon.status.weak_links import weak_links
 from bncd.lab.chain import TUNNEL
 from bncd.protocol.trace import HostFacts
 
@@ -13,8 +14,8 @@ from bncd.protocol.trace import HostFacts
 class Watched:
     """Looks at each host once a second, as its daemon would."""
 
-    def __init__(self, network, caplog):
-        self.network, self._caplog = network, caplog
+    def __init__(self, network, caplog, *, is_two_way=False):
+        self.network, self._caplog, self._is_two_way = network, caplog, is_two_way
         self.watches = {name: TunnelWatch(name, network.now) for name in network.hosts}
         self.dropped = {name: {} for name in network.hosts}  # by each host's endpoints, every second
         self.states = {name: set() for name in network.hosts}
@@ -37,7 +38,9 @@ class Watched:
         paths = traced_paths(
             host.node.tracer.traces(TUNNEL, now), status.tunnels[0], host.node.mesh.channel_between
         )
-        surroundings = Surroundings(config.latency, True, onward, reasons)
+        surroundings = Surroundings(
+            config.latency, not self._is_two_way, onward, reasons, (), self._is_two_way
+        )
         watch.review(status.tunnels[0], paths, self.dropped[host.name], surroundings, now)
         host.node.tracer.observe(HostFacts(host.name, {}, {TUNNEL: watch.trouble}))
         self.states[host.name].add(watch.verdict.state)
@@ -49,6 +52,18 @@ class Watched:
         found = re.search(pattern, verdict.text)
         assert found, verdict.text
         return found
+
+    def paths(self, name):
+        """Its own, and those that it relays."""
+        transit = self.network.hosts[name].node.tracer.transit(self.network.now)
+        return [*self.watches[name].verdict.paths, *distinct(map(TracedPath, transit))]
+
+    def in_use(self, name):
+        return {"".join(path.nodes) for path in self.paths(name) if path.is_in_use}
+
+    def weak_links(self, name):
+        found = weak_links(self.network.hosts[name].status(), self.paths(name))
+        return [f"{''.join(sorted(link.near + link.far))} {link.text}" for link in found]
 
     def log(self, name):
         prefix = f"tunnel {name}: "

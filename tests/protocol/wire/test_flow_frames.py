@@ -16,7 +16,7 @@ TREE = wire.Tree("b", True, (wire.Tree("x", True), wire.Tree("y", False, (wire.T
 OPENING = wire.Open(b"a stream", "cam", "gate", 3, Priority.HIGH, True, 3, (b"node one", b"node two"), TREE)
 PATH = wire.Path(4, 1, 0.02, 1000, 1442, 0.005, Channel(0.2, 0.2, 0, 1), 0.8, 0.25, wire.End.BROKEN, 7, 25)
 HOPS = [
-    Hop(1, HopState.UP, "a", "b", "", False, True, 0.5, 2, 1e6, 0.25, 0),
+    Hop(1, HopState.UP, "a", "b", "", False, True, False, True, 0.5, 2, 1e6, 0.25, 0),
     Hop(2, HopState.DESTINATION, "b"),
 ]
 RECORDS = b"".join(map(wire.pack_hop, HOPS))

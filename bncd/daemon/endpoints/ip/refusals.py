@@ -29,7 +29,10 @@ def refuse_destinations(port: Port, packets: list[bytes], member: str, now: floa
         if is_ip(packet):
             port.drops.add("wrong_destination")
             address = ip_address(destination_of(packet))
-            text = f"{member} sends packets for {address}, which this node neither has nor offers"
+            text = (
+                f"{member} sends packets for {address}, which this node neither has nor offers; "
+                "add it to --offer here, or take it out of --route there"
+            )
             port.warn("wrong_destination", text, now)
         else:
             port.drops.add("malformed")

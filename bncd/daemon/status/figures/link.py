@@ -17,6 +17,7 @@ class Direction(NamedTuple):
     bytes: int
     loss: float | None
     channel: Channel | None
+    is_early: bool
 
 
 def _fitted(name: str) -> Callable[[Direction], object]:
@@ -26,19 +27,24 @@ def _fitted(name: str) -> Callable[[Direction], object]:
 def _inward(link: LinkStatus) -> Report:
     counters = link.counters
     return read_all(
-        DIRECTION, Direction(counters.packets_in, counters.bytes_in, link.loss_in, link.channel_in)
+        DIRECTION,
+        Direction(counters.packets_in, counters.bytes_in, link.loss_in, link.channel_in, link.is_early_in),
     )
 
 
 def _outward(link: LinkStatus) -> Report:
     counters = link.counters
     return read_all(
-        DIRECTION, Direction(counters.packets_out, counters.bytes_out, link.loss_out, link.channel_out)
+        DIRECTION,
+        Direction(
+            counters.packets_out, counters.bytes_out, link.loss_out, link.channel_out, link.is_early_out
+        ),
     )
 
 
 LINK: list[Figure[LinkStatus]] = [
     Figure("peer", lambda link: link.peer),
+    Figure("member", lambda link: link.member or None),
     Figure("address", lambda link: link.address),
     Figure("up", lambda link: link.up, "bncd_link_up", "1 while the link is up."),
     Figure("feedback", lambda link: link.feedback, "bncd_link_feedback", "0 on a one-way link."),
@@ -84,6 +90,7 @@ LINK: list[Figure[LinkStatus]] = [
     Figure(
         "rate_bytes_per_second", lambda link: link.rate, "bncd_link_rate_bytes_per_second", "The rate found."
     ),
+    Figure("capacity_bytes_per_second", lambda link: link.capacity),
     Figure(
         "limit",
         lambda link: link.limit,
@@ -120,6 +127,7 @@ DIRECTION: list[Figure[Direction]] = [
     Figure("packets", lambda way: way.packets, "bncd_link_packets_total", "Packets of every kind."),
     Figure("bytes", lambda way: way.bytes, "bncd_link_bytes_total", "IP bytes."),
     Figure("loss", lambda way: way.loss, "bncd_link_loss_ratio", "Recent share of packets lost."),
+    Figure("early", lambda way: way.is_early),
     Figure("burst", _fitted("burst"), "bncd_link_burst_packets", "Mean length of a run of losses."),
     Figure("p", _fitted("p"), "bncd_link_ge_p", "Gilbert-Elliott fit: chance of going from good to bad."),
     Figure("q", _fitted("q"), "bncd_link_ge_q", "Gilbert-Elliott fit: chance of going from bad to good."),

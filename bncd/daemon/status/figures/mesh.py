@@ -7,9 +7,8 @@ from functools import partial
 from bncd.daemon.io.roster_file import seconds_since
 from bncd.daemon.status import channel
 from bncd.daemon.status.figures.figure import Figure, Report, read_all
+from bncd.daemon.status.weak_links import UNSTEADY
 from bncd.protocol.status import AirUser, ChannelUse, MappedLink, MemberStatus, MeshStatus, Sighting
-
-UNSTEADY = 0.1  # of the time in fades
 
 
 def _member(member: MemberStatus) -> Report:
@@ -22,12 +21,18 @@ def _member(member: MemberStatus) -> Report:
     }
 
 
-def _absent(member: Sighting) -> Report:
+def _absentees(mesh: MeshStatus) -> list[partial[Report]]:
+    present = {member.name for member in mesh.members}
+    return [partial(_absent, member, present) for member in mesh.absent]
+
+
+def _absent(member: Sighting, present: set[str]) -> Report:
     return {
         "name": member.name,
         "hops": member.hops,
         **_announced(member),
         "neighbours": list(member.neighbours),
+        "cut_off": bool(member.neighbours) and not any(name in present for name in member.neighbours),
         "seen_seconds_ago": round(seconds_since(member), 1),
         "seen_before_restart": member.date is not None,
     }
@@ -55,6 +60,7 @@ def _link(neighbour: str, link: MappedLink) -> Report:
         "measured": link.is_measured,
         "metered": link.is_metered,
         "loss": round(link.loss, 3),
+        "recent_loss_in": None if link.recent_loss_in is None else round(link.recent_loss_in, 3),
         "rate_bytes_per_second": round(link.rate),
         "delay_seconds": round(link.delay, 4),
         "fading_ratio": round(link.fading, 3),
@@ -95,7 +101,7 @@ MESH: list[Figure[MeshStatus]] = [
     ),
     Figure("channel", lambda mesh: read_all(CHANNEL, mesh.channel) if mesh.channel else None),
     Figure("members", lambda mesh: [partial(_member, member) for member in mesh.members]),
-    Figure("absent", lambda mesh: [partial(_absent, member) for member in mesh.absent]),
+    Figure("absent", _absentees),
     Figure(
         "member_count",
         lambda mesh: len(mesh.members),

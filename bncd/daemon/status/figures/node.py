@@ -15,6 +15,7 @@ from bncd.daemon.status.figures.mesh import MESH
 from bncd.daemon.status.figures.tunnel import TUNNEL
 from bncd.daemon.status.figures.verdict import traces
 from bncd.daemon.status.snapshot import Snapshot
+from bncd.daemon.status.weak_links import weak_links
 from bncd.reliable.questions import OUTCOMES
 
 FORMAT = 1  # later releases add keys; a change to one that exists raises this
@@ -25,6 +26,14 @@ _VERSION = version("bncd")
 def report(node: Snapshot) -> Report:
     """The long parts are left for `turns` to work out."""
     return read_all(NODE, node)
+
+
+def _weak_links(node: Snapshot) -> list[Report]:
+    paths = [*node.transit, *(path for tunnel in node.tunnels for path in tunnel.verdict.paths)]
+    return [
+        {"from": link.near, "to": link.far, "text": link.text, "label": link.label, "silent": link.is_silent}
+        for link in weak_links(node.status, paths)
+    ]
 
 
 NODE: list[Figure[Snapshot]] = [
@@ -38,6 +47,7 @@ NODE: list[Figure[Snapshot]] = [
     Figure("problems", lambda node: [*map(str, node.causes), *node.refusals]),
     Figure("tunnels", lambda node: [partial(read_all, TUNNEL, tunnel) for tunnel in node.tunnels]),
     Figure("transit", lambda node: partial(traces, node.transit)),
+    Figure("weak_links", lambda node: partial(_weak_links, node)),
     Figure("links", lambda node: [partial(read_all, LINK, link) for link in node.status.links]),
     Figure("mesh", lambda node: read_all(MESH, node.status.mesh) if node.status.mesh else None),
     Figure(

@@ -45,6 +45,7 @@ def _path(tunnel: TunnelSnapshot) -> Report | None:
 TUNNEL: list[Figure[TunnelSnapshot]] = [
     Figure("name", lambda tunnel: tunnel.status.name),
     Figure("role", lambda tunnel: tunnel.status.role),
+    Figure("two_way", lambda tunnel: tunnel.verdict.is_two_way),
     Figure("verdict", lambda tunnel: read_all(VERDICT, tunnel.verdict)),
     Figure("traces", lambda tunnel: traces(tunnel.verdict.paths, tunnel.status.paths)),
     Figure("next", lambda tunnel: tunnel.status.next),

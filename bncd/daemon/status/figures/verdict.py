@@ -8,7 +8,7 @@ from typing import NamedTuple, get_args
 
 from bncd.daemon.status import channel, words
 from bncd.daemon.status.figures.figure import Figure, Report, read_all
-from bncd.daemon.status.hops import TracedPath
+from bncd.daemon.status.hops import TracedPath, flaws, loses
 from bncd.daemon.status.tunnel_watch import Verdict
 from bncd.daemon.status.verdict import Fault, State
 from bncd.protocol.status import SubflowStatus
@@ -19,6 +19,7 @@ _REMARKS = {
     HopState.ONE_WAY: "one-way",
     HopState.SILENT: "silent",
     HopState.REFUSED: "tunnel refused",
+    HopState.UNLINKED: "no link",
     HopState.ENDED: "no longer sent",
     HopState.UNREACHED: "beyond the break",
 }
@@ -38,24 +39,32 @@ def traces(paths: Sequence[TracedPath], started: Iterable[SubflowStatus] = ()) -
 def _traces(paths: Sequence[TracedPath], subflows: Mapping[bytes, SubflowStatus]) -> Iterator[Report]:
     names: Counter[str] = Counter()
     for path in paths:
-        name = f"from {path.nodes[0]} to {path.nodes[-1]}"
-        if len(paths) > 1 and len(path.nodes) > 2:
-            name += f" by {path.nodes[1]}"
+        name = _name(path, paths)
         names[name] += 1
         subflow = subflows.get(path.flow)
         yield {
             "name": name if names[name] == 1 else f"{name} ({names[name]})",
             "path": subflow.name if subflow else None,
             "hops_behind": path.here,
-            "in_use": subflow.state == "active" if subflow else not (path.broken or path.is_spare),
+            "in_use": path.is_in_use,
             "spare": path.is_spare and not path.broken,
             "hops": _hops(path),
             "channel": channel.describe(path.full_channel) if path.full_channel else None,
         }
 
 
+def _name(path: TracedPath, paths: Sequence[TracedPath]) -> str:
+    """By its ends and, if another has the same, by the first relay that they do not all share."""
+    first, *relays, last = path.nodes
+    if not (path.destination or path.is_mapped):  # it has never been told to its end
+        return f"from {first} by {path.nodes[1]}"
+    rivals = [each.nodes for each in paths if (each.nodes[0], each.nodes[-1]) == (first, last)]
+    own = [relay for relay in relays if not all(relay in nodes for nodes in rivals)]
+    return f"from {first} to {last} by {own[0]}" if own else f"from {first} to {last}"
+
+
 def _hops(path: TracedPath) -> list[Report]:
-    worst = path.worst if len(path.hops) > 1 else path.broken
+    worst = path.worst
     return [
         read_all(HOP, PlacedHop(hop, path.ends_of(hop), hop is worst, path.is_crowded(hop)))
         for hop in path.hops
@@ -64,9 +73,15 @@ def _hops(path: TracedPath) -> list[Report]:
 
 def _remark(placed: PlacedHop) -> str:
     hop = placed.hop
-    limit = "short of CPU" if hop.is_short_of_cpu else "channel full" if placed.is_crowded else ""
-    remark = _REMARKS.get(hop.state, limit)
-    return remark if hop.silence is None else f"{remark} for {words.duration(hop.silence)}"
+    limit = (
+        "short of CPU"
+        if hop.is_short_of_cpu
+        else "channel full"
+        if placed.is_crowded
+        else "full" * hop.is_full
+    )
+    remark = _REMARKS.get(hop.state, "silent" if hop.is_stalled else "was silent" if hop.lapse else limit)
+    return remark if hop.silence is None else f"{remark} for {words.duration(round(hop.silence))}"
 
 
 def _is_up(hop: Hop) -> bool | None:
@@ -110,7 +125,8 @@ HOP: list[Figure[PlacedHop]] = [
     Figure("broken", lambda placed: placed.hop.is_broken),
     Figure("worst", lambda placed: placed.is_worst),
     Figure("remark", _remark),
-    Figure("early", lambda placed: placed.hop.is_early),
+    Figure("flaws", lambda placed: " and ".join(flaws(placed.hop))),
+    Figure("early", lambda placed: placed.hop.is_early and not loses(placed.hop)),
     Figure(
         "loss", lambda placed: placed.hop.loss, "bncd_hop_loss_ratio", "Share of packets that a hop loses."
     ),
@@ -123,5 +139,5 @@ HOP: list[Figure[PlacedHop]] = [
         "Round trip of a hop.",
     ),
     Figure("queue_seconds", lambda placed: placed.hop.queue),
-    Figure("silent_seconds", lambda placed: placed.hop.silence),
+    Figure("silent_seconds", lambda placed: placed.hop.silence if placed.hop.is_broken else None),
 ]

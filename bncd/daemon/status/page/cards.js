@@ -11,18 +11,19 @@ const LIMITS = {
 };
 
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+const totalRank = (counts) => sum(counts.map((batches, rank) => batches * rank));
 
 class VerdictCard extends Part {
   constructor() {
     super("verdict");
   }
 
-  draw({ name, role, verdict }, past) {
+  draw({ name, role, two_way: isTwoWay, verdict }, past) {
     this.root.className = `card verdict ${TONES[verdict.state]}`;
     this.name.textContent = name;
     this.state.textContent = verdict.state;
     this.state.className = `pill ${TONES[verdict.state]}`;
-    this.aside.textContent = `this node is its ${role}`;
+    this.aside.textContent = isTwoWay ? "to and from any member" : `this node is its ${role}`;
     this.text.textContent = verdict.text;
     this.outages.replaceChildren(...verdict.outages.map((text) => element("li", "", text)));
     drawTimeline(this.timeline, this.scale, past?.spells(name) ?? []);
@@ -60,10 +61,11 @@ class TunnelCard extends Card {
 
   draw(past) {
     const tunnel = this.samples.at(-1).report;
+    const role = tunnel.two_way ? "member" : tunnel.role;
     this.name.textContent = tunnel.name;
-    this.role.textContent = tunnel.role;
-    this.aside.textContent = tunnel.next ? `to ${tunnel.next}` : tunnel.role === "destination" ? "ends here" : "";
-    this.showFigures(this[`${tunnel.role}Figures`](tunnel));
+    this.role.textContent = role;
+    this.aside.textContent = tunnel.next ? `to ${tunnel.next}` : role === "destination" ? "ends here" : "";
+    this.showFigures(this[`${role}Figures`](tunnel));
     this.trafficPanel.hidden = this.delayPanel.hidden = tunnel.role === "relay";
     this.ranksPanel.hidden = tunnel.role === "source";
     if (past) this.drawPast(tunnel, past);
@@ -95,12 +97,21 @@ class TunnelCard extends Card {
     ];
   }
 
-  relayFigures({ flows, blocks }) {
-    const batches = this.rate((tunnel) => sum(tunnel.batches_by_rank));
+  memberFigures({ verdict, delivered, lost, accepted, merged, given_up: givenUp, shed }) {
     return [
-      ["Batches", batches === null ? NONE : brief(batches), "a second"],
+      ["Sent", byteRate(this.rate((tunnel) => tunnel.accepted_bytes)), plural(accepted - merged, "packet")],
+      ["Received", byteRate(this.rate((tunnel) => tunnel.delivered_bytes)), plural(delivered, "packet")],
+      ["Delay", millis(verdict.delay_seconds), "on the way here"],
+      ["Lost", count(lost + givenUp), "either way", this.rate((tunnel) => tunnel.lost + tunnel.given_up) > 0],
+      ["Shed", count(shed), "never sent", this.rate((tunnel) => tunnel.shed) > 0],
+    ];
+  }
+
+  relayFigures({ flows }) {
+    const packets = this.rate((tunnel) => totalRank(tunnel.batches_by_rank));
+    return [
+      ["Packets", packets === null ? NONE : brief(packets), "a second"],
       ["Flows", count(flows), "passing through"],
-      ["Blocks", count(blocks), "held now"],
     ];
   }
 
@@ -118,17 +129,17 @@ class TunnelCard extends Card {
   drawRanks(tunnel) {
     const before = this.samples[0].report.batches_by_rank;
     const recent = tunnel.batches_by_rank.map((batches, rank) => Math.max(0, batches - before[rank]));
-    const ranks = sum(recent.map((batches, rank) => batches * rank));
-    this.ranksKey.textContent = sum(recent) ? `mean ${(ranks / sum(recent)).toFixed(1)}` : "none lately";
+    this.ranksKey.textContent = sum(recent) ? `mean ${(totalRank(recent) / sum(recent)).toFixed(1)}` : "none lately";
     rankChart(this.ranks, recent);
   }
 
   describePath({ path, verdict }) {
     if (path === null || verdict.fault === "path") return "";
+    const blocks = ` Blocks of ${path.block_size} × ${path.batch_size} rows, up to ${count(path.row_bytes)} bytes each.`;
     return (
       `${path.reported ? "Reported" : "Assumed"} path: ${plural(path.hops, "hop")}, ` +
-      `${millis(path.delay_seconds)}, room for ${byteRate(path.capacity_bytes_per_second)}. ` +
-      `Blocks of ${path.block_size} × ${path.batch_size} rows, up to ${count(path.row_bytes)} bytes each.`
+      `${millis(path.delay_seconds)}, room for up to ${byteRate(path.capacity_bytes_per_second)}.` +
+      (isPressed(byId("coding")) ? blocks : "")
     );
   }
 }
@@ -141,7 +152,7 @@ class LinkCard extends Card {
   draw(past) {
     const link = this.samples.at(-1).report;
     const oneWay = !link.feedback && !link.in.packets;
-    this.name.textContent = link.peer;
+    this.name.textContent = link.member ?? link.peer;
     this.state.textContent = oneWay ? "one way" : link.up ? "up" : `silent for ${duration(link.silent_seconds)}`;
     this.state.className = `pill ${oneWay ? "" : link.up ? "good" : "bad"}`;
     this.secrecy.hidden = link.forward_secrecy !== false;
@@ -157,7 +168,8 @@ class LinkCard extends Card {
   linkFigures(link) {
     const recoded = this.rate((one) => one.data_packets.recoded);
     const data = recoded + this.rate((one) => one.data_packets.forwarded);
-    const room = link.up ? `of ${byteRate(link.rate_bytes_per_second)}` : "unanswered";
+    const capacity = link.capacity_bytes_per_second;
+    const room = !link.up ? "unanswered" : capacity ? `of ${byteRate(capacity)}` : "not full";
     return [
       ["Out", byteRate(this.rate((one) => one.out.bytes)), room, link.limit === "cpu"],
       ["In", byteRate(this.rate((one) => one.in.bytes)), plural(link.in.packets, "packet")],

@@ -11,8 +11,8 @@ function roundUp(value) {
 
 // Draws the grid, and returns the canvas with functions from shares of each axis to pixels.
 function axes(box, top, format) {
-  const width = box.clientWidth - MARGIN.left;
-  const height = box.clientHeight - MARGIN.top - MARGIN.bottom;
+  const width = Math.max(0, box.clientWidth - MARGIN.left); // a hidden box has no size
+  const height = Math.max(0, box.clientHeight - MARGIN.top - MARGIN.bottom);
   const x = (share) => MARGIN.left + share * width;
   const y = (value) => MARGIN.top + (1 - value / top) * height;
   const canvas = shape("svg", { "aria-hidden": "true" });

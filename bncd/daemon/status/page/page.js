@@ -4,10 +4,14 @@ const POLL_MS = 1000;
 const HISTORY_POLL_MS = 3000;
 const HISTORY_REST = 10; // times as long as the last answer took, since that of a large node is long
 const TIMEOUT_MS = 4000;
+const PROBLEMS_SHOWN = 6;
 const URGENCY = ["bad", "poor"];
 
 const parts = { verdicts: new Map(), tunnels: new Map(), links: new Map() };
-const shown = { status: null, before: null, past: null, answeredAt: null };
+const shown = { status: null, before: null, past: null, takenAt: null };
+const contact = { isLive: false, answeredAt: null };
+
+const nameOf = (status) => status.mesh?.name || status.host;
 
 function urgency({ verdict }) {
   const place = URGENCY.indexOf(TONES[verdict.state]);
@@ -34,10 +38,24 @@ function drawDrops(status, earlier) {
   byId("drops").replaceChildren(...(chips.length ? chips : [element("p", "note", "None since the node started.")]));
 }
 
+function drawProblems({ problems, mesh, weak_links: weakLinks }) {
+  const age = (Date.now() - shown.takenAt) / 1000;
+  const row = (tone, subject, text) => element("li", tone, element("b", "", subject), text);
+  const rows = [
+    ...(mesh?.absent ?? []).toReversed().map((member) => row("bad", `${member.name} is gone. `, describeAbsence(member, age))),
+    ...[...problems, ...(mesh?.problems ?? [])].map((text) => row("poor", "", text)),
+    ...weakLinks.map((link) => row(link.silent ? "bad" : "poor", `${link.from} → ${link.to} `, `${link.text}.`)),
+  ];
+  byId("problems").replaceChildren(...shortened(rows, PROBLEMS_SHOWN, byId("more-problems")));
+}
+
+// Drawing replaces the text, and with it any selection.
+const isPaused = () => !getSelection().isCollapsed;
+
 function take(status) {
   const { tunnels, links, uptime_seconds: time } = status;
   if (time < shown.past?.uptime_seconds - POLL_MS / 1000) shown.past = null; // the node has restarted
-  Object.assign(shown, { status, before: shown.status, answeredAt: Date.now() });
+  Object.assign(shown, { status, before: shown.status, takenAt: Date.now() });
   const urgentFirst = [...tunnels].sort((one, other) => urgency(one) - urgency(other));
   arrange(byId("verdicts"), parts.verdicts, urgentFirst, ({ name }) => name, () => new VerdictCard());
   arrange(byId("tunnels"), parts.tunnels, tunnels, ({ name }) => name, () => new TunnelCard());
@@ -48,21 +66,22 @@ function take(status) {
 
 function draw() {
   const { status, past } = shown;
-  if (!status) return;
-  const failing = status.tunnels.some(({ verdict }) => verdict.state === "failing");
-  const name = status.mesh?.name || status.host;
-  document.title = `${failing ? "Failing · " : ""}bncd · ${name}`;
-  byId("host").textContent = name;
-  byId("about").textContent =
-    `Version ${status.version} · ${status.kernel} kernel · listening on ${status.listen} · ` +
-    `up ${duration(status.uptime_seconds)}`.replaceAll(" ", "\u00a0");
+  if (!status || isPaused()) return;
+  const own = status.mesh?.members.find(({ name }) => name === status.mesh.name);
+  byId("host").textContent = nameOf(status);
+  byId("about").textContent = [
+    ...(own?.tunnels.flatMap(({ addresses }) => addresses) ?? []),
+    `version ${status.version}`,
+    `listening on ${status.listen}`,
+    `up ${duration(status.uptime_seconds)}`.replaceAll(" ", "\u00a0"),
+  ].join(" · ");
+  byId("coding").textContent = `${isPressed(byId("coding")) ? "Hide" : "Show"} the coding: ranks, batches and the fit of each link's loss`;
 
   for (const tunnel of status.tunnels) parts.verdicts.get(tunnel.name).draw(tunnel, past);
-  const problems = [...status.problems, ...(status.mesh?.problems ?? [])];
-  byId("problems").replaceChildren(...problems.map((text) => element("li", "", text)));
+  drawProblems(status);
   const traced = [...status.tunnels, { name: "Passing through", paths: [], traces: status.transit }];
   drawPaths(traced);
-  drawMesh(status.mesh, traced);
+  drawMesh(status.mesh, traced, status.weak_links);
   drawChannel(status.mesh?.channel);
   if (past) drawEvents(past);
   for (const card of [...parts.tunnels.values(), ...parts.links.values()]) card.draw(past);
@@ -71,13 +90,17 @@ function draw() {
   drawDrops(status, shown.before);
 }
 
-function showContact(isLive) {
-  byId("state").textContent = isLive ? "live" : "no answer";
+function showContact() {
+  const [{ isLive, answeredAt }, { status }] = [contact, shown];
+  const isFailing = status?.tunnels.some(({ verdict }) => verdict.state === "failing");
+  if (status) document.title = `${!isLive ? "No answer · " : isFailing ? "Failing · " : ""}bncd · ${nameOf(status)}`;
+  byId("paused").hidden = !isLive || !isPaused();
+  byId("state").textContent = !isLive ? "no answer" : isPaused() ? "paused" : "live";
   byId("state").className = isLive ? "pill" : "pill bad";
   document.querySelector("main").classList.toggle("stale", !isLive);
-  byId("lost").hidden = isLive || !shown.answeredAt;
-  const silence = duration((Date.now() - shown.answeredAt) / 1000);
-  byId("lost").textContent = `This node has not answered for ${silence}. What follows is how things last stood.`;
+  byId("lost").hidden = isLive || !answeredAt;
+  const silence = duration((Date.now() - answeredAt) / 1000);
+  byId("lost").textContent = `This node has not answered for ${silence}. The page shows how things last stood.`;
 }
 
 const ask = (route, milliseconds) =>
@@ -88,8 +111,10 @@ const ask = (route, milliseconds) =>
 async function poll() {
   const status = await ask("status", TIMEOUT_MS);
   setTimeout(poll, POLL_MS);
-  showContact(status !== null);
-  if (status) take(status);
+  contact.isLive = status !== null;
+  if (status) contact.answeredAt = Date.now();
+  if (status && !isPaused()) take(status);
+  showContact();
   draw();
 }
 
@@ -103,7 +128,8 @@ async function pollHistory() {
 
 for (const button of document.querySelectorAll("button")) {
   button.addEventListener("click", () => {
-    button.ariaExpanded = button.ariaExpanded !== "true";
+    button.ariaExpanded = !isPressed(button);
+    getSelection().removeAllRanges();
     draw();
   });
 }

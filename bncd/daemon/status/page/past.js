@@ -78,7 +78,7 @@ function drawEvents(past) {
 }
 
 function eventRow({ seconds, first_seconds: first, times, level, text }, now) {
-  const clock = new Date(Date.now() - (now - seconds) * 1000).toLocaleTimeString([], { hourCycle: "h23" });
+  const clock = clockTime(now - seconds);
   const when = element("time", "", `${duration(Math.max(0, now - seconds))} ago`, element("small", "", clock));
   const again = times > 1 ? element("small", "", `${times} times in ${duration(seconds - first)}`) : "";
   return element("li", level === "info" ? "" : "warning", when, element("p", "", text, again));

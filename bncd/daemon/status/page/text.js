@@ -21,6 +21,7 @@ const byId = (id) => document.getElementById(id);
 const brief = (number) => String(Number(number.toPrecision(3)));
 const count = (number) => number.toLocaleString("en");
 const percent = (share) => (share === null ? NONE : `${(share * 100).toFixed(1)}%`);
+const measuredLoss = ({ loss, early }) => percent(early ? null : loss); // an early one is partly assumed
 const millis = (seconds) => (seconds === null ? NONE : `${brief(seconds * 1000)} ms`);
 
 function scaled(number, unit = "") {
@@ -38,9 +39,17 @@ function duration(seconds) {
 const byteRate = (bytes) => (bytes === null ? NONE : bitRate(bytes * 8));
 const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
 
+function clockTime(secondsAgo) {
+  const moment = new Date(Date.now() - secondsAgo * 1000);
+  const day = moment.toDateString() === new Date().toDateString() ? {} : { day: "numeric", month: "short" };
+  return moment.toLocaleTimeString([], { hourCycle: "h23", ...day });
+}
+
+const isPressed = (button) => button.ariaExpanded === "true";
+
 // The first few items, or all of them while the button that stands below them is pressed.
 function shortened(items, few, button) {
-  const showsAll = button.ariaExpanded === "true";
+  const showsAll = isPressed(button);
   button.hidden = items.length <= few;
   button.textContent = showsAll ? "Show fewer" : `Show all ${items.length}`;
   return showsAll ? items : items.slice(0, few);
