@@ -71,7 +71,7 @@ def test_a_neighbour_that_is_also_a_peer_has_one_link_on_each_network(is_one_net
 
 
 def test_no_dead_link_is_left_when_a_slower_peers_link_replaces_the_one_that_was_discovered():
-    for seed in range(10):
+    for seed in range(10, 20):
         graph = strangers(seed)
         graph.start()
         graph.run(3)
