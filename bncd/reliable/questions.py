@@ -43,15 +43,16 @@ class _Exchange:
         """Only the asker's end has `on_answer`."""
         self.member, self.on_answer = member, on_answer
         self.received = bytearray()
-        self._unsent: bytes | None = b"" if on_answer else None
+        self._unsent = bytearray() if on_answer else None
 
     def say(self, answer: bytes) -> None:
-        self._unsent = answer
+        self._unsent = bytearray(answer)
 
     def read(self, most: int) -> bytes | None:
         if self._unsent is None:
             return None
-        piece, self._unsent = self._unsent[:most], self._unsent[most:]
+        piece = bytes(self._unsent[:most])
+        del self._unsent[:most]
         return piece
 
     def collect(self, stream: Stream, now: float) -> None:

@@ -23,8 +23,8 @@ def nodes(tmp_path_factory):
     """The last has no HTTP port, and the middle one no tunnel."""
     with Bench(tmp_path_factory.mktemp("mesh")) as bench:
         gate = bench.node(name="gate", tunnel="roof", app_target=bench.app().address)
-        roof = bench.node(name="roof", peer=gate.address)
-        far = bench.node(name=FAR, peer=roof.address, metrics="off")
+        far = bench.node(name=FAR, metrics="off")
+        roof = bench.node(name="roof", peer=f"{gate.address},{far.address}")
         far.start()
         bench.start(gate, roof)
         eventually(lambda: gate.status["mesh"]["member_count"] == 3)

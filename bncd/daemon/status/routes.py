@@ -60,6 +60,7 @@ class Routes:
         if page == "path":
             self._others.check_reach(member)
             paths, is_fresh = await trace_way(self._node, member, self._setup().tunnels, self._wake)
+            self._others.check_reach(member)  # it may have gone meanwhile
             return await self._pages.serve_json(
                 lambda: {"name": member, "fresh": is_fresh, "traces": traces(paths)}, gzip=request.takes_gzip
             )
