@@ -55,9 +55,6 @@ class _Place:
     def lacks(self, parcel: int) -> bool:
         return not self.offered.overlaps(Span(parcel, parcel + 1))
 
-    def is_worth_waiting_for(self, now: float) -> bool:
-        return self.patience > 0 and self.is_in_reach and self.recipient.is_answering(now)
-
 
 class Sender:
     """Sends numbered parcels, each a file or a pack, to a set of recipients. Call `review` often."""
@@ -90,7 +87,7 @@ class Sender:
     def set_capacity(self, capacity: float) -> None:
         """The bytes a second that the way of the pieces carries."""
         self._capacity = capacity
-        in_time = capacity * self.terms.latency / PIECES_PER_LATENCY
+        in_time = self._bytes_a_latency / PIECES_PER_LATENCY
         if len(self.audience.members) > 1:
             in_time = min(in_time, max(capacity * SHARED_PIECE_SECONDS, LEAST_SHARED_PIECE_BYTES))
         self.piece_bytes = int(min(max(in_time, MIN_PIECE_BYTES), MAX_PIECE_BYTES))
@@ -107,11 +104,11 @@ class Sender:
                 recipient.forgive_stall()
 
     def review(self, now: float) -> None:
-        """Ranks the recipients, and charges those that the others are waiting for."""
+        """Ranks the recipients, and spends the patience of those who are late."""
         elapsed, self._reviewed_at = now - self._reviewed_at, now
         ranked = sorted(self._places.values(), key=lambda place: -place.recipient.progress)
         self._places = {place.name: place for place in ranked}
-        late = self._holding_up(now)
+        late = self._late(now)
         for place in ranked:
             if place in late:
                 place.patience = max(place.patience - elapsed, 0.0)
@@ -123,7 +120,9 @@ class Sender:
     def next_parcel(self, now: float) -> int | None:
         """The parcel that should be offered now, if any."""
         wanted = dict.fromkeys(place.offered.prefix for place in self._wanting_parcels(now))
-        return next((parcel for parcel in wanted if not self._awaited_by_offer(parcel, now)), None)
+        return next(
+            (parcel for parcel in wanted if not _must_wait_for(self._too_full_for(parcel), now)), None
+        )
 
     def offer(self, parcel: int, file: FileId | None, listing: bytes | None, now: float) -> list[str]:
         """Returns those who take it. With no `file`, none of the parcel could be read."""
@@ -152,18 +151,13 @@ class Sender:
 
     def next_span(self, now: float) -> tuple[FileId, Span] | None:
         """What to send now, if anything, to the audience as it then is. Call `sent` once it has gone."""
-        answering = {
-            name: each.recipient for name, each in self._places.items() if each.recipient.is_answering(now)
-        }
         for name, file, span in self._wanted_spans(now):
-            if self._awaited_by_piece(file, now):
+            if _must_wait_for(self._undecided_on(file), now):
                 return None
-            lacking = [
-                name,
-                *(other for other, each in answering.items() if other != name and each.lacks(file, span)),
-            ]
+            answering = self._answering(now)
+            others = [other for other, each in answering.items() if other != name and each.lacks(file, span)]
             awaiting = [other for other, each in answering.items() if each.unconfirmed]
-            if self.audience.gather(lacking, awaiting, now):
+            if self.audience.gather([name, *others], awaiting, now):
                 return file, span
         return None
 
@@ -172,10 +166,13 @@ class Sender:
             if recipient := self.recipients.get(name):
                 recipient.sent(file, span, leaves_at)
 
+    @property
+    def _bytes_a_latency(self) -> float:
+        return self._capacity * self.terms.latency
+
     def _wanting_parcels(self, now: float) -> Iterator[_Place]:
         """Those for whom so little is left to send that their next parcel should be offered."""
-        in_a_latency = self._capacity * self.terms.latency
-        look_ahead = min(max(in_a_latency, MIN_LOOK_AHEAD_BYTES), MAX_LOOK_AHEAD_BYTES)
+        look_ahead = min(max(self._bytes_a_latency, MIN_LOOK_AHEAD_BYTES), MAX_LOOK_AHEAD_BYTES)
         for place in self._places.values():
             recipient = place.recipient
             has_room = len(recipient.open) < MAX_OPEN_FILES and recipient.bytes_ahead < look_ahead
@@ -184,29 +181,33 @@ class Sender:
 
     def _wanted_spans(self, now: float) -> Iterator[tuple[str, FileId, Span]]:
         # A query may wait behind all that is in flight, and on a slow path would seem lost.
-        most_unconfirmed = max(
-            self._capacity * self.terms.latency * UNCONFIRMED_LATENCIES, 8 * MIN_PIECE_BYTES
-        )
-        for name, place in self._places.items():
-            recipient = place.recipient
-            if recipient.is_answering(now) and (
-                wanted := recipient.next_span(self.piece_bytes, most_unconfirmed)
-            ):
+        most_unconfirmed = max(UNCONFIRMED_LATENCIES * self._bytes_a_latency, 8 * MIN_PIECE_BYTES)
+        for name, recipient in self._answering(now).items():
+            if wanted := recipient.next_span(self.piece_bytes, most_unconfirmed):
                 yield name, *wanted
 
-    def _awaited_by_offer(self, parcel: int, now: float) -> set[_Place]:
-        full = (place for place in self._places.values() if place.is_full and place.lacks(parcel))
-        return {place for place in full if place.is_worth_waiting_for(now)}
+    def _answering(self, now: float) -> dict[str, Recipient]:
+        """The furthest first."""
+        return {
+            name: self.recipients[name] for name in self._places if self.recipients[name].is_answering(now)
+        }
 
-    def _awaited_by_piece(self, file: FileId, now: float) -> set[_Place]:
-        undecided = (place for place in self._places.values() if place.recipient.is_undecided(file))
-        return {place for place in undecided if place.is_worth_waiting_for(now)}
+    def _too_full_for(self, parcel: int) -> list[_Place]:
+        return [place for place in self._places.values() if place.is_full and place.lacks(parcel)]
 
-    def _holding_up(self, now: float) -> set[_Place]:
-        """Those for whom the next piece waits, or the next parcel of one that has nothing left to be sent."""
+    def _undecided_on(self, file: FileId) -> list[_Place]:
+        return [place for place in self._places.values() if place.recipient.is_undecided(file)]
+
+    def _late(self, now: float) -> set[_Place]:
+        """Those who are not ready for the next piece, or for the next parcel of one that has run dry."""
         wanted = next(self._wanted_spans(now), None)
-        late = self._awaited_by_piece(wanted[1], now) if wanted else set()
-        idle = (place for place in self._wanting_parcels(now) if not place.recipient.bytes_ahead)
-        return late.union(
-            *(self._awaited_by_offer(parcel, now) for parcel in {each.offered.prefix for each in idle})
-        )
+        late = set(self._undecided_on(wanted[1]) if wanted else ())
+        for parcel in {
+            each.offered.prefix for each in self._wanting_parcels(now) if not each.recipient.bytes_ahead
+        }:
+            late.update(self._too_full_for(parcel))
+        return late
+
+
+def _must_wait_for(places: list[_Place], now: float) -> bool:
+    return any(each.patience > 0 and each.is_in_reach and each.recipient.is_answering(now) for each in places)

@@ -45,21 +45,17 @@ class Streams:
 
     def send_pieces(self, read: Reader, now: float) -> None:
         """Sends as many as the way has room for."""
-        sender = self._sender
+        sender, is_by_name = self._sender, UNNAMED not in self._sender.recipients
         # A piece that opened its transfer could not say that it replaces a file, or who is to be answered.
-        is_bound = sender.terms.replaces or UNNAMED not in sender.recipients
+        is_bound = sender.terms.replaces or is_by_name
         while (wanted := sender.next_span(now)) and (source := self._aimed(now)):
             file, span = wanted
             if not self._node.room(self._tunnel, now) or (data := read(file, span)) is None:
                 break
             piece = Piece(file, span.start, data, is_bound)
             self._node.submit(self._tunnel, [encode(piece)], now)
-            # A query that takes another stream does not wait in this one's queue.
-            wait = (
-                source.queue_bytes / source.capacity
-                if source.capacity and self._audience != (UNNAMED,)
-                else 0
-            )
+            # Queries that take other streams do not wait in this one's queue, and must not find it lost.
+            wait = source.queue_bytes / source.capacity if is_by_name and source.capacity else 0.0
             sender.sent(file, piece.span, now + wait)
 
     def receive(self, flow: int, message: bytes, now: float) -> None:

@@ -10,7 +10,10 @@ from bncd.lab.graph import Graph
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, LinkConfig, NodeConfig, TunnelConfig
 from bncd.protocol.status import Drop
+from bncd.reliable.spans import Span
+from bncd.transfer.messages import Report, State
 from bncd.transfer.recipient import Terms
+from bncd.transfer.sender import Sender
 from tests.transfer.nodes import Inbox, Send
 from tests.transfer.support import make_file
 
@@ -76,6 +79,21 @@ def test_an_absent_member_holds_up_no_other_and_is_served_alone_when_it_returns(
     send.run(30)
     assert site.holders(parcels) == "abc"
     assert max(map(site.copies, ["ra", "rb", "rc"])) < ONE_COPY
+
+
+def test_a_member_that_stays_busy_is_waited_for_only_once():
+    sender, (file, _) = Sender(TERMS, 1, 0), FILE[0]
+    for name in "ab":
+        sender.admit(name, 0)
+    sender.offer(0, file, None, 0)
+    waits = []
+    for now in (tick / 20 for tick in range(100)):
+        sender.receive("a", Report(file, 0, State.RECEIVING, 0, SIZE, (Span(0, SIZE),)), now)
+        sender.receive("b", Report(file, 0, State.BUSY), now)
+        sender.review(now)
+        waits += [now] * (sender.next_span(now) is None)
+    assert max(waits) == pytest.approx(TERMS.latency / 2, abs=0.1)
+    assert sender.audience.members == ("a",)
 
 
 def test_a_rerun_sends_only_what_each_lacks():
