@@ -5,16 +5,15 @@ from __future__ import annotations
 import json
 
 import click
-from rich import box
 from rich.console import Console
-from rich.table import Column, Table
+from rich.table import Table
 from rich.text import Text
 
 from bncd.cli import asking
 from bncd.cli.asking import Report
+from bncd.cli.cells import NONE, new_table
 from bncd.daemon.status import words
 
-NONE = "-"
 UNLIMITED_WIDTH = 10_000
 
 
@@ -65,9 +64,8 @@ def _listed(member: Report) -> Report:
 
 
 def _table(members: list[Report], own_name: str) -> Table:
-    titles = "Member", "Addresses", "Offers", "Hops", "Release", "Settings", "Last seen"
-    columns = (Column(title, overflow="fold") for title in titles)
-    table = Table(*columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True, show_edge=False)
+    table = new_table(["Member", "Addresses", "Offers", "Hops", "Release", "Settings", "Last seen"], [])
+    table.show_edge = False
     for member in members:
         cells = (
             member["name"],
