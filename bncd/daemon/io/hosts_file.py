@@ -14,18 +14,20 @@ import re
 import signal
 import stat
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from io import FileIO
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 DOMAIN = "bncd"
 MAX_BYTES = 32_000_000  # several times the largest lists that block advertisements
-TRIES, PAUSE_SECONDS = 40, 0.025  # to find the file closed by all others
+TRIES, PAUSE_SECONDS = 750, 0.002  # so many that they find a gap between the reads of a busy host
 NEW_FILE_MODE = 0o644
 
 _ENTRY = rb"[0-9a-f:.]+[ \t]+[\w.-]+\.%s[ \t\r]*(?:\n|\Z)" % DOMAIN.encode()
 _ENTRIES = re.compile(rb"^" + _ENTRY, re.MULTILINE)
+
+Result = TypeVar("Result")
 
 
 class Block(NamedTuple):
@@ -96,23 +98,32 @@ def _read(file: FileIO) -> bytes:
 
 def _open_alone(path: Path) -> FileIO:
     """Waits briefly for others to close the file. A reader that stays is then passed over, but no writer."""
-    for _ in range(TRIES):
-        with contextlib.suppress(BlockingIOError):
-            return _open_locked(path, fcntl.F_WRLCK)
-        time.sleep(PAUSE_SECONDS)
+    with contextlib.suppress(BlockingIOError), contextlib.ExitStack() as undo:
+        file = undo.enter_context(_patiently(lambda: _open_locked(path)))
+        _patiently(lambda: _lease(file, fcntl.F_WRLCK))
+        undo.pop_all()
+        return file
     try:
-        with _open(path, "r") as file:
-            _lease(file, fcntl.F_RDLCK)
-        return _open_locked(path, fcntl.F_UNLCK)
+        with _open(path, "r") as reading:
+            _lease(reading, fcntl.F_RDLCK)
+        return _open_locked(path)
     except BlockingIOError:
         raise OSError(errno.EBUSY, "another program is changing it") from None
 
 
-def _open_locked(path: Path, lease: int) -> FileIO:
+def _patiently(attempt: Callable[[], Result]) -> Result:
+    for _ in range(TRIES):
+        with contextlib.suppress(BlockingIOError):
+            return attempt()
+        time.sleep(PAUSE_SECONDS)
+    return attempt()
+
+
+def _open_locked(path: Path) -> FileIO:
+    """The lock is against other nodes, which may get no lease."""
     with contextlib.ExitStack() as undo:
         file = undo.enter_context(_open(path, "r+"))
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)  # against other nodes, which may get no lease
-        _lease(file, lease)
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         undo.pop_all()
     return file
 
