@@ -9,7 +9,6 @@ from bncd.lab.chain import KEY, TUNNEL
 from bncd.lab.graph import Graph
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, LinkConfig, NodeConfig, TunnelConfig
-from bncd.protocol.status import Drop
 from bncd.reliable.spans import Span
 from bncd.transfer.messages import Report, State
 from bncd.transfer.recipient import Terms
@@ -107,14 +106,6 @@ def test_a_rerun_sends_only_what_each_lacks():
     assert site.holders(parcels) == "abc"
     assert site.copies("ra") < 0.05
     assert site.copies("sr") < 0.6
-
-
-def test_a_member_that_rejoins_the_tree_takes_nothing_for_forged():
-    site, parcels = Site(STAR), [make_file(SIZE // 2, b"%d" % number, number) for number in range(3)]
-    site.inboxes["a"].storage.published[b"1"] = parcels[1][1]
-    site.send_files(parcels).run(30)
-    assert site.holders(parcels) == "abc"
-    assert not site.hosts["a"].status().drops[Drop.TUNNEL_AUTHENTICATION]
 
 
 def test_more_members_than_one_tree_takes_are_served_in_turns():

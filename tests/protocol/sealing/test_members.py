@@ -319,3 +319,17 @@ def test_a_flood_of_handshakes_by_one_link_is_bounded_and_holds_up_no_other(hand
     assert [100 < handshakes.count(kind) <= most < 200 for kind in set(handshakes)] == [True, True]
     send(graph, "y", "z", seconds=0.1)
     assert messages_at(graph, "z") == [b"hello"]
+
+
+@pytest.mark.parametrize("changes", [1, 6])
+def test_a_member_that_comes_back_to_a_feed_takes_nothing_for_forged(changes):
+    graph = members(["ar", "rb", "rc", "rz"], to="bcz")
+    source, numbers = graph.hosts["a"], iter(range(10_000))
+    for to in ["bcz", *["bc", "b"] * changes, "bc", "bcz"]:
+        change_tunnel(source, to=tuple(to))
+        for _ in range(40):
+            source.submit(TUNNEL, b"%d" % (last := next(numbers)))
+            graph.run(0.01)
+    graph.run(1)
+    assert not drops(graph.hosts["z"]).get("tunnel_authentication")
+    assert messages_at(graph, "z")[-30:] == [b"%d" % number for number in range(last - 29, last + 1)]
