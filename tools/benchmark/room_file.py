@@ -24,11 +24,10 @@ STARTING_SECONDS = 1.0  # for the peers' receivers
 PEER_KBIT = 5000
 UFTP_IDS = {name: f"0x{ord(name):08x}" for name in RECEIVERS}
 
+HOSTS, WIFI = SENDER + RECEIVERS, wifi(24, 0.15)
 CASES = {
-    f"{loss:.0%} loss": Case(
-        SENDER + RECEIVERS, [Link(*pair, wifi(24, loss)) for pair in combinations(SENDER + RECEIVERS, 2)]
-    )
-    for loss in (0.02, 0.2)
+    "star": Case(HOSTS, [Link(SENDER, name, WIFI) for name in RECEIVERS]),
+    "all in range": Case(HOSTS, [Link(*pair, WIFI) for pair in combinations(HOSTS, 2)]),
 }
 
 
