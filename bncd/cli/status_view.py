@@ -180,6 +180,9 @@ def _notes(status: Report, is_verbose: bool) -> Iterator[Text]:
         if is_verbose or link["limit"] != "none":
             way = f"{link['address'] or 'no address yet'}, MTU {link['mtu_bytes']}"
             yield note(link["member"] or link["peer"], f"{way}, {_rate(link)}" if link["up"] else way)
+    heard = sum(link["in"].get("group_frames", 0) for link in status["links"])
+    if frames := _counts({"sent": status.get("group_frames", 0), "heard": heard}):
+        yield note("Group frames", frames)
     yield note("Dropped", _counts(status["dropped"]) or "nothing")
     if errors := _counts(status["send_errors"]):
         yield note("Send errors", errors)

@@ -95,7 +95,7 @@ class Shell:
             self._locators = Locators(self.socket, look_up, self._locate)
             self._locators.follow(self.setup.addresses, self.setup.config.peers)
             stack.callback(self._locators.close)
-            self._discoverer = Discoverer(self.node.discovery, self.socket, self._loop.wake)
+            self._discoverer = Discoverer(self.node, self.socket, self._loop, self._socket_drops)
             stack.callback(self._discoverer.close)
             self._recording.switch(recorder)
             stack.callback(self._recording.switch, None)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from functools import partial
 from hashlib import sha256
 from random import Random
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 from bncd.protocol.config import NodeConfig, Route
 from bncd.protocol.context import FirstNumbers
@@ -18,7 +18,7 @@ from bncd.protocol.node import Node
 from bncd.protocol.state import State
 from bncd.protocol.status import NodeStatus
 
-PORT = 4256
+PORT, GROUP_PORT = 4256, 4258
 LEAST_STEP = 1e-6  # as on a real clock, a wake-up never takes no time
 MOST_POLLS_AT_ONCE = 10_000  # a node that asks for more would keep a real core busy with nothing
 SOCKET_PACKETS = 2000  # about what the daemon's socket buffers hold
@@ -35,8 +35,8 @@ class _Announcer(NamedTuple):
     far: str
 
 
-# A peer or its announcements; or the application, which sends or answers a flow.
-_Origin = Route | _Announcer | _Submission | int
+# A peer, its announcements or an interface's group frames; or the application, which sends or answers a flow.
+_Origin = Route | _Announcer | Literal["group"] | _Submission | int
 
 
 class _Run(NamedTuple):
@@ -75,8 +75,9 @@ class Interface:
 
     hardware = b""
 
-    def __init__(self, network: World, host: Host) -> None:
-        self.address = host.name.encode()
+    def __init__(self, network: World, host: Host, name: str) -> None:
+        self.address, self.group_route = host.name.encode(), Route((name, GROUP_PORT))
+        self.is_listening = False
         self.neighbours: list[str] = []  # the far ends of its links
         self._network, self._host = network, host
 
@@ -86,6 +87,9 @@ class Interface:
 
     def broadcast(self, packet: bytes) -> None:
         self._network.announce(self._host, packet, self.neighbours)
+
+    def listen(self, is_wanted: bool) -> None:
+        self.is_listening = is_wanted
 
     def reaches(self, route: Route) -> bool:
         return route.remote[0] in self.neighbours
@@ -129,7 +133,7 @@ class Host:
 
     def discover(self, name: str, far: str) -> None:
         """Puts the link to this far end on the interface of this name, and announces the member there."""
-        interface = self.interfaces.setdefault(name, Interface(self._network, self))
+        interface = self.interfaces.setdefault(name, Interface(self._network, self, name))
         interface.neighbours.append(far)
         if self.node and interface not in self._segments:
             self._segments[interface] = self.node.discovery.join(interface, self._network.now)
@@ -137,6 +141,8 @@ class Host:
 
     def kill(self) -> None:
         self.node, self._waiting, self._waiting_count = None, [], 0
+        for interface in self.interfaces.values():
+            interface.listen(False)
 
     def freeze(self, seconds: float) -> None:
         """Stop the process for a while. What comes meanwhile waits, as far as the sockets hold it."""
@@ -172,6 +178,11 @@ class Host:
 
     def hear(self, announcement: bytes, far: str) -> None:
         if self._arrive(_Announcer(far), announcement):
+            self.poll()
+
+    def hear_group(self, frame: bytes, far: str) -> None:
+        listens = any(each.is_listening and far in each.neighbours for each in self.interfaces.values())
+        if listens and self._arrive("group", frame):
             self.poll()
 
     def poll(self) -> None:
@@ -214,6 +225,8 @@ class Host:
                 node.receive(items, origin, now, now - since)
             elif isinstance(origin, _Announcer):
                 self._hand_announcements(items, origin.far, now)
+            elif origin == "group":
+                node.receive_group(items, now, now - since)
             elif isinstance(origin, _Submission):
                 node.submit(origin.tunnel, items, since, origin.lane, origin.to)
             else:

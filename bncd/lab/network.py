@@ -12,7 +12,7 @@ from typing import Any
 
 from bncd.daemon.settings.loading import load_node
 from bncd.lab.air import Air, Fading
-from bncd.lab.host import Host
+from bncd.lab.host import GROUP_PORT, Host
 from bncd.lab.scenario import Flags, Link, Scenario
 from bncd.lab.wire import Wire, WireModel
 from bncd.protocol.config import NodeConfig, Route
@@ -30,7 +30,7 @@ class Direction:
 
     def __init__(self, wire: Wire) -> None:
         self.tamper: Tamper | None = None
-        self.tamper_announcement: Tamper = lambda packet: [(0.0, packet)]  # as an access point may
+        self.tamper_multicast: Tamper = lambda packet: [(0.0, packet)]  # as an access point may
         self.tap: Callable[[bytes], None] | None = None  # sees each packet as it is sent
         self.packets = self.bytes = 0
         self.wire = wire
@@ -141,6 +141,10 @@ class Network:
 
     def send(self, sender: Host, packet: bytes, route: Route) -> None:
         name, port = route.remote[:2]
+        if port == GROUP_PORT:
+            neighbours = sender.interfaces[name].neighbours
+            self._multicast(sender, packet, route.header_bytes, neighbours, Host.hear_group)
+            return
         way = self.ways.get((sender.name, name))
         if way is None:
             return
@@ -154,12 +158,22 @@ class Network:
         way.carry(packet, route.header_bytes, self.now, deliver)
 
     def announce(self, sender: Host, packet: bytes, neighbours: Collection[str]) -> None:
+        self._multicast(sender, packet, ANNOUNCEMENT_HEADER_BYTES, neighbours, Host.hear)
+
+    def _multicast(
+        self,
+        sender: Host,
+        packet: bytes,
+        header_bytes: int,
+        neighbours: Collection[str],
+        take: Callable[[Host, bytes, str], None],
+    ) -> None:
         def hear(far: str) -> None:
             back = Link(sender.name, far).reversed()
-            for delay, copy in self.ways[sender.name, far].tamper_announcement(packet):
-                self.at(self.now + delay, partial(self.hosts[back.near].hear, copy, back.far))
+            for delay, copy in self.ways[sender.name, far].tamper_multicast(packet):
+                self.at(self.now + delay, partial(take, self.hosts[back.near], copy, back.far))
 
-        self.broadcast(sender.name, len(packet) + ANNOUNCEMENT_HEADER_BYTES, hear, neighbours)
+        self.broadcast(sender.name, len(packet) + header_bytes, hear, neighbours)
 
     def broadcast(
         self, sender: str, size: int, hear: Callable[[str], None], neighbours: Collection[str] = ()

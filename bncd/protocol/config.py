@@ -36,6 +36,7 @@ MIN_KEEPALIVE, MAX_KEEPALIVE = 0.1, 30.0  # many NATs forget a mapping that is i
 MIN_LATENCY, MAX_LATENCY = 0.01, 30.0
 
 Pacing = Literal["auto", "exact"]
+Broadcast = Literal["auto", "off"]
 Routing = Literal["map", "kernel"]
 IpAddress = IPv4Address | IPv6Address
 IpInterface = IPv4Interface | IPv6Interface
@@ -193,6 +194,7 @@ class NodeConfig:
     )
     routing: Routing = "map"
     invitation: Invitation | None = None
+    broadcast: Broadcast = "auto"  # whether it sends and hears group frames where they take less air
     build: Build = field(default_factory=Build)
     transit: TunnelConfig = field(default_factory=TunnelConfig)  # for tunnels that a member only passes on
 

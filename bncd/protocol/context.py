@@ -68,12 +68,16 @@ class Context:
         self.radio_of: Callable[[Route], int] = lambda _: 0  # as in `Node.ask_for_radios`
         self.drops = dict.fromkeys(Drop, 0)
         self.planning = Timing()
-        self.refused_plans = 0
+        self.refused_plans = self.group_frames = 0
         self._output: Output = [], [], []
         self._quiet_until: dict[Hashable, float] = {}
 
     def send(self, packets: list[bytes], route: Route, together: bool = False) -> None:
         self._output[0].append((packets, route, together))
+
+    def send_group_frames(self, packets: list[bytes], route: Route) -> None:
+        self.send(packets, route)
+        self.group_frames += len(packets)
 
     def deliver(self, delivery: Delivery) -> None:
         self._output[1].append(delivery)

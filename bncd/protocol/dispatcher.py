@@ -8,17 +8,21 @@ from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.signalling import BRIEF_WAIT
 from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.link.link import Link
+from bncd.protocol.listeners import Listeners
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.statements import Statements
 from bncd.protocol.status import Drop
 from bncd.protocol.stream.arrival import Arrival
 from bncd.protocol.wire.announcements import KEEP
 from bncd.protocol.wire.flooding import MAP_FRAMES
+from bncd.protocol.wire.group import GROUP_KEY, GROUP_REPORT, GroupKey, GroupReport
 from bncd.protocol.wire.receipts import PIECE, RECEIPT, Piece
 from bncd.protocol.wire.statements import STATEMENT_FRAMES
 from bncd.protocol.wire.train import TRAIN_FRAMES
 
 UNKNOWN_LABEL = wire.Backward(wire.Path(end=wire.End.UNKNOWN_LABEL))
+
+_Data = tuple[bytes, int, bytes, int, int, list[bytes]]  # one block's frames, as `group_data` gives them
 
 
 class Dispatcher:
@@ -30,6 +34,7 @@ class Dispatcher:
         statements: Statements,
         discovery: Discovery,
     ) -> None:
+        self._listeners = Listeners(outflows.context)
         self._flows, self._outflows, self._mesh, self._context = flows, outflows, mesh, outflows.context
         self._statements, self._discovery = statements, discovery
 
@@ -38,7 +43,23 @@ class Dispatcher:
         controls, blocks = wire.group_data(packets)
         for frames in controls:
             self._on_packet(link, frames, now)
-        if link.is_behind and blocks:
+        if blocks:
+            self._on_data(link, blocks, waited, now)
+
+    def dispatch_group(self, packets: list[bytes], waited: float, now: float) -> None:
+        """Opens and handles group frames. Their key says whose they are, and which flow's."""
+        for listener, opened in self._listeners.open(packets, now):
+            paddings, blocks = wire.group_data(opened)
+            try:
+                for padding in paddings:
+                    listener.on_padding(padding, now)
+            except wire.MalformedError:
+                self._context.drop(Drop.MALFORMED)
+            if blocks:
+                self._on_data(listener.link, [(listener.label, *block[1:]) for block in blocks], waited, now)
+
+    def _on_data(self, link: Link, blocks: list[_Data], waited: float, now: float) -> None:
+        if link.is_behind:
             self._context.drop(Drop.BEHIND, sum([len(block[-1]) for block in blocks]))
             link.reporter.ask(now)
             return
@@ -62,7 +83,7 @@ class Dispatcher:
                     report = link.read_report(body)
                 elif kind == RECEIPT:
                     link.on_receipt(body, now)
-                elif report or kind != wire.RANKS:
+                elif report or kind not in (wire.RANKS, GROUP_REPORT):
                     self._on_frame(link, kind, body, now)
         except wire.MalformedError:
             self._context.drop(Drop.MALFORMED)
@@ -90,6 +111,10 @@ class Dispatcher:
                 link.reporter.ask_soon(now)
             case _ if kind == PIECE:
                 self._on_piece(link, Piece.unpack(body), now)
+            case _ if kind == GROUP_REPORT:
+                link.group.on_report(GroupReport.unpack(body), now)
+            case _ if kind == GROUP_KEY:
+                self._listeners.on_key(link, GroupKey.unpack(body), now)
             case _ if kind == KEEP:
                 self._discovery.on_keep(link, body, now)
             case _ if kind in MAP_FRAMES or kind in TRAIN_FRAMES:

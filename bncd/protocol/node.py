@@ -60,10 +60,10 @@ class Node:
         self.statements = Statements(self._context, self._peers)
         cookies = Cookies(self._context)
         self.mesh = Mesh(self._context, self._peers, config, now)
-        self.discovery = Discovery(self._context, self._peers, cookies, self.mesh)
+        outflows = OutflowTable(self._context)
+        self.discovery = Discovery(self._context, self._peers, cookies, self.mesh, outflows)
         self._authenticator = Authenticator(self._context, self._peers, cookies, self.discovery)
         self.kernel_routes = KernelRoutes(self._peers, config)
-        outflows = OutflowTable(self._context)
         routers = Routers(NextHops(self._peers), MapRoutes(self.mesh), self.kernel_routes)
         self._directory = MeshDirectory(self.trust, self.mesh, config)
         self._flows = FlowTable(outflows, routers, Sessions(self._context, self._directory, now))
@@ -115,6 +115,11 @@ class Node:
             link, opened, position = self._authenticator.open(packets, position, route, now)
             if link:
                 self._dispatcher.dispatch(link, opened, waited, now)
+
+    def receive_group(self, packets: list[bytes], now: float, waited: float = 0.0) -> None:
+        """Takes the group frames that an interface has heard while it was told to listen."""
+        self._arrivals += len(packets)
+        self._dispatcher.dispatch_group(packets, waited, now)
 
     def submit(
         self, tunnel: str, messages: list[bytes], now: float, lane: Lane = FIRST_LANE, to: str = ""
@@ -206,6 +211,7 @@ class Node:
             context.refused_plans,
             memory,
             self.mesh.status(),
+            context.group_frames,
         )
 
     def ways(self, now: float) -> list[LinkAddress]:
@@ -218,7 +224,7 @@ class Node:
     def _choose_tick(self, now: float) -> None:
         links = self._peers.links
         load = Load(
-            packets=self._arrivals + sum([link.packets_out for link in links]),
+            packets=self._arrivals + self._context.group_frames + sum([link.packets_out for link in links]),
             hop_seconds=self._flows.hop_seconds(now),
             loss=max([link.data_loss for link in links], default=0.0),
             is_full=any(link.is_full for link in links),

@@ -15,6 +15,7 @@ from bncd.protocol.config import Priority
 FRESH_SECONDS = 0.5  # for which a link's load counts
 HEAVIER = 3  # a link that sends this many times as much as another is the one that makes their queue
 STALL_SECONDS = 0.4  # in which a radio gives up on a window of frames that nobody hears
+TRIAL_SECONDS = 0.15  # in which a burst of group frames leaves, at the lowest basic rate
 
 
 class Load(NamedTuple):
@@ -36,7 +37,7 @@ class Radio:
     def __init__(self) -> None:
         self._loads: dict[Hashable, Load] = {}  # of the links that carry data
         self._stalled: Hashable = None  # the link that last stalled
-        self._stalled_at = -math.inf
+        self._stalled_at = self._tried_at = -math.inf
 
     def is_shared(self, link: Hashable, now: float) -> bool:
         """Whether another link carries data."""
@@ -53,6 +54,13 @@ class Radio:
 
     def on_stall(self, link: Hashable, now: float) -> None:
         self._stalled, self._stalled_at = link, now
+
+    def on_trial(self, now: float) -> None:
+        self._tried_at = now
+
+    def has_tried_since(self, moment: float) -> bool:
+        """Whether a trial burst of group frames has been in the queue since then."""
+        return moment < self._tried_at + TRIAL_SECONDS
 
     def on_load(self, link: Hashable, load: Load) -> None:
         since = load.measured_at - FRESH_SECONDS

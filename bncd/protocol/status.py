@@ -25,6 +25,7 @@ class Drop(StrEnum):
     NO_SECRECY = "no_forward_secrecy"
     UNTRUSTED = "untrusted"  # by a key that is revoked, or beyond what the mesh's owner has signed
     BEHIND = "behind"  # on a link whose peer has revocations or rules that this node has yet to get
+    OVERHEARD = "overheard"  # a group frame under a key that this node was not given
     UNKNOWN_FRAME = "unknown_frame"
     UNKNOWN_TUNNEL = "unknown_tunnel"
     UNKNOWN_FLOW = "unknown_flow"
@@ -121,6 +122,8 @@ class LinkCounters:
     forwarded: int = 0  # data packets sent on as they came
     recoded: int = 0  # data packets sent as new combinations: the redundancy
     redundant: int = 0  # data packets received that added no rank
+    group_in: int = 0  # group frames, which none of the above counts
+    group_out: int = 0  # those that stood in for packets to this peer
     backoffs: int = 0
     lateness: Timing = field(default_factory=Timing)  # of the pacer's wake-ups
 
@@ -345,3 +348,4 @@ class NodeStatus:
     refused_plans: int
     memory_bytes: int  # in blocks, decoders and queues
     mesh: MeshStatus | None = None
+    group_frames: int = 0  # that it has sent, each once however many it served

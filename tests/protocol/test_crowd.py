@@ -58,11 +58,11 @@ def test_twice_the_members_take_twice_the_air_and_the_links():
 def test_a_crowd_holds_and_notices_a_death_whatever_an_access_point_does_to_announcements(fate):
     graph = crowd.gather(7, seed=1, group_loss=0.8 if fate == "mostly lost" else 0)
     for way in graph.ways.values() if fate == "late" else ():
-        way.tamper_announcement = lambda packet: [(graph.rng.uniform(0.1, 1), packet)]
+        way.tamper_multicast = lambda packet: [(graph.rng.uniform(0.1, 1), packet)]
     graph.start()
     crowd.seconds_to_agree(graph, 10)
     for way in graph.ways.values() if fate == "dropped" else ():
-        way.tamper_announcement = lambda _: []
+        way.tamper_multicast = lambda _: []
     graph.run(20)
     assert not crowd.departures(graph)
     graph.hosts["n0"].kill()

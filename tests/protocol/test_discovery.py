@@ -23,7 +23,7 @@ def strangers(seed=1, channel=HARSH, invited=False, **settings):
 def intercept(way):
     """Returns a list that gets the way's announcements, in place of its far end."""
     packets = []
-    way.tamper_announcement = lambda packet: packets.append(packet) or []
+    way.tamper_multicast = lambda packet: packets.append(packet) or []
     return packets
 
 

@@ -24,6 +24,7 @@ from tools.benchmark import (
     pacing,
     peers,
     plots,
+    room_feed,
     room_file,
     tables,
     tunnel_key,
@@ -38,6 +39,7 @@ STEADY_PACE = chains.Pace(warmup=6.0, seconds=60.0, seed=1)
 # TCP slows down in place of filling a queue, so these parts need less. Wi-Fi's holds several long fades.
 HOST_PACES = {
     "wifi": chains.Pace(4.0, 36.0, 1),
+    "feed": chains.Pace(10.0, 30.0, 1),
     "crowd": chains.Pace(15.0, 20.0, 1),
     "tcp": chains.Pace(4.0, 12.0, 1),
     "file": chains.Pace(10.0, 40.0, 1),
@@ -51,6 +53,7 @@ PARTS = {
     "bond": bonds.bond,
     "failover": bonds.failover,
     "wifi": uses.radio,
+    "feed": room_feed.room_feed,
     "crowd": uses.crowd,
     "tcp": uses.tcp,
     "file": room_file.room_file,
@@ -75,6 +78,8 @@ def check_installed(parts):
         map(shutil.which, peers.PROGRAMS)
     ):
         raise click.ClickException("the peers are missing: apt-get install srt-tools rist-tools")
+    if "feed" in parts and (problem := obstacle("ping")):
+        raise click.ClickException(f"feed {problem}")
     for part, program in ("wifi", "babeld"), ("crowd", "babeld"), ("tcp", "kcptun-client"):
         if part in parts and (problem := obstacle("ping", program)):
             raise click.ClickException(

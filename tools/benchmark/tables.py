@@ -30,6 +30,13 @@ CALL = [
 
 COLUMNS = {
     "wifi": [*NAMES, ("cubic_mbit", "Download", "{:.2f} Mbit/s"), *CALL],
+    "feed": [
+        ("links", "Feed", "{}"),
+        NAMES[1],
+        ("p50_ms", "Median", "{:,.0f} ms"),
+        *LOST_AND_P99,
+        ("air", "Air in use", "{:.0%}"),
+    ],
     "crowd": [*NAMES, ("formed_s", "Time to form", "{:.1f} s"), ("air", "Air in use, idle", "{:.1%}")],
     "tcp": [
         *NAMES,

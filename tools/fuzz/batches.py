@@ -36,7 +36,13 @@ def some_step(data):
             return name, seconds, data.ConsumeIntInRange(-1, 20), now, data.ConsumeUInt(8), clock_offset
         case "tell":
             rank = data.ConsumeIntInRange(0, 4)
-            calls = [("confirm", rank), ("assume", rank), ("mark_planned",), ("abandon",)]
+            calls = [
+                ("confirm", rank),
+                ("assume", rank),
+                ("mark_planned",),
+                ("mark_forwarded",),
+                ("abandon",),
+            ]
             return name, batch(), *data.PickValueInList(calls)
     block = data.ConsumeIntInRange(0, 1)
     return ("drop_rows", block) if rarely(data) else ("redescribe", block, data.ConsumeUInt(1))

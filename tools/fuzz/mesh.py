@@ -6,7 +6,7 @@ from ipaddress import ip_address, ip_network
 from itertools import permutations
 
 from bncd.protocol import wire
-from bncd.protocol.config import Ending, NodeConfig, TunnelConfig
+from bncd.protocol.config import Ending, NodeConfig, Route, TunnelConfig
 from bncd.protocol.node import Node
 from bncd.protocol.wire import flooding
 from bncd.protocol.wire.announcements import Announcement, Keep
@@ -39,12 +39,15 @@ PARSERS = [
 class Radio:
     """A member's interface, which keeps its announcements until the next step."""
 
-    hardware = b""
+    hardware, group_route = b"", Route(("224.0.0.1", 4258))
 
     def __init__(self, route):
         self.address, self.port = ip_address(route.remote[0]).packed, route.remote[1]
         self.sent = []
         self.broadcast = self.sent.append
+
+    def listen(self, is_wanted):
+        pass
 
     def reaches(self, route):
         return True

@@ -4,7 +4,7 @@ import contextlib
 
 from bncd.protocol import wire
 from bncd.protocol.config import Route
-from bncd.protocol.wire import packets, rules, sealed
+from bncd.protocol.wire import group, packets, rules, sealed
 from bncd.protocol.wire.frames import Reader
 from tools.fuzz.network import ROUTES, Network, damage
 
@@ -26,6 +26,8 @@ PARSERS = [
     sealed.SealedProbe.unpack,
     lambda body: sealed.Grant.read(Reader(body)),
     lambda body: sealed.Credential.read(Reader(body)),
+    group.GroupKey.unpack,
+    group.GroupReport.unpack,
     rules.Refusal.unpack,
     rules.unpack_rules,
     wire.unpack_estimate,

@@ -43,7 +43,7 @@ def gather(members: int, seed: int, group_loss: float = 0.0, *, invited: bool = 
     names = [f"n{number}" for number in range(members)]
     graph = Graph(dict.fromkeys(combinations(names, 2), RADIO), seed, invited=invited, discover=True)
     for way in graph.ways.values():
-        way.tamper_announcement = lambda packet: [(0.0, packet)] * (graph.rng.random() >= group_loss)
+        way.tamper_multicast = lambda packet: [(0.0, packet)] * (graph.rng.random() >= group_loss)
     return graph
 
 

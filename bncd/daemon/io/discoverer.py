@@ -1,4 +1,4 @@
-"""Announces a member on its `discover` interfaces, and hears its neighbours' announcements there."""
+"""Announces a member on its `discover` interfaces, and hears its neighbours' multicast there."""
 
 from __future__ import annotations
 
@@ -7,41 +7,40 @@ import contextlib
 import errno
 import logging
 import socket
-import struct
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from ipaddress import ip_address
 from typing import NamedTuple
 
+from bncd.daemon.io.backlog import Backlog
 from bncd.daemon.io.clock import clock
+from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.interfaces import InterfaceState, IpAddress, look_at
 from bncd.daemon.io.kernel_routes import is_beside
+from bncd.daemon.io.loop import PacketLoop
 from bncd.daemon.io.neighbours import introduce
-from bncd.daemon.io.sockets import SocketAddress
+from bncd.daemon.io.segment_sockets import EVERYONE, GROUP_FRAMES, open_listeners, open_speaker
 from bncd.daemon.io.udp import UdpSocket
-from bncd.protocol.config import Route
-from bncd.protocol.discovery import Discovery, Segment
+from bncd.protocol.config import MAX_LATENCY, Route
+from bncd.protocol.discovery import Segment
+from bncd.protocol.node import Node
 
-PORT = 4258
-ALL_NODES, ALL_HOSTS = "ff02::1", "224.0.0.1"  # which no router forwards, and no switch withholds
 ADDRESS_WAIT = 3.0  # for a link-local address, which the kernel first checks for a duplicate
 READ_BOUND, LONGEST_ANNOUNCEMENT = 32, 1280
 MAX_STRANGERS = 16  # of each interface, that the log names
-
-_IP_MULTICAST_ALL = 49  # which the socket module lacks
-_IPV4_GROUP = struct.Struct("4s4xi")  # struct ip_mreqn: the group, and the interface's index
 
 log = logging.getLogger("bncd")
 
 
 class _Shared(NamedTuple):
-    discovery: Discovery
+    node: Node
     main: UdpSocket  # where peers reach this node
-    wake: Callable[[], None]
+    loop: PacketLoop
+    drops: DropCounter
 
 
 class Discoverer:
-    def __init__(self, discovery: Discovery, main: UdpSocket, wake: Callable[[], None]) -> None:
-        self._shared = _Shared(discovery, main, wake)
+    def __init__(self, node: Node, main: UdpSocket, loop: PacketLoop, drops: DropCounter) -> None:
+        self._shared = _Shared(node, main, loop, drops)
         self._interfaces: dict[str, _Interface] = {}
 
     def follow(self, names: Collection[str]) -> None:
@@ -69,7 +68,8 @@ class _Interface:
         self.address = self.hardware = b""
         self.port = shared.main.address.port
         self._name, self._shared = name, shared
-        self._opened = contextlib.ExitStack()
+        self._opened, self._listening = contextlib.ExitStack(), contextlib.ExitStack()
+        self._group_sockets: list[UdpSocket] = []
         self._place: tuple[int, IpAddress] | None = None  # the index and the address that the sockets are for
         self._problem: str | None = None
         self._strangers: set[IpAddress] = set()
@@ -82,6 +82,8 @@ class _Interface:
             self._fail("is down, or has no carrier" if state else "does not exist")
             return
         self.hardware = state.hardware
+        for sock in self._group_sockets:
+            sock.review()
         is_early = now - self._down_at < ADDRESS_WAIT
         source = self._source(state, is_early)
         if source and self._place != (state.number, source):
@@ -93,6 +95,7 @@ class _Interface:
             self._fail("has no address that this node listens on, not even a link-local one")
 
     def close(self) -> None:
+        self._listening.close()
         self._opened.close()
         self._place = None
 
@@ -108,6 +111,10 @@ class _Interface:
         if self._problem:
             self._problem = None
             log.info("discover: %s works now", self._name)
+
+    def listen(self, is_wanted: bool) -> None:
+        """Acts once the packet loop has finished its round, since that may be reading these very sockets."""
+        asyncio.get_running_loop().call_soon(self._open_group_sockets if is_wanted else self._listening.close)
 
     def reaches(self, route: Route) -> bool:
         return is_beside(self._index, route)
@@ -130,21 +137,40 @@ class _Interface:
         return next(iter(link_local + ipv4), None)
 
     def _open(self, index: int, source: IpAddress, now: float) -> None:
-        """Listens to both families, since a neighbour may have only one. IPv6 may be turned off here."""
         self.close()
-        self.address, self._index, self._group = source.packed, index, _group(source.version, index)
+        self.address, self._index, self._group = source.packed, index, EVERYONE.address(source.version, index)
+        self.group_route = self._shared.main.multicast_route(
+            GROUP_FRAMES.address(source.version, index), index, source
+        )
         opened, loop = self._opened, asyncio.get_running_loop()
-        listeners = [opened.enter_context(_listener(4, index))]
-        with contextlib.suppress(OSError):
-            listeners.append(opened.enter_context(_listener(6, index)))
-        self._speaker = opened.enter_context(_speaker(index, source))
-        segment = self._shared.discovery.join(self, now)
-        opened.callback(self._shared.discovery.leave, segment)
+        listeners = open_listeners(EVERYONE, index, opened)
+        self._speaker = opened.enter_context(open_speaker(index, source))
+        segment = self._shared.node.discovery.join(self, now)
+        opened.callback(self._shared.node.discovery.leave, segment)
         for listener in listeners:
             loop.add_reader(listener.fileno(), self._read, listener, segment)
             opened.callback(loop.remove_reader, listener.fileno())
         self._place = index, source
-        self._shared.wake()
+        self._shared.loop.wake()
+
+    def _open_group_sockets(self) -> None:
+        self._listening.close()
+        self._listening.callback(self._group_sockets.clear)
+        try:
+            listeners = open_listeners(GROUP_FRAMES, self._index, self._listening) if self._place else []
+        except OSError as error:
+            log.warning("discover: %s cannot hear group frames: %s", self._name, error.strerror)
+            return
+        for listener in listeners:
+            sock, loop = UdpSocket(listener, self._take_group_frames, self._shared.drops), self._shared.loop
+            loop.watch(sock.descriptor, sock.read, backlog=Backlog(sock.read_backlog, lambda: MAX_LATENCY))
+            self._listening.callback(loop.unwatch, sock.descriptor)
+            self._group_sockets.append(sock)
+
+    def _take_group_frames(
+        self, packets: list[bytes], _route: Route, now: float, waited: float = 0.0
+    ) -> None:
+        self._shared.node.receive_group(packets, now, waited)
 
     def _read(self, listener: socket.socket, segment: Segment) -> None:
         with contextlib.suppress(OSError):
@@ -154,7 +180,7 @@ class _Interface:
                 source, route = ip_address(host), self._shared.main.route_to(listener.family, (host, *rest))
                 if route and not segment.hear(announcement, source.packed, route, clock()):
                     self._note_stranger(source)
-        self._shared.wake()
+        self._shared.loop.wake()
 
     def _note_stranger(self, source: IpAddress) -> None:
         if source not in self._strangers and len(self._strangers) < MAX_STRANGERS:
@@ -169,39 +195,3 @@ class _Interface:
         if problem != self._problem:
             self._problem = problem
             log.warning("discover: %s %s; the node will go on trying it", self._name, problem)
-
-
-def _group(version: int, index: int) -> SocketAddress:
-    return (ALL_HOSTS, PORT) if version == 4 else (ALL_NODES, PORT, 0, index)
-
-
-def _open(version: int, where: SocketAddress, options: list[tuple[int, int, int | bytes]]) -> socket.socket:
-    with contextlib.ExitStack() as on_failure:
-        family = socket.AF_INET if version == 4 else socket.AF_INET6
-        sock = on_failure.enter_context(socket.socket(family, socket.SOCK_DGRAM))
-        sock.setblocking(False)
-        for option in options:
-            sock.setsockopt(*option)
-        sock.bind(where)
-        on_failure.pop_all()
-    return sock
-
-
-def _listener(version: int, index: int) -> socket.socket:
-    """It hears this interface alone. Other nodes on this host share the port."""
-    options: list[tuple[int, int, int | bytes]] = [(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)]
-    if version == 4:
-        membership = _IPV4_GROUP.pack(socket.inet_aton(ALL_HOSTS), index)
-        options += [
-            (socket.IPPROTO_IP, _IP_MULTICAST_ALL, 0),
-            (socket.IPPROTO_IP, socket.IP_ADD_MEMBERSHIP, membership),
-        ]
-    return _open(version, _group(version, index), options)
-
-
-def _speaker(index: int, source: IpAddress) -> socket.socket:
-    if source.version == 6:
-        return _open(6, (str(source), 0, 0, index), [])
-    return _open(
-        4, (str(source), 0), [(socket.IPPROTO_IP, socket.IP_MULTICAST_IF, _IPV4_GROUP.pack(bytes(4), index))]
-    )

@@ -247,6 +247,7 @@ class PeerSockets:
             set_fwmark(raw, fwmark)
         sock = UdpSocket(raw, handler, self._drops)
         sock.forbid_fragments()
+        sock.ignore_own_multicast()
         self._raw[sock] = raw
         self._all_sockets.add(raw)
         return sock

@@ -20,7 +20,7 @@ from bncd.daemon.io.drops import DropCounter, reason_of
 from bncd.daemon.io.ends import IP_PKTINFO, ancillary, ends_of, route_of
 from bncd.daemon.io.sockets import SocketAddress, unmapped
 from bncd.daemon.settings.values import Address
-from bncd.protocol.config import Route
+from bncd.protocol.config import IpAddress, Route
 
 # Packets from one socket in a wake-up: a whole tick of 1 Gbit/s, yet a flood cannot starve the pacer.
 READ_BOUND = 256
@@ -36,6 +36,7 @@ _UDP_SEGMENT = 103
 _MSG_PROBE = 0x10
 _SIOCGSTAMPNS = 0x8907
 _TIMESPEC = struct.Struct("ll")
+_IN_PKTINFO = struct.Struct("i4s4x")  # the interface, and the address to send from
 _MEMINFO_DROPS = struct.Struct("32xI")
 _EXTENDED_ERROR = struct.Struct("IB")  # errno and origin
 _ICMP_ORIGINS = (2, 3)
@@ -88,6 +89,9 @@ class UdpSocket:
         """A packet that is too large is then lost, as a probe of the MTU must be."""
         self._set_option(_IP_MTU_DISCOVER, _IPV6_MTU_DISCOVER, _PMTUDISC_PROBE)
 
+    def ignore_own_multicast(self) -> None:
+        self._set_option(socket.IP_MULTICAST_LOOP, socket.IPV6_MULTICAST_LOOP, 0)
+
     def mark(self, dscp: int) -> None:
         self._set_option(socket.IP_TOS, socket.IPV6_TCLASS, dscp << 2)  # the low bits are ECN's
 
@@ -120,6 +124,13 @@ class UdpSocket:
         if family == socket.AF_INET and self._everywhere:
             return Route((f"::ffff:{where[0]}", where[1], 0, 0))
         return None
+
+    def multicast_route(self, group: SocketAddress, index: int, source: IpAddress) -> Route:
+        """The route to a group on the interface of this index, where this socket has that address."""
+        if source.version == 6:
+            return Route(group)
+        route = self.route_to(socket.AF_INET, group) or Route(group)
+        return route._replace(local=_IN_PKTINFO.pack(index, source.packed))
 
     def read(self, now: float) -> bool:
         """Hand what has come to the handler. True if more may wait."""

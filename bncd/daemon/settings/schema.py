@@ -12,7 +12,7 @@ from bncd.daemon.settings import values
 from bncd.daemon.settings.model import Table, between, named_tables, one_of, parsed, suggestion
 from bncd.daemon.settings.values import DEFAULT_METRICS, PEER_PORT, Address, Interface, Network
 from bncd.protocol import config
-from bncd.protocol.config import LinkConfig, Pacing, Rate, Routing, TunnelConfig
+from bncd.protocol.config import Broadcast, LinkConfig, Pacing, Rate, Routing, TunnelConfig
 
 DEFAULT_TUNNEL = "default"
 _LINK, _TUNNEL = LinkConfig(keys=()), TunnelConfig()  # the protocol owns the defaults
@@ -93,6 +93,8 @@ class NodeSettings(SettingsTable):
     """Interfaces on which a member finds neighbours."""
     hosts_file: Annotated[Location, Flag("FILE")] = None
     """Keep the members' addresses in this file, like /etc/hosts, as NAME.bncd."""
+    broadcast: Annotated[Broadcast, one_of(Broadcast), Flag()] = "auto"
+    """Send once to several discovered neighbours where that takes less air."""
     routing: Annotated[Routing, one_of(Routing), Flag(send=True)] = "map"
     """Route by bncd's own map, or follow a routing daemon; --to is then an address."""
 

@@ -101,6 +101,7 @@ def node_setup(stated: Stated, *, has_program: bool = False) -> Setup:
         tunnels={name: _tunnel_config(tunnel, settings, peers) for name, tunnel in tunnels.items()},
         name=settings.name or "",
         routing=settings.routing,
+        broadcast=settings.broadcast,
         invitation=key_file.invitation,
         build=Build(version("bncd"), settings_digest(settings, peers, tunnels)),
         transit=_transit_config(settings),

@@ -24,7 +24,7 @@ _LASTING: dict[Place, int] = {"sending": 2, "endpoint": 1, "packets": 5}
 _TEXTS = {"sending": causes.OF_SENDING, "endpoint": causes.OF_ENDPOINTS, "packets": causes.OF_PACKETS}
 _SYMPTOMS = ("expired", "queue_full", "refused_flow")  # of a path's trouble, which is told with its cause
 # A tunnel tells of the first in full, and the others are no faults.
-UNLOGGED = ("rules", "congestion", "not_carried", "echo", "multicast_duplicate", "unwanted")
+UNLOGGED = ("rules", "congestion", "not_carried", "echo", "multicast_duplicate", "unwanted", "overheard")
 # Each restart and each new route drops a few of these, so they must come without a pause to count.
 _OF_CHANGES = ("too_big", "unknown_flow", "refused_flow", "behind")
 # A working link drops a few of these: a top-up that came too late, or the first packets after a restart.

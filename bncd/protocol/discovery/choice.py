@@ -4,14 +4,14 @@ Links between all pairs would make the handshakes, the map and the idle air grow
 So a member wants a link only to these:
 
 - the few that it hears best, and more of them while it is busy, among which its routes may find a better way;
-- one that its data would otherwise reach by way of others;
+- one that its data, or a standing feed to many, would otherwise reach by way of others;
 - one that the map does not put within a few hops, which is what holds the mesh together.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from random import Random
 
 from bncd.protocol import wire
@@ -83,7 +83,7 @@ class Speaker:
 
 
 class Choice:
-    def __init__(self, rng: Random) -> None:
+    def __init__(self, rng: Random, outflows: Iterable[Outflow]) -> None:
         self.wanted: set[bytes] = set()  # node ids, as are all below
         self.has_room = True  # for one more among the best
         self._best: set[bytes] = set()
@@ -91,7 +91,7 @@ class Choice:
         self._far_since: dict[bytes, float] = {}
         self._far: set[bytes] = set()  # those of them that are wanted
         self._far_chosen_at = self._opened_at = -math.inf
-        self._rng = rng
+        self._rng, self._outflows = rng, outflows
         self._load = _Load()
 
     def review(
@@ -108,12 +108,10 @@ class Choice:
         self._choose_best(speakers, linked, BUSY_LINKS if is_busy else FEW_NEIGHBOURS, now)
         unlinked = {node: speaker for node, speaker in speakers.items() if node not in linked}
         self._choose_far(unlinked, topology, now)
-        self.wanted = self._best | self._far | self._short_cuts(unlinked, links, topology, now)
+        self.wanted = self._best | self._far | self._short_cuts(unlinked, topology, now)
 
-    def _short_cuts(
-        self, unlinked: Collection[bytes], links: Collection[Link], topology: Topology, now: float
-    ) -> set[bytes]:
-        ahead = {topology.nodes.get(name) for name in _members_ahead(links)} if unlinked else set()
+    def _short_cuts(self, unlinked: Collection[bytes], topology: Topology, now: float) -> set[bytes]:
+        ahead = {topology.nodes.get(name) for name in _members_ahead(self._outflows)} if unlinked else set()
         self._ahead_since = {node: self._ahead_since.get(node, now) for node in unlinked if node in ahead}
         wait = 0.0 if self._load.heavy_since <= now else LASTING_SECONDS
         return {node for node, since in self._ahead_since.items() if now - since >= wait}
@@ -206,10 +204,17 @@ def _near(topology: Topology, may_use: Callable[[bytes, bytes], bool]) -> set[by
     return near
 
 
-def _members_ahead(links: Collection[Link]) -> Iterator[str]:
-    """The members that the data which now leaves by these links will pass or reach."""
-    flows = [flow for link in links for flow in link.scheduler.flows.values() if isinstance(flow, Outflow)]
-    trees = [route for flow in flows if isinstance(route := flow.signalling.opening.route, wire.Tree)]
+def _members_ahead(outflows: Iterable[Outflow]) -> Iterator[str]:
+    """The members that these flows will pass or reach.
+
+    An idle one counts if it is a feed to many, whose data might not fit the air without group frames.
+    """
+    openings = [
+        each.signalling.opening
+        for each in outflows
+        if each.label in each.link.scheduler.flows or each.signalling.opening.is_feed
+    ]
+    trees = [opening.route for opening in openings if isinstance(opening.route, wire.Tree)]
     for tree in trees:
         trees += tree.branches
         yield tree.name

@@ -10,6 +10,8 @@ from bncd.protocol.context import Context
 from bncd.protocol.discovery.announcements import Announcements, Heard
 from bncd.protocol.discovery.choice import Choice, Speaker, can_do_without
 from bncd.protocol.discovery.local_links import LocalLink, LocalLinks
+from bncd.protocol.flow.outflow_table import OutflowTable
+from bncd.protocol.link.broadcaster import Broadcaster, Medium
 from bncd.protocol.link.link import Link
 from bncd.protocol.link.state import State
 from bncd.protocol.mesh import Mesh
@@ -27,7 +29,7 @@ MAX_SPEAKERS, FORGET_SPEAKER_AFTER = 2 * MAX_MEMBERS, 4 * MAX_KEEPALIVE
 MAX_PROOFS = MAX_MEMBERS  # which fit IPv6's least MTU; any further links send their own keepalives
 
 
-class Interface(Protocol):
+class Interface(Medium, Protocol):
     """What discovery needs of a host's interface."""
 
     address: bytes  # from which it announces
@@ -55,14 +57,17 @@ class _Shared(NamedTuple):
     mesh: Mesh
     announcements: Announcements
     local_links: LocalLinks
+    outflows: OutflowTable
 
 
 class Discovery:
-    def __init__(self, context: Context, peers: Peers, cookies: Cookies, mesh: Mesh) -> None:
+    def __init__(
+        self, context: Context, peers: Peers, cookies: Cookies, mesh: Mesh, outflows: OutflowTable
+    ) -> None:
         self._announcements = Announcements(context, peers, cookies)
         self._local_links = LocalLinks(context, peers)
         self._segments: list[Segment] = []
-        self._shared = _Shared(context, peers, mesh, self._announcements, self._local_links)
+        self._shared = _Shared(context, peers, mesh, self._announcements, self._local_links, outflows)
         peers.on_change(self._follow_links)
 
     def reconfigure(self, config: NodeConfig) -> None:
@@ -102,13 +107,14 @@ class Segment:
     """The network on one interface, where one packet reaches every neighbour."""
 
     def __init__(self, shared: _Shared, interface: Interface, config: NodeConfig, now: float) -> None:
-        self._context, self._peers, self._mesh, self._announcements, self._local_links = shared
+        self._context, self._peers, self._mesh, self._announcements, self._local_links, outflows = shared
         self._interface, self._config = interface, config
         self._speakers: dict[bytes, Speaker] = {}  # by node id; the one that was heard last is last
         self._links: dict[bytes, list[LocalLink]] = {}  # by node id
         self._is_local: dict[Route, bool] = {}  # of each link's route, since the host is slow to tell
         self._by_address: dict[object, Link] = {}  # all on this network, whether or not they work
-        self._choice = Choice(self._context.rng)
+        self._broadcaster = Broadcaster(self._context, interface, now)
+        self._choice = Choice(self._context.rng, outflows)
         self._began, self._reviewed_at, self._serial = now, -math.inf, 0
         self._announcing = self._context.timers.new(self._announce)
         self._reviewing = self._context.timers.new(self._review)
@@ -126,9 +132,11 @@ class Segment:
     def close(self) -> None:
         self._announcing.stop()
         self._reviewing.stop()
+        self._join_links(None)
 
     def reconfigure(self, config: NodeConfig) -> None:
         self._config = config
+        self._join_links(self._broadcaster)
 
     def follow_links(self, now: float) -> None:
         self._find_links(now)
@@ -222,6 +230,7 @@ class Segment:
                 local.tell(now)
 
     def _find_links(self, now: float) -> None:
+        self._join_links(None)
         known, self._is_local, self._links, self._by_address = self._is_local, {}, {}, {}
         for link in self._peers.links:
             route, peer = link.route, link.session.peer
@@ -236,3 +245,9 @@ class Segment:
         for links in self._links.values():
             for local in links:
                 local.link.note_crowd(crowd, now)
+        self._join_links(self._broadcaster)
+
+    def _join_links(self, broadcaster: Broadcaster | None) -> None:
+        for links in self._links.values():
+            for local in links:
+                local.link.group.join(broadcaster if self._config.broadcast == "auto" else None)

@@ -67,6 +67,9 @@ class Progress:
         """`confirm` without a report: the packets so far count as settled too."""
 
     def mark_planned(self) -> None: ...
+    def mark_forwarded(self) -> None:
+        """Its present rows have gone by another way, so its next packets are combinations."""
+
     def abandon(self) -> None:
         """Nothing more of the batch goes to this hop."""
 

@@ -51,13 +51,14 @@ def held_bytes(blocks: Iterable[Block]) -> int:
 class BlockProgress:
     """What one next hop has of one block."""
 
-    __slots__ = ("batches", "block", "is_ready", "ready_at")
+    __slots__ = ("batches", "block", "is_ready", "is_shared", "ready_at")
 
     def __init__(self, block: Block) -> None:
         self.block = block
         self.batches = [Progress(block, index) for index in range(block.block_size)]
         self.is_ready = False  # no more of the block is expected soon, so its redundancy can be planned
         self.ready_at = math.inf
+        self.is_shared = False  # its rows go as group frames
         block.hold()
 
     @property
@@ -66,6 +67,9 @@ class BlockProgress:
 
     def mark_ready(self, now: float) -> None:
         self.is_ready, self.ready_at = True, now
+
+    def mark_shared(self, is_shared: bool) -> None:
+        self.is_shared = is_shared
 
     def reopen(self, late: bytes) -> None:
         """Marks the batches of late rows as unplanned, since the packets planned earlier lack them."""

@@ -41,6 +41,17 @@ class Owner(Protocol):
     def on_status(self, outflow: Outflow, status: wire.Backward, now: float) -> None: ...
 
 
+class Sharer(Protocol):
+    """What sends the flow as group frames, to this next hop among others."""
+
+    report_wait: float
+
+    @property
+    def queue_seconds(self) -> float: ...
+
+    def capacity(self, outflow: Outflow) -> float: ...
+
+
 class Outflow:
     """Queues a flow's packets for one link. It is the link's `Outbound` for as long as it has blocks."""
 
@@ -64,6 +75,7 @@ class Outflow:
         self.block_at = -math.inf  # when it took the latest block
         self.is_refused = False  # by the next node, so its blocks are held back
         self._context = context
+        self._group: Sharer | None = None  # while its new blocks go as group frames
         self._blocks: dict[int, BlockProgress] = {}  # that the next hop may still need
         self._top_ups = TopUps(self._context, self._ready_at)
         self._one_plan = OnePlan(self._context, settings)
@@ -118,7 +130,12 @@ class Outflow:
     @property
     def backlog(self) -> float:
         """The seconds of queued packets beyond the policy's horizon. It is negative while there is room."""
-        return self.queued * self.packet_seconds - self.estimate.policy.horizon
+        backlog = self.queued * self.packet_seconds - self.estimate.policy.horizon
+        return backlog + self._group.queue_seconds if self._group else backlog
+
+    @property
+    def group_wait(self) -> float:
+        return self._group.report_wait if self._group else math.inf
 
     # The path ahead
 
@@ -135,7 +152,8 @@ class Outflow:
         if not self._is_scheduled:
             self.on_estimate(self.link.estimate, 1.0, now)
         beyond, end = self.signalling.beyond(destination), self.end(now, destination)
-        return self.estimate.extend(beyond, self.backlog, end, self.label, now)
+        capacity = self._group.capacity(self) if self._group else self.estimate.capacity
+        return self.estimate.extend(beyond, capacity, self.backlog, end, self.label, now)
 
     def is_shaky(self, now: float) -> bool:
         """Whether its way has failed too lately to be trusted again."""
@@ -203,6 +221,8 @@ class Outflow:
         if raised:
             if block.longest_row > self._row_bytes:
                 self._row_bytes = block.longest_row
+            if progress.is_shared:
+                return not progress.is_ready
             if progress.is_ready:
                 self._on_late_rows(progress, raised)
             if not self._stores_blocks:
@@ -218,6 +238,8 @@ class Outflow:
             return
         progress.mark_ready(now + max(self.backlog, 0.0))
         estimate = self.estimate
+        if progress.is_shared:
+            return
         if not estimate.tops_up:
             spare = self._spare_packets(0.0)
             plan = self._one_plan.plan(progress.batches, estimate.policy, spare, self.packet_seconds, now)
@@ -233,6 +255,26 @@ class Outflow:
             self._blocks.pop(block.number).close()
             if self.is_refused:
                 self._context.drop(Drop.REFUSED_FLOW, block.rank)
+
+    # What a group decides
+
+    def join(self, group: Sharer | None) -> None:
+        self._group = group
+
+    def share(self, block: Block, now: float) -> BlockProgress | None:
+        """Leaves a new block's sending to the group, and only follows the next hop's ranks."""
+        if block.number in self._blocks or not self.offer(block, b"", now):
+            return None
+        self._blocks[block.number].mark_shared(True)
+        return self._blocks[block.number]
+
+    def top_up(self, progress: BlockProgress) -> None:
+        """Sends by the link what the next hop still lacks of a shared block."""
+        for batch in progress.batches:
+            if batch.lacking:
+                batch.mark_forwarded()
+                self._top_ups.review_now([batch])
+                self._activate()
 
     # What the link tells and asks
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from bncd.protocol import wire
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.context import Context
@@ -17,6 +19,9 @@ class OutflowTable:
         self._by_label: dict[bytes, Outflow] = {}
         # A random start keeps the labels apart from those that a neighbour remembers from before a restart.
         self._next_label = int.from_bytes(context.entropy(wire.LABEL_BYTES))
+
+    def __iter__(self) -> Iterator[Outflow]:
+        return iter(self._by_label.values())
 
     def observe(self, facts: HostFacts) -> None:
         self.facts = facts

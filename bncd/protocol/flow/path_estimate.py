@@ -32,6 +32,11 @@ class PathEstimate:
     def is_reported(self) -> bool:
         return self._beyond is not None
 
+    @property
+    def capacity(self) -> float:
+        """The IP bytes of rows a second that the link carries for this flow."""
+        return self._link.rate * self._share * self._rows_a_packet(self._link.surviving)
+
     def on_path(self, beyond: Path | None, now: float) -> None:
         self._beyond, self._reported_at = beyond, now
 
@@ -75,7 +80,9 @@ class PathEstimate:
         if tunnel.stores_blocks:
             self.policy = replace(self.policy, horizon=STORED_HORIZON * self.policy.horizon)
 
-    def extend(self, beyond: Path | None, backlog: float, end: End, label: bytes, now: float) -> Path:
+    def extend(
+        self, beyond: Path | None, capacity: float, backlog: float, end: End, label: bytes, now: float
+    ) -> Path:
         """Adds this link to the path from the next node on."""
         link, beyond = self._link, beyond or self._assumed()
         is_unheard = not link.has_feedback or link.silence > LASTING_SILENCE
@@ -89,7 +96,7 @@ class PathEstimate:
             open_loop_hops=(beyond.hops if is_silent_beyond else beyond.open_loop_hops)
             + (not is_closed_loop),
             delay=link.delay + beyond.delay,
-            capacity=min(beyond.capacity, link.rate * self._share * self._rows_a_packet(surviving)),
+            capacity=min(beyond.capacity, capacity),
             frame_bytes=min(beyond.frame_bytes, link.frame_bytes),
             queue=max(queue_beyond, backlog / surviving if is_closed_loop else backlog),
             worst=link.channel if link.channel.loss >= beyond.worst.loss else beyond.worst,

@@ -92,6 +92,13 @@ static PyObject *progress_mark_planned(PyObject *self, PyObject *unused)
     return Py_NewRef(Py_None);
 }
 
+static PyObject *progress_mark_forwarded(PyObject *object, PyObject *unused)
+{
+    Progress *self = (Progress *)object;
+    self->emitted = self->block->batches[self->index].rank;
+    return Py_NewRef(Py_None);
+}
+
 static PyObject *progress_abandon(PyObject *self, PyObject *unused)
 {
     ((Progress *)self)->is_abandoned = true;
@@ -113,6 +120,7 @@ static PyMethodDef methods[] = {
     {"confirm", progress_confirm, METH_VARARGS, NULL},
     {"assume", progress_assume, METH_VARARGS, NULL},
     {"mark_planned", progress_mark_planned, METH_NOARGS, NULL},
+    {"mark_forwarded", progress_mark_forwarded, METH_NOARGS, NULL},
     {"abandon", progress_abandon, METH_NOARGS, NULL},
     {NULL},
 };

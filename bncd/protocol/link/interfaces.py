@@ -44,24 +44,36 @@ class LinkEstimate(NamedTuple):
         return 1 - min(self.loss, MAX_LOSS)
 
 
-class Outbound(Protocol):
-    """A flow that leaves by the link."""
+class Scheduled(Protocol):
+    """What takes turns at sending."""
 
     label: bytes
     priority: Priority
-    has_sparse: bool  # it has lately carried sparse traffic
-    patience: float  # the time in which it wants a hop's loss made up for, by which the reports are paced
 
     @property
     def urgency(self) -> Priority:
         """The priority of its next packet, which is higher than the flow's for a sparse lane beside bulk."""
 
     @property
-    def queued(self) -> int:
-        """The number of packets in its queues."""
+    def has_work(self) -> bool: ...
+
+    def next_run(self, seconds: float, now: float) -> Run:
+        """Builds the packets that would start to leave within this time, perhaps none."""
+
+
+class Outbound(Scheduled, Protocol):
+    """A flow that leaves by the link."""
+
+    has_sparse: bool  # it has lately carried sparse traffic
+    patience: float  # the time in which it wants a hop's loss made up for, by which the reports are paced
 
     @property
-    def has_work(self) -> bool: ...
+    def group_wait(self) -> float:
+        """How long it lets reports wait while it goes as group frames. It is infinite otherwise."""
+
+    @property
+    def queued(self) -> int:
+        """The number of packets in its queues."""
 
     @property
     def backlog(self) -> float:
@@ -74,9 +86,6 @@ class Outbound(Protocol):
     @property
     def stall_timeout(self) -> float:
         """How long its data can wait for a link that has stalled."""
-
-    def next_run(self, seconds: float, now: float) -> Run:
-        """Builds the packets that would start to leave within this time, perhaps none."""
 
     def settle(self, batches: list[Hashable]) -> None:
         """Notes that these packets are no longer in flight: each has arrived or is lost."""
@@ -104,3 +113,9 @@ class Ranked(Protocol):
     def block_size(self) -> int: ...
 
     def rank_entries(self) -> bytes: ...
+
+
+class GroupListener(Protocol):
+    """What opens the group frames of such a flow."""
+
+    def report(self, now: float) -> bytes: ...

@@ -11,6 +11,7 @@ from bncd.protocol.config import MAX_RATE, LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.interfaces import LinkEstimate
 from bncd.protocol.link.measurements import Measurements
+from bncd.protocol.link.membership import Membership
 from bncd.protocol.link.outbox import Reassembly
 from bncd.protocol.link.sender import Sender
 from bncd.protocol.link.state import UP, State
@@ -53,7 +54,7 @@ class Link:
         self._sender = sender = Sender(context, settings, self.session, self._review, now)
         self.liveness, self.outbox, self.reporter = sender.liveness, sender.outbox, sender.reporter
         self.on_receipt, self.on_report = sender.control.on_receipt, sender.on_report
-        self.reassembly = Reassembly()
+        self.reassembly, self.group = Reassembly(), Membership()
         self.scheduler, self.pacer = sender.scheduler, sender.pacer
         self.start_gently, self.give_way = sender.throttle.start_gently, sender.throttle.give_way
         self._context = context
@@ -110,6 +111,15 @@ class Link:
         return self._path.round_trip.smoothed if self._path.round_trip.is_measured else None
 
     @property
+    def read_sent_at(self) -> float:
+        """When the latest packet left that the peer has reported."""
+        return self._sender.sent.read_sent_at
+
+    @property
+    def report_wait(self) -> float:
+        return self._path.report_wait
+
+    @property
     def bytes_out(self) -> int:
         return self._sender.transmitter.bytes
 
@@ -120,7 +130,7 @@ class Link:
 
     @property
     def data_sent_at(self) -> float:
-        return self._sender.transmitter.data_sent_at
+        return max(self._sender.transmitter.data_sent_at, self.group.sent_at)
 
     @property
     def is_heard(self) -> bool:
@@ -147,6 +157,10 @@ class Link:
     def is_full(self) -> bool:
         """Whether it carries data, and has lately met its capacity."""
         return bool(self.scheduler.flows) and self._path.controller.is_near_capacity
+
+    @property
+    def is_on_air(self) -> bool:
+        return bool(self._path.is_on_air)
 
     @property
     def is_radio(self) -> bool:
@@ -374,6 +388,8 @@ class Link:
             forwarded=transmitter.data_packets - transmitter.recoded,
             recoded=transmitter.recoded,
             redundant=self._redundant,
+            group_in=self.group.frames_in,
+            group_out=self.group.frames_out,
             backoffs=sender.throttle.backoffs,
             lateness=sender.pacer.lateness,
         )

@@ -9,9 +9,17 @@ import math
 
 from bncd.channel import Channel, LossEstimator
 from bncd.protocol import wire
-from bncd.protocol.link.interfaces import MAX_LOSS, NEGLIGIBLE_LOSS, Inbound, LinkEstimate, Ranked
+from bncd.protocol.link.interfaces import (
+    MAX_LOSS,
+    NEGLIGIBLE_LOSS,
+    GroupListener,
+    Inbound,
+    LinkEstimate,
+    Ranked,
+)
 from bncd.protocol.session.inbound import Inbound as Heard
 from bncd.protocol.timers import Action
+from bncd.protocol.wire.group import GROUP_REPORT_BYTES
 
 SHORTEST_WAIT = 0.002  # enough for the rest of a burst to come
 LONGEST_WAIT = 0.025  # QUIC's default
@@ -53,6 +61,7 @@ class Reporter:
         self._wake = wake
         # Each with its flow and the first report that holds its present ranks. The latest is last.
         self._owed: dict[Ranked, tuple[Inbound, int]] = {}
+        self._listeners: dict[GroupListener, None] = {}  # that have heard group frames since the last report
         self._new_bytes, self._room = 0, wire.REPORT_BYTES  # of ranks that no report has held, and what fits
         self._shortest_wait = SHORTEST_WAIT
         self._earlier_largest = 0
@@ -81,6 +90,13 @@ class Reporter:
         if due < self.due:
             self.due = due
             self._wake(now)
+
+    def note_group(self, listener: GroupListener, due: float, now: float) -> None:
+        """Owes the sender a report of its group frames, no sooner than `due` unless another leaves anyway."""
+        if listener not in self._listeners:
+            self._listeners[listener] = None
+            self.size += GROUP_REPORT_BYTES
+            self._owe(max(due, now + self.wait), now)
 
     def forget(self, flow: Inbound) -> None:
         self._owed = {block: entry for block, entry in self._owed.items() if entry[0] is not flow}
@@ -167,10 +183,11 @@ class Reporter:
             self._estimate,
             min(math.ceil(self.wait * 1000), 0xFF),
         )
+        of_groups = self._group_reports((room - len(frames)), now) if self._listeners else b""
         if self._owed:
-            frames += self._ranks(room - len(frames))
+            frames += self._ranks(room - len(frames) - len(of_groups))
         self.size = len(frames)
-        return frames
+        return frames + of_groups  # last, since the sender acts on the ranks when it reads these
 
     def cancel(self) -> None:
         self.due = math.inf
@@ -186,6 +203,13 @@ class Reporter:
                 break
             by_label[flow.label] = entries + (later or b"")
         return b"".join(map(wire.pack_ranks, by_label, by_label.values()))
+
+    def _group_reports(self, room: int, now: float) -> bytes:
+        fitting = list(self._listeners)[: max(room, 0) // GROUP_REPORT_BYTES]
+        self._listeners = {each: None for each in self._listeners if each not in fitting}
+        if self._listeners:
+            self.ask(now)
+        return b"".join([each.report(now) for each in fitting])
 
     def _owe(self, due: float, now: float) -> None:
         if due < self.due and self._is_on:

@@ -10,6 +10,7 @@ from bncd.protocol import wire
 from bncd.protocol.config import FEW_NEIGHBOURS, LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.control import Control
+from bncd.protocol.link.interfaces import Outbound
 from bncd.protocol.link.measurements import CONTROL_PACKET_BYTES, Measurements
 from bncd.protocol.link.mtu import SAFE_MTU
 from bncd.protocol.link.outbox import Outbox
@@ -51,7 +52,7 @@ class Sender:
     ) -> None:
         self.wake: Action = partial(context.awake.__setitem__, self)
         self.is_punctual = False
-        self.scheduler = Scheduler(self.wake)
+        self.scheduler = Scheduler[Outbound](self.wake)
         self._holds_data = False
         self.pacer = Pacer(now)
         self.sent = SentPackets()
@@ -306,7 +307,10 @@ class Sender:
         self.liveness.expect(
             path.answer_seconds + turns + pacer.slot, path.round_trip.least + pacer.slot, loss, now
         )
-        if path.is_radio:  # there is nothing to repair but what a fade takes, and each report costs air
+        group_wait = min([flow.group_wait for flow in self.scheduler.flows.values()], default=math.inf)
+        if group_wait < math.inf:  # the reports of all that hear its frames share the air
+            wait = group_wait
+        elif path.is_radio:  # there is nothing to repair but what a fade takes, and each report costs air
             wait = min(path.report_waits(now) * LONGEST_WAIT, self.throttle.hop_seconds / 2)
         else:
             patience = min([flow.patience for flow in self.scheduler.flows.values()], default=math.inf)

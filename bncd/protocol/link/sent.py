@@ -27,13 +27,13 @@ Departure = tuple[float, int]
 class SentPackets:
     def __init__(self) -> None:
         self.read = -1  # the highest counter that the peer has reported
+        self.read_sent_at = -math.inf  # when that packet left
         self.answered_at = -math.inf  # when it last rose
         self.asked_at = -math.inf  # when the last packet left that calls for a report
         self.unanswered_since = math.inf
         self.awaited_bytes = 0  # of the data packet that has waited since then
         self._runs: deque[_Run] = deque()
         self._asked = -1  # the counter of the first such packet; later probes need no answers of their own
-        self._read_sent_at = -math.inf
 
     def __len__(self) -> int:
         return len(self._runs)
@@ -65,7 +65,7 @@ class SentPackets:
         for first, last, sent_at, total_bytes, size, flow, _ in self._runs:
             if first <= report.read <= last:
                 departure = sent_at, total_bytes - size * (last - report.read)
-                self._read_sent_at = sent_at
+                self.read_sent_at = sent_at
             elif first > report.read and flow:
                 self.unanswered_since, self.awaited_bytes = sent_at, size
                 break
@@ -74,7 +74,7 @@ class SentPackets:
     def settle(self, report: Report, reordering_window: float) -> None:
         """Settles the packets up to `read`, except those so close behind it that they may be reordered."""
         runs = self._runs
-        too_early = self._read_sent_at + report.held_ms / 1000 - reordering_window
+        too_early = self.read_sent_at + report.held_ms / 1000 - reordering_window
         by_flow: dict[Outbound, list[Hashable]] = {}
         while runs:
             first, last, sent_at, _, _, flow, batches = runs[0]

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from bncd.protocol.config import MAX_LATENCY, LinkConfig, Priority
-from bncd.protocol.link.interfaces import LinkEstimate
+from bncd.protocol.link.interfaces import LinkEstimate, Outbound
 from bncd.protocol.link.measurements import Measurements
 from bncd.protocol.link.pacer import Pacer, Throughput
 from bncd.protocol.link.rate import BUSY, IN_USE, LEAST_RATE, Conditions
@@ -28,7 +28,9 @@ SHORT_OF_CPU = 0.9  # of its slots; a host that uses fewer is what limits the li
 
 
 class Throttle:
-    def __init__(self, radio: Radio, pacer: Pacer, scheduler: Scheduler, transmitter: Transmitter) -> None:
+    def __init__(
+        self, radio: Radio, pacer: Pacer, scheduler: Scheduler[Outbound], transmitter: Transmitter
+    ) -> None:
         self.throughput = Throughput()
         self.read_bytes = 0  # up to the last packet that the peer has reported
         self.window_end = math.inf  # in the same count
@@ -105,7 +107,8 @@ class Throttle:
             is_new=transmitter.packets < NEW_PACKETS,
             duty=min(carried / self._pace, 1.0),
         )
-        self._scheduler.publish(estimate, pacer.punctuality, now)
+        for flow, share in self._scheduler.shares(pacer.slot, pacer.punctuality).items():
+            flow.on_estimate(estimate, share, now)
         self.hop_seconds = min(
             [flow.hop_seconds for flow in self._scheduler.flows.values()], default=math.inf
         )
@@ -114,6 +117,8 @@ class Throttle:
     def _control_rate(self, latest: Round, tick: float, now: float) -> None:
         path, flows = self._path, self._scheduler.flows.values()
         yields = self._carries_only_bulk()
+        if path.is_on_air and self._radio.has_tried_since(latest.began):  # that queue was not the link's
+            latest = latest._replace(queue=0.0)
         if path.is_radio:
             priority = self._scheduler.main_priority
             radio, is_backlogged = self._radio, self.throughput.waiting_share > IN_USE

@@ -55,19 +55,19 @@ class Airtime:
         radio = self.radio(start, end)
         return (each for other, each in self._busy if radio in self._range_of(other))
 
+    def left(self, start: bytes, end: bytes, priority: Priority) -> float:
+        """Returns the share of a link's channel that more urgent senders leave to this priority."""
+        urgent = sum(link.air for link in self._others(start, end) if link.priority < priority)
+        return max(1 - HEADROOM * urgent, FLOOR)
+
     def allowance(self, start: bytes, end: bytes, priority: Priority) -> float:
         """Returns the share of the air that a link may take at this priority, beside more urgent senders.
 
         Stations take turns whatever they carry, so the less urgent ones must hold themselves back.
         """
-        others = [link for node, to, link in self.senders(start, end) if (node, to) != (start, end)]
-        urgent = sum(link.air for link in others if link.priority < priority)
-        if not urgent:
+        if (left := self.left(start, end, priority)) == 1:
             return inf
-        left, rivals = (
-            max(1 - HEADROOM * urgent, FLOOR),
-            [each for each in others if each.priority == priority],
-        )
+        rivals = [link for link in self._others(start, end) if link.priority == priority]
         return max(left - sum(link.air for link in rivals), left / (len(rivals) + 1))
 
     def air_of_others(self, own_paths: Iterable[NodePath]) -> dict[Radio, float]:
@@ -88,6 +88,9 @@ class Airtime:
             slowest_cable <= self._seconds_near(radio, better) <= margin * self._seconds_near(radio, path)
             for radio in radios
         )
+
+    def _others(self, start: bytes, end: bytes) -> list[MappedLink]:
+        return [link for node, to, link in self.senders(start, end) if (node, to) != (start, end)]
 
     def _seconds_near(self, radio: Radio, path: NodePath) -> float:
         """Returns the air that a byte on this path takes of a radio's channel."""

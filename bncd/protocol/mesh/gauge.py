@@ -51,6 +51,7 @@ class Gauge:
         # What it carries
         self._sampled_at, self._bytes, self._packets = now, link.bytes_out, link.packets_out
         self._carried = self._packet_rate = 0.0  # a second, smoothed
+        self._group_seconds, self._group_air = link.group.air_seconds, 0.0
         self._carried_at = dict.fromkeys(Priority, -math.inf)
         # What the map says
         self._usual_rate, self._channel_air, self._is_radio_back = ASSUMED_RATE, 0.0, False
@@ -139,6 +140,11 @@ class Gauge:
         is_busy = has_carried or now - link.reporter.data_at < elapsed  # trains and keepalives do not count
         self._carried += math.sqrt(gain) * (is_busy * carried - self._carried)
         self._packet_rate += math.sqrt(gain) * (is_busy * packets - self._packet_rate)
+        group_air, self._group_seconds = (
+            (link.group.air_seconds - self._group_seconds) / elapsed,
+            link.group.air_seconds,
+        )
+        self._group_air += math.sqrt(gain) * (group_air - self._group_air)
         self._read_map(airtime, has_carried and carried > HELD_BACK * link.estimate.rate, now)
         shares = (
             [airtime.allowance(*self._ends, priority) for priority in Priority] if self._is_on_air else []
@@ -147,6 +153,9 @@ class Gauge:
         link.note_air(not self._is_cable)
         if self._measured_with is not None:
             link.note_mapped_rate(self._rate)
+        if link.group.broadcaster:
+            rate = self._usual_rate if self._measured_with is None else self._rate
+            link.group.note_channel(rate, [airtime.left(*self._ends, priority) for priority in Priority])
 
     @property
     def _radio(self) -> int:
@@ -178,6 +187,7 @@ class Gauge:
         full = self._link.estimate.frame_bytes + self._link.packet_overhead
         frame_seconds = min(FRAME_SECONDS, full / self._rate / 2)
         air = self._carried / self._rate + (self._packet_rate - self._carried / full) * frame_seconds
+        air += self._group_air
         return min(air, 1.0) if self._is_on_air and air >= LEAST_AIR else 0.0
 
     def _follow_traffic(self, carried: float, gain: float, now: float) -> None:

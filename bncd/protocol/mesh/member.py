@@ -153,7 +153,10 @@ class Mesh:
 
     def tree(self, destinations: Collection[str], current: Sequence[MeshRoute]) -> list[MeshRoute]:
         """A route to each destination in reach. Two routes that have parted do not meet again."""
-        return choose_tree(self._router, [name for name in destinations if self._can_reach(name)], current)
+        reachable = [name for name in destinations if self._can_reach(name)]
+        are_slow = any(link.group.is_too_slow_for(len(reachable)) for link in self._peers.links)
+        has_group_frames = self._config.broadcast == "auto" and not are_slow
+        return choose_tree(self._router, reachable, current, has_group_frames=has_group_frames)
 
     def channel_of(self, link: Link) -> ChannelUse | None:
         """Who uses the radio channel of one of this node's links, this node included. None for a cable."""

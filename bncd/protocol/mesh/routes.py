@@ -181,16 +181,21 @@ def _fits(path: NodePath) -> bool:
 
 
 def choose_tree(
-    router: Router, destinations: Collection[str], current: Sequence[MeshRoute]
+    router: Router,
+    destinations: Collection[str],
+    current: Sequence[MeshRoute],
+    *,
+    has_group_frames: bool = False,
 ) -> list[MeshRoute]:
     """Returns a route to each destination. The current tree stays where nothing is clearly better."""
     topology = router.topology
+    surcharge = partial(_sideways_surcharge, topology) if has_group_frames else no_surcharge
     ends = [node for name in destinations if router.best_path(node := topology.nodes[name])]
-    tree = _grown(topology, _what_is_left(topology, current, ends), ends)
+    tree = _grown(topology, surcharge, _what_is_left(topology, current, ends), ends)
     for end in ends:
-        tree = _with_better_branch(topology, tree, end)
-    fresh = _grown(topology, {}, ends)
-    if is_clear_gain(_cost(topology, fresh), _cost(topology, tree)):
+        tree = _with_better_branch(topology, surcharge, tree, end)
+    fresh = _grown(topology, surcharge, {}, ends)
+    if is_clear_gain(_cost(topology, surcharge, fresh), _cost(topology, surcharge, tree)):
         tree = fresh
     if any(len(path) - 1 > MAX_HOPS for path in tree.values()):
         tree = router.shortest
@@ -211,21 +216,24 @@ def _is_branch(path: NodePath, reached: dict[bytes, NodePath]) -> bool:
     return all(reached[node] == path[: len(reached[node])] for node in path if node in reached)
 
 
-def _grown(topology: Topology, tree: Tree, ends: Collection[bytes]) -> Tree:
+def _grown(topology: Topology, surcharge: Surcharge, tree: Tree, ends: Collection[bytes]) -> Tree:
     tree = dict(tree)
     while missing := set(ends) - tree.keys():
         reached = _paths_within(topology, tree)
         starts = {node: cost_of(topology, path) % SHARED // DEPTH_DISCOUNT for node, path in reached.items()}
-        branch = next(path for path in cheapest_paths(topology, starts) if path[-1] in missing)
+        paths = cheapest_paths(topology, starts, surcharge)
+        branch = next(path for path in paths if path[-1] in missing)
         tree[branch[-1]] = reached[branch[0]] + branch[1:]
     return tree
 
 
-def _with_better_branch(topology: Topology, tree: Tree, end: bytes) -> Tree:
+def _with_better_branch(topology: Topology, surcharge: Surcharge, tree: Tree, end: bytes) -> Tree:
     """Replaces the part of the tree that serves only this destination, if a clearly cheaper one exists."""
     rest = {other: path for other, path in tree.items() if other != end}
-    regrown, shared = _grown(topology, rest, [end]), _cost(topology, rest)
-    is_better = is_clear_gain(_cost(topology, regrown) - shared, _cost(topology, tree) - shared)
+    regrown, shared = _grown(topology, surcharge, rest, [end]), _cost(topology, surcharge, rest)
+    is_better = is_clear_gain(
+        _cost(topology, surcharge, regrown) - shared, _cost(topology, surcharge, tree) - shared
+    )
     return regrown if is_better else tree
 
 
@@ -235,6 +243,16 @@ def _paths_within(topology: Topology, tree: Tree) -> dict[bytes, NodePath]:
     return {node: path[: position + 1] for path in paths for position, node in enumerate(path)}
 
 
-def _cost(topology: Topology, tree: Tree) -> int:
+def _cost(topology: Topology, surcharge: Surcharge, tree: Tree) -> int:
     links = {link for path in tree.values() for link in pairwise(path)}
-    return sum(topology.costs[start][end] for start, end in links)
+    return sum(topology.costs[start][end] + surcharge(start, end) for start, end in links)
+
+
+def _sideways_surcharge(topology: Topology, start: bytes, end: bytes) -> int:
+    """Counts a radio hop twice if it leads no further from the source.
+
+    An earlier sender is then likely to reach that member too, with the same group frames as the others.
+    """
+    link = topology.link(start, end)
+    is_sideways = link and link.radio and topology.hops[end] <= topology.hops[start]
+    return topology.costs[start][end] % SHARED if is_sideways else 0

@@ -80,6 +80,11 @@ class Open(NamedTuple):
         """The names of the destinations on its route. A route that is no tree has one, with no name."""
         return self.route.destinations if isinstance(self.route, Tree) else [""]
 
+    @property
+    def is_feed(self) -> bool:
+        """Whether it is a tree to many that stands with or without data."""
+        return self.destinations > 1 and not self.is_on_demand
+
     def pack(self, label: bytes, version: int) -> bytes:
         numbers = self.path, self.priority, self.is_on_demand, self.destinations, len(self.trail)
         names = counted(self.tunnel.encode()) + counted(self.origin.encode()) + counted(self.key)

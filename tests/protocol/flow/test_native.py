@@ -26,7 +26,7 @@ packing = st.tuples(
     st.none() | st.floats(-5000, 5000),
 )
 others = st.one_of(
-    st.tuples(st.just("tell"), batches, st.just("mark_planned")),
+    st.tuples(st.just("tell"), batches, st.sampled_from(["mark_planned", "mark_forwarded"])),
     st.tuples(st.just("tell"), batches, st.sampled_from(["confirm", "assume"]), st.integers(0, 4)),
     st.tuples(st.just("settle"), st.lists(batches, max_size=6)),
     st.tuples(st.just("redescribe"), blocks, st.integers(0, 255)),

@@ -89,6 +89,9 @@ class Progress:
     def mark_planned(self):
         self.is_planned = True
 
+    def mark_forwarded(self):
+        self.emitted = self.rank
+
     def abandon(self):
         self.is_abandoned = True
 

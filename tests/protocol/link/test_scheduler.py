@@ -4,7 +4,6 @@ import pytest
 
 from bncd.protocol.config import Priority
 from bncd.protocol.link.scheduler import Scheduler
-from tests.protocol.parts import link_estimate
 
 
 class Flow:
@@ -25,14 +24,11 @@ class Flow:
         self.packets -= count
         return [b"frame"] * count, [], 0, 0, 0, count * self.packet_seconds
 
-    def on_estimate(self, link, share, now):
-        self.share = share
-
 
 @pytest.fixture
 def scheduler():
     scheduler = Scheduler(lambda now: None)
-    scheduler.publish(link_estimate(slot=0.003), 1, 0)
+    scheduler.shares(0.003, 1)
     return scheduler
 
 
@@ -81,5 +77,6 @@ def test_a_flow_can_count_on_its_equal_part_or_on_what_the_others_leave(schedule
         scheduler.activate(light)
         serve(scheduler, 0.1)
         scheduler.review(0.1)
-    scheduler.publish(link_estimate(), usable, 3)
-    assert [heavy.share, light.share] == pytest.approx(shares, abs=0.02)
+    assert scheduler.shares(0.001, usable) == pytest.approx(
+        dict(zip([heavy, light], shares, strict=True)), abs=0.02
+    )

@@ -15,6 +15,7 @@ class Direction(NamedTuple):
 
     packets: int
     bytes: int
+    group_frames: int
     loss: float | None
     channel: Channel | None
     is_early: bool
@@ -28,7 +29,14 @@ def _inward(link: LinkStatus) -> Report:
     counters = link.counters
     return read_all(
         DIRECTION,
-        Direction(counters.packets_in, counters.bytes_in, link.loss_in, link.channel_in, link.is_early_in),
+        Direction(
+            counters.packets_in,
+            counters.bytes_in,
+            counters.group_in,
+            link.loss_in,
+            link.channel_in,
+            link.is_early_in,
+        ),
     )
 
 
@@ -37,7 +45,12 @@ def _outward(link: LinkStatus) -> Report:
     return read_all(
         DIRECTION,
         Direction(
-            counters.packets_out, counters.bytes_out, link.loss_out, link.channel_out, link.is_early_out
+            counters.packets_out,
+            counters.bytes_out,
+            counters.group_out,
+            link.loss_out,
+            link.channel_out,
+            link.is_early_out,
         ),
     )
 
@@ -126,6 +139,12 @@ LINK: list[Figure[LinkStatus]] = [
 DIRECTION: list[Figure[Direction]] = [
     Figure("packets", lambda way: way.packets, "bncd_link_packets_total", "Packets of every kind."),
     Figure("bytes", lambda way: way.bytes, "bncd_link_bytes_total", "IP bytes."),
+    Figure(
+        "group_frames",
+        lambda way: way.group_frames,
+        "bncd_link_group_frames_total",
+        "Group frames that were heard from the peer, or that stood in for packets to it.",
+    ),
     Figure("loss", lambda way: way.loss, "bncd_link_loss_ratio", "Recent share of packets lost."),
     Figure("early", lambda way: way.is_early),
     Figure("burst", _fitted("burst"), "bncd_link_burst_packets", "Mean length of a run of losses."),

@@ -79,6 +79,9 @@ NODE: list[Figure[Snapshot]] = [
         label="outcome",
     ),
     Figure(
+        "group_frames", lambda node: node.status.group_frames, "bncd_group_frames_total", "Group frames sent."
+    ),
+    Figure(
         "planning",
         lambda node: node.status.planning,
         "bncd_planning_seconds",

@@ -170,7 +170,9 @@ class LinkCard extends Card {
     const data = recoded + this.rate((one) => one.data_packets.forwarded);
     const capacity = link.capacity_bytes_per_second;
     const room = !link.up ? "unanswered" : capacity ? `of ${byteRate(capacity)}` : "not full";
+    const shared = this.rate((one) => one.out.group_frames + one.in.group_frames);
     return [
+      ...(shared ? [["Group frames", count(Math.round(shared)), "a second"]] : []),
       ["Out", byteRate(this.rate((one) => one.out.bytes)), room, link.limit === "cpu"],
       ["In", byteRate(this.rate((one) => one.in.bytes)), plural(link.in.packets, "packet")],
       ["Redundancy", percent(data ? recoded / data : null), "of data sent"],
