@@ -102,14 +102,14 @@ class TracedPath:
         return f"stops at {self.place(hop)}: {cause}"
 
     def describe(self, hop: Hop) -> str:
-        return f"{self.place(hop)}, which {' and '.join(flaws(hop))}" if flaws(hop) else self.place(hop)
+        return f"{self.place(hop)}, which {words.joined(flaws(hop))}" if flaws(hop) else self.place(hop)
 
     def is_to_blame(self, hop: Hop) -> bool:
         """A radio's delay and rate are its channel's, unless the hop itself takes most of the air."""
         use = self._channels.get(hop.number)
         if use is None or loses(hop) or hop.lapse:
             return bool(flaws(hop))
-        main = channel.main_user(use) if use.is_full else None
+        main = channel.main_user(use) if use.is_full or flaws(hop) else None
         return main is not None and {main.member, main.to} == set(self.ends_of(hop))
 
     def _carried(self, hop: Hop) -> float:
@@ -140,10 +140,11 @@ def flaws(hop: Hop) -> list[str]:
 
 
 def badness(hop: Hop) -> tuple[float, ...]:
-    """Orders hops: silence is worst, then heavy loss, then being full or slow, and then lighter loss."""
+    """Orders hops: silence is worst, then heavy loss, then being full or slow, lighter loss, and a queue."""
     loss, round_trip, queue = hop.loss or 0.0, hop.round_trip or 0.0, hop.queue or 0.0
-    is_slow = hop.is_full or queue >= NOTABLE_QUEUE or round_trip >= NOTABLE_ROUND_TRIP
-    return hop.is_broken, hop.lapse, loss * (loss >= HEAVY_LOSS), (round_trip + queue) * is_slow, loss
+    is_slow = hop.is_full or max(round_trip, queue) >= NOTABLE_ROUND_TRIP
+    heavy_loss, slowness = loss * (loss >= HEAVY_LOSS), (round_trip + queue) * is_slow
+    return hop.is_broken, hop.lapse, heavy_loss, slowness, loss * loses(hop), queue
 
 
 def traced_paths(traces: list[Trace], tunnel: TunnelStatus, channels: Channels) -> list[TracedPath]:

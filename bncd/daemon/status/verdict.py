@@ -286,7 +286,8 @@ def _remedy(evidence: Evidence) -> str:
         return _crowded(evidence)
     if marked := [(path, hop) for path in evidence.chosen_paths if (hop := path.worst) and flaws(hop)]:
         path, hop = max(marked, key=lambda each: badness(each[1]))
-        advice = "" if hop.lapse else "; mend it, or raise --latency at the source"
+        cure = "send less" if hop.is_full else "mend it"
+        advice = "" if hop.lapse else f"; {cure}, or raise --latency at the source"
         return f", most likely at {path.describe(hop)}{advice}"
     delay = evidence.traffic.delay
     if delay is None or delay > evidence.surroundings.latency / 2:

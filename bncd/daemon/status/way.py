@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 from bncd.daemon.io.clock import clock
@@ -21,7 +21,19 @@ class Way(NamedTuple):
     is_fresh: bool = True  # or else the member has not answered, and what is known of far hops may be old
 
 
-async def trace_way(node: Node, member: str, tunnels: Iterable[str], wake: Callable[[], None]) -> Way:
+async def trace_way(node: Node, member: str, tunnels: Collection[str], wake: Callable[[], None]) -> Way:
+    way = await _way_there(node, member, tunnels, wake)
+    return way._replace(paths=[*way.paths, *paths_back(node, member, tunnels, clock())])
+
+
+def paths_back(node: Node, member: str, tunnels: Iterable[str], now: float) -> list[TracedPath]:
+    """Those by which its data now comes here. It is on these that a download is slow."""
+    traces = (trace for tunnel in tunnels for trace in node.tracer.traces(tunnel, now) if trace.here)
+    paths = (TracedPath(trace, node.mesh.channel_between) for trace in traces)
+    return [path for path in paths if path.is_in_use and path.nodes[0] == member]
+
+
+async def _way_there(node: Node, member: str, tunnels: Iterable[str], wake: Callable[[], None]) -> Way:
     """The paths that these tunnels' traffic takes there. With none, probes try those that it would take."""
     if paths := [path for tunnel in tunnels for path in _paths(node, tunnel, member)]:
         by_hops = {tuple(path.nodes): path for path in sorted(paths, key=lambda path: not path.is_spare)}

@@ -37,7 +37,7 @@ def weak_links(node: NodeStatus, paths: Sequence[TracedPath]) -> list[WeakLink]:
     ):
         ends = hop.near, hop.far
         if found := ["is silent"] if hop.is_broken else flaws(hop) or fading.get(ends):
-            weak.setdefault(frozenset(ends), WeakLink(*ends, " and ".join(found), _label(hop), hop.is_broken))
+            weak.setdefault(frozenset(ends), WeakLink(*ends, words.joined(found), _label(hop), hop.is_broken))
     return list(weak.values())[:MOST_WEAK_LINKS]
 
 

@@ -30,6 +30,10 @@ def percent(share: float) -> str:
     return f"{share:.{0 if share >= 0.095 else 1}%}"
 
 
+def joined(clauses: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(clauses[:-1]), *clauses[-1:]]))
+
+
 def counted(count: float, noun: str) -> str:
     count = round(count, 0 if count >= 10 else 1)
     return f"{count:,g} {noun}{'' if count == 1 else 's'}"

@@ -61,7 +61,6 @@ class Link:
         self._path = Measurements(None, settings, now)
         self._former_path: Measurements | None = None
         self._redundant = 0
-        self._mapped_rate = 0.0  # once a member has measured it
         self._packets_before_peer = 0  # that were sent before its present process was met
         self.routed_at = -math.inf  # when a flow's status last left by it
         self._on_routed: Action | None = None
@@ -176,13 +175,13 @@ class Link:
 
     def is_saturated(self, now: float) -> bool:
         """Whether its traffic takes about all that it carries, whatever the CPU does."""
-        return now - self.data_sent_at < 1 and self._path.controller.is_saturated
+        return now - self.data_sent_at < 1 and self._path.is_saturated
 
     def capacity(self, now: float) -> float | None:
         """What it is known to carry. The rate of a link that is not full is only a pace to try."""
         if self.is_saturated(now) or not self.config.feedback:
             return self.estimate.rate
-        return min(filter(None, [self._mapped_rate, self.config.cap(self.config.mtu)]), default=None)
+        return min(filter(None, [self._path.mapped_rate, self.config.cap(self.config.mtu)]), default=None)
 
     def unanswered_seconds(self, now: float) -> float:
         return self._sender.silence(now)
@@ -202,7 +201,7 @@ class Link:
         self._name_in_log(now)
 
     def note_mapped_rate(self, rate: float) -> None:
-        self._mapped_rate = rate
+        self._path.note_mapped_rate(rate)
 
     def start_from(self, measured_rate: float) -> None:
         self._path.controller.start_from(measured_rate)
@@ -336,6 +335,7 @@ class Link:
 
     def _review(self, now: float) -> None:
         """Called ten times a second, while the link sends or hears anything."""
+        self._path.note_load(now, is_sending=now - self.data_sent_at < 1)
         if heard := self.session.inbound:
             self.reporter.review(
                 heard,

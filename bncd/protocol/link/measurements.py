@@ -36,6 +36,8 @@ FADING_WINDOW, RADIO_WINDOW, FADE_MEMORY = 16, 20, 30.0
 CLEAN_WAITS, FADING_WAITS = 4, 2
 MOST_SPACING = 0.25
 FLUSH_SECONDS = 0.15  # in which what a stall has held up gets through
+# A link counts as full if it has been so for this share of the last seconds. TCP leaves it room now and then.
+FULL_SHARE, FULL_SECONDS = 0.25, 5.0
 CONTROL_SHARE = 1 / 4  # of a link, for probes and the outbox's frames
 CONTROL_PACKET_BYTES = 100  # with only a receipt and a report
 
@@ -48,6 +50,8 @@ class Measurements:
         self.report_wait = 0.0
         self.is_on_air: bool | None = None  # as far as the host or the map knows; None until one has said
         self.is_radio = False
+        self.mapped_rate = 0.0  # once a member has measured it for the map
+        self._full_share, self._loaded_at = 0.0, now
         self._resumed_at = self._faded_at = -math.inf
         self._steady_packets = self._steady_losses = 0.0  # fading sums over the rounds
         # From sending a packet until a report shows that it has arrived.
@@ -81,6 +85,10 @@ class Measurements:
     @property
     def is_clean(self) -> bool:
         return self._estimate is not None and self.reported_loss < NEGLIGIBLE_LOSS
+
+    @property
+    def is_saturated(self) -> bool:
+        return self._full_share > FULL_SHARE
 
     @property
     def round_seconds(self) -> float:
@@ -142,6 +150,16 @@ class Measurements:
         self.round_trip.add(seconds, now)
         round_trip = min(self.round_trip.smoothed, self.round_trip.least + 3 * PASSING_QUEUE)
         self.answer_seconds = round_trip + self.report_wait * (1 + 2 * self.reported_loss)
+
+    def note_mapped_rate(self, rate: float) -> None:
+        self.mapped_rate = rate
+
+    def note_load(self, now: float, *, is_sending: bool) -> None:
+        """Call it several times a second while the link sends data."""
+        elapsed, self._loaded_at = now - self._loaded_at, now
+        self._full_share *= math.exp(-elapsed / FULL_SECONDS)
+        if is_sending and self.controller.is_saturated:
+            self._full_share += min(elapsed, 1.0) / FULL_SECONDS
 
     def note_air(self, is_on_air: bool) -> None:
         """A short, clean cable behaves as a radio does, but would only suffer from a radio's restraint."""

@@ -48,10 +48,8 @@ class Browser:
 
     def text(self, selector):
         """What a reader sees of the elements that match."""
-        return (
-            self.evaluate(f"[...document.querySelectorAll({selector!r})].map((one) => one.innerText).join()")
-            or ""
-        )
+        visible = f"[...document.querySelectorAll({selector!r})].filter((one) => one.checkVisibility())"
+        return self.evaluate(f"{visible}.map((one) => one.innerText).join()") or ""
 
     def shows(self, selector, words):
         eventually(lambda: words in self.text(selector), f"{words!r} in {selector}")

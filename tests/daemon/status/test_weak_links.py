@@ -3,6 +3,7 @@
 import re
 
 from bncd.channel import Channel
+from bncd.daemon.status.way import paths_back
 from bncd.lab.chain import TUNNEL
 from bncd.protocol.lane import FIRST_LANE
 from tests.daemon.status.watched import Watched
@@ -62,7 +63,7 @@ def test_a_download_finds_the_narrow_link_at_both_ends(caplog):
         for name in "az":
             assert re.match(r"bc is full at (\d+ k|1(\.\d)? M)bit/s", watched.weak_links(name)[0])
             watched.says(name, "delivering", "the narrowest is hop 2, from c to b, which is full")
-    (path,) = [path for path in watched.paths("a") if path.here]
+    (path,) = paths_back(graph.hosts["a"].node, "z", [TUNNEL], graph.now)
     assert [round(hop.rate * 8e-6) for hop in path.hops] == [10, 1, 10]
 
 

@@ -125,7 +125,7 @@ HOP: list[Figure[PlacedHop]] = [
     Figure("broken", lambda placed: placed.hop.is_broken),
     Figure("worst", lambda placed: placed.is_worst),
     Figure("remark", _remark),
-    Figure("flaws", lambda placed: " and ".join(flaws(placed.hop))),
+    Figure("flaws", lambda placed: words.joined(flaws(placed.hop))),
     Figure("early", lambda placed: placed.hop.is_early and not loses(placed.hop)),
     Figure(
         "loss", lambda placed: placed.hop.loss, "bncd_hop_loss_ratio", "Share of packets that a hop loses."
