@@ -68,6 +68,7 @@ OF_PACKETS = {
     "stop it, or give it a new invitation",
     "behind": "a neighbour lists revocations or rules that it never sends, so its data is refused; "
     "restart it, or revoke it",
+    "overheard": "group frames come that are meant for other neighbours, which is as it should be",
     "unknown_frame": "a peer keeps sending frames that this release does not know; upgrade this node",
     "unknown_tunnel": "a peer keeps sending a tunnel that is not set up here; "
     "give it the same name on every node",
