@@ -61,13 +61,19 @@ def link_model(channel: Channel, delay: float = LINK_DELAY) -> WireModel:
 
 
 def chain(
-    channel: Channel, mbit: float, seed: int, *, one_way: bool = False, keys: tuple[bytes, ...] = ()
+    channel: Channel,
+    mbit: float,
+    seed: int,
+    *,
+    one_way: bool = False,
+    keys: tuple[bytes, ...] = (),
+    delay: float = LINK_DELAY,
 ) -> Scenario:
     """Four hops, whose links find their own rate unless they are one-way."""
     link = LinkConfig((KEY,), mtu=1500)
     if one_way:
         link = replace(link, feedback=False, rate=Rate(LINK_MBIT * MBIT), channel=channel)
-    network = Chain(link_model(channel), 4, seed, link=link)
+    network = Chain(link_model(channel, delay), 4, seed, link=link)
     for end in network.line[0], network.line[-1]:
         change_tunnel(end, keys=keys)
     for direction in network.back:
@@ -99,6 +105,7 @@ SCENARIOS: dict[str, Callable[[int], Scenario]] = {
     "mild": partial(chain, MILD, 5.5),
     "harsh": partial(chain, HARSH, 2.8),
     "one-way": partial(chain, MILD, 3.5, one_way=True),
+    "long": partial(chain, MILD, 5.5, delay=0.075),
     "sparse": partial(chain, HARSH, 0.1),
     "bond": bond,
     "mesh": mesh,

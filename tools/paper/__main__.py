@@ -15,10 +15,10 @@ import click
 from rich.console import Console
 from rich.progress import track
 
-from tools.paper import published, tables
+from tools.paper import ablation, published, tables
 
 ROOT = Path(__file__).parents[2]
-PARTS = ("channels", "dispersion", "throughput", "figures")
+PARTS = ("ablation", "channels", "dispersion", "throughput", "figures")
 NEEDS = {"dispersion": "ortools", "figures": "matplotlib"}
 
 
@@ -56,6 +56,8 @@ def main(parts, output, blocks, seed, solver_seconds, jobs):
 
     with get_context("spawn").Pool(jobs) as pool:
         run = partial(run_in, pool)
+        if "ablation" in parts:
+            put_table(page, "ablation", ablation.table(run, seed))
         if "channels" in parts:
             put_table(page, "channels", tables.channels())
         if "dispersion" in parts:

@@ -31,6 +31,7 @@ BULK_FILL = 0.025  # seconds, for that choice alone: a file's long latency would
 OPEN_LOOP_BATCHES = (32, 24, 16, 12)  # a smaller one loses more to bursts than it gains in time
 FEWEST_STORED_ROWS = 8  # with 12, a stored block no longer crosses three hops of 1 Mbit/s in a second
 DEEPEST_BLOCK = 16  # interleaving gains next to nothing beyond this
+FEW_ROUNDS = 3  # of top-ups on each hop; a path with time for more is open-loop because a relay stores blocks
 
 DEVIATIONS, BULK_DEVIATIONS = 3.0, 5.5  # by which the rank that arrives exceeds the source rows
 OVERLOAD_DEVIATIONS = 2.0  # where a wider margin would shed more datagrams than it saves
@@ -144,7 +145,8 @@ def _open_loop_shape(
 ) -> Shape:
     open_seconds, wait_seconds = budget.block_fill, budget.repair_wait
     batch_size = tunnel.batch_size or _fitting_batch(capacity * open_seconds / _row_bytes(path, 0))
-    batches = round(rows_per_second * open_seconds / batch_size) if tunnel.scheme.interleaves else 1
+    is_deep = tunnel.scheme.interleaves and not _has_late_top_ups(tunnel, path, budget)
+    batches = round(rows_per_second * open_seconds / batch_size) if is_deep else 1
     block_size = tunnel.block_size or min(max(batches, 1), DEEPEST_BLOCK)
 
     window_rows = 2 ** (round(2 * math.log2(min(max(rows_per_second * wait_seconds, 2), USUAL_SPAN))) / 2)
@@ -169,6 +171,12 @@ def _open_loop_shape(
         window_seconds=wait_seconds + open_seconds,
         tail_rows=deviations * math.sqrt(spread * window_rows / code_rate) / max(arriving, MIN_CODE_RATE),
     )
+
+
+def _has_late_top_ups(tunnel: TunnelConfig, path: wire.Path, budget: LatencyBudget) -> bool:
+    """Whether top-ups come, but barely in time. They then earn more from that time than a deep block does."""
+    is_topped_up = path.end is wire.End.REACHED and not tunnel.stores_blocks
+    return is_topped_up and budget.hop * path.hops < FEW_ROUNDS * _round_seconds(path)
 
 
 def _fitted_to_hop(shape: Shape, tunnel: TunnelConfig) -> Shape:

@@ -59,14 +59,12 @@ class Pacer:
     def set_rate(self, rate: float, cap: Rate | None, mtu: int, pacing: Pacing = "auto") -> None:
         """`rate` is in IP bytes a second. Exact pacing, and a cap in packets, hold for small packets too."""
         self.is_exact = pacing == "exact"
-        if self.is_exact:
-            self.slot = self.packet_time = mtu / rate
-            self.byte_time, self._catch_up = 0.0, EXACT_CATCH_UP * self.slot
-            return
         self.packet_time = 1 / cap.per_second if cap and cap.unit == "packets" else 0.0
         self.byte_time = max(0.0, 1 / rate - self.packet_time / mtu)
         self.slot = self.cost(mtu)
         self._catch_up = min(CATCH_UP_SECONDS, CATCH_UP_SLOTS * self.slot)
+        if self.is_exact:
+            self.packet_time, self.byte_time, self._catch_up = self.slot, 0.0, EXACT_CATCH_UP * self.slot
 
     def cost(self, ip_bytes: float, packets: int = 1) -> float:
         return packets * self.packet_time + ip_bytes * self.byte_time

@@ -54,6 +54,12 @@ def test_exact_pacing_gives_a_small_packet_a_whole_slot_and_makes_up_half_of_one
     assert pacer.wake(1.003) == pytest.approx(1.0025)
 
 
+def test_exact_pacing_keeps_to_a_cap_in_packets_when_the_mtu_turns_out_smaller():
+    pacer = Pacer(0)
+    pacer.set_rate(1000 * MTU, Rate(1000, "packets"), MTU // 2, "exact")
+    assert pacer.slot == pytest.approx(0.001)
+
+
 def test_exact_pacing_keeps_its_rate_under_steady_work_and_its_distance_after_a_slow_round():
     pacer, departures = exact_pacer(), []
     for work in [0.0007] * 300 + [0.0016] + [0.0007] * 3:
