@@ -11,6 +11,7 @@ from bncd.lab.wire import wifi
 from bncd.protocol import wire
 from bncd.protocol.config import Ending, TunnelConfig
 from bncd.protocol.session._native import ReplayWindow, open_run
+from bncd.protocol.session.inbound import FORGET_AFTER
 from bncd.protocol.wire.packets import PREFIX_BYTES
 from tests.protocol.identity.invited import deafen
 from tests.protocol.rig import CLEAN, SIZE, drops, link_of
@@ -70,6 +71,15 @@ def test_group_frames_carry_a_feed_that_unicast_cannot():
     assert room.group_share("b", 4) > MOSTLY
     assert room.loss() == 0
     assert 0.7 < link_of(room.hosts["b"], "a").counters.group_in / room.sender.status().group_frames < 0.9
+
+
+def test_they_start_again_after_the_screens_have_forgotten_an_idle_key():
+    room = Room()
+    room.run(FORGET_AFTER + 6)
+    assert not room.hosts["b"].interfaces["wlan0"].is_listening
+    room.feed(TOO_MUCH_FOR_UNICAST, 2)
+    assert room.group_share("b", 2) > MOSTLY
+    assert room.loss() == 0
 
 
 def test_with_broadcast_off_there_are_none_and_that_feed_is_too_much():

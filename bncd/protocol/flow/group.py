@@ -197,10 +197,9 @@ class Group:
         served = {self._outflows[link]: hearing for link, hearing in hearings.items() if hearing.is_prompt}
         saving = self._load * (sum([hearing.saving for hearing in served.values()]) - DOUBT * byte_time)
         pays = byte_time and saving > (LEAST_SAVING / 2 if self._served else LEAST_SAVING)
-        if not all(hearing.is_prompt for hearing in self._served.values()):
-            self._trials.on_dropout()
-        if pays and not self._served:  # they forget a key that has long been idle
-            self._audience.invite(now, everyone=True)
+        self._trials.note_prompt(len(served))
+        if pays and not self._served:
+            self._audience.invite(now)
         self._serve(served if pays else {})
         if self._served:
             self._estimate(now)

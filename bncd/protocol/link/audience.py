@@ -73,11 +73,11 @@ class Audience:
             link.group.watch(hearing.label, partial(self._take_report, hearing))
         return bool(admitted)
 
-    def invite(self, now: float, *, everyone: bool = False) -> None:
-        """Gives the key to all that may lack it, after a restart of theirs too."""
+    def invite(self, now: float) -> None:
+        """Gives the key to all that may lack it."""
         if not self._renew_key(now):
             for hearing in self.hearings.values():
-                if everyone or hearing.is_silent:
+                if hearing.may_lack_key(now):
                     self._tell_key(hearing, now)
 
     def send(self, frames: list[bytes], batches: Sequence[Hashable], now: float) -> None:
@@ -163,7 +163,7 @@ class Audience:
         if not oldest <= first <= report.highest < self._counter:
             return
         self._give_up_overtaken(hearing)
-        hearing.on_report(report)
+        hearing.on_report(report, now)
         self._highest = max(self._highest, report.highest)
         self._broadcaster.on_report(self._frames[report.highest - oldest].number, now)
         if report.burst == self._burst % 256 and report.gaps >= FEWEST_GAPS and report.span_us:

@@ -6,11 +6,13 @@ else an access point is holding it back. That test needs no clock, and no queue 
 
 from __future__ import annotations
 
+import math
 from collections import deque
 
 from bncd.protocol import wire
 from bncd.protocol.link.link import Link
 from bncd.protocol.link.measurements import RADIO_MARGIN
+from bncd.protocol.session.inbound import FORGET_AFTER
 from bncd.protocol.wire.group import GroupReport
 
 REORDERING = 0.01  # seconds, by which a packet may overtake a group frame that is still in time
@@ -24,9 +26,9 @@ class Hearing:
         """`label` is the flow's on this link, and `counter` that of the next group frame."""
         self.link, self.label = link, label
         self.settled = counter - 1  # each frame up to this one has arrived, or is taken for lost
-        self.is_silent = True  # so it may lack the key
         self.is_prompt = False  # it hears them in time, so they can stand in for its link's own packets
         self._peer, self._highest = link.session.peer, self.settled
+        self._reported_at = -math.inf  # it goes back to this when the neighbour falls silent
         self._votes = deque([False] * VOTES, maxlen=VOTES)
         self._sent = self._arrived = 0.0  # fading sums
 
@@ -51,26 +53,30 @@ class Hearing:
         """After a frame has left the radio, in which its report should come."""
         return self.link.report_wait + RADIO_MARGIN
 
+    def may_lack_key(self, now: float) -> bool:
+        """It forgets a key that has long been idle, and all of them when it restarts."""
+        return now - self._reported_at > FORGET_AFTER / 2
+
     def ask(self, now: float) -> None:
         """Has the link call for a report, which will tell the fate of all frames so far."""
         if "ping" not in self.link.outbox:
             self.link.outbox.put("ping", wire.ping(), now)
 
-    def on_report(self, report: GroupReport) -> None:
+    def on_report(self, report: GroupReport, now: float) -> None:
         self._votes.append(report.highest - report.first_behind > self.settled)
         self.is_prompt = any(self._votes) if self.is_prompt else all(self._votes)
-        frames = report.first_behind + 1 if self.is_silent else report.highest - self._highest
+        frames = report.first_behind + 1 if self.may_lack_key(now) else report.highest - self._highest
         if frames > 0:
             kept = max(1 - frames / REACH_FRAMES, 0.0)
             self._sent = kept * self._sent + frames
             self._arrived = kept * self._arrived + min(report.arrived, frames)
         self._highest = max(self._highest, report.highest)
-        self.settled, self.is_silent = max(self.settled, report.highest), False
+        self.settled, self._reported_at = max(self.settled, report.highest), now
 
     def give_up(self, counter: int) -> None:
         """Takes the frames up to this one for lost, unless they have been reported."""
         self.settled = max(self.settled, counter)
         missed = self.settled - self._highest
         if missed >= FEWEST_MISSED and (1 - self.reach) ** missed < UNLIKELY:
-            self.is_silent, self.is_prompt = True, False
+            self._reported_at, self.is_prompt = -math.inf, False
             self._votes.append(False)

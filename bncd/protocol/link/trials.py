@@ -13,16 +13,18 @@ IDLE_TRIALS, SETTLING_SECONDS = 5, 1.5
 class TrialSchedule:
     def __init__(self) -> None:
         self.idle_trials = 0  # that are yet to be made
-        self._pause = FIRST_PAUSE
+        self._pause, self._prompt = FIRST_PAUSE, 0
         self._tried_at = self._settled_at = -math.inf
 
     def on_newcomer(self, now: float, *, is_feed: bool) -> None:
         self._pause, self._settled_at = FIRST_PAUSE, now + SETTLING_SECONDS
         self.idle_trials = IDLE_TRIALS if is_feed else 0
 
-    def on_dropout(self) -> None:
-        """A neighbour has stopped hearing in time, which may soon pass."""
-        self._pause = FIRST_PAUSE
+    def note_prompt(self, neighbours: int) -> None:
+        """Takes the number that hear in time. One that has stopped doing so may soon be back."""
+        if neighbours < self._prompt:
+            self._pause = FIRST_PAUSE
+        self._prompt = neighbours
 
     def take_turn(self, now: float, *, is_busy: bool, is_in_use: bool, is_hopeless: bool) -> bool:
         """Returns whether to make a trial now. `is_hopeless` says that group frames have proven too slow."""
