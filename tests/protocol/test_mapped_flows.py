@@ -53,7 +53,7 @@ def used(graph, edges, seconds):
     ]
 
 
-@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.parametrize("seed", [1, 2])
 def test_a_stream_and_its_replies_lose_nothing_as_the_nodes_on_its_route_die(seed):
     graph = mesh(dict.fromkeys(("ab", "bz", "ac", "cd", "dz", "ae", "ef", "fg", "gz"), wire()), "z", seed)
     began = graph.now

@@ -315,7 +315,7 @@ class Source:
         self._cutter.leave_unused_path(now)
         if self._listed:
             has_room = self.queue_bytes < self.best.capacity * self.best.maker.shape.budget.block_fill * 2
-            self._unconfirmed.review(self._listed, self._scheduler.usable, now, has_room=has_room)
+            self._unconfirmed.review(self._listed, self._scheduler, now, has_room=has_room)
         if self._unconfirmed.overdue or self._intake.count:
             self._sending.by(now)
 

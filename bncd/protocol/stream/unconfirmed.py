@@ -10,6 +10,7 @@ from bncd.coding.serial import unwrap
 from bncd.protocol import wire
 from bncd.protocol.flow.block import MAX_BLOCKS, Block
 from bncd.protocol.latency import USABLE_SHARE
+from bncd.protocol.stream.path_scheduler import PathScheduler
 from bncd.protocol.stream.subflow import Subflow
 
 LONGEST_DELAYS = 3.0  # after so many of a path's delays, all of a block has come
@@ -46,6 +47,7 @@ class Unconfirmed:
         self.overdue: deque[SentRows] = deque()  # oldest first
         self._has_room = True
         self._subflows: list[Subflow] = []
+        self._in_use: list[Subflow] = []
         self._sent: deque[SentRows] = deque(maxlen=MAX_BLOCKS)
         self._held: list[tuple[int, int]] = []  # where each stretch that the destination has starts and ends
         self._fronts: dict[str, tuple[int, float]] = {}  # in a feed, each destination's first gap, and when
@@ -91,11 +93,11 @@ class Unconfirmed:
         while self._sent and self._sent[0].deadline <= now:
             self._sent.popleft()
 
-    def review(self, subflows: list[Subflow], usable: list[Subflow], now: float, *, has_room: bool) -> None:
+    def review(self, subflows: list[Subflow], paths: PathScheduler, now: float, *, has_room: bool) -> None:
         """Lists the rows worth sending again. Those that are only slow count if the paths have room."""
-        self._subflows, self._has_room = subflows, has_room
+        self._subflows, self._in_use, self._has_room = subflows, paths.in_use, has_room
         candidates = [each for each in self._sent if each.resent_rows < len(each.rows) and each.block.size]
-        overdue = [each for each in candidates if self.retransmission_paths(each, usable, now)]
+        overdue = [each for each in candidates if self.retransmission_paths(each, paths.usable, now)]
         self.overdue = deque(sorted(overdue, key=lambda sent: sent.first_row))
 
     def retransmission_paths(self, sent: SentRows, usable: list[Subflow], now: float) -> list[Subflow]:
@@ -108,7 +110,8 @@ class Unconfirmed:
             return others
         if self._is_left_behind(sent):
             return living
-        if not self._has_room or waited < health.timeout:
+        # Only a path that is still in use gets time to recover.
+        if not self._has_room or (waited < health.timeout and carrier in self._in_use):
             return []
         # News by another path can keep a dead one alive for a while, if these rows were its last.
         if now - health.echoed_at > health.timeout:
