@@ -39,9 +39,10 @@ async def be_the_idle_peers(ports, sink):
 
 
 def offer(sock, port):
-    while True:
-        sock.sendto(bytes(DATAGRAM_BYTES), (HOST, port))
-        time.sleep(1 / DATAGRAMS_PER_SECOND)
+    with contextlib.suppress(OSError):  # the socket closes when the run ends
+        while True:
+            sock.sendto(bytes(DATAGRAM_BYTES), (HOST, port))
+            time.sleep(1 / DATAGRAMS_PER_SECOND)
 
 
 def measure(tap, node, route, seconds):
