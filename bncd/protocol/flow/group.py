@@ -39,7 +39,7 @@ LOAD_SECONDS, IDLE_LOAD = 0.5, 1000  # over which the flow's traffic is averaged
 # time, or half of it once they are in use, even if they took this many times the air that was measured.
 LEAST_SAVING, DOUBT = 0.06, 1.1
 WAIT_PER_NEIGHBOUR, WAITS_PER_HOP = 0.006, 8  # for reports, which then take about 4% of the air
-ROUNDS_LEFT = 3  # that a hop's time must still hold, for one of them to go to the group
+ROUNDS_LEFT = 4  # that a hop's time must still hold, for one of them to go to the group
 
 
 class _Shared(NamedTuple):
