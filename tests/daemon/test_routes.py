@@ -3,7 +3,9 @@
 import subprocess
 
 import pytest
+from click.testing import CliRunner
 
+from bncd.cli import group
 from bncd.daemon.errors import SettingsError
 from bncd.daemon.settings.loading import load_node
 from bncd.lab.machine import wait_until
@@ -116,7 +118,11 @@ def test_routes_that_cannot_work_are_refused(flags, cause):
         load_node({"insecure": True, "tun": "bncd0", **flags}, {})
 
 
-def test_each_node_of_the_recipes_has_valid_settings(bench):
+def test_each_node_of_the_recipes_has_valid_settings(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    site = [line for _, line in recipes.commands("A whole site") if line.startswith("bncd mesh")]
+    for line in ["bncd keygen key", *site]:
+        assert CliRunner().invoke(group, line.split()[1:]).exit_code == 0
     headings = [line[3:] for line in recipes.RECIPES_PAGE.read_text().splitlines() if line.startswith("## ")]
     lines = [line for heading in headings for _, line in recipes.commands(heading) if "bncd run" in line]
     assert len(lines) > len(headings) == len(recipes.RECIPES)
@@ -125,4 +131,4 @@ def test_each_node_of_the_recipes_has_valid_settings(bench):
         flags = {
             flag[2:].replace("-", "_"): value for flag, value in zip(words[::2], words[1::2], strict=True)
         }
-        assert load_node(flags | {"key_file": bench.key}, {}).warnings == ()
+        assert load_node(flags, {}).warnings == ()

@@ -10,15 +10,26 @@ import sys
 import time
 from pathlib import Path
 
-from bncd.lab.machine import LabError
+from bncd.lab.machine import LabError, wait_until
+from bncd.lab.scenario import Link, Scenario
+from bncd.lab.wire import wifi
 from tools.endpoints.rig import wait_for_port
 from tools.endpoints.site import Site, lose, obstacle
 
 RECIPES_PAGE = Path(__file__).parents[2] / "docs" / "recipes.md"
 LOSS_PERCENT = 30
 FRAMES = 250
+READINGS = 2000  # more than Mosquitto keeps by default
 TYPING_SECONDS = 1.0  # after a command that runs on in the background
 DECODER = "ffprobe -v error -count_frames -show_entries stream=nb_read_frames -of default=nw=1:nk=1"
+COMMAND = re.compile(r"(?m)^.*<<END\n(?s:.*?)^END$|^.+")  # a line, with its here-document if it has one
+STAND_INS = {
+    "sudo": 'exec "$@"',
+    "bncd": f'exec {sys.executable} -m bncd "$@"',
+    "scp": 'cp -p "$1" "../${2%%.*}"',
+    # As root it would change to a user that the namespace lacks.
+    "mosquitto": 'PATH=${PATH#*:} exec unshare --map-user=1000 mosquitto "$@"',
+}
 WHO_ASKS = """
 import http.server, socket
 class Handler(http.server.BaseHTTPRequestHandler):
@@ -36,7 +47,7 @@ def commands(heading):
     )
     host = None
     for block in re.findall(r"(?s)```sh\n(.*?)```", section):
-        for line in filter(None, block.replace("\\\n", "").splitlines()):
+        for line in COMMAND.findall(block.replace("\\\n", "")):
             if line.startswith("# "):
                 host = line.split()[1]
             else:
@@ -51,7 +62,7 @@ class Kitchen(Site):
         self.said, self.running = {}, {}  # by host: its latest command's output; its latest in the background
         self._programs = self.folder / "bin"
         self._programs.mkdir()
-        for name, script in {"sudo": 'exec "$@"', "bncd": f'exec {sys.executable} -m bncd "$@"'}.items():
+        for name, script in STAND_INS.items():
             (self._programs / name).write_text(f"#!/bin/sh\n{script}\n")
             (self._programs / name).chmod(0o755)
         lose(self.parent, "forward", "meta l4proto udp", LOSS_PERCENT)
@@ -60,6 +71,14 @@ class Kitchen(Site):
         near, _, far = map(self.host, ("near", "relay", "far"))
         self.follow("# Recipes")
         return near, far
+
+    def web_server(self):
+        """It is example.com, and answers with the address that asks."""
+        server = self.host("web")
+        self.name("example.com", server.ipv4)
+        server.spawn(sys.executable, "-uc", WHO_ASKS)
+        wait_for_port(server, 80)
+        return server
 
     def follow(self, heading):
         for name, line in commands(heading):
@@ -152,13 +171,53 @@ def hub(kitchen):
 def vpn(kitchen):
     """The web server must see the far host's address, in both IP versions."""
     near, far = kitchen.chain()
-    server = kitchen.host("web")
-    kitchen.name("example.com", server.ipv4)
-    server.spawn(sys.executable, "-uc", WHO_ASKS)
-    wait_for_port(server, 80)
+    server = kitchen.web_server()
     kitchen.follow("A full VPN")
     seen = [kitchen.said["near"], near.output("curl", "--noproxy", "*", "-fsS", f"http://[{server.ipv6}]/")]
     return {"seen_as": seen, "met": seen == [f"::ffff:{far.ipv4}", far.ipv6]}
+
+
+def _readings_across_an_outage(kitchen, gate, vps):
+    """The bridge must lose its connection, or TCP's own retries would carry the readings."""
+
+    def arrived():
+        return list(dict.fromkeys((vps.folder / "readings").read_text().split()))
+
+    wait_until(arrived, "the first reading")
+    radio = kitchen.wires["gate", "mast"], kitchen.wires["mast", "gate"]
+    for wire in radio:
+        wire.cut()
+    vps.logs("has exceeded timeout")
+    gate.sh(f"seq {READINGS} | mosquitto_pub -q 1 -t sensors/gate/count -l")
+    broker = kitchen.running["gate"]
+    broker.terminate()
+    broker.wait()
+    kitchen.type(gate, "mosquitto -c bridge.conf &")
+    for wire in radio:
+        wire.cut(is_cut=False)
+    wait_until(lambda: "1" in arrived(), "the bridge to return")
+    wait_until(lambda: str(READINGS) in arrived(), "the last reading")
+    return arrived()[1:]
+
+
+def site(kitchen):
+    """The gate hears only the mast. Each member has its own hosts file, and so must learn names itself."""
+    kitchen.web_server(), kitchen.host("laptop")
+    vps, house = kitchen.host("vps"), kitchen.host("house", uplink="eth1")
+    mast, gate = (kitchen.host(name, is_routed=False) for name in ("mast", "gate"))
+    desk = kitchen.device("desk", house, 7)
+    kitchen.name("vps.example", vps.ipv4)
+    for member in (vps, house, mast, gate):
+        kitchen.give_own_hosts_file(member)
+    kitchen.lay(Scenario(links=[Link("gate", "mast", wifi(loss=0.3)), Link("mast", "house", wifi())]))
+
+    kitchen.follow("A whole site")
+    picture = _recording(kitchen, desk)
+    seen = {kitchen.said["desk"], gate.output("curl", "--noproxy", "*", "-fsS", "http://example.com/")}
+    readings = _readings_across_an_outage(kitchen, gate, vps)
+    is_whole = readings == [str(number + 1) for number in range(READINGS)]
+    is_met = picture["met"] and seen == {f"::ffff:{vps.ipv4}"} and is_whole
+    return picture | {"seen_as": sorted(seen), "readings": len(readings), "met": is_met}
 
 
 RECIPES = {
@@ -169,6 +228,7 @@ RECIPES = {
     web: ["python3"],
     hub: [],
     vpn: [],
+    site: ["ffmpeg", "ffprobe", "mosquitto", "mosquitto_pub", "mosquitto_sub"],
 }
 
 

@@ -66,8 +66,8 @@ class Site(Namespaces):
             f"sysctl -q net.ipv4.ip_forward=1 net.ipv6.conf.all.forwarding=1; {NO_DAD}"
         )
 
-    def host(self, name, *, is_routed=True):
-        """Its one way out is wlan0, and all know it as NAME.local. Without `is_routed` it has no link yet."""
+    def host(self, name, *, is_routed=True, uplink="wlan0"):
+        """It has one way out, and all know it as NAME.local. Without `is_routed` it has no link yet."""
         host = self.add_host(name)
         host.number = number = len(self.hosts)
         host.ipv4, host.ipv6 = f"10.200.{number}.2", f"fd00:200:{number}::2"
@@ -77,7 +77,7 @@ class Site(Namespaces):
                 self.parent,
                 f"to-{name}",
                 host,
-                "wlan0",
+                uplink,
                 f"10.200.{number}.{{}}/24",
                 f"fd00:200:{number}::{{}}/64",
             )
@@ -87,6 +87,11 @@ class Site(Namespaces):
     def name(self, name, address):
         with self._names.open("a") as names:
             names.write(f"{address} {name}\n")
+
+    def give_own_hosts_file(self, host):
+        """It starts with the names that all know so far."""
+        shutil.copy(self._names, host.folder / "hosts")
+        host.sh("mount --bind hosts /etc/hosts")
 
     def device(self, name, gateway, number):
         """A host on the gateway's eth0. The gateway is 192.168.NUMBER.1 and fd01:NUMBER::1, and it is 2."""
