@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD_INPUTS := pyproject.toml setup.py $(shell find bncd -name '*.[ch]')
 
-.PHONY: help install demo test lint format dist benchmark fuzz clean
+.PHONY: help install demo test lint format dist deb benchmark fuzz clean
 .DELETE_ON_ERROR:
 
 help:  ## List the targets
@@ -32,6 +32,9 @@ format: $(VENV)/installed-dev  ## Format the Python code
 
 dist: $(VENV)/installed-dev  ## Build the sdist, and the wheel from it, in dist/
 	$(BIN)/python -m build
+
+deb:  ## Build the Debian packages in dist/; ARGS="arm64"
+	tools/deploy/build-deb.sh $(ARGS)
 
 benchmark: $(VENV)/installed-dev  ## Measure bncd beside its peers; ARGS="kernels"
 	$(BIN)/python -m tools.benchmark $(ARGS)

@@ -1,41 +1,43 @@
 #!/bin/bash
-# usage: install.sh --discover INTERFACE --key INVITATION [--wifi MODE]
-#        install.sh --discover INTERFACE --tun-address ADDRESS [--name NAME] [--key FILE] [--wifi MODE]
-#        install.sh [--settings FILE] [--key FILE] [--tun] [--wheels FOLDER] [--wait SECONDS]
-#        install.sh --revert-after SECONDS [--wheels FOLDER], and later install.sh --keep
-#        install.sh --wifi [INTERFACE=]MODE[,CHANNEL] [--yes]
-#        install.sh --rollback [--wait SECONDS]
-#        install.sh --uninstall [--purge]
+# usage: bncd-setup --key INVITATION [--discover INTERFACE] [--peer HOST] [--wifi MODE]
+#        bncd-setup --discover INTERFACE --tun-address ADDRESS [--name NAME] [--key FILE] [--wifi MODE]
+#        bncd-setup [--settings FILE] [--key FILE] [--tun] [--wait SECONDS]
+#        bncd-setup --revert-after SECONDS, and later bncd-setup --keep
+#        bncd-setup --wifi [INTERFACE=]MODE[,CHANNEL] [--yes]
+#        bncd-setup --rollback [--wait SECONDS]
+#        bncd-setup --uninstall [--purge]
 #
-# Installs bncd as a systemd service and starts it. Run it again to upgrade. If the node then does not
-# start, or its links do not return, it goes back to the release and settings that it had.
+# Runs the package's release of bncd as a systemd service. If the node then does not start, or its
+# links do not return, it goes back to the release and settings that it had.
 # Keys never go back, so a change of keys that may cut the node off needs --wait 0.
+# In a clone of the source this command is deploy/pi/install.sh, and builds the release from there.
 #
 #   --discover INTERFACE   writes the settings of a mesh node, which finds its neighbours on this
-#                          interface (or on several, with commas) and takes files
+#                          interface (or on several, with commas), knows them by name and takes files
+#   --peer HOST            does the same for a node that calls this neighbour (or several, with commas)
 #   --tun-address ADDRESS  that node's address in the mesh, like 10.9.0.7/24
 #   --name NAME            that node's name; the default is the host's, unless that is raspberrypi
 #   --wifi MODE            puts the radio in adhoc or 802.11s mode, on channel 6 or as in adhoc,11, with
 #                          power saving off; off undoes that. With several radios, name one, as in
 #                          wlan1=802.11s, and repeat the flag. By itself it changes only the radio
 #   --yes                  does not ask before it disconnects a radio that is in use
-#   --settings FILE        becomes /etc/bncd/bncd.toml; the first install needs it or --discover
+#   --settings FILE        becomes /etc/bncd/bncd.toml; the first install needs it, --discover, --peer
+#                          or an invitation
 #   --key FILE             becomes /etc/bncd/key. An invitation, from `bncd mesh invite`, has the node's name
 #                          and address in it. Without --key, the first install makes a new key to share
 #   --tun                  lets the service create a TUN interface; --tun-address implies it
-#   --wheels FOLDER        installs from there with no network or compiler; the default is `wheels`
-#                          beside this script, or else the source tree that the script is in
 #   --wait SECONDS         how long the links have to return [90]; with 0, starting is enough
 #   --revert-after SECONDS for an upgrade that cuts the links until the neighbours have it too: it goes
 #                          back after this time, even if the node reboots, unless you give --keep
 #   --keep                 makes such an upgrade final
 #   --rollback             changes to the previous release, with the settings that it had; the keys stay
-#   --uninstall            removes the service and the program, and gives the radios back
+#   --uninstall            removes the service and its releases, and gives the radios back
 #   --purge                also removes the settings, the key, the received files and the user
 set -euo pipefail
 umask 022
 
-here=$(cd "$(dirname "$0")" && pwd)
+command=${0##*/}
+here=$(dirname "$(readlink -f "$0")")
 home=/opt/bncd
 etc=/etc/bncd
 unit=/etc/systemd/system/bncd.service
@@ -47,11 +49,11 @@ interfaces=/sys/class/net
 # The terminal may be gone, so a failure to write is none, and the journal gets a copy.
 say() { echo "$1" || true; }
 warn() {
-    echo "install.sh: $1" >&2 || true
+    echo "$command: $1" >&2 || true
     logger --tag bncd-install -- "$1" 2>/dev/null || true
 }
 fail() { warn "$1"; exit "${2:-1}"; }
-bad_usage() { echo "install.sh: $1" >&2; exit 2; }
+bad_usage() { echo "$command: $1" >&2; exit 2; }
 
 # shellcheck source-path=SCRIPTDIR
 source "$here/switch.sh"
@@ -66,12 +68,10 @@ uninstall() {
     if [[ -e $unit ]]; then systemctl disable --now --quiet bncd.service; fi
     rm -rf $home $unit $caps /usr/local/bin/bncd
     if $purge; then
-        rm -rf $etc /var/lib/bncd $unit.d
-        if id bncd &>/dev/null; then userdel bncd; fi
-        if getent group bncd >/dev/null; then groupdel bncd; fi
-        say "bncd is removed, with its settings and files."
+        "$here/purge.sh" purge
+        say "The node is removed, with its settings and files."
     else
-        say "bncd is removed. $etc and /var/lib/bncd are kept."
+        say "The node is removed. $etc and /var/lib/bncd are kept."
     fi
     systemctl daemon-reload
 }
@@ -85,36 +85,44 @@ is_invited() { grep -qsi '^[^#]*bncd-invitation-' <(tr -d '\0' 2>/dev/null <"${k
 refuse_stock_name() {
     local chosen=${name:-auto}
     if is_invited; then return; fi
-    if [[ -z $discover ]]; then chosen=$(ask_settings name "${settings:-$etc/bncd.toml}") || return 0; fi
+    if ! $joins; then chosen=$(ask_settings name "${settings:-$etc/bncd.toml}") || return 0; fi
     chosen=${chosen// /}
     if [[ ${chosen,,} == auto ]]; then chosen=$(uname -n | cut -d. -f1); fi
     [[ ${chosen,,} != raspberrypi ]] ||
         bad_usage "every new Pi is called raspberrypi; give this one its own --name, name setting or host name"
 }
 
-# Each release has its own environment, so one that fails to install leaves the running one alone.
+# dpkg replaces files and never writes into them, so hard links keep this release whole through later upgrades.
+copy_packaged_release() {
+    cp -a --link "$here/release/." "$built" 2>/dev/null || cp -a --remove-destination "$here/release/." "$built"
+    sed -i "1s|$here/release|$built|" "$built/bin/bncd"
+}
+
 build_release() {
+    [[ $(getconf LONG_BIT) == 64 ]] || fail "a 64-bit system is needed"
+    python3 -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
+        fail "Python 3.11 or later is needed, with its venv module (apt install python3-venv)"
     python3 -m venv "$built"
-    local pip=("$built/bin/pip" install --quiet --no-cache-dir --disable-pip-version-check)
-    if [[ -n $wheels ]]; then
-        "${pip[@]}" --no-index --find-links "$wheels" bncd
-    else
-        # pip builds where the source is, and would leave root's files in the user's tree.
-        mkdir "$built/source"
-        cp -r "$here"/../../{bncd,MANIFEST.in,README.md,pyproject.toml,setup.py} "$built/source"
-        "${pip[@]}" "$built/source" || fail "building needs a network and: apt install gcc python3-dev"
-        rm -r "$built/source"
-    fi
+    # pip builds where the source is, and would leave root's files in the user's tree.
+    mkdir "$built/source"
+    cp -r "$here"/../../{bncd,MANIFEST.in,README.md,pyproject.toml,setup.py} "$built/source"
+    "$built/bin/pip" install --quiet --no-cache-dir --disable-pip-version-check "$built/source" ||
+        fail "building needs a network and: apt install gcc python3-dev"
+    rm -r "$built/source"
 }
 
 prepare_host() {
     id bncd &>/dev/null ||
         useradd --system --user-group --home-dir /var/lib/bncd --shell /usr/sbin/nologin bncd
+    groupadd --system --force bncd-hosts
     install -d $etc
     install -d -o bncd -g bncd -m 0770 /var/lib/bncd/inbox
 }
 
 only_relays() { is_invited && [[ $("$built/bin/bncd" check --key-file $etc/key --tun bncd0 2>&1) == *"only relay"* ]]; }
+
+# list_setting NAME VALUES: the values have commas between them, and there may be none.
+list_setting() { if [[ -n $2 ]]; then echo "$1 = [\"${2//,/\", \"}\"]"; fi; }
 
 mesh_settings() {
     local takes_data=true
@@ -122,9 +130,13 @@ mesh_settings() {
     echo "# A member of the mesh. It relays for the others, and stores the files that are sent to it."
     echo "key_file = \"$etc/key\""
     if [[ -n $name ]] || ! is_invited; then echo "name = \"${name:-auto}\""; fi
-    echo "discover = [\"${discover//,/\", \"}\"]"
-    if [[ -n $tun_address ]] || { is_invited && $takes_data; }; then echo 'tun = "bncd0"'; fi
-    if [[ -n $tun_address ]]; then echo "tun_address = [\"${tun_address//,/\", \"}\"]"; fi
+    list_setting discover "$discover"
+    list_setting peer "$peer"
+    if [[ -n $tun_address ]] || { is_invited && $takes_data; }; then
+        echo 'hosts_file = "/etc/hosts"'
+        echo 'tun = "bncd0"'
+    fi
+    list_setting tun_address "$tun_address"
     if $takes_data; then echo 'receive_dir = "/var/lib/bncd/inbox"'; fi
 }
 
@@ -136,7 +148,7 @@ install_settings() {
         say "Made a new key, $etc/key. Give the same key to every node."
     fi
     if [[ -n $key && ! $key -ef $etc/key ]]; then install -g bncd -m 0640 "$key" $etc/key; fi
-    if [[ -n $discover ]]; then
+    if $joins; then
         settings=$home/undo/mesh.toml
         mesh_settings >"$settings"
         if grep -q '^tun ' "$settings"; then tun=true; fi
@@ -155,23 +167,27 @@ raise_buffer_caps() {
         (($(</proc/sys/net/core/$name) < wanted)) || continue
         mkdir -p "${caps%/*}"
         grep -qs $name $caps || echo "net.core.$name = $wanted" >>$caps
-        echo $wanted >/proc/sys/net/core/$name || echo "install.sh: cannot raise net.core.$name" >&2
+        echo $wanted >/proc/sys/net/core/$name || echo "$command: cannot raise net.core.$name" >&2
     done
 }
 
 install_unit() {
     install -m 0644 "$here/bncd.service" $unit
     if $tun || [[ -e $unit.d/tun.conf ]]; then install -D -m 0644 "$here/tun.conf" $unit.d/tun.conf; fi
+    if ask_settings writes-hosts $etc/bncd.toml; then
+        install -D -m 0644 "$here/hosts.conf" $unit.d/hosts.conf
+    else
+        rm -f $unit.d/hosts.conf
+    fi
     ln -sfn $home/current/bin/bncd /usr/local/bin/bncd
     systemctl enable --quiet bncd.service
 }
 
 install_release() {
-    [[ -n $settings$discover || -e $etc/bncd.toml ]] ||
-        bad_usage "the first install needs --discover or --settings; see --help"
-    [[ $(getconf LONG_BIT) == 64 ]] || fail "a 64-bit system is needed"
-    python3 -c 'import sys, ensurepip; sys.exit(sys.version_info < (3, 11))' 2>/dev/null ||
-        fail "Python 3.11 or later is needed, with its venv module (apt install python3-venv)"
+    if [[ -z $settings && ! -e $etc/bncd.toml ]] && ! $joins; then
+        is_invited || bad_usage "the first install needs an invitation, --discover, --peer or --settings; see --help"
+        joins=true # as a member that the others call
+    fi
     [[ ! -e $revert.timer ]] || fail "the last upgrade is not final; give --keep or --rollback first"
     [[ -z $revert_after || -n $current ]] || bad_usage "--revert-after needs an installed release to go back to"
     refuse_stock_name
@@ -180,7 +196,7 @@ install_release() {
     built=$(mktemp -d $home/release.XXXXXX)
     trap 'rm -rf "$built"' EXIT
     chmod 755 "$built"
-    build_release
+    if [[ -d $here/release ]]; then copy_packaged_release; else build_release; fi
     prepare_host
     begin_switch
     install_settings
@@ -189,11 +205,11 @@ install_release() {
     if [[ -n $revert_after ]]; then arm_revert; fi
     switch_to "$built"
     say "$("$built/bin/bncd" --version) is running. See: bncd status"
-    if [[ -n $revert_after ]]; then say "It goes back in $revert_after s, unless you run: install.sh --keep"; fi
+    if [[ -n $revert_after ]]; then say "It goes back in $revert_after s, unless you run: $command --keep"; fi
     change_radios
 }
 
-# It builds nothing, since a machine whose radio is in the mesh may have no internet.
+# It installs nothing, since a machine whose radio is in the mesh may have no internet.
 change_radios_alone() {
     plan_radios "${wifi[@]}"
     ((${#planned[@]})) || say "There is nothing to change."
@@ -218,20 +234,19 @@ roll_back() {
     say "The previous release is running, with the present keys. --rollback again undoes this."
 }
 
-settings='' key='' wheels='' discover='' tun_address='' name='' revert_after='' wait=90
-tun=false remove=false purge=false rollback=false keep=false yes=false
+settings='' key='' discover='' peer='' tun_address='' name='' revert_after='' wait=90
+joins=false tun=false remove=false purge=false rollback=false keep=false yes=false
 wifi=() wifi_alone=true
-if [[ -d $here/wheels ]]; then wheels=$here/wheels; fi
 while (($#)); do
     option=${1#--}
     [[ $option =~ ^(wifi|yes|wait)$ ]] || wifi_alone=false
     case $1 in
-    --settings | --key | --wheels)
+    --settings | --key)
         [[ -r ${2-} ]] || bad_usage "$1: cannot read '${2-}'"
         printf -v "$option" %s "$2"
         shift
         ;;
-    --discover | --tun-address | --name)
+    --discover | --peer | --tun-address | --name)
         [[ -n ${2-} && $2 != -* && $2 != *[\"\\[:cntrl:]]* ]] || bad_usage "$1 needs a value, with no quote or backslash"
         printf -v "${option//-/_}" %s "$2"
         shift
@@ -256,12 +271,13 @@ done
 
 if [[ -n $tun_address ]]; then tun=true; fi
 if $purge && ! $remove; then bad_usage "--purge goes with --uninstall"; fi
-if [[ -n $name$tun_address && -z $discover ]]; then bad_usage "--name and --tun-address go with --discover"; fi
-if [[ -n $discover && -n $settings ]]; then bad_usage "--discover writes the settings, so leave out --settings"; fi
-if $rollback && { $remove || $tun || [[ -n $settings$key$discover$revert_after ]]; }; then
+if [[ -n $discover$peer ]]; then joins=true; fi
+if [[ -n $name$tun_address ]] && ! $joins; then bad_usage "--name and --tun-address go with --discover or --peer"; fi
+if $joins && [[ -n $settings ]]; then bad_usage "--discover and --peer write the settings, so leave out --settings"; fi
+if $rollback && { $remove || $tun || $joins || [[ -n $settings$key$revert_after ]]; }; then
     bad_usage "--rollback goes only with --wait"
 fi
-if $keep && { $remove || $tun || $rollback || [[ -n $settings$key$discover$revert_after ]]; }; then
+if $keep && { $remove || $tun || $rollback || $joins || [[ -n $settings$key$revert_after ]]; }; then
     bad_usage "--keep goes with no other option"
 fi
 if ((${#wifi[@]})) && { $remove || $rollback || $keep || [[ -n $revert_after ]]; }; then
@@ -272,7 +288,7 @@ fi
 
 mkdir -p $home
 exec 9<$home
-flock --nonblock 9 || fail "another install.sh is running"
+flock --nonblock 9 || fail "another $command is running"
 built='' current=$(readlink -e $home/current || true)
 if $remove; then
     uninstall

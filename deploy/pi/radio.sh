@@ -2,7 +2,7 @@
 # usage: radio.sh join INTERFACE adhoc|802.11s MHZ
 #        radio.sh leave INTERFACE
 #
-# Takes a radio for the mesh, and gives it back. The unit that `install.sh --wifi` writes runs this.
+# Takes a radio for the mesh, and gives it back. The unit that `bncd-setup --wifi` writes runs this.
 # Nothing that it does outlasts a reboot, so a machine without that unit has its usual Wi-Fi again.
 set -euo pipefail
 

@@ -2,6 +2,7 @@
 
 settings.py name FILE              prints the member's name, if the node is on a mesh's map
 settings.py same-keys OLD PRESENT  exits with 0 if going back to OLD would change no link's or tunnel's key
+settings.py writes-hosts FILE      exits with 0 if the node keeps names in /etc/hosts
 
 It exits with 2 if it cannot read a file.
 """
@@ -43,13 +44,18 @@ def same_keys(old, present):
     return all(key_file(old, *place) == key_file(present, *place) for place in places)
 
 
+def writes_hosts(settings):
+    return settings.get("hosts_file", "").strip() == "/etc/hosts"
+
+
 def main(question, *paths):
     try:
         files = [read(path) for path in paths]
         if question == "name":
             print(name(*files))
             return 0
-        return 0 if same_keys(*files) else 1
+        answer = {"same-keys": same_keys, "writes-hosts": writes_hosts}[question]
+        return 0 if answer(*files) else 1
     except (OSError, ValueError, AttributeError, TypeError):  # the last two: a value of the wrong type
         return 2
 

@@ -5,15 +5,18 @@
 # shellcheck shell=bash disable=SC2154
 
 steady_seconds=10 # that a node must run for, however soon its links are back
+drop_ins=(tun.conf hosts.conf)
 
 # keep_state RELEASE
 keep_state() {
-    local kept=$1/kept
+    local kept=$1/kept each
     rm -rf "$kept.new"
     install -d -m 0700 "$kept.new" "$kept.new/etc"
     if [[ -e $etc/bncd.toml ]]; then cp -a "$etc/bncd.toml" "$kept.new/etc"; fi
     if [[ -e $unit ]]; then cp -a "$unit" "$kept.new/unit"; fi
-    if [[ -e $unit.d/tun.conf ]]; then cp -a "$unit.d/tun.conf" "$kept.new"; fi
+    for each in "${drop_ins[@]}"; do
+        if [[ -e $unit.d/$each ]]; then cp -a "$unit.d/$each" "$kept.new"; fi
+    done
     rm -rf "$kept"
     mv "$kept.new" "$kept"
 }
@@ -28,10 +31,11 @@ put_back() {
     if [[ -e $1 || -L $1 ]]; then mkdir -p "${2%/*}" && cp -a --remove-destination "$1" "$2"; else rm -f "$2"; fi
 }
 
-# put_back_settings RELEASE: with the drop-in that they may need.
+# put_back_settings RELEASE: with the drop-ins that they may need.
 put_back_settings() {
+    local each
     put_back "$1/kept/etc/bncd.toml" "$etc/bncd.toml"
-    put_back "$1/kept/tun.conf" "$unit.d/tun.conf"
+    for each in "${drop_ins[@]}"; do put_back "$1/kept/$each" "$unit.d/$each"; done
 }
 
 # names_same_keys RELEASE: whether its settings use the key files that the present ones do.

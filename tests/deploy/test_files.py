@@ -16,6 +16,7 @@ def test_shell_scripts_pass_shellcheck():
     scripts = [
         *DEPLOY.rglob("*.sh"),
         *TOOLS.rglob("*.sh"),
+        *DEPLOY.glob("deb/p*"),
         DEPLOY / "lab/lab-node",
         DEPLOY / "lab/shape-link",
     ]
@@ -23,10 +24,11 @@ def test_shell_scripts_pass_shellcheck():
 
 
 @needs("systemd-analyze")
-@pytest.mark.parametrize("drop_in", ["", (DEPLOY / "pi/tun.conf").read_text()], ids=["plain", "tun"])
-def test_the_unit_is_valid_and_hardened(tmp_path, drop_in):
+@pytest.mark.parametrize("drop_ins", [[], ["tun.conf", "hosts.conf"]], ids=["plain", "member"])
+def test_the_unit_is_valid_and_hardened(tmp_path, drop_ins):
     unit = tmp_path / "bncd.service"
-    unit.write_text(UNIT.replace("/opt/bncd/current/bin/bncd", "/bin/true") + drop_in)
+    more = "".join((DEPLOY / "pi" / name).read_text() for name in drop_ins)
+    unit.write_text(UNIT.replace("/opt/bncd/current/bin/bncd", "/bin/true") + more)
     run("systemd-analyze", "verify", "--recursive-errors=no", unit)
     run("systemd-analyze", "security", "--offline=true", "--threshold=30", unit)
 
@@ -49,6 +51,7 @@ def test_example_settings_give_their_role(tmp_path, role):
         ["--what"],
         ["--wait", "soon"],
         ["--name", "shed"],
+        ["--rollback", "--peer", "vps.example"],
         ["--rollback", "--tun"],
         ["--wifi"],
         ["--rollback", "--wifi", "adhoc"],

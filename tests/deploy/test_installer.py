@@ -35,15 +35,13 @@ restart) echo 0 >pid; [[ ! -e $bin/fails ]] && $bin/bncd check - "$ROOT/etc/bncd
 show) if [[ -e $bin/crashes ]]; then echo $$; else cat pid; fi ;;
 is-active) [[ $(cat pid) != 0 ]] ;;
 esac""",
-    "python3": """if [[ $1 == -m ]]; then
-    mkdir "$3/bin"; printf '#!/bin/bash\\ncp "${@: -2:1}"/* "$(dirname "$0")"' >"$3/bin/pip"
-    chmod +x "$3/bin/pip"
-elif [[ $2 != *ensurepip* ]]; then PATH=${PATH#*:} exec python3 -S "$@"; fi""",
+    "python3": 'PATH=${PATH#*:} exec python3 -S "$@"',
     "iw": 'cat "$ROOT/$2"',
     "uname": 'cat "$ROOT/hostname"',
     "runuser": 'shift 3; exec "$@"',
     "sleep": "PATH=${PATH#*:} exec sleep 0.1",
-    **dict.fromkeys(["id", "logger", "sync"], ""),
+    **dict.fromkeys(["groupadd", "id", "logger", "sync"], ""),
+    "getent": "exit 2",
 }
 ROOF = {"peer": "roof", "address": "192.0.2.1:4256", "up": True}
 CALLER = {"peer": "caller-1", "address": "[2001:db8::2]:4256", "up": True}
@@ -65,11 +63,14 @@ class Machine:
         for name, script in STAND_INS.items():
             self.write(f"bin/{name}", f"#!/bin/bash\n{script}").chmod(0o755)
         self.write("hostname", "shed\n")
-        self.script = shutil.copytree(DEPLOY / "pi", root / "pi") / "install.sh"
-        text = re.sub(
-            r"(?<![\w}])/(opt|etc|run|usr/local|var|proc|sys)/", rf"{root}/\1/", self.script.read_text()
-        )
-        self.script.write_text(re.sub(r" -[og] bncd", "", text).replace("EUID == 0", "1"))
+        for folder in ("pi", "deb"):
+            shutil.copytree(DEPLOY / folder, root / folder)
+        for name in ("pi/install.sh", "pi/purge.sh", "deb/postinst", "deb/prerm"):
+            text = (root / name).read_text()
+            text = re.sub(r"(?<![\w}])/(opt|etc(?!/hosts)|run|usr/local|var|proc|sys)/", rf"{root}/\1/", text)
+            self.write(name, re.sub(r" -[og] bncd", "", text).replace("EUID == 0", "1"))
+        self.script = root / "bin/bncd-setup"
+        self.script.symlink_to(root / "pi/install.sh")
         self.variables = {"PATH": f"{root}/bin:{PATH}", "ROOT": str(root)}
 
     def write(self, name, text):
@@ -77,12 +78,17 @@ class Machine:
         (self.root / name).write_text(text)
         return self.root / name
 
-    def release(self, name, links=(ROOF, CALLER), **behaviour):
-        """Returns the options that install it."""
-        self.write(f"{name}/bncd", RELEASE).chmod(0o755)
+    def unpack(self, name, links=(ROOF, CALLER), **behaviour):
+        """Replaces the package's release, as dpkg does."""
+        shutil.rmtree(self.root / "pi/release", ignore_errors=True)
+        self.write("pi/release/package", name)
+        self.write("pi/release/bin/bncd", RELEASE).chmod(0o755)
         for file, text in {"name": name, "links": json.dumps({"links": links}), **behaviour}.items():
-            self.write(f"{name}/{file}", text + "\n")
-        return "--wheels", self.root / name
+            self.write(f"pi/release/bin/{file}", text + "\n")
+        return self
+
+    def dpkg_runs(self, script, action, status=0):
+        return run(self.root / script, action, status=status, **self.variables)
 
     def radio(self, name, abilities, is_connected=False):
         self.write(f"sys/class/net/{name}/phy80211/name", f"phy-{name}")
@@ -109,7 +115,7 @@ class Machine:
 @pytest.fixture
 def machine(tmp_path):
     machine = Machine(tmp_path)
-    machine.install(*machine.release("old", refuses="novel"), "--settings", machine.write("s", "# plain"))
+    machine.unpack("old", refuses="novel").install("--settings", machine.write("s", "# plain"))
     return machine
 
 
@@ -118,7 +124,7 @@ def test_a_rollback_brings_back_the_release_with_all_but_its_key_and_can_be_undo
     old = machine.state
     machine.write("pi/bncd.service", "a new unit")
     changes = "--settings", machine.write("s", "# novel"), "--key", machine.write("k", "new key"), "--tun"
-    machine.install(*machine.release("new"), *changes)
+    machine.unpack("new").install(*changes)
     machine.write("etc/bncd/bncd.toml", "# novel, and edited")
     new = machine.state
     assert (new["running"], new["key"], "tun.conf" in new) == ("new", "new key", True)
@@ -126,7 +132,7 @@ def test_a_rollback_brings_back_the_release_with_all_but_its_key_and_can_be_undo
     assert machine.state == old | {"releases": 2, "key": "new key"}
     machine.install("--rollback")
     assert machine.state == new
-    machine.install(*machine.release("newer"))
+    machine.unpack("newer").install()
     assert machine.state == new | {"running": "newer"}
     assert (machine.root / "opt/bncd/previous/bin/name").read_text() == "new\n"
 
@@ -144,8 +150,7 @@ def test_a_rollback_brings_back_the_release_with_all_but_its_key_and_can_be_undo
 def test_an_upgrade_that_fails_leaves_all_as_it_was(machine, behaviour, status, said):
     before = machine.state
     machine.write("pi/bncd.service", "a new unit")
-    options = *machine.release("new", **behaviour), "--tun"
-    assert re.search(said, machine.install(*options, wait=1, status=status))
+    assert re.search(said, machine.unpack("new", **behaviour).install("--tun", wait=1, status=status))
     assert machine.state == before
 
 
@@ -154,32 +159,30 @@ def test_a_link_is_known_again_by_its_name_or_its_host(machine):
         ROOF | {"address": "192.0.2.9:4256"},
         CALLER | {"peer": "caller-2", "address": "[2001:db8::2]:9"},
     ]
-    machine.install(*machine.release("new", links), wait=1)
+    machine.unpack("new", links).install(wait=1)
     assert machine.state["running"] == "new"
 
 
 def test_with_new_settings_one_link_is_enough(machine):
     settings = "--settings", machine.write("s", "# other neighbours")
-    machine.install(*machine.release("cut-off", []), *settings, wait=1, status=1)
-    machine.install(
-        *machine.release("new", [ROOF | {"peer": "x", "address": "192.0.2.9:1"}]), *settings, wait=1
-    )
+    machine.unpack("cut-off", []).install(*settings, wait=1, status=1)
+    machine.unpack("new", [ROOF | {"peer": "x", "address": "192.0.2.9:1"}]).install(*settings, wait=1)
     assert machine.state["running"] == "new"
 
 
 def test_settings_that_were_edited_for_the_new_release_do_not_block_the_way_back(machine):
     before = machine.state
     machine.write("etc/bncd/bncd.toml", "# novel")
-    machine.install(*machine.release("new", fails=""), status=1)
+    machine.unpack("new", fails="").install(status=1)
     assert machine.state == before
 
 
 def test_it_goes_back_although_its_terminal_is_gone_and_when_interrupted(machine):
     before = machine.state
-    command = [machine.script, *machine.release("new", [])]
+    command = [machine.unpack("new", []).script]
     with subprocess.Popen(command, env=os.environ | machine.variables, stderr=subprocess.PIPE) as installer:
         eventually(lambda: "new" in (machine.root / "started").read_text())
-        assert "another install.sh" in machine.install("--rollback", status=1)
+        assert "another bncd-setup" in machine.install("--rollback", status=1)
         installer.stderr.close()
         installer.send_signal(signal.SIGHUP)
         with pytest.raises(subprocess.TimeoutExpired):
@@ -189,8 +192,50 @@ def test_it_goes_back_although_its_terminal_is_gone_and_when_interrupted(machine
     assert (installer.returncode, machine.state) == (1, before)
 
 
+def test_apt_upgrades_a_running_node_and_fails_only_once_if_that_goes_back(machine):
+    before = machine.state
+    assert "went back" in machine.unpack("bad", fails="").dpkg_runs("deb/postinst", "configure", status=1)
+    starts = (machine.root / "started").read_text()
+    assert "To try again" in machine.dpkg_runs("deb/postinst", "configure")
+    assert (machine.state, (machine.root / "started").read_text()) == (before, starts)
+    machine.dpkg_runs("deb/prerm", "upgrade")
+    assert "went back" in machine.unpack("worse", crashes="").dpkg_runs("deb/postinst", "configure", status=1)
+
+
+def test_apt_leaves_alone_a_node_that_is_stopped_or_did_not_come_from_it(machine):
+    before = machine.unpack("new").state
+    machine.write("pid", "0\n")
+    assert "is stopped" in machine.dpkg_runs("deb/postinst", "configure")
+    machine.write("pid", "1\n")
+    (machine.root / "opt/bncd/current/package").unlink()
+    assert "--revert-after" in machine.dpkg_runs("deb/postinst", "configure")
+    machine.dpkg_runs("deb/prerm", "remove")
+    machine.dpkg_runs("pi/purge.sh", "purge")
+    assert machine.state == before
+
+
+def test_removing_the_package_keeps_the_key_and_purging_it_leaves_nothing(machine):
+    machine.dpkg_runs("deb/prerm", "remove")
+    machine.dpkg_runs("pi/purge.sh", "remove")
+    assert (machine.root / "etc/bncd/key").exists()
+    assert not (machine.root / "opt/bncd").exists()
+    machine.dpkg_runs("pi/purge.sh", "purge")
+    assert not [path for folder in ("etc", "usr", "var") for path in (machine.root / folder).rglob("*bncd*")]
+
+
+def test_the_service_may_write_the_hosts_file_only_while_its_settings_ask_for_that(machine):
+    machine.install("--peer", "vps.example,192.0.2.1", "--tun-address", "10.9.0.7/24")
+    settings = tomllib.loads(machine.state["bncd.toml"])
+    assert (settings["peer"], settings["hosts_file"]) == (["vps.example", "192.0.2.1"], "/etc/hosts")
+    assert "hosts.conf" in machine.state
+    machine.install("--settings", machine.write("s", 'key_file = "key"'))
+    assert "hosts.conf" not in machine.state
+    machine.install("--rollback")
+    assert "hosts.conf" in machine.state
+
+
 def test_one_line_makes_a_mesh_node(machine):
-    machine.install(*machine.release("new"), "--discover", "wlan0,eth0", "--tun-address", "10.9.0.7/24")
+    machine.unpack("new").install("--discover", "wlan0,eth0", "--tun-address", "10.9.0.7/24")
     settings = tomllib.loads(machine.state["bncd.toml"])
     assert (settings["name"], settings["discover"]) == ("auto", ["wlan0", "eth0"])
     assert "tun.conf" in machine.state
@@ -199,15 +244,17 @@ def test_one_line_makes_a_mesh_node(machine):
 
 
 @pytest.mark.parametrize("only_relays", [False, True])
-def test_an_invitation_needs_no_name_or_address_beside_it(machine, only_relays):
+def test_an_invitation_needs_nothing_beside_it(tmp_path, only_relays):
+    machine = Machine(tmp_path)
     farm, key = machine.root / "farm", machine.root / "roof.key"
     run("bncd", "mesh", "init", farm)
     run("bncd", "mesh", "invite", farm, "roof", "--out", key, *["--relay-only"] * only_relays)
     machine.write("hostname", "raspberrypi\n")
-    machine.install(*machine.release("new"), "--discover", "wlan0", "--key", key)
+    machine.unpack("new").install("--key", key)
     said = run("bncd", "check", "--config", machine.root / "etc/bncd/bncd.toml")
     assert "an invited member named roof" in said
     assert ("bncd0 10.9.0.1/24" in said) == ("tun.conf" in machine.state) == (not only_relays)
+    assert ("hosts.conf" in machine.state) == (not only_relays)
 
 
 OWN_KEYS = 'key_file = "key"\n[peers.van]\nkey_file = "van.key"\n[tunnels.t]\ntunnel_key_file = "t.key"\n'
@@ -218,7 +265,7 @@ def test_a_rollback_leaves_every_key_and_no_copy_of_a_retired_one(machine):
         machine.write(f"etc/bncd/{name}", "stolen")
     machine.write("etc/bncd/bncd.toml", OWN_KEYS)
     machine.write("opt/bncd/current/kept/etc/key", "stolen")  # as an earlier installer has left it
-    machine.install(*machine.release("new"))
+    machine.unpack("new").install()
     (machine.root / "etc/bncd/removed.key").unlink()
     for name in ("key", "van.key", "t.key"):
         machine.write(f"etc/bncd/{name}", "fresh")
@@ -243,7 +290,7 @@ def test_a_rollback_leaves_every_key_and_no_copy_of_a_retired_one(machine):
 def test_settings_that_name_other_keys_do_not_come_back(machine, before, after, encoding):
     settings = machine.root / "etc/bncd/bncd.toml"
     settings.write_text(before, encoding)
-    machine.install(*machine.release("new"))
+    machine.unpack("new").install()
     settings.write_text(after + "\n# novel")
     assert "refuses the present settings" in machine.install("--rollback", status=2)
     assert machine.state["running"] == "new"
@@ -253,7 +300,7 @@ def test_settings_that_name_other_keys_do_not_come_back(machine, before, after, 
 
 
 def test_a_rollback_mends_settings_that_cannot_be_read(machine):
-    machine.install(*machine.release("new", refuses="broken"))
+    machine.unpack("new", refuses="broken").install()
     machine.write("etc/bncd/bncd.toml", "[broken")
     machine.install("--rollback")
     assert machine.state["bncd.toml"] == "# plain"
@@ -261,28 +308,28 @@ def test_a_rollback_mends_settings_that_cannot_be_read(machine):
 
 def test_a_key_that_a_node_has_run_with_stays_although_the_upgrade_fails(machine):
     before, key = machine.state, ("--key", machine.write("k", "bncd-key-1-fresh"))
-    machine.install(*machine.release("refusing", refuses="plain"), *key, status=2)
+    machine.unpack("refusing", refuses="plain").install(*key, status=2)
     assert machine.state == before
-    machine.install(*machine.release("failing", fails=""), *key, status=1)
+    machine.unpack("failing", fails="").install(*key, status=1)
     assert machine.state == before | {"key": "bncd-key-1-fresh"}
 
 
 def test_keys_that_may_cut_the_node_off_need_consent(machine):
-    before, new = machine.state, machine.release("new")
+    before = machine.unpack("new").state
     for change in (
         ("--key", machine.write("k", "bncd-key-1-b")),
         ("--settings", machine.write("s", OWN_KEYS)),
     ):
-        assert "give --wait 0" in machine.install(*new, *change, wait=1, status=2)
+        assert "give --wait 0" in machine.install(*change, wait=1, status=2)
         assert machine.state == before
-    machine.install(*new, "--key", machine.write("k", "bncd-key-1-b\n" + before["key"]), wait=1)
+    machine.install("--key", machine.write("k", "bncd-key-1-b\n" + before["key"]), wait=1)
 
 
 def test_the_name_of_every_new_pi_is_refused_however_it_comes(machine):
-    before, new = machine.state, machine.release("new")
+    before = machine.unpack("new").state
 
     def is_refused(*options):
-        return "called raspberrypi" in machine.install(*new, *options, status=2) and machine.state == before
+        return "called raspberrypi" in machine.install(*options, status=2) and machine.state == before
 
     assert is_refused("--discover", "wlan0", "--name", "raspberrypi")
     assert is_refused("--settings", machine.write("s", "\ufeff  name = 'RaspberryPi'\r\n"))
@@ -290,18 +337,18 @@ def test_the_name_of_every_new_pi_is_refused_however_it_comes(machine):
     assert is_refused("--discover", "wlan0")
     assert is_refused("--discover", "wlan0", "--name", "auto")
     assert is_refused("--settings", machine.write("s", 'name = "auto"'))
-    machine.install(*new)  # a node that is no member has no name
-    machine.install(*new, "--discover", "wlan0", "--name", "shed")
+    machine.install()  # a node that is no member has no name
+    machine.install("--discover", "wlan0", "--name", "shed")
     machine.write("etc/bncd/bncd.toml", 'name = "auto"')
-    assert "called raspberrypi" in machine.install(*new, status=2)
+    assert "called raspberrypi" in machine.install(status=2)
 
 
 def test_an_upgrade_that_cuts_the_links_stays_until_its_timer_takes_it_back(machine):
     old = machine.state
-    machine.install(*machine.release("new", links=()), "--revert-after", "600", wait=1)
+    machine.unpack("new", links=()).install("--revert-after", "600", wait=1)
     assert machine.state["running"] == "new"
     assert "OnActiveSec=600" in machine.state["bncd-revert.timer"]
-    assert "not final" in machine.install(*machine.release("newer"), status=1)
+    assert "not final" in machine.unpack("newer").install(status=1)
     [command] = re.findall("ExecStart=(.*)", machine.state["bncd-revert.service"])
     run(*command.split(), **machine.variables)
     assert machine.state == old | {"releases": 2}
@@ -310,9 +357,9 @@ def test_an_upgrade_that_cuts_the_links_stays_until_its_timer_takes_it_back(mach
 
 def test_keep_makes_such_an_upgrade_final_and_one_that_fails_leaves_no_timer(machine):
     old = machine.state
-    machine.install(*machine.release("bad", fails=""), "--revert-after", "600", status=1)
+    machine.unpack("bad", fails="").install("--revert-after", "600", status=1)
     assert machine.state == old
-    machine.install(*machine.release("new", links=()), "--revert-after", "600")
+    machine.unpack("new", links=()).install("--revert-after", "600")
     machine.install("--keep")
     assert machine.state == old | {"running": "new", "releases": 2}
 
@@ -330,11 +377,11 @@ ADAPTER = "\t\t * mesh point\n\t\t\t* 2437.0 MHz [6] (20.0 dBm)\n\t\t\t* 5180.0 
 def test_radios_are_set_up_outlast_other_changes_and_go_with_the_program(machine):
     machine.radio("wlan0", BUILT_IN)
     machine.radio("wlan1", ADAPTER)
-    machine.install(*machine.release("new"), "--discover", "eth0,wlan0", "--wifi", "adhoc")
+    machine.unpack("new").install("--discover", "eth0,wlan0", "--wifi", "adhoc")
     assert "nothing to change" in machine.install("--wifi", "adhoc")
     machine.install("--wifi", "wlan1=802.11s,36")
     assert machine.state["running"] == "new"
-    machine.install(*machine.release("newer"))
+    machine.unpack("newer").install()
     machine.install("--rollback")
     assert machine.joined == ["join wlan0 adhoc 2437", "join wlan1 802.11s 5180"]
     machine.install("--wifi", "wlan0=off")
@@ -345,7 +392,7 @@ def test_radios_are_set_up_outlast_other_changes_and_go_with_the_program(machine
 
 def test_a_radio_that_is_in_use_is_not_disconnected_without_consent(machine):
     machine.radio("wlan0", BUILT_IN, is_connected=True)
-    before, line = machine.state, (*machine.release("new"), "--discover", "wlan0", "--wifi", "adhoc")
+    before, line = machine.unpack("new").state, ("--discover", "wlan0", "--wifi", "adhoc")
     assert "cuts off whoever is logged in" in machine.install(*line, status=2)
     assert machine.state == before
     keyboard, terminal = pty.openpty()
@@ -376,7 +423,7 @@ def test_a_radio_that_cannot_join_is_left_as_it_was(machine):
 def test_what_a_radio_cannot_do_is_refused_before_anything_changes(machine):
     machine.radio("wlan0", BUILT_IN)
     machine.radio("wlan1", ADAPTER)
-    before, new = machine.state, machine.release("new")
+    before = machine.unpack("new").state
     for wish, reason in {
         "mesh": "takes adhoc, 802.11s or off",
         "adhoc": "say which of wlan0 wlan1",
@@ -388,7 +435,7 @@ def test_what_a_radio_cannot_do_is_refused_before_anything_changes(machine):
         "wlan0=adhoc,52": "may not start a network",
         "wlan0=off": "not set up",
     }.items():
-        assert reason in machine.install(*new, "--wifi", wish, status=2)
+        assert reason in machine.install("--wifi", wish, status=2)
     machine.write("sys/class/net/wlan0/phy80211/rfkill0/soft", "1\n")
-    assert "Wi-Fi country" in machine.install(*new, "--wifi", "wlan0=adhoc", status=1)
+    assert "Wi-Fi country" in machine.install("--wifi", "wlan0=adhoc", status=1)
     assert machine.state == before

@@ -1,7 +1,7 @@
 #!/bin/bash
 # usage: check-arm64.sh
 #
-# Builds the arm64 wheel and runs it on an emulated Raspberry Pi 4 core: the field's tests on NEON, then
+# Builds the arm64 package and runs its bncd on an emulated Raspberry Pi 4 core: the field's tests on NEON, then
 # a relay between two ends that run the bncd on PATH. It shows correctness, not speed.
 # The relay runs in real time, so it needs a core to itself.
 # shellcheck source-path=SCRIPTDIR
@@ -17,12 +17,13 @@ fi
 
 install_for_arm64() {
     python3 -m pip install --quiet --no-compile --no-warn-conflicts --only-binary :all: --python-version 3.11 \
-        --platform linux_aarch64 --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 --target "$@"
+        --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 --target "$@"
 }
 
-prepare_arm64
-"$tools/build-arm64.sh" "$scratch/bundle" >/dev/null
-install_for_arm64 "$scratch/node" --no-index --find-links "$scratch/bundle/wheels" bncd
+sysroot=$(python_root bookworm arm64)
+package=$("$tools/build-deb.sh" --out "$scratch" arm64)
+dpkg-deb --extract "$package" "$scratch/package"
+ln -s package/usr/lib/bncd/release/lib/python3.11/site-packages "$scratch/node"
 cached arm64-testing install_for_arm64 galois hypothesis pytest pytest-asyncio
 python=(qemu-aarch64-static -cpu cortex-a72 -L "$sysroot" "$sysroot/usr/bin/python3.11" -s)
 

@@ -2,10 +2,12 @@
 # shellcheck shell=bash
 
 set -euo pipefail
+shopt -s inherit_errexit
 
 tools=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 repo=$(cd "$tools/../.." && pwd)
 cache=${XDG_CACHE_HOME:-$HOME/.cache}/bncd
+# shellcheck disable=SC2034
 suite=bookworm
 mkdir -p "$cache"
 
@@ -66,15 +68,14 @@ prepare_wheels() {
     wheels=$cache/$name
 }
 
-extract_arm64_python() {
+# extract_python FOLDER SUITE ARCHITECTURE
+extract_python() {
     need mmdebstrap
-    mmdebstrap --quiet --variant=extract --arch=arm64 \
-        --include=python3.11,libpython3.11-dev,libstdc++6,libgcc-s1 "$suite" "$1"
+    mmdebstrap --quiet --variant=extract --arch="$3" --include=python3,libpython3-dev,libstdc++6 "$2" "$1"
 }
 
-# Sets $sysroot to Debian's arm64 Python: headers to build against, and an interpreter for qemu-user.
-prepare_arm64() {
-    cached arm64 extract_arm64_python
-    # shellcheck disable=SC2034
-    sysroot=$cache/arm64
+# python_root SUITE ARCHITECTURE: prints a folder with Debian's Python and its headers.
+python_root() {
+    cached "python-$1-$2" extract_python "$1" "$2"
+    echo "$cache/python-$1-$2"
 }

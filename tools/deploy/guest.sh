@@ -67,6 +67,9 @@ share_wheels() {
         --wheel-dir "$share/wheels" "$scratch/build"
 }
 
+# Puts this tree's package in /mnt in the guest.
+share_package() { "$tools/build-deb.sh" --out "$share" amd64 >/dev/null; }
+
 # From here on the guest keeps its disk from one job to the next, and starts its services, as a machine does.
 keep_guest() {
     cached "$guest" build_guest

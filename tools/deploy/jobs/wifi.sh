@@ -68,8 +68,10 @@ first() {
     power_save_is on
     has_p2p_device
 
+    apt_install /mnt/bncd_*.deb
+
     echo "== with nobody to ask, the installer leaves that radio alone"
-    local line=(deploy/pi/install.sh --wheels /mnt/wheels --key /mnt/shed.key --discover wlan0 --wifi adhoc)
+    local line=(bncd-setup --key /mnt/shed.key --discover wlan0 --wifi adhoc)
     refused "${line[@]}"
     [[ ! -e /etc/bncd ]]
     is_at_home
@@ -78,7 +80,7 @@ first() {
     ssh-keygen -q -t ed25519 -N '' -f /root/login
     install -D /root/login.pub /root/.ssh/authorized_keys
     refused ip netns exec home ssh -tt -i /root/login -o StrictHostKeyChecking=no -o ServerAliveInterval=5 192.0.2.2 \
-        "cd $PWD && PIP_COMPILE=false ${line[*]}; sleep 600" <<<y
+        "${line[*]}; sleep 600" <<<y
     eventually flock --nonblock /opt/bncd true
     systemctl is-enabled --quiet bncd-wifi-wlan0
 
@@ -96,7 +98,7 @@ second() {
     echo "== it changes to 802.11s on another channel, while the node runs on"
     gate_radio leave wlan2
     gate_radio join wlan2 802.11s 2462
-    deploy/pi/install.sh --wifi 802.11s,11 --yes
+    bncd-setup --wifi 802.11s,11 --yes
     is_in_mesh 'mesh point' 11
 }
 
@@ -108,26 +110,27 @@ third() {
     [[ $(iw dev wlan0 get mesh_param mesh_fwding) == 0 ]]
 
     echo "== --wifi off brings the Pi back to the home's Wi-Fi, and so does a radio that cannot join"
-    deploy/pi/install.sh --wifi off --yes
+    bncd-setup --wifi off --yes
     eventually is_at_home
     cat >/usr/local/sbin/iw <<'SHIM'
 #!/bin/bash
 [[ $* != *join* ]] && exec /usr/sbin/iw "$@"
 SHIM
     chmod +x /usr/local/sbin/iw
-    refused deploy/pi/install.sh --wifi adhoc --yes
+    refused bncd-setup --wifi adhoc --yes
     journalctl --unit bncd-wifi-wlan0 --boot --grep 'Failed to start' --quiet
     eventually is_at_home
     rm /usr/local/sbin/iw
 
     echo "== removal asks too, and leaves the Pi as it was"
-    deploy/pi/install.sh --wifi 802.11s --yes
+    bncd-setup --wifi 802.11s --yes
     radio_has 'type mesh point'
-    refused deploy/pi/install.sh --uninstall
-    deploy/pi/install.sh --uninstall --purge --yes
+    refused apt-get purge --yes bncd
+    bncd-setup --uninstall --yes
+    apt-get purge --yes bncd
     eventually is_at_home
     power_save_is on
-    [[ -z $(find /etc /opt /usr/local /var/lib -name '*bncd*') ]]
+    is_purged
 }
 
 "$1"
