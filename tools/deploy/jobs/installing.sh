@@ -9,4 +9,4 @@ eventually() {
     return 1
 }
 apt_install() { apt-get install --yes --quiet=2 "$@"; }
-is_purged() { [[ -z $(find /etc /opt /usr/{bin,sbin,lib/bncd,local,share/doc} /var/lib -name '*bncd*' 2>/dev/null) ]]; }
+is_purged() { refused grep . <(find /etc /opt /usr /var/lib -name '*bncd*'); }
