@@ -2,8 +2,8 @@
 
     python -m tools.mesh.mdns [--as-installed]
 
-It needs avahi-daemon, avahi-utils and dbus. Avahi has its installed settings, and the line that docs/ip.md
-adds. The hosts' cables have no multicast flag, so what it finds has come through the mesh.
+It needs avahi-daemon, avahi-utils and dbus. Avahi has its installed settings, and the line that
+docs/traffic.md adds. The hosts' cables have no multicast flag, so all answers come through the mesh.
 """
 
 from __future__ import annotations
