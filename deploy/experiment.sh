@@ -4,7 +4,7 @@
 # Runs the experiment that FILE describes, in network namespaces or with --docker in containers, and leaves
 # its results in FOLDER. That must be new or empty, and is by default named after FILE and the time.
 # With --check it only checks FILE, and says what it would do.
-# experiments/ beside this script has examples, and docs/testbed.md explains them.
+# experiments/ beside this script has examples, and docs/research.md explains them.
 set -euo pipefail
 
 script=$(readlink -f "$0")
