@@ -17,7 +17,7 @@ from bncd.protocol.ticker import Ticker
 from bncd.protocol.timers import Timers
 from bncd.protocol.wire.statements import SERIAL_BYTES
 
-NOTICE_INTERVAL = 60.0  # between two lines on one topic, as docs/troubleshooting.md promises
+NOTICE_INTERVAL = 60.0  # between two lines on one topic, as docs/watching.md promises
 MAX_NOTICE_TOPICS = 256
 
 Entropy = Callable[[int], bytes]

@@ -317,7 +317,7 @@ def test_a_peer_takes_the_link_settings_that_it_does_not_state(load):
     assert (peers["far.local"].mtu, peers["far.local"].rate) == (900, Rate(125_000))
 
 
-@pytest.mark.parametrize("page", ["settings.md", "tunnels.md"])
+@pytest.mark.parametrize("page", ["settings.md", "mesh.md"])
 def test_the_examples_in_the_docs_are_valid(load, tmp_path, page):
     examples = re.findall(r"```toml\n(.*?)```", (DOCS / page).read_text(), re.DOTALL)
     assert examples

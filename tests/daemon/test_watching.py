@@ -41,7 +41,7 @@ def value(node, name, **labels):
 
 
 def test_the_docs_list_each_metric_with_its_type_labels_and_reasons(nodes):
-    page = (DOCS / "metrics.md").read_text()
+    page = (DOCS / "watching.md").read_text()
     rows = re.findall(r"^\| `(\w+)` \| (counter|gauge|histogram|summary) \|(.*?)\|", page, re.MULTILINE)
     documented = {name: (kind, set(re.findall(r"`(\w+)`", labels))) for name, kind, labels in rows}
 

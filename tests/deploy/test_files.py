@@ -98,12 +98,12 @@ def test_alerts_fire_when_they_should():
     run("promtool", "test", "rules", cases)
     for alert in re.findall(r"alert: (\w+)", (DEPLOY / "prometheus/alerts.yml").read_text()):
         assert f"alertname: {alert}\n" in cases.read_text()
-        assert f"`{alert}`" in (REPO / "docs/dashboards.md").read_text()
+        assert f"`{alert}`" in (REPO / "docs/watching.md").read_text()
 
 
 def test_alerts_use_only_metrics_that_exist():
     used = re.findall(r"\bbncd_\w+", (DEPLOY / "prometheus/alerts.yml").read_text())
-    documented = set(re.findall(r"`(bncd_\w+)`", (REPO / "docs/metrics.md").read_text()))
+    documented = set(re.findall(r"`(bncd_\w+)`", (REPO / "docs/watching.md").read_text()))
     assert used
     assert {re.sub("_(sum|count)$", "", name) for name in used} <= documented
 

@@ -101,7 +101,7 @@ def delivery():
     )
     yield graph(
         "Dropped at the application",
-        "'refused' means that the application has died. docs/metrics.md explains each reason.",
+        "'refused' means that the application has died. docs/watching.md explains each reason.",
         "pps",
         {END + ": {{reason}}": f"topk by (instance, tunnel) (1, {rate('bncd_endpoint_dropped_total')})"},
     )
@@ -174,7 +174,7 @@ def links():
     )
     yield graph(
         "Packets dropped by the nodes",
-        "These are not the link's losses. docs/metrics.md explains each reason.",
+        "These are not the link's losses. docs/watching.md explains each reason.",
         "pps",
         {"{{reason}}": f"sum by (reason) ({rate('bncd_packets_dropped_total')})"},
     )

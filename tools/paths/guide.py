@@ -1,14 +1,15 @@
-"""The examples of docs/paths.md, so that they run as they are written."""
+"""The examples of several paths in docs/mesh.md, so that they run as they are written."""
 
 import re
 import shlex
 from pathlib import Path
 
-PAGE = Path(__file__).parents[2] / "docs" / "paths.md"
+PAGE = Path(__file__).parents[2] / "docs" / "mesh.md"
 
 
 def settings():
-    (text,) = re.findall(r"(?s)```toml\n(.*?)```", PAGE.read_text())
+    """Of the van with two uplinks."""
+    (text,) = re.findall(r"(?s)`van\.toml`:\s+```toml\n(.*?)```", PAGE.read_text())
     return text
 
 

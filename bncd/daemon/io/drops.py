@@ -1,4 +1,4 @@
-"""Counts what is dropped at a socket or an endpoint. docs/metrics.md lists each reason."""
+"""Counts what is dropped at a socket or an endpoint. docs/watching.md lists each reason."""
 
 from __future__ import annotations
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-UNEXPLAINED = "data is dropped as '{reason}'; docs/metrics.md says what that means"
+UNEXPLAINED = "data is dropped as '{reason}'; docs/watching.md says what that means"
 
 OF_SENDING = {
     "refused": "nothing listens at {}; is the peer running?",
