@@ -1,4 +1,4 @@
-/* The layout of a source row; docs/wire.md is the specification. */
+/* The layout of a source row; docs/design.md is the specification. */
 #include "../native.h"
 
 enum { NUMBER_BYTES = 3, NUMBER_MASK = 0xFFFFFF, CHUNK_HEADER_BYTES = 2 };

@@ -1,4 +1,4 @@
-"""The two messages of a reliable stream, as docs/wire.md specifies them."""
+"""The two messages of a reliable stream, as docs/design.md specifies them."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The three messages of a file transfer, as docs/file-formats.md specifies them.
+"""The three messages of a file transfer, as docs/design.md specifies them.
 
 Each one describes its file in full, so none depends on another having arrived.
 """

@@ -1,4 +1,4 @@
-"""The format of the handshake is frozen: docs/wire.md gives these vectors.
+"""The format of the handshake is frozen: docs/design.md gives these vectors.
 
 Each is also worked out from that page's words alone, with nothing of bncd's but the Noise handshake.
 """
@@ -16,7 +16,7 @@ from bncd.protocol.session.handshake import Answer, Call
 from bncd.protocol.session.keys import shared_key
 from bncd.protocol.wire.packets import Cookie, Facts
 
-SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
+SPECIFICATION = (Path(__file__).parents[2] / "docs" / "design.md").read_text()
 KEY = bytes(range(32))
 
 

@@ -1,4 +1,4 @@
-"""The format is frozen: these vectors are the ones that docs/wire.md gives."""
+"""The format is frozen: these vectors are the ones that docs/design.md gives."""
 
 import contextlib
 from pathlib import Path
@@ -15,7 +15,7 @@ from bncd.protocol import wire
 from bncd.protocol.flow.block import Block
 from bncd.protocol.session.keys import shared_key
 
-SPECIFICATION = (Path(__file__).parents[2] / "docs" / "wire.md").read_text()
+SPECIFICATION = (Path(__file__).parents[2] / "docs" / "design.md").read_text()
 KEY = bytes(range(32))
 REPORT = wire.Report(1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6), 7)
 CONTROL_FRAMES = [

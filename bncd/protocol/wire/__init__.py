@@ -1,4 +1,4 @@
-"""Packets, frames and ids as they travel; docs/wire.md is the specification."""
+"""Packets, frames and ids as they travel; docs/design.md is the specification."""
 
 from bncd.protocol.wire._native import group_data
 from bncd.protocol.wire.data import (

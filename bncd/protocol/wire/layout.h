@@ -1,4 +1,4 @@
-/* Where things lie in a packet and in a data frame; docs/wire.md is the specification. */
+/* Where things lie in a packet and in a data frame; docs/design.md is the specification. */
 #include "../../native.h"
 
 enum { COUNTER_AT = 4, COUNTER_BYTES = 4, HEADER_BYTES = 8, NONCE_BYTES = 12, TAG_BYTES = 16 };

@@ -1,4 +1,4 @@
-"""A destination that is written from the words of docs/wire.md alone can read a sealed stream."""
+"""A destination that is written from the words of docs/design.md alone can read a sealed stream."""
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
