@@ -1,4 +1,4 @@
-# A chain of 3 lossy hops. write-compose.py writes this file; docs/containers.md explains it.
+# A chain of 3 lossy hops. write-compose.py writes this file; docs/deploying.md explains it.
 name: bncd
 
 x-lab: &lab

@@ -9,7 +9,7 @@ FIRST_PAGE_PORT = 4300
 DEFAULT_CHANNEL = "loss gemodel 2% 20% 90% 1% delay 5ms rate 10mbit"
 
 HEAD = """\
-# A chain of {hops} lossy hops. write-compose.py writes this file; docs/containers.md explains it.
+# A chain of {hops} lossy hops. write-compose.py writes this file; docs/deploying.md explains it.
 name: bncd
 
 x-lab: &lab

@@ -123,7 +123,7 @@ def test_each_node_of_the_recipes_has_valid_settings(tmp_path, monkeypatch):
     site = [line for _, line in recipes.commands("A whole site") if line.startswith("bncd mesh")]
     for line in ["bncd keygen key", *site]:
         assert CliRunner().invoke(group, line.split()[1:]).exit_code == 0
-    headings = [line[3:] for line in recipes.RECIPES_PAGE.read_text().splitlines() if line.startswith("## ")]
+    headings = [line[4:] for line in recipes.RECIPES_PAGE.read_text().splitlines() if line.startswith("### ")]
     lines = [line for heading in headings for _, line in recipes.commands(heading) if "bncd run" in line]
     assert len(lines) > len(headings) == len(recipes.RECIPES)
     for line in lines:

@@ -20,7 +20,7 @@ fail() { printf '%s: %s\n' "${0##*/}" "$*" >&2; exit 1; }
 need() {
     local program
     for program; do
-        command -v "$program" >/dev/null || fail "$program is not installed; see docs/containers.md"
+        command -v "$program" >/dev/null || fail "$program is not installed; see docs/deploying.md"
     done
 }
 

@@ -1,4 +1,4 @@
-"""Runs the commands of docs/recipes.md as they stand there, and checks what arrives."""
+"""Runs the recipes of docs/start.md as they stand there, and checks what arrives."""
 
 import filecmp
 import random
@@ -16,7 +16,7 @@ from bncd.lab.wire import wifi
 from tools.endpoints.rig import wait_for_port
 from tools.endpoints.site import Site, lose, obstacle
 
-RECIPES_PAGE = Path(__file__).parents[2] / "docs" / "recipes.md"
+RECIPES_PAGE = Path(__file__).parents[2] / "docs" / "start.md"
 LOSS_PERCENT = 30
 FRAMES = 250
 READINGS = 2000  # more than Mosquitto keeps by default
@@ -43,7 +43,7 @@ http.server.HTTPServer(("::", 80), Handler).serve_forever()
 def commands(heading):
     """Each command of a section, after the name of its host, which a comment gives."""
     (section,) = (
-        each for each in re.split(r"(?m)^## ", RECIPES_PAGE.read_text()) if each.startswith(heading)
+        each for each in re.split(r"(?m)^###? ", RECIPES_PAGE.read_text()) if each.startswith(heading)
     )
     host = None
     for block in re.findall(r"(?s)```sh\n(.*?)```", section):
@@ -69,7 +69,7 @@ class Kitchen(Site):
 
     def chain(self):
         near, _, far = map(self.host, ("near", "relay", "far"))
-        self.follow("# Recipes")
+        self.follow("Recipes")
         return near, far
 
     def web_server(self):
