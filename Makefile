@@ -2,11 +2,14 @@
 
 PYTHON ?= python3
 VENV ?= .venv
+MARKS ?= not slow
+# Two for each core, since tests with real nodes mostly wait.
+WORKERS ?= $(shell expr 2 \* $$(nproc))
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BUILD_INPUTS := pyproject.toml setup.py $(shell find bncd -name '*.[ch]')
 
-.PHONY: help install demo test lint format dist deb benchmark fuzz clean
+.PHONY: help install demo test test-slow lint format dist deb benchmark fuzz clean
 .DELETE_ON_ERROR:
 
 help:  ## List the targets
@@ -17,8 +20,11 @@ install: $(VENV)/installed  ## Build bncd and install it in the virtual environm
 demo: $(VENV)/installed  ## Compare the schemes on an emulated lossy chain; ARGS="--hops 6"
 	@$(BIN)/bncd demo $(ARGS)
 
-test: $(VENV)/installed-dev  ## Run the tests; ARGS="tests/field"
-	$(BIN)/pytest $(ARGS)
+test: $(VENV)/installed-dev  ## Run the quick tests; ARGS="tests/field"
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile -m "$(MARKS)" $(ARGS)
+
+test-slow:  ## Run the other tests
+	@$(MAKE) --no-print-directory test MARKS=slow
 
 lint: $(VENV)/installed-dev  ## Check style, types and the import layers
 	$(BIN)/ruff check

@@ -3,11 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import bncd
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 
 
+@pytest.mark.slow
 def test_the_examples_in_the_manual():
     result = doctest.testfile(str(PAGE), module_relative=False)
     assert result.attempted > 0

@@ -16,6 +16,7 @@ def run(*arguments):
     return CliRunner().invoke(demo.command, arguments)
 
 
+@pytest.mark.slow
 def test_the_demo_shows_coding_ahead_of_forwarding(monkeypatch):
     monkeypatch.setenv("BNCD_LATENCY", "a setting that is not meant for the demo")
     result = run("--hops=2", "--rate=1mbit", "--load=20", "--seconds=1")

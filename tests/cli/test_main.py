@@ -30,6 +30,7 @@ def test_version_and_help():
         (["check", "--config", "two\nlines"], "is not a path"),
     ],
 )
+@pytest.mark.many_cases
 def test_bad_usage_is_one_line_and_status_2(arguments, message):
     result = bncd(*arguments)
     assert (result.returncode, result.stdout, result.stderr.count("\n")) == (2, "", 1)

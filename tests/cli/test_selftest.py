@@ -2,6 +2,7 @@ import importlib.util
 import json
 
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
 from bncd import field
@@ -15,6 +16,7 @@ def run(*arguments):
     return CliRunner().invoke(selftest.command, arguments)
 
 
+@pytest.mark.slow
 def test_every_kernel_is_checked_against_galois():
     report = json.loads(run("--quick", "--json").stdout)
     assert (report["kernel"], report["reference"]) == (field.kernel(), "galois")
@@ -40,6 +42,7 @@ def test_one_wrong_product_fails_the_test(monkeypatch):
     assert "WRONG" in result.stdout
 
 
+@pytest.mark.slow
 def test_each_role_is_measured_on_real_nodes(monkeypatch):
     monkeypatch.setattr(headroom, "RATES", [1e6 / 8])
     monkeypatch.setattr(headroom, "TOLERATED_LOSS", 0.9)  # the machine may be busy; speed is not under test

@@ -4,6 +4,8 @@ import signal
 import subprocess
 import sys
 
+import pytest
+
 from bncd.lab.machine import wait_until
 from tools.endpoints.rig import READY
 
@@ -42,6 +44,7 @@ def is_refused(host, address):
     wait_until(lambda: "nreachable" in host.run("ping", "-c1", "-W0.5", address).stdout, "an ICMP error")
 
 
+@pytest.mark.slow
 def test_a_hub_keeps_its_clients_apart(site):
     hub, shed, van, twin = map(site.host, ("hub", "shed", "van", "twin"))
     site.device("printer", shed, 7)
@@ -78,6 +81,7 @@ def test_a_hub_keeps_its_clients_apart(site):
     hub.reaches("192.168.7.2")
 
 
+@pytest.mark.slow
 def test_members_use_only_their_own_addresses_and_a_gateway_offers_only_what_it_reaches(site):
     names = ("laptop", "first", "second", "liar")
     laptop, first, second, liar = (site.host(name, is_routed=False) for name in names)
@@ -114,6 +118,7 @@ def test_members_use_only_their_own_addresses_and_a_gateway_offers_only_what_it_
     assert counted(worlds[1], "InEchos") > 0
 
 
+@pytest.mark.slow
 def test_a_members_address_stays_with_it_through_a_reload_and_a_prepared_one_counts(site):
     a, b, c = map(site.host, "abc")
     a.sh("ip tuntap add dev bncd0 mode tun; ip address add 10.9.0.1/24 dev bncd0; ip link set bncd0 up")

@@ -85,6 +85,7 @@ def test_status_and_path_take_a_member_and_a_tunnel_wins(nodes):
     assert (unknown.exit_code, "did you mean 'gate'?" in unknown.stderr) == (2, True)
 
 
+@pytest.mark.slow
 def test_only_the_own_host_asks_others_unless_a_network_is_named(site):
     gate, laptop = site.host("gate"), site.host("laptop")
     (gate.folder / "bncd.toml").write_text("")
@@ -111,6 +112,7 @@ def test_a_proxy_on_the_own_host_does_not_count_as_that(nodes):
     assert request(nodes[0], "/members/roof/status", X_Forwarded_For="10.0.0.1")[0] == 403
 
 
+@pytest.mark.slow
 def test_a_dead_member_stays_across_a_power_cut_until_it_is_forgotten(nodes):
     gate, _, far = nodes
 

@@ -73,6 +73,7 @@ def test_on_every_address_only_what_comes_by_loopback_is_held_to_that(bench):
 
 @pytest.mark.parametrize("is_fixed", [False, True], ids=["own port", "app_from"])
 @isolated(needs=FarHost.NEEDS)
+@pytest.mark.slow
 def test_the_socket_towards_the_target_is_on_loopback_while_the_target_is(bench, is_fixed):
     FarHost(bench)
     hosts = resolve_by_file(bench, f"{HOST} sink\n")
@@ -112,6 +113,7 @@ def test_app_from_is_on_loopback_from_the_start_unless_it_names_an_address(bench
 
 
 @isolated(needs=FarHost.NEEDS)
+@pytest.mark.slow
 def test_a_source_on_a_links_group_takes_no_unicast(bench):
     FarHost(bench)
     path, (source, destination) = bench.chain()

@@ -14,6 +14,7 @@ from bncd.daemon.status.http import MAX_CONNECTIONS
 from tests.daemon.harness import HOST, PATIENCE, eventually
 
 
+@pytest.mark.slow
 def test_each_node_is_killed_and_restarted_and_nothing_comes_twice(bench):
     path, nodes = bench.running_chain(hops=2, latency="1s")
     for node in nodes:
@@ -66,6 +67,7 @@ def test_the_wall_clock_starts_in_1970_and_steps_by_years(bench):
     assert source.status["stalls"] == 0
 
 
+@pytest.mark.slow
 def test_a_nat_rebinds(bench):
     path, (source, destination) = bench.running_chain(loss=0)
     source.wire.rebind()
@@ -73,6 +75,7 @@ def test_a_nat_rebinds(bench):
     assert [link["address"] for link in destination.status["links"]] == [f"{HOST}:{source.wire.back_port}"]
 
 
+@pytest.mark.slow
 def test_the_application_port_is_closed_for_a_while(bench):
     path, (source, destination) = bench.running_chain()
     path.server.close()
@@ -90,6 +93,7 @@ def test_the_application_port_is_closed_for_a_while(bench):
     path.flows()
 
 
+@pytest.mark.slow
 def test_a_one_way_link_refuses_a_recording_after_its_receiver_was_killed(bench):
     path, (source, destination) = bench.chain(loss=0, feedback="off", hops=1, latency="500ms")
     destination.flags["state_dir"] = bench.folder / "state"
@@ -110,6 +114,7 @@ def test_a_one_way_link_refuses_a_recording_after_its_receiver_was_killed(bench)
     eventually(lambda: path.probe() and path.server.receive(0.1))
 
 
+@pytest.mark.slow
 def test_garbage_and_replays_are_counted_and_disturb_nothing(bench):
     path, (source, destination) = bench.chain(loss=0)
     recorded = []
@@ -146,6 +151,7 @@ def test_garbage_and_replays_are_counted_and_disturb_nothing(bench):
     ("setting", "reason", "word"),
     [("key_file", "unknown_key", "key"), ("tunnel", "unknown_tunnel", "tunnel")],
 )
+@pytest.mark.slow
 def test_ends_that_disagree_say_so(bench, setting, reason, word):
     path, (source, destination) = bench.chain()
     source.flags[setting] = {"key_file": bench.write("other", new_key()), "tunnel": "other"}[setting]
@@ -157,6 +163,7 @@ def test_ends_that_disagree_say_so(bench, setting, reason, word):
     assert path.server.receive(0) is None
 
 
+@pytest.mark.slow
 def test_stuck_http_clients_hold_up_neither_traffic_nor_other_clients(bench):
     path, (source, _) = bench.running_chain()
     openings = [b"", b"GET /metr", b"GET /metrics HTTP/1.1\r\nHost: localhost\r\n\r\n" * 50]
@@ -171,6 +178,7 @@ def test_stuck_http_clients_hold_up_neither_traffic_nor_other_clients(bench):
     assert float(descriptors) < MAX_CONNECTIONS + 30
 
 
+@pytest.mark.slow
 def test_nodes_that_assume_a_loss_of_one_outlive_traffic_that_is_of_no_flow(bench):
     path, (source, destination) = bench.chain(channel="100%")
     destination.flags["tunnel"] = "another"

@@ -19,6 +19,7 @@ def drop(family, match, host=None):
 
 
 @isolated(needs=f"{FarHost.NEEDS}; {NFTABLES}")
+@pytest.mark.slow
 def test_a_peer_that_is_heard_needs_no_arp_and_a_silent_one_is_not_confirmed(bench):
     far = FarHost(bench)
     far.join("radio", 1)
@@ -41,6 +42,7 @@ def test_a_peer_that_is_heard_needs_no_arp_and_a_silent_one_is_not_confirmed(ben
 
 @pytest.mark.parametrize("is_one_way", [False, True])
 @isolated(needs=NFTABLES)
+@pytest.mark.slow
 def test_a_blocked_pair_of_ports_costs_neither_the_session_nor_data(bench, is_one_way):
     path, (source, destination) = bench.running_chain(latency="20s")
     drop("inet", f"udp sport {source.port} udp dport {destination.port}")
@@ -74,6 +76,7 @@ def test_a_blocked_pair_of_ports_costs_neither_the_session_nor_data(bench, is_on
 
 
 @isolated()
+@pytest.mark.slow
 def test_after_an_outage_a_link_is_back_on_its_own_port(bench):
     path, (source, destination) = bench.chain()
 
@@ -89,6 +92,7 @@ def test_after_an_outage_a_link_is_back_on_its_own_port(bench):
 
 
 @isolated(needs=f"{FarHost.NEEDS}; {NFTABLES}")
+@pytest.mark.slow
 def test_a_link_follows_the_default_route_to_a_second_uplink(bench):
     far = FarHost(bench)
     far.join("first", 1)
@@ -108,6 +112,7 @@ def test_a_link_follows_the_default_route_to_a_second_uplink(bench):
 
 
 @isolated()
+@pytest.mark.slow
 def test_buffers_that_the_kernel_has_cut_draw_one_warning(bench):
     """In a user namespace the caps hold. They cannot be lowered there, so the node asks for more."""
     caps = [int(Path(f"/proc/sys/net/core/{way}mem_max").read_text()) for way in "rw"]

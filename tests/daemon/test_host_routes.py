@@ -60,6 +60,7 @@ def leaks(laptop, site):
 
 
 @pytest.mark.parametrize("routes", ["0.0.0.0/0,::/0", "10.200.2.0/24,fd00:200:2::/64"])
+@pytest.mark.slow
 def test_nothing_leaves_beside_the_tunnel_from_the_start_until_a_clean_stop(site, laptop, routes):
     untouched = laptop.sh(TABLES)
     node = start(laptop, f"--route={routes} --next=nowhere.example")
@@ -81,6 +82,7 @@ def test_nothing_leaves_beside_the_tunnel_from_the_start_until_a_clean_stop(site
     assert leaks(laptop, site) == [True, True]
 
 
+@pytest.mark.slow
 def test_a_route_and_its_guard_beat_the_hosts_own_route_for_the_same_network(site, laptop):
     routes = {"10.200.2.0/24": f"10.200.{laptop.number}.1", "fd00:200:2::/64": f"fd00:200:{laptop.number}::1"}
     for network, gateway in routes.items():
@@ -98,6 +100,7 @@ def test_a_route_and_its_guard_beat_the_hosts_own_route_for_the_same_network(sit
 
 
 @pytest.mark.parametrize("route", ["0.0.0.0/0", "10.200.0.0/16"])
+@pytest.mark.many_cases
 def test_only_the_nodes_own_packets_stay_outside_and_they_do_with_no_uplink_too(site, laptop, route):
     hub, _ = site.hosts["hub"].ipv4, site.device(f"lan{laptop.number}", laptop, 5)
     laptop.sh("sysctl -q net.ipv4.ip_forward=1")
@@ -109,6 +112,7 @@ def test_only_the_nodes_own_packets_stay_outside_and_they_do_with_no_uplink_too(
     wait_until(lambda: laptop.run(*way.split()).returncode, "no route for the node's packets")
 
 
+@pytest.mark.slow
 def test_a_node_clears_what_a_killed_one_left_and_its_settings_no_longer_ask_for(site, laptop):
     untouched = laptop.sh("ip rule")
     node = start(laptop, "--route=0.0.0.0/0,fd00:200:2::/64 --next=hub.local")
@@ -117,6 +121,7 @@ def test_a_node_clears_what_a_killed_one_left_and_its_settings_no_longer_ask_for
     assert (leaks(laptop, site), laptop.sh("ip rule")) == ([True, True], untouched)
 
 
+@pytest.mark.slow
 def test_what_others_remove_is_put_back(laptop):
     start(laptop, "--route=0.0.0.0/0,::/0,192.168.7.0/24 --next=hub.local")
     state = f"{TABLES}; ip route show table 4256; ip -brief address show bncd0"
@@ -135,6 +140,7 @@ def test_what_others_remove_is_put_back(laptop):
 
 
 @pytest.mark.parametrize(("length", "metric"), [(24, 0), (24, 600), (16, 600)])
+@pytest.mark.many_cases
 def test_the_hosts_own_network_wins_over_a_route_for_as_long_as_it_is_connected(laptop, length, metric):
     lan = f"ip address {{}} 192.168.7.5/{length} dev wlan0 metric {metric}"
 
@@ -171,6 +177,7 @@ def use_dns(host, settings):
     host.sh("for name in resolv.conf nsswitch.conf; do mount --bind $name /etc/$name; done")
 
 
+@pytest.mark.slow
 def test_a_forwarder_on_the_host_is_asked_before_the_routes_cut_it_off(site, laptop):
     server = site.hosts["world"]
     serve_names(site, laptop)
@@ -184,6 +191,7 @@ def test_a_forwarder_on_the_host_is_asked_before_the_routes_cut_it_off(site, lap
 @pytest.mark.parametrize(
     ("route", "domains"), [("0.0.0.0/0", "search . farm.example"), ("10.200.0.0/16", "domain farm.example")]
 )
+@pytest.mark.many_cases
 def test_names_and_links_need_no_tunnel_though_uplink_and_name_server_come_late(site, laptop, route, domains):
     server, gateway = site.hosts["world"], f"10.200.{laptop.number}.1"
     use_dns(laptop, f"nameserver {server.ipv4}\n{domains}\n")

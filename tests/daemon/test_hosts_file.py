@@ -164,6 +164,7 @@ def test_a_node_with_no_map_says_that_it_has_no_names():
     assert "--hosts-file is ignored" in setup.warnings[-1]
 
 
+@pytest.mark.slow
 def test_members_reach_each_other_by_name(site):
     """Both write to one /etc/hosts, which is a mount of a single file."""
     gate, shed = site.host("gate"), site.host("shed")

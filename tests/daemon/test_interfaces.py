@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.daemon.harness import eventually
 from tests.daemon.namespaces import FarHost, isolated, output, replace_file, sh
 from tests.daemon.tables import configure, ends, starts
@@ -61,6 +63,7 @@ def sent_by(interface):
 
 
 @isolated(needs=Modems.NEEDS)
+@pytest.mark.slow
 def test_two_modems_reach_one_server_and_one_comes_and_goes(bench):
     modems = Modems(bench)
     modems.plug("first", 1)
@@ -100,6 +103,7 @@ def test_two_modems_reach_one_server_and_one_comes_and_goes(bench):
 
 
 @isolated(needs=Modems.NEEDS)
+@pytest.mark.slow
 def test_a_bound_peer_beside_unbound_ones_over_ipv6_and_across_a_reload(bench):
     modems = Modems(bench)
     modems.plug("first", 1)
@@ -124,6 +128,7 @@ def test_a_bound_peer_beside_unbound_ones_over_ipv6_and_across_a_reload(bench):
 
 
 @isolated(needs=Modems.NEEDS)
+@pytest.mark.slow
 def test_a_strict_reverse_path_filter_is_named(bench):
     modems = Modems(bench)
     modems.plug("first", 1)
@@ -140,6 +145,7 @@ def test_a_strict_reverse_path_filter_is_named(bench):
 
 
 @isolated(needs=Modems.NEEDS)
+@pytest.mark.slow
 def test_the_guides_van_fails_over_to_its_metered_modem_and_back(bench):
     modems = Modems(bench)
     modems.plug("wlan0", 1)

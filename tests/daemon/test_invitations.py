@@ -199,6 +199,7 @@ def test_statements_outlast_a_restart_a_cut_line_and_the_loss_of_the_other_state
     assert (start().statements, start(b"other").statements) == ([b"first", b"second"], [])
 
 
+@pytest.mark.slow
 def test_real_members_hear_a_revocation_and_an_old_copy_of_the_folder_catches_up(run, bench):
     run("mesh invite farm gate")
     shutil.copytree("farm", "backup")

@@ -113,6 +113,7 @@ def test_a_reload_refuses_such_a_key_too(bench):
 
 
 @isolated(needs="mount -t tmpfs none /run")
+@pytest.mark.slow
 def test_a_read_only_mount_excuses_it_unless_systemd_has_made_that_for_one_service(bench):
     def statuses(key):
         check = f"exec {sys.executable} -m bncd check --next far --key-file {key}"
@@ -184,6 +185,7 @@ def test_a_tunnel_key_is_read_at_the_ends_alone_and_is_no_links_key(tmp_path):
         load_node(flags | source | {"tunnel_key_file": flags["key_file"]}, {})
 
 
+@pytest.mark.slow
 def test_real_nodes_agree_on_link_keys_and_seal_datagrams_and_files_past_a_relay(bench, tmp_path):
     path, (source, relay, destination) = bench.chain(2, forward_secrecy="require")
     key, file, inbox = bench.write("tunnel-key", new_key()), bench.write("file", "secret"), tmp_path / "inbox"

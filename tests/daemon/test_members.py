@@ -56,6 +56,7 @@ def peers(host):
     return sorted(link["peer"] for link in host.status["links"])
 
 
+@pytest.mark.slow
 def test_members_find_each_other_by_whatever_addresses_they_have(site):
     """a and b have only link-local addresses, and c only IPv4. The stranger has another key."""
     a, b, c = (site.host(name, is_routed=False) for name in "abc")
@@ -82,6 +83,7 @@ def test_members_find_each_other_by_whatever_addresses_they_have(site):
     wait_until(lambda: {"name": "b", "peer": "b~2"} in a.status["mesh"]["neighbours"], "the new link")
 
 
+@pytest.mark.slow
 def test_members_link_up_though_all_neighbour_discovery_is_lost(site):
     skip_without("nft")
     a, b = (site.host(name, is_routed=False) for name in "ab")
@@ -95,6 +97,7 @@ def test_members_link_up_though_all_neighbour_discovery_is_lost(site):
     a.logs("members now: 2")
 
 
+@pytest.mark.slow
 def test_a_neighbour_that_is_found_and_then_listed_as_a_peer_has_one_link(site):
     a, b = (site.host(name, is_routed=False) for name in "ab")
     site.cable(a, b)
@@ -108,6 +111,7 @@ def test_a_neighbour_that_is_found_and_then_listed_as_a_peer_has_one_link(site):
     assert (here, there) == ("10.1.0.2:4256", "10.1.0.1:4256") or here[:7] == there[:7] == "[fe80::"
 
 
+@pytest.mark.slow
 def test_ip_and_files_follow_babel_round_a_ring_and_round_a_dead_node(site):
     skip_without("babeld", "nft")
     hosts = ring.cabled(site, 4)

@@ -73,6 +73,7 @@ def test_a_peer_is_not_sought_inside_the_mesh(site):
     barn.logs("cannot resolve inside.local (it leads only into this node's own interface)")
 
 
+@pytest.mark.slow
 def test_a_node_that_a_reload_makes_a_member_with_a_feed_reaches_more_than_its_screen(site):
     porch = site.host("porch")
     settings = porch.folder / "bncd.toml"

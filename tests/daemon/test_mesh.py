@@ -2,11 +2,14 @@
 
 import socket
 
+import pytest
+
 from bncd.daemon.settings.keys import new_key
 from tests.daemon.harness import HOST, PATIENCE, eventually
 from tests.daemon.tables import configure, ends, passes, peer, starts
 
 
+@pytest.mark.slow
 def test_one_node_is_source_relay_and_destination_with_a_key_for_each_peer(bench):
     west, hub, east = bench.node(), bench.node(), bench.node(key_file=bench.write("east.key", new_key()))
     across, back, inward, outward = paths = [bench.path() for _ in range(4)]
@@ -93,6 +96,7 @@ def test_a_reload_changes_what_changed_and_bad_settings_change_nothing(bench):
     bench.app(HOST, added.entrance)  # the port is free again
 
 
+@pytest.mark.slow
 def test_a_reload_moves_a_peer(bench):
     near, old, new = bench.node(), bench.node(), bench.node()
     path, elsewhere = bench.path(), bench.path()
@@ -108,6 +112,7 @@ def test_a_reload_moves_a_peer(bench):
     path.flows()
 
 
+@pytest.mark.slow
 def test_a_key_is_replaced_node_by_node_and_nothing_is_lost(bench):
     old, new = bench.key.read_text(), new_key()
     path, nodes = bench.chain(hops=2)

@@ -7,6 +7,7 @@ from tests.daemon.namespaces import isolated, replace_file, sh
 
 
 @isolated()
+@pytest.mark.slow
 def test_two_nodes_with_the_default_ports_share_a_host(bench):
     path = bench.path()
     destination = bench.node(listen=None, metrics=None, app_target=path.server.address)
@@ -29,6 +30,7 @@ def test_two_nodes_with_the_default_ports_share_a_host(bench):
     ("listen", "second"), [("*", "127.0.0.2"), ("0.0.0.0", "127.0.0.2"), ("*", "[fd00::2]")]
 )
 @isolated(needs="ip address add fd00::2/128 dev lo")
+@pytest.mark.slow
 def test_replies_come_from_the_address_that_was_called(bench, listen, second):
     sh("ip address add fd00::2/128 dev lo nodad")
     path, (source, destination) = bench.chain()
@@ -44,6 +46,7 @@ def test_replies_come_from_the_address_that_was_called(bench, listen, second):
 
 
 @isolated(needs="ip link add near type veth peer name far; ip address add fe80::1/64 dev near")
+@pytest.mark.slow
 def test_link_local_ipv6_on_an_interface_that_comes_late(bench):
     path = Path(bench.app("::1"), free_port(), bench.app("::1"), host="::1")
     destination = bench.node(listen=":4256", app_target=path.server.address)
@@ -58,6 +61,7 @@ def test_link_local_ipv6_on_an_interface_that_comes_late(bench):
 
 
 @isolated()
+@pytest.mark.slow
 def test_a_name_resolves_late_has_a_dead_address_and_moves(bench):
     replace_file(bench, "/etc/nsswitch.conf", "hosts: files\n")
     replace_file(bench, "/etc/host.conf", "multi on\n")
@@ -80,6 +84,7 @@ def test_a_name_resolves_late_has_a_dead_address_and_moves(bench):
 
 
 @isolated()
+@pytest.mark.slow
 def test_a_name_server_that_never_answers_blocks_nothing(bench):
     replace_file(bench, "/etc/nsswitch.conf", "hosts: dns\n")
     replace_file(bench, "/etc/resolv.conf", f"nameserver {HOST}\noptions timeout:30 attempts:5\n")
@@ -94,6 +99,7 @@ def test_a_name_server_that_never_answers_blocks_nothing(bench):
 
 
 @isolated()
+@pytest.mark.slow
 def test_no_route_and_then_a_route(bench):
     path, (source, destination) = bench.chain()
     source.flags |= {"listen": ":4000", "next": "10.9.0.2"}
@@ -111,6 +117,7 @@ def test_no_route_and_then_a_route(bench):
 
 
 @isolated(needs="tc qdisc add dev lo root pfifo limit 0")
+@pytest.mark.slow
 def test_a_full_interface_queue(bench):
     path, nodes = bench.running_chain()
     sh("tc qdisc add dev lo root pfifo limit 0")
@@ -121,6 +128,7 @@ def test_a_full_interface_queue(bench):
 
 
 @isolated()
+@pytest.mark.slow
 def test_an_interface_with_a_small_mtu_is_found_and_nothing_is_fragmented(bench):
     sh("ip link set lo mtu 1280")
     path, (source, _) = bench.running_chain()
@@ -134,6 +142,7 @@ def test_an_interface_with_a_small_mtu_is_found_and_nothing_is_fragmented(bench)
 
 
 @isolated(needs="ip link add type veth")
+@pytest.mark.slow
 def test_a_one_way_link_whose_far_end_answers_no_arp(bench):
     sh(
         "ip link add out up type veth peer name deaf",

@@ -5,6 +5,8 @@ import subprocess
 import sys
 import time
 
+import pytest
+
 from bncd.daemon.io.backlog import Backlog, hand_over
 from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
@@ -18,6 +20,7 @@ from tests.daemon.tables import configure, ends, passes, peer, starts
 PAUSE = 1.5
 
 
+@pytest.mark.slow
 def test_a_pause_costs_only_what_has_outlived_its_latency(bench):
     """The source and then the relay are paused. Each has a short tunnel and a long one."""
     short, long = bench.path(), bench.path()
@@ -108,6 +111,7 @@ def test_after_a_step_of_the_wall_clock_a_packet_is_as_old_as_it_can_be(bench, m
 
 
 @isolated(needs="unshare --time --boottime 1 true")
+@pytest.mark.slow
 def test_a_node_that_has_slept_for_a_day_keeps_to_one_clock(bench):
     """CLOCK_BOOTTIME is then a day ahead of CLOCK_MONOTONIC."""
     path, nodes = bench.chain(receive_dir=bench.folder / "inbox")

@@ -41,6 +41,7 @@ def least_rights():
 
 
 @isolated(needs=TUN)
+@pytest.mark.slow
 def test_root_keeps_only_what_its_settings_need_in_every_thread(bench):
     needs = [
         ({"next": "localhost:9"}, 0),
@@ -72,6 +73,7 @@ def test_a_reload_may_still_add_an_interface_and_a_low_port(bench):
 @pytest.mark.parametrize(
     "prefix", [[], ["setpriv", "--bounding-set=-dac_read_search"]], ids=["sudo", "docker"]
 )
+@pytest.mark.slow
 def test_root_still_reads_a_users_key_and_fills_their_inbox(bench, prefix):
     inbox = bench.folder / "inbox"
     inbox.mkdir(0o700)

@@ -59,6 +59,7 @@ def test_a_folder_that_cannot_be_made_is_refused(tmp_path):
         Recorder(tmp_path / "file", 10_000)
 
 
+@pytest.mark.slow
 def test_a_reload_makes_a_running_node_record(bench):
     path, (source, destination) = bench.chain(loss=0.25)
     destination.flags["config"] = bench.write("node.toml", "")

@@ -96,6 +96,7 @@ def test_two_tunnels_swap_ports_and_a_third_takes_one_over(bench):
     bench.app(HOST, b.entrance)
 
 
+@pytest.mark.slow
 def test_a_target_that_is_spelt_anew_keeps_its_clients_and_another_gets_the_traffic(bench):
     pair, other = Pair(bench), bench.app()
     configure(bench, pair.far, f'[tunnels.a]\napp_target = "localhost:{pair.a.server.port}"\n')
@@ -124,6 +125,7 @@ def test_a_removed_address_falls_out_of_use(bench):
     assert listener.receive(1.5) is None
 
 
+@pytest.mark.slow
 def test_the_receive_limit_changes_in_place_and_a_bad_folder_changes_nothing(bench):
     far = bench.node()
 
@@ -150,6 +152,7 @@ def test_the_receive_limit_changes_in_place_and_a_bad_folder_changes_nothing(ben
 
 
 @isolated()
+@pytest.mark.slow
 def test_traffic_flows_while_a_reload_waits_for_a_name(bench):
     replace_file(bench, "/etc/resolv.conf", f"nameserver {HOST}\noptions timeout:30 attempts:5\n")
     name_server, pair = bench.app(HOST, 53), Pair(bench)
@@ -161,6 +164,7 @@ def test_traffic_flows_while_a_reload_waits_for_a_name(bench):
 
 
 @isolated()
+@pytest.mark.slow
 def test_an_address_that_is_replaced_by_an_unknown_name_falls_out_of_use(bench):
     replace_file(bench, "/etc/resolv.conf", f"nameserver {HOST}\n")
     pair = Pair(bench)
@@ -209,6 +213,7 @@ def tun_node(bench):
     return TunNode(bench)
 
 
+@pytest.mark.slow
 def test_a_failed_reload_leaves_the_interface_and_its_routes(tun_node):
     before = tun_node.addresses()
     busy_port = f'[tunnels.u]\napp_listen = "{HOST}:{tun_node.node.port}"\nnext = "{HOST}:9"\n'
@@ -219,6 +224,7 @@ def test_a_failed_reload_leaves_the_interface_and_its_routes(tun_node):
     assert tun_node.has_route()
 
 
+@pytest.mark.slow
 def test_an_interface_changes_its_addresses_and_its_tunnel_in_place(tun_node):
     for tunnel, addresses in (("t", ["10.9.0.5/24", "fd09::1/48"]), ("other", ["10.8.0.1/24"])):
         assert tun_node.reload(addresses, tunnel)

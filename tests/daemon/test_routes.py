@@ -92,6 +92,7 @@ def test_a_default_route_that_swallows_the_links_is_named(site):
     laptop.reaches("10.9.0.1")
 
 
+@pytest.mark.slow
 def test_a_default_route_moves_to_another_interface_and_goes_with_the_node(site):
     laptop = site.hosts["laptop"]
     assert reload(site, LAPTOP + 'route = "0.0.0.0/0, ::/0"')

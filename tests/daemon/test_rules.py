@@ -152,6 +152,7 @@ def test_exchanges_are_forgotten_in_time_and_bounded_in_number(monkeypatch):
 # Real members
 
 
+@pytest.mark.slow
 def test_real_members_keep_to_the_rules_and_both_ends_say_why(site):
     gate, shed = site.host("gate"), site.host("shed")
     farm, inbox = site.folder / "farm", site.folder / "inbox"

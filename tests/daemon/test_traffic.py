@@ -48,6 +48,7 @@ def test_each_client_has_its_own_port_and_its_own_replies(lossy_chain):
     assert [client.receive() for client in clients] == [b"for %d" % number for number in seen_from]
 
 
+@pytest.mark.slow
 def test_overload_is_shed_and_the_link_keeps_to_its_rate(bench):
     path, (source, _) = bench.running_chain(loss=0, rate="1mbit", latency="1s")
     sent = []
@@ -85,6 +86,7 @@ def test_the_drain_ends_when_nobody_confirms(bench):
     assert source.process.wait(PATIENCE) == 0
 
 
+@pytest.mark.slow
 def test_a_one_way_chain(bench):
     path, nodes = bench.chain(feedback="off", channel="5%", hops=1, latency="500ms")
     bench.start(*nodes)

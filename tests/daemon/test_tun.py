@@ -78,6 +78,7 @@ def test_iperf3_over_udp_loses_nothing(tunnel):
     assert received["lost_packets"] == 0
 
 
+@pytest.mark.slow
 def test_ip_crosses_a_relay_under_a_tunnel_key():
     with Rig("mild", hops=2, mbit=4, isolated=True) as rig:
         key = rig.folder / "tunnel-key"
@@ -88,6 +89,7 @@ def test_ip_crosses_a_relay_under_a_tunnel_key():
 
 
 @pytest.mark.parametrize(("latency", "answered"), [("1s", False), ("20s", True)])
+@pytest.mark.slow
 def test_a_packet_that_waited_through_a_pause_goes_on_only_within_the_latency(latency, answered):
     with Rig("clean", hops=1, isolated=True) as rig:
         rig.flags += ["--latency", latency]
@@ -105,6 +107,7 @@ def mtu_of(host):
     return json.loads(host.output("ip", "-json", "link", "show", INTERFACE))[0]["mtu"]
 
 
+@pytest.mark.slow
 def test_the_mtu_follows_the_narrowest_hop_unless_the_user_sets_it():
     with Rig("clean", hops=2, isolated=True) as rig:
         rig.start_node(0, f"--tun={INTERFACE}", f"--tun-address={NEAR_IPV4}/30")
@@ -126,6 +129,7 @@ def test_a_node_without_the_right_says_what_it_needs(rig):
     assert "CAP_NET_ADMIN" in rig.logs()
 
 
+@pytest.mark.slow
 def test_a_prepared_interface_needs_no_right(rig):
     rig.far.output("ip", "tuntap", "add", "dev", INTERFACE, "mode", "tun", "user", 0)
     rig.far.output("ip", "address", "add", f"{FAR_IPV4}/30", "dev", INTERFACE)

@@ -4,6 +4,8 @@ import resource
 from pathlib import Path
 from types import SimpleNamespace
 
+import pytest
+
 from bncd.daemon.endpoints.udp_clients import (
     CLIENT_NUMBERS,
     MAX_CLIENTS,
@@ -38,6 +40,7 @@ def test_the_idlest_go_first_and_steady_clients_last_unless_they_fill_the_table(
     assert port.evictions == 9
 
 
+@pytest.mark.slow
 def test_a_number_is_not_used_again_while_answers_can_come_for_it(bench):
     port = RecordingPort()
     entrance = UdpEntrance(port, bench.app().socket, Address(HOST, 1))
@@ -100,6 +103,7 @@ def waiting(client):
         return datagrams
 
 
+@pytest.mark.slow
 def test_three_thousand_clients_get_their_own_late_answers(bench):
     path, nodes = bench.running_chain()
     steady_from, crowd = path.server.sender, Crowd(bench, path)
@@ -112,6 +116,7 @@ def test_three_thousand_clients_get_their_own_late_answers(bench):
 
 
 @isolated(needs="prlimit --version")
+@pytest.mark.slow
 def test_a_destination_that_is_short_of_ports_and_files_counts_and_never_misdelivers(bench):
     path, (source, destination) = bench.chain()
     destination.prefix = ["prlimit", "--nofile=256"]

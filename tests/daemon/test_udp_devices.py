@@ -66,6 +66,7 @@ def tables(key, zone):
 
 
 @isolated(needs=FarHost.NEEDS)
+@pytest.mark.slow
 def test_groups_and_broadcasts_cross_once_though_both_ends_share_a_lan(bench):
     far = FarHost(bench)
     lan(far)
@@ -121,6 +122,7 @@ def test_another_port_of_the_target_is_heard_and_another_host_is_named(bench):
     assert destination.tunnel()["dropped"]["stranger"] == 1
 
 
+@pytest.mark.slow
 def test_app_from_outlasts_a_restart_of_the_source_and_answers_the_latest_client(bench):
     path, (source, destination) = bench.chain()
     fixed, moved = free_port(), free_port()
@@ -147,6 +149,7 @@ def test_app_from_outlasts_a_restart_of_the_source_and_answers_the_latest_client
 
 
 @isolated(needs=FarHost.NEEDS)
+@pytest.mark.slow
 def test_a_client_keeps_its_port_through_a_new_address_another_family_and_a_name_that_moves(bench):
     far = FarHost(bench)
     lan(far)

@@ -71,6 +71,7 @@ def test_the_metrics_tell_what_happened(nodes):
     assert value(source, "bncd_path_hops") == 2
 
 
+@pytest.mark.slow
 def test_a_link_says_what_limits_it(bench):
     path, (source, destination) = bench.chain()
     source.flags["rate"] = "200kbit"
@@ -170,6 +171,7 @@ def test_path_shows_each_hop_and_knows_its_tunnels(nodes):
     assert AWKWARD_NAME in unknown.stderr
 
 
+@pytest.mark.slow
 def test_a_members_status_names_the_others(bench):
     east = bench.node(name="east")
     bench.start(east, bench.node(name="west", peer=east.address))

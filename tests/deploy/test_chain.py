@@ -16,11 +16,13 @@ CHAIN = DEPLOY / "netns-chain.sh"
 pytestmark = NEEDS_NAMESPACES
 
 
+@pytest.mark.slow
 def test_data_arrives_and_the_estimates_match_the_links():
     run(TOOLS / "check-namespaces.sh")
 
 
 @needs("curl", "prometheus", "promtool")
+@pytest.mark.slow
 def test_prometheus_answers_every_panel():
     run(TOOLS / "check-dashboard.sh")
 
@@ -63,12 +65,14 @@ assert receiver.recv(2000) == b"mine"
 """
 
 
+@pytest.mark.slow
 def test_a_user_brings_traffic_and_keeps_the_logs(tmp_path):
     command = [CHAIN, "--logs", tmp_path / "logs", "--hops", "1", "python3", "-c", OWN_TRAFFIC]
     assert "channel is empty" in run(*command, APP_TARGET="127.0.0.1:6000", BNCD_LATENCY="20s")
     assert "127.0.0.1:6000" in (tmp_path / "logs/destination.log").read_text()
 
 
+@pytest.mark.slow
 def test_a_node_that_cannot_start_says_why():
     assert "fast" in run(CHAIN, "--hops", "1", "true", status=2, RATE="fast")
 
@@ -83,6 +87,7 @@ def test_a_node_that_cannot_start_says_why():
         ("loss 5% rate quick", "'quick' is not a link's rate"),
     ],
 )
+@pytest.mark.many_cases
 def test_a_bad_channel_stops_the_chain_at_its_link(channel, complaint):
     result = subprocess.run(
         [CHAIN, "echo", "started"],

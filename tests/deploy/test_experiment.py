@@ -6,6 +6,8 @@ import os
 import signal
 import subprocess
 
+import pytest
+
 from tests.deploy.support import DEPLOY, NEEDS_NAMESPACES, PATH, run
 
 EXPERIMENT = DEPLOY / "experiment.sh"
@@ -22,6 +24,7 @@ at.1s = {"a > b" = "100% seed 7", b = "run echo hello; tc qdisc show"}
 """
 
 
+@pytest.mark.slow
 def test_an_outage_of_one_direction_shows_in_the_folder(tmp_path):
     (tmp_path / "lab.toml").write_text(ONE_WAY_OUTAGE)
     folder = tmp_path / "my results"
@@ -44,6 +47,7 @@ def test_an_outage_of_one_direction_shows_in_the_folder(tmp_path):
     assert "not an empty folder" in run(EXPERIMENT, tmp_path / "lab.toml", folder, status=2)
 
 
+@pytest.mark.slow
 def test_a_file_is_checked_without_running(tmp_path):
     file = tmp_path / "lab.toml"
     file.write_text(ONE_WAY_OUTAGE)
@@ -62,6 +66,7 @@ at.2s = {"b - c" = "wifi:loss=100%"}
 """
 
 
+@pytest.mark.slow
 def test_members_find_each_other_over_wifi_until_it_is_cut(tmp_path):
     (tmp_path / "lab.toml").write_text(WIFI_AND_A_CABLE)
     run(EXPERIMENT, tmp_path / "lab.toml", tmp_path / "results")
@@ -69,6 +74,7 @@ def test_members_find_each_other_over_wifi_until_it_is_cut(tmp_path):
     assert float(rows[0]["loss"]) < float(rows[3]["loss"]) == 1
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_results_so_far_in_an_unbuilt_checkout_too(tmp_path, monkeypatch):
     (tmp_path / "bncd").mkdir()
     (tmp_path / "bncd/__init__.py").write_text("raise ImportError('this is not the installed bncd')")
@@ -87,6 +93,7 @@ def test_ctrl_c_keeps_the_results_so_far_in_an_unbuilt_checkout_too(tmp_path, mo
     assert "interrupted" in (tmp_path / "results/summary.txt").read_text()
 
 
+@pytest.mark.slow
 def test_an_agent_that_dies_ends_the_experiment_and_is_named(tmp_path):
     text = ONE_WAY_OUTAGE.replace('"4s"', '"1h"').replace("at.1s", "at.0s")
     (tmp_path / "lab.toml").write_text(text.replace("echo hello", "kill -KILL $PPID"))

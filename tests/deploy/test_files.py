@@ -12,6 +12,7 @@ UNIT = (DEPLOY / "pi/bncd.service").read_text()
 
 
 @needs("shellcheck")
+@pytest.mark.slow
 def test_shell_scripts_pass_shellcheck():
     scripts = [
         *DEPLOY.rglob("*.sh"),

@@ -147,6 +147,7 @@ def test_a_rollback_brings_back_the_release_with_all_but_its_key_and_can_be_undo
         ({"links": [ROOF]}, 1, r"missing: \[2001:db8::2\]"),
     ],
 )
+@pytest.mark.many_cases
 def test_an_upgrade_that_fails_leaves_all_as_it_was(machine, behaviour, status, said):
     before = machine.state
     machine.write("pi/bncd.service", "a new unit")
@@ -287,6 +288,7 @@ def test_a_rollback_leaves_every_key_and_no_copy_of_a_retired_one(machine):
     ids=["link key", "tunnel key", "peer removed", "tunnel key added", "first key"],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+@pytest.mark.many_cases
 def test_settings_that_name_other_keys_do_not_come_back(machine, before, after, encoding):
     settings = machine.root / "etc/bncd/bncd.toml"
     settings.write_text(before, encoding)

@@ -48,6 +48,7 @@ def test_neon_under_qemu(tmp_path):
     not ("avx2" in field.kernels() and Path("/usr/include/simde").is_dir()),
     reason="needs AVX2 and libsimde-dev",
 )
+@pytest.mark.slow
 def test_gfni_with_its_instruction_modelled(tmp_path):
     program = build_driver(tmp_path, "cc", "-mavx2", "-include", HERE / "emulated_gfni.h")
     assert_agrees_with_galois(program, "gfni")

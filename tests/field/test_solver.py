@@ -29,6 +29,7 @@ def unpadded(solutions, base=0):
     steps=st.lists(st.one_of(equations, equations, equations, st.integers(0, 12)), min_size=15, max_size=50),
     seed=st.integers(0, 9),
 )
+@pytest.mark.slow
 def test_solver_follows_the_twin(span, base, steps, seed):
     rng = random.Random(seed)
     rows = [rng.randbytes(rng.choice([0, 3, 40, 40, 77])) for _ in range(COLUMNS)]

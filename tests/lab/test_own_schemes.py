@@ -61,6 +61,7 @@ def test_each_of_the_papers_parts_can_be_turned_off_on_ranks():
 
 
 @pytest.mark.parametrize("engine", ["ranks", "virtual", "live"])
+@pytest.mark.many_cases
 def test_a_refused_plan_stops_a_sweep(engine):
     settings = SMALL if engine == "ranks" else BRIEF | {"batch_size": 4, "block_size": 2, "block_packets": 12}
     with pytest.raises(RuntimeError, match=r"fickle:plan made no valid plan .* its plan has 0 slots$"):

@@ -26,6 +26,7 @@ def test_the_solver_agrees_with_trying_every_sequence(measure):
     assert optimize([3, 2, 0, 2, 1], measure, "ln", seconds=600) == pytest.approx((best, best), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_command_writes_its_tables_and_figures(tmp_path):
     options = ["channels", "throughput", "figures", "--blocks", "3", "--jobs", "1", "--output", tmp_path]
     root = Path(__file__).parents[2]

@@ -69,6 +69,7 @@ def test_in_virtual_time():
     assert traffic.loss() == 0
 
 
+@pytest.mark.slow
 def test_on_loopback():
     ports = free_port(), free_port()
     with Loopback() as fleet:
@@ -77,6 +78,7 @@ def test_on_loopback():
         assert_carries_over_lossy_links(fleet, *ports, fleet.hosts["shed"].port)
 
 
+@pytest.mark.slow
 def test_in_namespaces():
     skip_without("tc", "nft")
     with Namespaces() as fleet:

@@ -29,6 +29,7 @@ AT_HOP_4 = [
 
 
 @pytest.mark.parametrize("row", AT_HOP_4, ids=lambda row: f"{row[0]}-M{row[2]}-L{row[3]}")
+@pytest.mark.many_cases
 def test_the_papers_throughput_table(row):
     loss, burst, batch_size, block_size, paper, *independent = row
     channels = [Channel.from_burst(loss, burst, 0.1, 0.8)] * 4
@@ -52,6 +53,7 @@ def test_the_papers_throughput_table(row):
         (64, 16, 0.486, 0.497),
     ],
 )
+@pytest.mark.many_cases
 def test_size_matters_more_than_scheme(batch_size, block_size, baseline, adaptive):
     sizes = {
         "batch_size": batch_size,

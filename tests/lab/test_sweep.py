@@ -118,6 +118,7 @@ def test_a_run_that_a_busy_machine_spoilt_is_marked_and_done_again(tmp_path, mon
     assert [row["warning"] for row in rows_of(tmp_path / "runs.csv")] == ["", "", ""]
 
 
+@pytest.mark.slow
 def test_virtual_nodes_and_live_daemons_measure_the_same_things(tmp_path):
     sizes = {"batch_size": 4, "block_size": 2, "block_packets": 16, "latency": 2}
     virtual, live = bncd.sweep(tmp_path, engine=["virtual", "live"], seeds=1, **BRIEF | sizes).summary

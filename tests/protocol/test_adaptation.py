@@ -93,6 +93,7 @@ def test_the_sender_learns_the_channel_from_the_receiver():
     assert (learnt.p, learnt.q, learnt.g, learnt.b) == pytest.approx((0.1, 0.1, 0.1, 0.8), abs=0.04)
 
 
+@pytest.mark.slow
 def test_redundancy_follows_the_loss_and_each_link_pays_for_its_own():
     chain = started(CLEAN, 2, rate=1_250_000)
     traffic = offer(chain, 0.35, 19)
@@ -109,6 +110,7 @@ def test_redundancy_follows_the_loss_and_each_link_pays_for_its_own():
     assert traffic.loss() == 0
 
 
+@pytest.mark.slow
 def test_the_source_slows_to_a_slower_middle_link():
     chain = started(MILD, 3, latency=2)
     chain.forward[1].change(rate=RATE / 2)
@@ -122,6 +124,7 @@ def test_the_source_slows_to_a_slower_middle_link():
 
 @pytest.mark.parametrize("channel", [CLEAN, HARSH])
 @pytest.mark.parametrize("real_share", [0.7, 0.25])
+@pytest.mark.slow
 def test_a_rate_above_what_the_link_carries_backs_off_and_recovers(channel, real_share):
     chain = started(channel, 2, rate=1_250_000, latency=2)
     relay, narrow = chain.line[1], chain.forward[1]
@@ -156,6 +159,7 @@ def test_stored_batches_shrink_to_what_a_slow_link_sends_in_time():
 
 
 @pytest.mark.parametrize("batch_size", [None, 32])
+@pytest.mark.slow
 def test_stored_batches_do_not_expire_and_draw_repair_that_makes_more_expire(batch_size):
     chains = (slow_storing_chain(batch_size=batch_size, seed=seed) for seed in (1, 2, 3))
     assert max(carried(chain, 0.2, 20).loss(since=3.5) for chain in chains) < 0.05
@@ -170,12 +174,14 @@ def test_stored_batches_keep_their_goodput_on_an_overloaded_slow_link():
 
 
 @pytest.mark.parametrize("stored", [{"scheme": BR_BI}, {"top_ups": False}])
+@pytest.mark.many_cases
 def test_overload_does_not_make_stored_blocks_too_long_to_arrive(stored):
     chain = started(MILD, 3, link={"mtu": 1400}, **stored)
     assert 0.8 * (1 - carried(chain, 0.8, 8).loss(since=3.5)) > 0.48
     assert not any("expired" in drops(host) for host in chain.line)
 
 
+@pytest.mark.slow
 def test_uneven_delay_is_not_taken_for_a_queue():
     """In about one run of three its sudden onset does pass for one, so the median counts."""
     losses, rates = zip(*map(under_uneven_delay, range(1, 6)), strict=True)
@@ -219,6 +225,7 @@ def test_hosts_that_wake_late_do_not_take_their_own_delay_for_a_queue():
     assert traffic.loss() == 0
 
 
+@pytest.mark.slow
 def test_a_route_that_grows_longer_is_not_taken_for_a_queue():
     chain = started(CLEAN, 1, rate=1_250_000)
     traffic = offer(chain, 0.7, 12)
@@ -230,6 +237,7 @@ def test_a_route_that_grows_longer_is_not_taken_for_a_queue():
 
 @pytest.mark.parametrize("channel", [CLEAN, HARSH])
 @pytest.mark.parametrize("silent", [True, False])
+@pytest.mark.slow
 def test_rows_shrink_to_a_middle_links_mtu(channel, silent):
     chain = started(channel, 3, rate=1_250_000)
     traffic = offer(chain, 0.25, 12)
@@ -244,6 +252,7 @@ def test_rows_shrink_to_a_middle_links_mtu(channel, silent):
     assert bool(logged(chain.line[1], "n2: the link drops packets over")) == silent
 
 
+@pytest.mark.slow
 def test_rows_grow_again_when_the_mtu_does():
     chain = started(CLEAN, 1)
     chain.forward[0].change(mtu=1000)

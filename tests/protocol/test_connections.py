@@ -3,6 +3,8 @@
 from functools import partial
 from statistics import median
 
+import pytest
+
 from bncd.lab.chain import TUNNEL
 from bncd.lab.wire import wifi
 from bncd.protocol.lane import Lane
@@ -29,12 +31,14 @@ def beside_download(edges, seconds=3, seed=1):
     return pair, download.mbit(began, pair.graph.now), call
 
 
+@pytest.mark.slow
 def test_a_call_waits_for_no_repair_of_a_download_beside_it():
     runs = [beside_download(line(wire(4, channel=HARSH), 2), 7, seed) for seed in (1, 2, 3)]
     assert median(call.trip() for _, _, call in runs) < 0.15
     assert median(mbit for _, mbit, _ in runs) > 1.2
 
 
+@pytest.mark.slow
 def test_a_call_passes_the_queue_at_a_relay_and_tcp_does_not_fill_the_one_at_the_source():
     pair, mbit, call = beside_download({"ab": wire(2, channel=CLEAN), "bz": wire(10, channel=CLEAN)}, 4)
     assert call.trip() < 0.06
@@ -66,6 +70,7 @@ def test_a_short_flow_gets_the_rate_of_a_link_that_was_idle():
     assert pair.browse(1) < 0.07
 
 
+@pytest.mark.slow
 def test_a_download_that_is_marked_as_bulk_yields_to_another_members_at_a_relay():
     fast = wire(6, channel=CLEAN)
     graph = ip_mesh({"ab": wire(2, channel=CLEAN), "bz": fast, "by": fast, "ax": fast})
@@ -97,6 +102,7 @@ def test_each_client_keeps_its_order_through_overload_and_an_outage_and_all_is_c
     assert_accounted(chain, chain.traffic())
 
 
+@pytest.mark.slow
 def test_a_path_too_long_for_a_round_of_repair_loses_nothing_of_tcp():
     pair = Pair(ip_mesh({"az": wire(1, 400, MILD, queue_packets=200)}))
     download = pair.fetch()

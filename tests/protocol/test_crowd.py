@@ -45,6 +45,7 @@ def route_in_use(graph, source):
     return max(graph.hosts[source].status().tunnels[0].paths, key=lambda path: path.share).name
 
 
+@pytest.mark.slow
 def test_twice_the_members_take_twice_the_air_and_the_links():
     few, many = (crowd.measure(crowd.gather(members, seed=1), idle_seconds=15) for members in (10, 20))
     for figures in few, many:
@@ -116,6 +117,7 @@ def test_a_neighbour_that_hears_nobody_takes_no_place_and_is_answered_ever_more_
     assert 0 < graph.ways["a", "e"].packets - before < 10
 
 
+@pytest.mark.slow
 def test_traffic_opens_a_direct_link_and_spare_links_close_again(monkeypatch):
     monkeypatch.setattr(local_links, "SPARE_AFTER", 10)
     graph = started(clique("abcdefghij"), tunnels=SOURCE_AND_SINKS)
@@ -143,6 +145,7 @@ def test_traffic_opens_a_direct_link_and_spare_links_close_again(monkeypatch):
     ]
 
 
+@pytest.mark.slow
 def test_a_busy_member_finds_the_one_fast_relay_of_a_crowd():
     edges = clique("abcdefgh", wifi(6, 0.1)) | dict.fromkeys([("a", "b"), ("b", "h")], wifi(36, 0.1))
     graph = next(

@@ -18,11 +18,13 @@ PAPER = {"batch_size": 8, "block_size": 8, "block_packets": 64, "latency": 6}
     ("channel", "timed", "load"),
     [(HARSH, False, 0.44), (HARSH, True, 0.44), (MILD, False, 0.77)],
 )
+@pytest.mark.slow
 def test_most_of_the_capacity_crosses_four_lossy_hops(channel, timed, load):
     traffic = carried(started(channel, 4, timed=timed, latency=2), load, 8)
     assert traffic.loss(since=2.5) == 0  # by then the links are known
 
 
+@pytest.mark.slow
 def test_most_of_the_capacity_crosses_four_hops_that_lose_most_packets():
     """In about one run of seven, some of the backlog from before the links were known expires."""
     chains = (started(Channel.independent(0.7), 4, latency=2, seed=seed) for seed in range(1, 8))
@@ -38,6 +40,7 @@ def test_a_clean_path_adds_next_to_no_delay_or_traffic():
     assert traffic.delay(0.99, since=3.5) < path_delay + 0.01
 
 
+@pytest.mark.slow
 def test_a_path_with_no_way_back_lives_on_the_assumed_channel():
     chain = started(HARSH, 4, link=ONE_WAY, latency=8)
     assert carried(chain, 0.35, 12).loss() < 0.005
@@ -45,6 +48,7 @@ def test_a_path_with_no_way_back_lives_on_the_assumed_channel():
 
 
 @pytest.mark.parametrize(("delay", "load"), [(0.1, 0.35), (0.15, 0.3)])
+@pytest.mark.slow
 def test_long_links_carry_more_in_the_first_plan(delay, load):
     """About one run in eight loses a block, so the bound is on several together."""
     chains = [started(HARSH, 3, delay=delay, latency=2, seed=seed) for seed in (1, 2, 3)]
@@ -53,6 +57,7 @@ def test_long_links_carry_more_in_the_first_plan(delay, load):
     assert mean(carried(chain, load, 8).loss(since=3) for chain in chains) < 0.005
 
 
+@pytest.mark.slow
 def test_one_link_with_no_way_back_among_links_with_one():
     chain = started(HARSH, 3, link={"channel": HARSH}, latency=4)
     chain.run(1)
@@ -60,11 +65,13 @@ def test_one_link_with_no_way_back_among_links_with_one():
     assert carried(chain, 0.25, 10).loss(since=4) < 0.01
 
 
+@pytest.mark.slow
 def test_replies_cross_too():
     assert carried(started(HARSH, 3), 0.3, 5, echo=True).loss() == 0
 
 
 @pytest.mark.parametrize("link", [{}, ONE_WAY])
+@pytest.mark.slow
 def test_sparse_messages_leave_at_once_and_cost_little(link):
     chain = started(HARSH, 4, rate=2_500_000, link=link)
     traffic = chain.traffic()
@@ -75,6 +82,7 @@ def test_sparse_messages_leave_at_once_and_cost_little(link):
     assert traffic.delay(0.5) < 0.15
 
 
+@pytest.mark.slow
 def test_an_idle_tunnel_is_nearly_silent():
     """The bursts of loss make one run stray by a fifth, so the bound is on several together."""
     rates = []
@@ -113,6 +121,7 @@ def test_a_hole_holds_up_ordered_delivery_for_no_longer_than_the_latency(ordered
     assert 0.5 < traffic.delay(1) <= 1 if ordered else traffic.delay(1) < 0.05
 
 
+@pytest.mark.slow
 def test_overload_is_shed_at_the_source_without_collapse():
     chain = started(HARSH, 3, latency=2)
     traffic = carried(chain, 1.5, 10)
@@ -125,6 +134,7 @@ def test_overload_is_shed_at_the_source_without_collapse():
 
 
 @pytest.mark.parametrize(("scheme", "expected"), [(AR_IBI, 0.381), (BR_BI, 0.356)])
+@pytest.mark.slow
 def test_the_papers_regime_gives_the_papers_throughput(scheme, expected):
     chain = started(HARSH, 4, seed=2, link={"channel": HARSH}, scheme=scheme, **PAPER)
     assert carried(chain, 0.2, 60).loss() < 0.02
@@ -135,6 +145,7 @@ def test_the_papers_regime_gives_the_papers_throughput(scheme, expected):
     assert (counters.forwarded + counters.recoded) % 64 == 0
 
 
+@pytest.mark.slow
 def test_overload_without_top_ups_does_not_collapse_either():
     traffic = carried(started(HARSH, 3, rate=1_250_000, scheme=BR_BI), 0.6, 8)
     assert 0.6 * (1 - traffic.loss(since=3)) > 0.22

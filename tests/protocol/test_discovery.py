@@ -70,6 +70,7 @@ def test_a_neighbour_that_is_also_a_peer_has_one_link_on_each_network(is_one_net
     assert graph.mesh("shed").link_to("barn").name == "barn"
 
 
+@pytest.mark.slow
 def test_no_dead_link_is_left_when_a_slower_peers_link_replaces_the_one_that_was_discovered():
     for seed in range(10, 20):
         graph = strangers(seed)
@@ -115,6 +116,7 @@ def test_a_recording_draws_no_more_than_its_own_size_and_makes_no_link(recorded,
     assert links(graph, "shed") == []
 
 
+@pytest.mark.slow
 def test_neighbours_are_not_counted_among_the_callers():
     names = [f"m{number}" for number in range(MAX_MEMBERS - 1)]
     graph = Graph({("hub", name): WireModel(CLEAN, 100_000, 0.005) for name in names})

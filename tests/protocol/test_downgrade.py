@@ -88,6 +88,7 @@ def with_a_decoy(chain, **changes):
 
 @pytest.mark.parametrize("channel", [MILD, HARSH])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.many_cases
 def test_a_link_stays_with_its_node_through_a_renewal_an_outage_and_a_restart(channel, seed):
     chain = started(channel, hops=1, seed=seed)
     source, destination = chain.line

@@ -114,6 +114,7 @@ def test_a_peer_that_reports_a_loss_of_one_still_gets_the_data():
 
 
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.many_cases
 def test_no_reported_figure_ends_a_node_or_its_status(seed, caplog):
     rng = Random(seed)
     chain = started(rng.choice([CLEAN, MILD]), seed=seed, top_ups=rng.random() < 0.7)

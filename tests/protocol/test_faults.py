@@ -31,6 +31,7 @@ from tests.protocol.secrecy import data_in
 @pytest.mark.parametrize("victim", [0, 1, 2, 3])
 @pytest.mark.parametrize("downtime", [0, 3])
 @pytest.mark.parametrize("feedback", [True, False])
+@pytest.mark.many_cases
 def test_traffic_flows_soon_after_any_node_restarts_and_nothing_comes_twice(victim, downtime, feedback):
     chain = started(MILD, 3, link={"feedback": feedback, "channel": MILD}, latency=1.5)
     traffic = offer(chain, 0.3, 7 + downtime)
@@ -48,6 +49,7 @@ def test_traffic_flows_soon_after_any_node_restarts_and_nothing_comes_twice(vict
 
 
 @pytest.mark.parametrize("order", [(0, 1, 2, 3), (3, 2, 1, 0), (1, 3, 0, 2)])
+@pytest.mark.slow
 def test_nodes_may_start_in_any_order(order):
     chain = started(HARSH, 3)
     for host in chain.line:
@@ -63,6 +65,7 @@ def test_nodes_may_start_in_any_order(order):
 
 
 @pytest.mark.parametrize(("seconds", "load"), [(1, 0.4), (60, 0.4), (600, 0.002)])
+@pytest.mark.many_cases
 def test_a_dead_link_costs_no_memory_and_fresh_traffic_follows_its_return(seconds, load):
     chain = started(HARSH, 3)
     traffic = offer(chain, load, seconds + 10)
@@ -107,6 +110,7 @@ def test_the_losses_of_an_outage_that_outlasts_the_memory_of_a_flow_are_counted(
     assert_accounted(chain, traffic)
 
 
+@pytest.mark.slow
 def test_it_carries_on_when_the_way_back_dies_and_heals_when_it_returns():
     chain = started(HARSH, 3, latency=3)
     traffic = offer(chain, 0.25, 30)
@@ -127,6 +131,7 @@ def test_it_carries_on_when_the_way_back_dies_and_heals_when_it_returns():
 
 @pytest.mark.parametrize("seed", [1, 2])
 @pytest.mark.parametrize("lost", [0.98, 0.99])
+@pytest.mark.slow
 def test_a_way_back_that_loses_nearly_every_report_is_not_taken_for_a_stall(lost, seed):
     chain, rng = started(MILD, seed=seed), random.Random(seed)
     traffic = offer(chain, 0.6, 20)
@@ -140,11 +145,13 @@ def test_a_way_back_that_loses_nearly_every_report_is_not_taken_for_a_stall(lost
 @pytest.mark.parametrize(
     "kind", [Kind.KNOCK, Kind.RESPONSE, wire.REPORT, wire.RANKS, wire.OPEN, wire.FORWARD, wire.BACKWARD]
 )
+@pytest.mark.slow
 def test_it_heals_after_one_kind_of_control_frame_was_always_lost(kind):
     """With no reports, about one run in four loses a few blocks, so that bound is on several together."""
     assert mean(loss_without(kind, seed) for seed in (1, 2, 3)) < 0.02
 
 
+@pytest.mark.slow
 def test_it_heals_after_pings_were_always_lost():
     """A caller confirms its keys with pings. So if the restarted relay calls first, its link must wait."""
     losses = [loss_without(wire.PING, seed) for seed in (1, 2, 3)]
@@ -171,6 +178,7 @@ def loss_without(kind, seed):
 
 
 @pytest.mark.parametrize("victim", [0, 1, 2])
+@pytest.mark.many_cases
 def test_a_node_that_was_stopped_for_ten_seconds_carries_on(victim):
     chain = started(MILD)
     traffic = offer(chain, 0.5, 16)
@@ -250,6 +258,7 @@ def test_one_packet_that_comes_seconds_late_does_not_stall_repair(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("settings", [{}, {"ordered": False}, {"scheme": BR_BI}])
+@pytest.mark.many_cases
 def test_under_overload_and_outages_each_datagram_is_delivered_or_counted_once(seed, settings):
     chain = started(MILD, 2, seed=seed, latency=0.5, **settings)
     traffic = offer(chain, 1.3, 4, size=[200, 1200, 5000, 40_000][seed])
@@ -274,6 +283,7 @@ def test_a_departed_peer_and_its_flow_are_forgotten():
     assert [host.status().tunnels[0].flows for host in chain.line[1:]] == [0, 0]
 
 
+@pytest.mark.slow
 def test_replies_return_after_a_spell_of_delay_beyond_the_latency():
     chain = started(latency=0.3)
     traffic = offer(chain, 0.05, 70, echo=True)

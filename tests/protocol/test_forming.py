@@ -39,6 +39,7 @@ def ping_loss(graph, count, interval):
 
 @KEYS
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_five_members_on_idle_harsh_links(seed, invited):
     graph, seconds = formed(["ab", "bc", "cd", "dz"], WireModel(HARSH, 250_000, 0.005), seed, invited)
     assert seconds < 4
@@ -46,6 +47,7 @@ def test_five_members_on_idle_harsh_links(seed, invited):
 
 
 @KEYS
+@pytest.mark.slow
 def test_two_members_on_a_link_of_10_kbit(invited):
     runs = [formed(["az"], SLOW, seed, invited) for seed in range(10)]
     *usual, slowest = sorted(seconds for _, seconds in runs)

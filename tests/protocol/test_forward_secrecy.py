@@ -124,6 +124,7 @@ def test_keys_are_renewed_every_two_minutes_and_the_old_ones_forgotten():
 
 @pytest.mark.usefixtures("hurried")
 @pytest.mark.parametrize("channel", [CLEAN, HARSH])
+@pytest.mark.many_cases
 def test_renewals_under_load_lose_nothing_and_keep_what_the_link_has_learnt(channel):
     """A harsh link loses a block now and then with no renewal at all, so the median counts."""
     assert median(loss_under_renewals(channel, seed) for seed in range(1, 6)) == 0

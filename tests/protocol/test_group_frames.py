@@ -82,6 +82,7 @@ def test_they_start_again_after_the_screens_have_forgotten_an_idle_key():
     assert room.loss() == 0
 
 
+@pytest.mark.slow
 def test_with_broadcast_off_there_are_none_and_that_feed_is_too_much():
     room = Room()
     room.feed(TOO_MUCH_FOR_UNICAST, 6)
@@ -116,6 +117,7 @@ def test_they_are_not_used_where_they_would_save_no_air(mbit, basic_mbit):
 
 
 @pytest.mark.parametrize("is_dropped", [False, True], ids=["held", "dropped"])
+@pytest.mark.many_cases
 def test_a_screen_behind_an_access_point_that_holds_or_drops_them_gets_unicast_until_that_ends(is_dropped):
     room = Room(basic_mbit=6)
     way = room.ways["a", "b"]
@@ -138,6 +140,7 @@ def test_one_screen_that_hears_far_worse_costs_the_others_nothing():
     assert room.loss() == 0
 
 
+@pytest.mark.slow
 def test_a_screen_leaves_and_comes_back_unnoticed_by_the_others():
     room = Room(basic_mbit=6)
     room.feed(1.3, 7)

@@ -146,6 +146,7 @@ def test_the_second_name_carries_on_when_the_first_loses_its_address():
     assert (one.loss(since=2.1), two.loss()) == (1, 0)
 
 
+@pytest.mark.slow
 def test_a_peer_that_moves_to_a_faster_way_is_not_held_to_the_old_rate_and_mtu():
     chain = started(hops=1, rate=1_250_000)
     source, destination = chain.line

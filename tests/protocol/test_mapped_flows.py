@@ -54,6 +54,7 @@ def used(graph, edges, seconds):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.slow
 def test_a_stream_and_its_replies_lose_nothing_as_the_nodes_on_its_route_die(seed):
     graph = mesh(dict.fromkeys(("ab", "bz", "ac", "cd", "dz", "ae", "ef", "fg", "gz"), wire()), "z", seed)
     began = graph.now
@@ -67,6 +68,7 @@ def test_a_stream_and_its_replies_lose_nothing_as_the_nodes_on_its_route_die(see
     assert longest_gap(traffic, began) < 1
 
 
+@pytest.mark.slow
 def test_three_good_hops_beat_one_bad_one():
     graph = mesh({"az": wire(0.5, 5, HARSH)} | dict.fromkeys(("ab", "bc", "cz"), wire(4)), "z")
     feed(graph, "z", 0.15, 8)
@@ -75,6 +77,7 @@ def test_three_good_hops_beat_one_bad_one():
     assert direct < 0.2 * round_about
 
 
+@pytest.mark.slow
 def test_a_feed_crosses_a_shared_link_once_and_a_bad_branch_costs_only_itself():
     graph = mesh({"ab": wire(), "bx": wire(), "xy": wire(0.5, 5, HARSH), "bz": wire()}, "xyz")
     x, y, z = feed(graph, "xyz", 1, 8)
@@ -86,6 +89,7 @@ def test_a_feed_crosses_a_shared_link_once_and_a_bad_branch_costs_only_itself():
     assert 0.5 < y.loss() < 0.92
 
 
+@pytest.mark.slow
 def test_a_tree_mends_round_a_dead_branch_without_disturbing_the_others():
     graph = mesh(dict.fromkeys(("ab", "bx", "ac", "cz"), wire(6)) | {"xz": wire(1.5)}, "", ends="xz")
     change_tunnel(
@@ -176,6 +180,7 @@ def test_a_resting_stream_goes_on_through_a_relay_that_has_restarted():
     assert len(graph.arrived["z"]) == 2
 
 
+@pytest.mark.slow
 def test_two_sites_of_eighteen_all_reach_each_other():
     west, east = ([f"{site}{number}" for number in range(18)] for site in "we")
     edges = [("w", "e"), *(("w", name) for name in west), *(("e", name) for name in east)]
@@ -200,6 +205,7 @@ def test_a_tree_that_is_longer_than_a_packet_reaches_all_its_destinations():
     assert [each.loss() for each in feeds] == [0] * 8
 
 
+@pytest.mark.slow
 def test_a_long_opening_gets_through_a_slow_link_to_a_relay_that_restarts_under_data():
     screens = [f"screen-{number}-".ljust(60, "x") for number in range(20)]
     edges = {("a", "b"): wire(0.1, channel=MILD)} | {("b", name): wire(1, channel=CLEAN) for name in screens}

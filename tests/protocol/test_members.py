@@ -175,6 +175,7 @@ def test_a_link_that_has_worsened_is_tried_again_once_it_is_idle():
 
 
 @pytest.mark.parametrize("seconds", [8, 70])
+@pytest.mark.many_cases
 def test_a_split_mesh_heals(seconds):
     """After a long split the link must shake hands anew through the loss, which now and then takes long."""
     assert median(healing_time(seconds, seed) for seed in (1, 2, 3)) < (5 if seconds < FORGET_AFTER else 10)

@@ -65,6 +65,7 @@ def test_a_name_that_resolves_to_another_node_is_followed():
     assert b.status().tunnels[0].counters.delivered <= 51
 
 
+@pytest.mark.slow
 def test_bulk_flows_share_a_link_evenly_and_do_not_starve_a_control_flow():
     passing, ending = (
         dict.fromkeys(("one", "two", "control"), config) for config in (TunnelConfig(("d",)), TunnelConfig())
@@ -87,6 +88,7 @@ def test_bulk_flows_share_a_link_evenly_and_do_not_starve_a_control_flow():
     assert min(shares) > 0.33
 
 
+@pytest.mark.slow
 def test_a_key_is_replaced_node_by_node_without_losing_a_datagram():
     chain = started(MILD, 3)
     traffic = offer(chain, 0.5, 13, echo=True)
@@ -164,6 +166,7 @@ def test_reloads_at_the_destination_deliver_nothing_twice_and_lose_nothing():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.many_cases
 def test_a_new_mtu_reaches_the_peer_however_lossy_the_link(seed):
     chain = started(HARSH, 1, seed=seed, link={"mtu": 600})
     offer(chain, 0.2, 4)

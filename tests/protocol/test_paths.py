@@ -15,10 +15,12 @@ FORK = dict.fromkeys(("s-r", "r-a", "r-b", "a-d", "b-c", "c-d"), wire())
 
 
 @pytest.mark.parametrize("edges", [TWO, DIAMOND], ids=["links", "chains"])
+@pytest.mark.many_cases
 def test_a_bond_carries_more_than_either_path(edges):
     assert Ways(edges).carry(2.6, 8).loss(since=4) == 0
 
 
+@pytest.mark.slow
 def test_a_light_load_stays_on_the_best_path_wherever_it_is_listed():
     """In about one run of four a long burst makes the best path late for a moment, so the median counts."""
     runs = []
@@ -41,6 +43,7 @@ def test_a_quick_path_that_adds_next_to_nothing_does_not_slow_the_bond():
     assert bond.delay(0.9, since=4) < alone.delay(0.9, since=4) + 0.005
 
 
+@pytest.mark.slow
 def test_paths_that_share_one_channel_carry_no_less_than_the_best_alone():
     def carried(paths, mbit):
         net = Ways(dict.fromkeys(DIAMOND, wire(4, 1, CLEAN, is_radio=True)), paths=paths)
@@ -81,16 +84,19 @@ def loss_when_each_path_dies_in_turn(edges, first, second, seed):
     [(TWO, "s-d", "s-d/b"), (DIAMOND, "a", "c"), (DIAMOND, "a-d", "b-c")],
     ids=["links", "relays", "links ahead"],
 )
+@pytest.mark.many_cases
 def test_nothing_is_lost_when_each_path_dies_in_turn(edges, first, second, seed):
     assert loss_when_each_path_dies_in_turn(edges, first, second, seed) == 0
 
 
+@pytest.mark.slow
 def test_as_a_rule_nothing_is_lost_when_each_next_hop_of_a_relay_dies_in_turn():
     """Replies take most of the latency to follow, and on about one seed in eight a few come too late."""
     *usual, worst = sorted(loss_when_each_path_dies_in_turn(FORK, "a", "r-b", seed) for seed in (1, 2, 3))
     assert (usual, worst < 0.01) == ([0, 0], True)
 
 
+@pytest.mark.slow
 def test_nothing_is_lost_beyond_a_relays_next_hop_and_it_returns_once_that_has_mended():
     net = Ways(FORK)
     net.fail("a-d", 3, 12)
@@ -104,6 +110,7 @@ def test_nothing_is_lost_beyond_a_relays_next_hop_and_it_returns_once_that_has_m
     assert traffic.loss(since=1) == 0
 
 
+@pytest.mark.slow
 def test_a_path_that_flaps_is_left_alone_until_it_has_settled():
     net = Ways(TWO)
     for moment in range(3, 15, 2):
@@ -120,6 +127,7 @@ def test_a_path_that_flaps_is_left_alone_until_it_has_settled():
 
 
 @pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.slow
 def test_a_slow_path_that_once_overflowed_is_used_again(seed):
     edges = {"s-d": wire(0.4, 10, CLEAN), "s-d/b": wire(0.3, 10, CLEAN)}
     assert goodput(Ways(edges, seed).carry(1, 40), 25, 38) > 0.55
@@ -132,6 +140,7 @@ def test_a_source_starts_well_though_its_first_path_is_dead():
     assert net.carry(0.5, 4).loss() == 0
 
 
+@pytest.mark.slow
 def test_a_metered_path_carries_data_only_while_the_other_is_down():
     net = Ways({"s-d": wire(2, 30), "s-d/b": wire(8, 5, CLEAN)}, metered=["d/b"])
     net.run(5)
@@ -189,6 +198,7 @@ def test_a_path_is_down_until_it_is_reported_and_unknown_if_it_is_one_way():
 
 @pytest.mark.parametrize("what", ["d", "r-d"])
 @pytest.mark.parametrize("seconds", [5, 70])
+@pytest.mark.many_cases
 def test_what_an_outage_takes_is_counted_though_nothing_follows_it(what, seconds):
     net = Ways({"s-r": wire(channel=CLEAN), "r-d": wire(channel=CLEAN)})
     net.fail(what, 3, 4 + seconds)
@@ -203,6 +213,7 @@ def test_what_an_outage_takes_is_counted_though_nothing_follows_it(what, seconds
 @pytest.mark.parametrize(
     ("hops", "channel", "mbit"), [(1, CLEAN, 1.5), (3, CLEAN, 0.02), (2, HARSH, 0.6), (1, CLEAN, 5)]
 )
+@pytest.mark.many_cases
 def test_the_destination_knows_the_delay_with_no_common_clock(hops, channel, mbit):
     names = ["s", *"ab"[: hops - 1], "d"]
     net = Ways({f"{a}-{b}": wire(4, 10, channel) for a, b in pairwise(names)})

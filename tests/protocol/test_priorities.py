@@ -33,6 +33,7 @@ def two_tunnels(camera, flood):
 
 
 @pytest.mark.parametrize("priorities", [(Priority.HIGH, Priority.NORMAL), (Priority.NORMAL, Priority.BULK)])
+@pytest.mark.slow
 def test_video_keeps_what_it_needs_at_a_relay_and_a_flood_gets_the_rest(priorities):
     net, camera, flood = two_tunnels(*priorities)
     camera.offer(2.2 * MBIT / SIZE, SIZE, 9)
@@ -43,6 +44,7 @@ def test_video_keeps_what_it_needs_at_a_relay_and_a_flood_gets_the_rest(prioriti
     assert goodput(flood, 4, 9) > 0.6
 
 
+@pytest.mark.slow
 def test_a_flood_of_high_priority_leaves_the_others_a_trickle():
     net, flood, telemetry = two_tunnels(Priority.HIGH, Priority.NORMAL)
     flood.offer(5 * MBIT / SIZE, SIZE, 8)
@@ -52,6 +54,7 @@ def test_a_flood_of_high_priority_leaves_the_others_a_trickle():
 
 
 @pytest.mark.parametrize("channel", [CLEAN, MILD])
+@pytest.mark.many_cases
 def test_a_file_yields_to_another_process_on_the_same_link(channel):
     net = Network(1)
     station = Station(Air(net.at))
@@ -78,6 +81,7 @@ def test_a_file_yields_to_another_process_on_the_same_link(channel):
     ("channel", "hops", "mbit", "delay", "least_share"),
     [(MILD, 4, 5, 0.005, 0.77), (HARSH, 4, 5, 0.005, 0.43), (MILD, 1, 20, 0.15, 0.75)],
 )
+@pytest.mark.slow
 def test_a_file_alone_does_not_yield_to_the_nodes_own_ticks(channel, hops, mbit, delay, least_share):
     chain = started(channel, hops, rate=mbit * MBIT, delay=delay, latency=3, bulk=True)
     pieces = chain.traffic()

@@ -52,12 +52,14 @@ class Feeds(Graph):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.many_cases
 def test_a_feed_crosses_three_links_that_fade(seed):
     net = Feeds(line(FADING), seed, 8, az=1.3)
     net.run(9.5)
     assert net.feeds["az"].loss() < 0.005
 
 
+@pytest.mark.slow
 def test_an_overloaded_channel_delivers_as_much_as_a_full_one():
     for model, full in (STEADY, 2.4), (FADING, 1.3):
         net = Feeds(line(model), 1, 9, az=2 * full)
@@ -89,6 +91,7 @@ def test_a_neighbour_that_dies_costs_the_others_next_to_nothing(seed):
 
 
 @pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.many_cases
 def test_a_neighbour_that_keeps_fading_costs_the_others_next_to_nothing(seed):
     net = Feeds({"ab": STEADY, "ac": wifi(12, 0.2, Fades(1.0, 0.5))}, seed, 7, ab=3, ac=1)
     net.run(8)
@@ -148,6 +151,7 @@ def test_outside_a_mesh_the_host_tells_that_a_link_is_on_the_air():
     assert chain.forward[0].packets - packets < 10 * 2
 
 
+@pytest.mark.slow
 def test_a_radio_stays_one_when_a_full_channel_has_long_stretched_every_round_trip():
     net = Feeds(line(wifi(1)), 1, 28, ab=1, cz=1)
     for _ in range(4):
@@ -155,12 +159,14 @@ def test_a_radio_stays_one_when_a_full_channel_has_long_stretched_every_round_tr
         assert all(link.is_radio for name in "ac" for link in net.hosts[name].node._peers.links)
 
 
+@pytest.mark.slow
 def test_priorities_hold_between_the_links_of_one_radio():
     net = Feeds({"ab": STEADY, "ac": STEADY}, 1, 6, {"ab": Priority.HIGH}, ab=6, ac=6)
     net.run(7)
     assert net.feeds["ab"].loss(since=5) == 0
 
 
+@pytest.mark.slow
 def test_a_backup_between_other_members_takes_only_the_air_that_a_camera_leaves():
     edges = {"ab": STEADY, "bz": STEADY, "bc": STEADY, "cd": wifi(3, 0.1)}
     net = Feeds(edges, 1, 9, {"az": Priority.HIGH}, az=2, cd=0)

@@ -63,6 +63,7 @@ def test_a_crowd_measures_only_the_links_that_routes_take_and_finds_the_detour(s
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.many_cases
 def test_an_overload_takes_one_route_of_a_channel_and_moves_neither_it_nor_the_rates(seed):
     graph = mesh(dict.fromkeys(("ab", "bz", "ac", "cz"), GOOD), "z", seed)
     graph.run(3)
@@ -83,6 +84,7 @@ def test_a_cable_beside_a_radio_is_still_bonded():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_steady_route_beats_a_shorter_one_that_keeps_failing_and_nothing_is_lost(seed):
     graph = mesh(dict.fromkeys(("ab", "bc", "cz", "bz"), GOOD) | {"ab": wifi(24)}, "z", seed)
     graph.run(4)
@@ -143,6 +145,7 @@ def test_the_burst_after_one_screen_has_moved_costs_the_other_nothing():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.slow
 def test_a_links_rate_follows_it_down_and_up_within_seconds_and_so_does_the_route(seed):
     graph = mesh(dict.fromkeys(("az", "ab", "bz"), wifi(12)), "z", seed)
     feed(graph, "z", 1, 23)

@@ -40,6 +40,7 @@ def overflow(chain, seconds):
     ],
     ids=["mild", "harsh", "short queue", "policer"],
 )
+@pytest.mark.many_cases
 def test_an_overloaded_link_is_filled_and_not_flooded(model, least_share, most_overflow, seed):
     chain = unrated(model, seed=seed)
     load = 1.3 * RATE / model.rate
@@ -64,6 +65,7 @@ def test_jitter_is_not_taken_for_a_queue(seed):
 
 
 @pytest.mark.parametrize("tcp_starts", [0.5, 3.0])
+@pytest.mark.slow
 def test_a_link_is_shared_with_tcp(tcp_starts):
     chain = unrated(WireModel(CLEAN, RATE, 0.01, queue_packets=80))
     traffic = offer(chain, 1.2, 30)

@@ -66,6 +66,7 @@ def test_a_backlog_that_a_shorter_latency_has_no_time_for_is_counted():
     ],
     ids=lambda change: next(reversed(change)),
 )
+@pytest.mark.many_cases
 def test_a_setting_changes_and_changes_back_under_traffic(role, change):
     chain = started(MILD, latency=2)
     host, traffic = chain.line[role], offer(chain, 0.25, 3, echo=True)
@@ -82,6 +83,7 @@ def test_a_setting_changes_and_changes_back_under_traffic(role, change):
 
 @ROLES
 @pytest.mark.parametrize("change", [{"rate": Rate(300_000)}, {"channel": MILD}], ids=min)
+@pytest.mark.many_cases
 def test_a_links_setting_changes_under_traffic(role, change):
     chain = started(MILD, latency=2)
     traffic = offer(chain, 0.2, 3, echo=True)
@@ -92,6 +94,7 @@ def test_a_links_setting_changes_under_traffic(role, change):
     assert traffic.loss() == 0
 
 
+@pytest.mark.slow
 def test_what_is_lost_as_feedback_goes_off_is_little_and_counted():
     """The blocks on their way have no outer code, and get no more top-ups. A long burst costs more."""
     assert median(loss_as_feedback_goes_off(seed) for seed in range(1, 8)) < 0.05
@@ -132,6 +135,7 @@ def turn(host, peer):
     ],
     ids=["source", "relay", "meeting at a relay", "one more relay", "longer", "shorter"],
 )
+@pytest.mark.many_cases
 def test_a_flow_takes_a_new_next_hop_with_all_its_data(channel, ways, turning):
     tunnels = {
         name: {TUNNEL: TunnelConfig((onward,) if onward else (), starts=name == "a")}

@@ -173,6 +173,7 @@ def data_frames(draw):
 
 @settings(max_examples=60)
 @given(st.lists(data_frames() | st.builds(wire.frame, extremes(8), st.binary(max_size=40)), max_size=40))
+@pytest.mark.slow
 def test_authentic_frames_with_extreme_values_leave_real_traffic_alone(frames):
     chain = started(link=NO_FEEDBACK)
     traffic = offer(chain, 0.02, 1)

@@ -26,6 +26,7 @@ SMALL_BUDGET = 1 << 20
 
 
 @pytest.mark.parametrize("neighbour", ["a", "b"], ids=["same link", "another link"])
+@pytest.mark.slow
 def test_a_tunnel_towards_a_dead_hop_does_not_starve_another(monkeypatch, neighbour):
     monkeypatch.setattr(flow_table, "MEMORY_BUDGET", SMALL_BUDGET)
     sources = {"a": {"stuck": replace(starts("relay"), latency=30)}, "b": {}}

@@ -79,6 +79,7 @@ def test_a_busy_source_on_a_lossy_link_sends_seldom_and_still_keeps_up():
 
 @pytest.mark.parametrize("link", [0, 1])
 @pytest.mark.parametrize("trouble", ["loss", "doubles", "damage"])
+@pytest.mark.many_cases
 def test_trouble_on_either_link_is_mended_as_ever(link, trouble):
     chain, traffic = busy_chain(0.4, 5)
     way = chain.forward[link]
@@ -92,6 +93,7 @@ def test_trouble_on_either_link_is_mended_as_ever(link, trouble):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.many_cases
 def test_a_peer_that_seals_damaged_headers_upsets_no_run(seed):
     chain, _ = busy_chain(0.4, 5)
     rng, damaged = Random(seed), []

@@ -32,6 +32,7 @@ def assert_finishes(network, client, size, most_seconds):
     [(WireModel(HARSH, RATE, 0.005), 2, 0.36), (WireModel(MILD, RATE, 0.3, queue_packets=200), 1, 0.6)],
     ids=["harsh", "long"],
 )
+@pytest.mark.slow
 def test_a_download_fills_the_path(model, hops, share):
     graph = ip_mesh(line(model, hops))
     client = download(*ends_of(graph), 2_000_000)
@@ -42,6 +43,7 @@ def test_a_download_fills_the_path(model, hops, share):
     assert noise(2_000_000).startswith(client.received)
 
 
+@pytest.mark.slow
 def test_many_downloads_shed_nothing_and_a_call_beside_them_stays_quick():
     graph = ip_mesh(line(WireModel(CLEAN, RATE, 0.005), 2))
     pair = Pair(graph)
@@ -67,6 +69,7 @@ def test_a_stream_outlasts_the_death_of_its_relay(seed):
 
 
 @pytest.mark.parametrize("is_mesh", [False, True], ids=["chain", "mesh"])
+@pytest.mark.many_cases
 def test_a_stream_outlasts_an_outage_of_minutes(is_mesh):
     if is_mesh:
         network, names = ip_mesh(line(WireModel(MILD, RATE, 0.005), 2)), "abz"

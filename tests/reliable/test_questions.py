@@ -63,6 +63,7 @@ def test_an_answer_crosses_bad_links_and_shows_in_no_tunnel():
     assert not graph.hosts["b"].node.tracer.transit(graph.now)
 
 
+@pytest.mark.slow
 def test_it_costs_nothing_once_answered_and_works_again_after_a_pause_a_death_and_a_restart():
     graph = invited(["ab", "bz", "ac", "cd", "dz"])
     a, z = members(graph, "az")

@@ -40,6 +40,7 @@ def test_a_file_crosses_harsh_hops_with_nothing_sent_twice():
     assert (outgoing.verdict, outgoing.sent) == (State.STORED, 1_000_000)
 
 
+@pytest.mark.slow
 def test_what_an_outage_loses_is_sent_again():
     outgoing = transfer(HARSH, 1_000_000, outage=(1.5, 4.0))
     assert outgoing.verdict == State.STORED

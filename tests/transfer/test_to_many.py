@@ -52,6 +52,7 @@ class Site(Graph):
         return "".join(name for name, inbox in self.inboxes.items() if inbox.storage.published == wanted)
 
 
+@pytest.mark.slow
 def test_each_lossy_link_carries_one_copy_and_its_own_repair():
     site = Site(dict.fromkeys(STAR, LOSSY), invited=True)
     site.send_files(FILE).run(30)
@@ -60,6 +61,7 @@ def test_each_lossy_link_carries_one_copy_and_its_own_repair():
 
 
 @pytest.mark.parametrize("parcels", [FILE, FOLDER], ids=["file", "folder"])
+@pytest.mark.slow
 def test_members_behind_a_slow_link_hold_up_no_other_and_share_that_link(parcels):
     site = Site({"sr": FAST, "ra": FAST, "rb": SLOW, "bc": FAST})
     send = site.send_files(parcels).run(60)
@@ -69,6 +71,7 @@ def test_members_behind_a_slow_link_hold_up_no_other_and_share_that_link(parcels
     assert site.copies("rb") < 1.3 * ONE_COPY  # for some seconds it also brings what only `a` has asked for
 
 
+@pytest.mark.slow
 def test_an_absent_member_holds_up_no_other_and_is_served_alone_when_it_returns():
     site, parcels = Site(STAR), FOLDER
     site.hosts["c"].kill()
@@ -95,6 +98,7 @@ def test_a_member_that_stays_busy_is_waited_for_only_once():
     assert sender.audience.members == ("a",)
 
 
+@pytest.mark.slow
 def test_a_rerun_sends_only_what_each_lacks():
     site, parcels = Site(STAR), FILE
     site.send_files(parcels).run(SIZE / RATE)

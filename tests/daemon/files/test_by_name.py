@@ -35,6 +35,7 @@ def test_a_sender_needs_a_way():
         load_sender({"insecure": True}, {})
 
 
+@pytest.mark.slow
 def test_each_member_that_is_named_stores_the_files_or_is_told_of(bench):
     folder = bench.folder
     far = bench.node(name="far", receive_dir=folder / "far", receive_replace="on")

@@ -40,6 +40,7 @@ def sending(bench, node, path):
 
 
 @isolated(needs=TMPFS)
+@pytest.mark.slow
 def test_a_file_that_would_fit_only_in_the_reserve_is_refused(bench):
     disk = small_disk(bench)
     node = bench.node(receive_dir=disk)
@@ -50,6 +51,7 @@ def test_a_file_that_would_fit_only_in_the_reserve_is_refused(bench):
 
 
 @isolated(needs=TMPFS)
+@pytest.mark.slow
 def test_two_inboxes_on_one_disk_leave_it_together(bench):
     disk = small_disk(bench)
     nodes = [bench.node(receive_dir=disk / name) for name in "ab"]
@@ -64,6 +66,7 @@ def test_two_inboxes_on_one_disk_leave_it_together(bench):
 
 @pytest.mark.parametrize(("size", "inodes"), [(1, 10_000), (0, 1000)], ids=["blocks", "inodes"])
 @isolated(needs=TMPFS)
+@pytest.mark.slow
 def test_a_folder_of_small_files_leaves_it_too(bench, size, inodes):
     disk = small_disk(bench, inodes)
     node = bench.node(receive_dir=disk)

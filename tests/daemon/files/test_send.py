@@ -74,6 +74,7 @@ def wait_for_checkpoint(folder, path):
     return partial.decode_record(record.read_bytes(), id_of(path)).total
 
 
+@pytest.mark.slow
 def test_files_of_all_kinds_cross_lossy_relays(make_rig):
     rig = make_rig("mild", hops=3)
     receive(rig)
@@ -86,6 +87,7 @@ def test_files_of_all_kinds_cross_lossy_relays(make_rig):
         assert f"SHA-256 {digest} on {socket.gethostname()}, 3 hops away\n" in said
 
 
+@pytest.mark.slow
 def test_a_tree_and_a_pipe_arrive_in_the_folder_that_has_the_name_now(make_rig):
     rig = make_rig(mbit=20)
     receive(rig)
@@ -117,6 +119,7 @@ def test_a_tree_and_a_pipe_arrive_in_the_folder_that_has_the_name_now(make_rig):
     assert sorted(path.name for path in rig.inbox.iterdir()) == ["piped", "tree"]
 
 
+@pytest.mark.slow
 def test_a_sender_that_was_suspended_for_longer_than_its_timeout_carries_on(make_rig):
     rig = make_rig(mbit=8)
     receive(rig)
@@ -130,6 +133,7 @@ def test_a_sender_that_was_suspended_for_longer_than_its_timeout_carries_on(make
     assert (status, contents(rig.inbox.iterdir())) == (0, contents([path])), said
 
 
+@pytest.mark.slow
 def test_refusals_are_explained_and_the_other_files_go_on(make_rig):
     rig = make_rig()
     receive(rig, "--receive-limit", "10kB")
@@ -149,6 +153,7 @@ def test_refusals_are_explained_and_the_other_files_go_on(make_rig):
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.slow
 def test_a_transfer_resumes_after_both_ends_are_stopped(make_rig, number):
     rig = make_rig()
     destination, path = receive(rig), write(rig, "file", 2_000_000)
@@ -169,6 +174,7 @@ def test_a_transfer_resumes_after_both_ends_are_stopped(make_rig, number):
     assert contents(rig.inbox.iterdir()) == contents([path])
 
 
+@pytest.mark.slow
 def test_a_sender_outlasts_a_restart_of_the_destination(make_rig):
     rig = make_rig()
     destination, path = receive(rig), write(rig, "file", 1_500_000)
@@ -181,6 +187,7 @@ def test_a_sender_outlasts_a_restart_of_the_destination(make_rig):
     assert contents(rig.inbox.iterdir()) == contents([path])
 
 
+@pytest.mark.slow
 def test_a_file_over_4_gib_is_completed(make_rig):
     rig = make_rig(mbit=20)
     path, head, tail = rig.folder / "large", 2**32 - 50_000, random.Random(1).randbytes(100_000)
@@ -200,6 +207,7 @@ def test_a_file_over_4_gib_is_completed(make_rig):
         assert file.read() == tail
 
 
+@pytest.mark.slow
 def test_a_file_that_changes_fails(make_rig):
     rig = make_rig()
     receive(rig)
@@ -213,6 +221,7 @@ def test_a_file_that_changes_fails(make_rig):
     assert not (rig.inbox / "file").exists()
 
 
+@pytest.mark.slow
 def test_a_full_disk_fails_before_or_during_a_transfer(make_rig):
     skip_without(script=f"{TMPFS} /tmp")
     rig = make_rig("clean", isolated=True)
@@ -231,6 +240,7 @@ def test_a_full_disk_fails_before_or_during_a_transfer(make_rig):
     assert (status, "no room" in said, (inbox / "file").exists()) == (1, True, False)
 
 
+@pytest.mark.slow
 def test_silence_says_where_to_look(make_rig):
     rig = make_rig()
     path = write(rig, "file", 1)
@@ -241,6 +251,7 @@ def test_silence_says_where_to_look(make_rig):
     assert (status, "--receive-dir" in said) == (1, True)
 
 
+@pytest.mark.slow
 def test_a_one_way_send_arrives_and_is_called_unconfirmed(make_rig):
     rig = make_rig("mild", hops=2, one_way=True)
     receive(rig)
@@ -251,6 +262,7 @@ def test_a_one_way_send_arrives_and_is_called_unconfirmed(make_rig):
     assert contents(rig.inbox.iterdir()) == contents(paths)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_bar_with_rate_and_time_left(make_rig, monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     rig = make_rig()
@@ -267,6 +279,7 @@ def test_a_terminal_gets_a_bar_with_rate_and_time_left(make_rig, monkeypatch):
 
 
 @pytest.mark.parametrize("names", [["missing"], ["-"], ["key", "key", "--as=x"], [""]])
+@pytest.mark.many_cases
 def test_what_cannot_be_sent_is_bad_usage(make_rig, names):
     rig = make_rig()
     status, said = finish(rig.send(*names))

@@ -47,6 +47,7 @@ def place_of(browser, name):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
 def test_the_map_draws_in_use_where_the_packets_go_and_keeps_a_member_that_has_gone(bench):
     browser = bench.enter_context(contextlib.closing(Browser(bench.folder / "browser")))
     path, nodes = bench.path(), {name: bench.node(name=name) for name in sorted(RELAYS)}

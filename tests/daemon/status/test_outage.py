@@ -37,6 +37,7 @@ def ask(node, *arguments):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
+@pytest.mark.slow
 def test_the_source_shows_where_a_chain_broke_and_later_that_it_did(bench):
     browser = bench.enter_context(contextlib.closing(Browser(bench.folder / "browser")))
     path, (source, _, victim, destination) = bench.running_chain(hops=3, tunnel=AWKWARD_NAME)

@@ -191,6 +191,7 @@ def test_both_ends_blame_the_hop_that_loses(watch):
         )
 
 
+@pytest.mark.slow
 def test_a_very_slow_hop_is_blamed_before_one_that_loses_a_little_more(watch):
     chain = started(Channel.independent(0.03), hops=3, latency=0.5)
     chain.forward[0].change(channel=Channel.independent(0.1))

@@ -2,6 +2,8 @@
 
 import re
 
+import pytest
+
 from bncd.channel import Channel
 from bncd.daemon.status.way import paths_back
 from bncd.lab.chain import TUNNEL
@@ -53,6 +55,7 @@ def test_any_member_finds_a_lossy_link_and_stops_blaming_it_once_it_has_mended(c
     assert [watched.weak_links(name) for name in "xabz"] == [[]] * 4
 
 
+@pytest.mark.slow
 def test_a_download_finds_the_narrow_link_at_both_ends(caplog):
     wide, narrow = wire(10, channel=CLEAN), wire(1, channel=CLEAN)
     graph, watched = members(caplog, {"ab": wide, "bc": narrow, "cz": wide})

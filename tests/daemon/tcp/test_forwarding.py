@@ -44,6 +44,7 @@ class Forwarding:
 
 
 @pytest.mark.parametrize("is_mesh", [False, True], ids=["chain", "mesh"])
+@pytest.mark.slow
 def test_bytes_half_closes_and_resets_cross_and_are_counted(bench, sockets, is_mesh):
     tunnel = Forwarding(bench, sockets, is_mesh=is_mesh)
     client, server = tunnel.connect()
@@ -67,6 +68,7 @@ def test_bytes_half_closes_and_resets_cross_and_are_counted(bench, sockets, is_m
         assert 'bncd_tcp_connections_ended_total{outcome="reset",tunnel="default"} 2' in node.get("/metrics")
 
 
+@pytest.mark.slow
 def test_a_stalled_reader_holds_up_no_other_and_loses_nothing(bench, sockets):
     tunnel = Forwarding(bench, sockets)
     stalled, writer = tunnel.connect()
@@ -98,6 +100,7 @@ def test_a_reload_moves_both_ports_under_a_connection_and_each_failure_is_explai
     exchange(*earlier)
 
 
+@pytest.mark.slow
 def test_a_stream_that_cannot_be_completed_ends_in_a_reset(bench, sockets):
     tunnel = Forwarding(bench, sockets)
     client, server = tunnel.connect()

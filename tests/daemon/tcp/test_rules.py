@@ -2,12 +2,15 @@
 
 import errno
 
+import pytest
+
 from bncd.lab.machine import BNCD
 from tests.daemon.tcp.support import assert_reset, exchange, held
 
 RULES = '[[allow]]\nfrom = "office"\nto = "camera"\n'
 
 
+@pytest.mark.slow
 def test_a_rule_lets_one_member_connect_to_another_and_not_the_reverse(site, sockets):
     office, camera = hosts = site.host("office"), site.host("camera")
     farm, addresses = site.folder / "farm", {office: "10.9.0.1", camera: "10.9.0.2"}

@@ -173,6 +173,7 @@ def assert_never_connects(client, listener):
         listener.accept()
 
 
+@pytest.mark.slow
 def test_a_client_reaches_no_loopback_and_cannot_use_anothers_address(hosts, sockets):
     gate, van = hosts["gate"], hosts["van"]
     van.sh("sysctl -q net.ipv4.conf.bncd0.route_localnet=1; ip route add 127.0.0.7 dev bncd0 table local")
@@ -222,6 +223,7 @@ def test_past_the_bound_a_connection_goes_on_as_plain_packets(hosts, sockets):
     assert held(van) + ended(van, "plain") == 40
 
 
+@pytest.mark.slow
 def test_a_node_that_stops_resets_both_ends_and_one_that_is_killed_leaves_nothing_behind(hosts, sockets):
     gate, van = hosts["gate"], hosts["van"]
     listener = sockets.listen(gate, GATE)
@@ -238,6 +240,7 @@ def test_a_node_that_stops_resets_both_ends_and_one_that_is_killed_leaves_nothin
     assert van.sh(state) == before
 
 
+@pytest.mark.slow
 def test_a_members_restart_resets_the_applications_at_both_ends(hosts, sockets):
     gate, shed = hosts["gate"], hosts["shed"]
     client, server = sockets.connect(gate, sockets.listen(hosts["printer"], PRINTER))

@@ -37,6 +37,7 @@ others = st.one_of(
 
 @settings(max_examples=150)
 @given(st.lists(st.tuples(filling, queueing, others, packing, others), min_size=1, max_size=4))
+@pytest.mark.slow
 def test_blocks_progress_and_packing_follow_the_twins(rounds):
     script = [step for steps in rounds for step in steps]
     assert Player(_native).play(script) == Player(twins).play(script)

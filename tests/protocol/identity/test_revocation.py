@@ -17,6 +17,7 @@ from tests.protocol.rig import CLEAN, HARSH, change_links, drops, logged
 
 
 @pytest.mark.parametrize(("channel", "discover"), [(CLEAN, False), (HARSH, True)])
+@pytest.mark.slow
 def test_all_hear_within_seconds_and_only_the_revoked_member_is_cut_off(channel, discover):
     graph = invited(["ab", "bc", "cd", "bx", "xd"], ["ad", "xc", "bx"], channel, discover=discover)
     deafen(graph.hosts["x"])
@@ -59,6 +60,7 @@ def test_a_member_that_cannot_store_it_obeys_it_and_does_not_say_that_it_has_hea
 
 @pytest.mark.parametrize("tunnel", ["by the map", "static"])
 @pytest.mark.parametrize("absence", ["switched off", "out of range", "out of range for long"])
+@pytest.mark.many_cases
 def test_an_absent_member_gets_no_data_until_it_has_heard_and_is_not_locked_out(absence, tunnel):
     graph = invited(["ab", "ax"], ["ab", "ba"])
     a, b = graph.hosts["a"], graph.hosts["b"]
@@ -164,6 +166,7 @@ def test_two_parts_that_have_heard_different_things_end_with_all_of_them():
 
 
 @pytest.mark.parametrize("start", ["a shared key", "a shared key, and discovery", "another owner"])
+@pytest.mark.many_cases
 def test_a_running_mesh_moves_to_invitations_one_member_at_a_time(start):
     old, former = bytes(reversed(KEY)), bytes([7]) * 32
     is_invited = start == "another owner"

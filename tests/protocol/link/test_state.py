@@ -16,6 +16,7 @@ def watched(ends):
 
 @pytest.mark.parametrize("dead", [["forward"], ["back"], ["forward", "back"]])
 @pytest.mark.parametrize(("channel", "late_within"), [(CLEAN, 0.2), (HARSH, 0.5)])
+@pytest.mark.many_cases
 def test_a_link_that_fails_either_way_is_late_then_down_and_then_answers_again(dead, channel, late_within):
     recoveries = []
     for seed in range(1, 8):
@@ -45,6 +46,7 @@ def test_an_idle_link_that_dies_is_down_within_five_seconds_at_both_ends():
     assert [host.status().links[0].up for host in (ends.a, ends.b)] == [False, False]
 
 
+@pytest.mark.slow
 def test_an_idle_harsh_link_is_never_down_and_seldom_late():
     ends = Ends(HARSH)
     changes = watched(ends)
