@@ -206,3 +206,18 @@ def test_a_revoked_neighbour_reads_no_further_frame():
 
 def opens(ciphers, frame):
     return any(open_run(each, frame[:PREFIX_BYTES], ReplayWindow(0), [frame], 0)[0] for each in ciphers)
+
+
+def test_they_go_on_after_the_senders_interface_is_taken_up_anew():
+    room = Room()
+    room.feed(0.9, 3.5)
+    room.run(1)
+    sender = room.sender
+    ((interface, segment),) = sender._segments.items()
+    sender.node.discovery.leave(segment)  # as the daemon does when the interface's address changes
+    sender._segments[interface] = sender.node.discovery.join(interface, room.now)
+    sender._segments[interface].follow_links(room.now)
+    room.run(2)
+    assert room.group_share("b", 0.5) > MOSTLY
+    sender.reconfigure(replace(sender.config, broadcast="off"))  # which closes the new group too
+    assert room.loss() == 0

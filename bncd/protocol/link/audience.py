@@ -70,7 +70,7 @@ class Audience:
         admitted = {hearing.link: hearing for hearing in newcomers if hearing.may_read}
         self.hearings |= admitted
         for link, hearing in admitted.items():
-            link.group.watch(hearing.label, partial(self._take_report, hearing))
+            link.group.watch(self._broadcaster, hearing.label, partial(self._take_report, hearing))
         return bool(admitted)
 
     def invite(self, now: float) -> None:
@@ -174,7 +174,7 @@ class Audience:
     def _expel(self, link: Link) -> None:
         label = self.hearings.pop(link).label
         link.outbox.withdraw((GROUP_KEY, label))
-        link.group.unwatch(label)
+        link.group.unwatch(self._broadcaster, label)
         self._expires_at = -math.inf
 
     def _renew_key(self, now: float) -> bool:

@@ -21,7 +21,8 @@ class Membership:
         self.frames_in = self.frames_out = 0  # the second counts those that stood in for its own packets
         self.air_seconds = 0.0  # its equal part of what those took
         self.sent_at = -math.inf
-        self._watchers: dict[bytes, ReportWatcher] = {}  # by the flow's label
+        # By segment and the flow's label. If the link changes segments, a flow briefly has two groups.
+        self._watchers: dict[tuple[Broadcaster | None, bytes], ReportWatcher] = {}
 
     def is_too_slow_for(self, neighbours: int) -> bool:
         """Whether a group frame has proven to take more air than a packet on each of so many such links."""
@@ -43,12 +44,12 @@ class Membership:
         self.air_seconds += air_seconds
         self.sent_at = now
 
-    def watch(self, label: bytes, watcher: ReportWatcher) -> None:
-        self._watchers[label] = watcher
+    def watch(self, broadcaster: Broadcaster, label: bytes, watcher: ReportWatcher) -> None:
+        self._watchers[broadcaster, label] = watcher
 
-    def unwatch(self, label: bytes) -> None:
-        del self._watchers[label]
+    def unwatch(self, broadcaster: Broadcaster, label: bytes) -> None:
+        del self._watchers[broadcaster, label]
 
     def on_report(self, report: GroupReport, now: float) -> None:
-        if watcher := self._watchers.get(report.label):
+        if watcher := self._watchers.get((self.broadcaster, report.label)):
             watcher(report, now)
