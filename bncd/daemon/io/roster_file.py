@@ -61,7 +61,7 @@ class RosterFile:
             return []
         except OSError as error:
             problem = f"cannot be read: {error.strerror}"
-        except (ValueError, LookupError, TypeError, AttributeError):
+        except (ValueError, LookupError, TypeError, AttributeError, OverflowError):
             problem = "is damaged, or from a later release; delete it to start anew"
         if self._may_write:
             log.warning(

@@ -177,6 +177,13 @@ def test_a_new_version_resumes_and_then_takes_the_old_ones_place_and_permissions
     assert (list(inside.iterdir()), old.read_bytes(), old.stat().st_mode & 0o7777) == ([old], b"abcd", 0o750)
 
 
+@pytest.mark.parametrize("path", [b"secret", None], ids=["alone", "in a pack"])
+def test_what_may_replace_a_file_is_private_while_it_arrives(folder, inside, path):
+    (inside / "secret").touch(0o600)
+    folder.open(FILE, path, replaces=True).close()
+    assert [each.stat().st_mode & 0o777 for each in inside.glob("*.part")] == [0o600]
+
+
 def test_no_link_or_folder_is_replaced(folder, inside, outside):
     (inside / "link").symlink_to(outside)
     (inside / "folder").mkdir()

@@ -10,6 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
+USUAL_MODE, PRIVATE_MODE = 0o666, 0o600  # of a new file, before the umask
+
 _RENAME_NOREPLACE = 1
 _PERMISSIONS = 0o777  # without set-user-id and its kin, which new content must not inherit
 _LIBC = ctypes.CDLL(None, use_errno=True)
@@ -31,37 +33,40 @@ class Place(NamedTuple):
         except FileNotFoundError:
             return False
 
-    def open_plain(self, flags: int) -> int:
+    def open_plain(self, flags: int, mode: int = USUAL_MODE) -> int:
         """Open a regular file; one that is to be written may have no second name elsewhere."""
-        descriptor = os.open(self.name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o666, dir_fd=self.folder)
+        descriptor = os.open(self.name, flags | os.O_NOFOLLOW | os.O_NONBLOCK, mode, dir_fd=self.folder)
         status = os.fstat(descriptor)
         if not stat.S_ISREG(status.st_mode) or (flags != os.O_RDONLY and status.st_nlink > 1):
             os.close(descriptor)
             raise OSError(errno.EINVAL, f"{os.fsdecode(self.name)} is not a plain file")
         return descriptor
 
-    def write_anew(self, data: bytes) -> None:
+    def write_anew(self, data: bytes, mode: int = USUAL_MODE) -> None:
         """Put a new, synced file in the place of whatever is here."""
         with suppress(FileNotFoundError):
             os.unlink(self.name, dir_fd=self.folder)
-        with os.fdopen(self.open_plain(os.O_WRONLY | os.O_CREAT | os.O_EXCL), "wb") as file:
+        with os.fdopen(self.open_plain(os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode), "wb") as file:
             file.write(data)
             file.flush()
             os.fdatasync(file)
 
     def move_over(self, new: Place) -> None:
-        """Takes the place of a plain file in one step, with its permissions, or else takes a free name."""
+        """Takes a plain file's place, owner and permissions in one step, or else takes a free name."""
         try:
-            mode = new.status().st_mode
+            old = new.status()
         except FileNotFoundError:
-            mode = 0
-        if not stat.S_ISREG(mode):
+            old = None
+        if not (old and stat.S_ISREG(old.st_mode)):
             self.move_without_replacing(new)
             return
         descriptor = self.open_plain(os.O_RDONLY)
         try:
             with suppress(PermissionError):  # FAT has none to set
-                os.fchmod(descriptor, mode & _PERMISSIONS)
+                os.fchmod(descriptor, old.st_mode & _PERMISSIONS)
+            with suppress(OSError):  # it takes membership of that group, and for the owner a privilege
+                os.fchown(descriptor, -1, old.st_gid)
+                os.fchown(descriptor, old.st_uid, -1)
         finally:
             os.close(descriptor)
         os.replace(self.name, new.name, src_dir_fd=self.folder, dst_dir_fd=new.folder)

@@ -11,7 +11,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from bncd.daemon.endpoints.files.beneath import Place, descend, error_of
+from bncd.daemon.endpoints.files.beneath import PRIVATE_MODE, USUAL_MODE, Place, descend, error_of
 from bncd.reliable.spans import Span, SpanSet
 from bncd.transfer import partial
 from bncd.transfer.messages import FileId, FormatError
@@ -61,7 +61,7 @@ class Folder:
             if len(self._stems) < MAX_PARTIAL_FILES:
                 break
             self._evict(stalest)
-        descriptor = self._lock(stem, os.O_RDWR | os.O_CREAT)
+        descriptor = self._lock(stem, os.O_RDWR | os.O_CREAT, self._mode_while_arriving(path))
         self._stems[stem] = None
         return DiskFile(self, file, path, descriptor, is_published=False)
 
@@ -76,7 +76,7 @@ class Folder:
     def place(self, pack: FileId, path: bytes, data: bytes, replaces: bool = False) -> None:
         unpacked = self.top(_stem_of(pack) + _UNPACKED)
         self.check_room(len(data))
-        unpacked.write_anew(data)
+        unpacked.write_anew(data, self._mode_while_arriving(path))
         self.publish(unpacked, path, replaces)
 
     def make_folder(self, path: bytes) -> None:
@@ -153,8 +153,17 @@ class Folder:
         os.close(new)
         self._scanned = -float("inf")
 
-    def _lock(self, stem: bytes, flags: int) -> int:
-        descriptor = Place(self._descriptor, stem + _DATA).open_plain(flags)
+    def _mode_while_arriving(self, path: bytes | None) -> int:
+        """The file that it will replace may be a secret, and so may any of those in a pack."""
+        if path is None:
+            return PRIVATE_MODE
+        with suppress(OSError), descend(self._descriptor, path) as place:
+            place.status()
+            return PRIVATE_MODE
+        return USUAL_MODE
+
+    def _lock(self, stem: bytes, flags: int, mode: int = USUAL_MODE) -> int:
+        descriptor = Place(self._descriptor, stem + _DATA).open_plain(flags, mode)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
