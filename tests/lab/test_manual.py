@@ -22,7 +22,7 @@ def folder(tmp_path, monkeypatch):
 def arguments_after(command):
     found = re.findall(f"(?m)^bncd {command} (.*)", PAGES)
     assert found
-    return [shlex.split(line, comments=True) for line in found]
+    return [shlex.split(line.removesuffix("&"), comments=True) for line in found]
 
 
 def check(*arguments):
