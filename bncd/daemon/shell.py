@@ -41,6 +41,7 @@ from bncd.reliable.questions import Questions
 
 REVIEW_SECONDS = 1.0
 DRAIN_CHECK_SECONDS = 0.02
+LONGEST_FAREWELL = 0.5
 
 log = logging.getLogger("bncd")
 
@@ -112,7 +113,9 @@ class Shell:
 
     async def __aexit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         """After a crash the routes' guards stay, and a failed start leaves those that it found."""
-        self._cleanup.close()
+        with self._cleanup:
+            if self.setup.config.is_send_only and not self._failure:
+                await self._leave()
         if self._body and self._failure:
             self._body.uncancel()
             raise self._failure
@@ -120,6 +123,13 @@ class Shell:
         is_asked_for = error is None or isinstance(error, asyncio.CancelledError)
         if is_asked_for or (isinstance(error, StartError) and not interfaces.found_guards):
             await interfaces.remove()
+
+    async def _leave(self) -> None:
+        """Stays for a round trip, or the peers' last packets would meet a closed port."""
+        round_trips = [link.round_trip_seconds or 0.0 for link in self.node.status(clock()).links]
+        self.node.leave(clock())
+        self._loop.wake()
+        await asyncio.sleep(min(DRAIN_CHECK_SECONDS + max(round_trips, default=0.0), LONGEST_FAREWELL))
 
     def wake(self) -> None:
         """Has the node polled soon."""

@@ -10,6 +10,7 @@ from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.link.link import Link
 from bncd.protocol.listeners import Listeners
 from bncd.protocol.mesh import Mesh
+from bncd.protocol.peers import Peers
 from bncd.protocol.statements import Statements
 from bncd.protocol.status import Drop
 from bncd.protocol.stream.arrival import Arrival
@@ -28,6 +29,7 @@ _Data = tuple[bytes, int, bytes, int, int, list[bytes]]  # one block's frames, a
 class Dispatcher:
     def __init__(
         self,
+        peers: Peers,
         flows: FlowTable,
         outflows: OutflowTable,
         mesh: Mesh,
@@ -36,13 +38,14 @@ class Dispatcher:
     ) -> None:
         self._listeners = Listeners(outflows.context)
         self._flows, self._outflows, self._mesh, self._context = flows, outflows, mesh, outflows.context
-        self._statements, self._discovery = statements, discovery
+        self._peers, self._statements, self._discovery = peers, statements, discovery
 
     def dispatch(self, link: Link, packets: list[bytes], waited: float, now: float) -> None:
         """Handles one link's opened packets: first their other frames, and then the data, block by block."""
         controls, blocks = wire.group_data(packets)
         for frames in controls:
-            self._on_packet(link, frames, now)
+            if not link.is_closed:
+                self._on_packet(link, frames, now)
         if blocks:
             self._on_data(link, blocks, waited, now)
 
@@ -109,6 +112,8 @@ class Dispatcher:
                 raise wire.MalformedError("a data frame has no row, or came in pieces")
             case wire.PING:
                 link.reporter.ask_soon(now)
+            case wire.FAREWELL:
+                self._peers.on_farewell(link, now)
             case _ if kind == PIECE:
                 self._on_piece(link, Piece.unpack(body), now)
             case _ if kind == GROUP_REPORT:

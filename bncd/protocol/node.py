@@ -68,7 +68,9 @@ class Node:
         self._directory = MeshDirectory(self.trust, self.mesh, config)
         self._flows = FlowTable(outflows, routers, Sessions(self._context, self._directory, now))
         self.tracer = Tracer(self._flows, outflows)
-        self._dispatcher = Dispatcher(self._flows, outflows, self.mesh, self.statements, self.discovery)
+        self._dispatcher = Dispatcher(
+            self._peers, self._flows, outflows, self.mesh, self.statements, self.discovery
+        )
         self.mesh.on_change(self._flows.retry_refused)
         self._streams = self._flows.streams
         self.mesh.on_change(self._streams.review_feeds)
@@ -155,6 +157,10 @@ class Node:
         links_due, timers_due = poll_senders(self._context, now, tick), timers.earliest
         self.deadline = min(now + tick if tick and now < timers_due else timers_due, links_due)
         return self._context.take_output()
+
+    def leave(self, now: float) -> None:
+        """Tells the peers that this process has finished. After the next poll it sends nothing more."""
+        self._peers.leave(now)
 
     def note_departure(self, polled_at: float, now: float) -> None:
         """If the node `paces_exactly`, call it just before sending what a poll has returned."""

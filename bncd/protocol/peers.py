@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, count
 
+from bncd.protocol import wire
 from bncd.protocol.config import INBOUND_PREFIX, MAX_MEMBERS, MAX_PEERS, LinkConfig, NodeConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.link import Link
@@ -24,6 +25,7 @@ from bncd.protocol.wire.packets import MEMBER, SEND_ONLY, Facts
 MAX_MEMBER_LINKS = 2 * MAX_MEMBERS  # inbound ones, beside the other callers; a member may be on two networks
 FORGET_INBOUND_AFTER = 60.0  # as long as its flows are remembered
 REPLACE_INBOUND_AFTER = 5.0  # when the table is full
+STRAGGLING_SECONDS = 1.0  # for packets that a farewell has overtaken
 
 
 @dataclass(eq=False)
@@ -125,10 +127,21 @@ class Peers:
 
     def forget(self, inbound: Link, now: float) -> None:
         """Closes an inbound link."""
-        del self._inbound[inbound]
-        self._members.discard(inbound)
         inbound.close()
-        self._list_links(now)
+        self._remove(inbound, now)
+
+    def leave(self, now: float) -> None:
+        """Bids every peer farewell, and closes its link. No answer is awaited, so it goes in copies."""
+        for link in self.links:
+            link.send_burst([wire.frame(wire.FAREWELL, b"")] * link.outbox.copies, now)
+            link.close()
+
+    def on_farewell(self, link: Link, now: float) -> None:
+        """A named peer's link stays, since it goes on calling that address."""
+        if link in self._inbound:
+            link.on_farewell(now)
+            self._remove(link, now)
+            self._context.timers.new(lambda _: link.close()).set(now + STRAGGLING_SECONDS)
 
     def name_inbound(self, link: Link, member: str, now: float) -> None:
         """Names an inbound link after its member, which says more than a number and outlasts a restart."""
@@ -195,6 +208,11 @@ class Peers:
             self._members.add(link)
         self._list_links(now)
         return link
+
+    def _remove(self, inbound: Link, now: float) -> None:
+        del self._inbound[inbound]
+        self._members.discard(inbound)
+        self._list_links(now)
 
     def _free_name(self, choices: Iterable[str], link: Link | None = None) -> str:
         taken = {*self._named, *(inbound.name for inbound in self._inbound if inbound is not link)}

@@ -42,9 +42,8 @@ class TracedPath:
     @property
     def has_lost_its_source(self) -> bool:
         """The source has stopped or left, as `bncd send` does, which is no fault of the path."""
-        if any(hop.state is HopState.ENDED for hop in self.hops[: self.here]):
-            return True
-        return self.here > 0 and self.broken is not None and self.broken.number == 1
+        behind = self.hops[: self.here]
+        return any(hop.state is HopState.ENDED or (hop.number == 1 and hop.is_broken) for hop in behind)
 
     @property
     def is_cut_behind(self) -> bool:

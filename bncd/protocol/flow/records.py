@@ -61,9 +61,11 @@ def missing_hop(route: wire.FlowRoute, destination: str, hops: int, facts: HostF
 
 
 def incoming_hop(link: Link, number: int, facts: HostFacts, now: float) -> Hop | None:
-    """What only its far end knows of a hop: that it is silent, or what a one-way link loses."""
+    """What only its far end knows of a hop: that it is silent or left, or what a one-way link loses."""
     hop, estimator = Hop(number, HopState.SILENT, _far_name(link), facts.name), link.reporter.estimator
     unheard = now - link.liveness.heard_at
+    if link.liveness.has_left:
+        return hop._replace(state=HopState.ENDED, silence=unheard)
     # A link is down too when only its way back has failed.
     is_silent = link.state is State.DOWN and not link.liveness.is_fresh(now)
     if is_silent and (link.estimate.has_feedback or unheard > flow_timeout(link)):

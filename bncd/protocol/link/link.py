@@ -283,6 +283,12 @@ class Link:
         self.session.reset()
         self._sender.close()
 
+    def on_farewell(self, now: float) -> None:
+        """Sends no more. Its keys still open what the peer sent before, until `close`."""
+        self.is_closed = True
+        self._sender.close()
+        self.liveness.note_farewell(now)
+
     # What the peer sends
 
     def on_packets(self, count: int, size: int, largest: int, has_gap: bool, now: float) -> None:

@@ -58,6 +58,7 @@ class Liveness:
         self.state = State.CONNECTING
         self.changed_at = self.heard_at = now  # or when the link was made
         self.vouched_until = -math.inf  # the peer counts as heard until then
+        self.has_left = False  # the peer has said so
         self.packets = self.bytes = 0  # that were heard; the sizes are those of IP packets
         self._context, self._sent = context, sent
         self._watchers: dict[Action, None] = {}
@@ -83,7 +84,7 @@ class Liveness:
             self.heard_at = now
 
     def watch(self, action: Action) -> None:
-        """Calls the action after each change of the state."""
+        """Calls the action after each change of the state, and when the peer leaves."""
         self._watchers[action] = None
 
     def unwatch(self, action: Action) -> None:
@@ -91,6 +92,10 @@ class Liveness:
 
     def close(self) -> None:
         self._timer.stop()
+
+    def note_farewell(self, now: float) -> None:
+        self.has_left = True
+        self._tell_watchers(now)
 
     def is_fresh(self, now: float) -> bool:
         """Whether the peer was heard within its keepalive, whatever it has answered."""
@@ -141,8 +146,11 @@ class Liveness:
         if state := TRANSITIONS.get((self.state, silence)):
             was_up, self.state, self.changed_at = self.state in UP, state, now
             self._log(was_up, now)
-            for action in list(self._watchers):
-                action(now)
+            self._tell_watchers(now)
+
+    def _tell_watchers(self, now: float) -> None:
+        for action in list(self._watchers):
+            action(now)
 
     def _silence(self, now: float) -> tuple[Silence, float]:
         """Returns how long the silence is, and when it will count as longer."""
@@ -167,7 +175,7 @@ class Liveness:
         elif not was_up:
             text = f"{name}: no answer; is it running, with the same key, and is there a way back? {ONE_WAY}"
             notice(("unanswered", name), now, text)
-        elif self._is_inbound:  # as after each `bncd send`
+        elif self._is_inbound:  # as when a sender is killed
             notice(("down", name), now, f"{name}: link down: gone or silent", "info")
         else:
             notice(

@@ -17,6 +17,7 @@ from bncd.protocol.wire.data import (
 from bncd.protocol.wire.frames import (
     BACKWARD,
     DATA,
+    FAREWELL,
     FORWARD,
     FRAME_HEADER,
     OPEN,
@@ -61,6 +62,7 @@ __all__ = [
     "BLOCK_MASK",
     "DATA",
     "DATA_HEADER",
+    "FAREWELL",
     "FORWARD",
     "FRAME_HEADER",
     "IS_STAMPED",

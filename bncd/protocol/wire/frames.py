@@ -12,6 +12,7 @@ from bncd.protocol.config import MAX_NAME_BYTES
 
 DATA, PING = 1, 2
 REPORT, RANKS, OPEN, FORWARD, BACKWARD = range(5, 10)
+FAREWELL = 22
 
 FRAME_HEADER = struct.Struct("!BH")
 

@@ -23,9 +23,9 @@ class Watched:
 
     def run(self, seconds):
         for _ in range(seconds):
-            for name, host in self.network.hosts.items():
-                if host.node:
-                    self._review(host, self.watches[name], self.network.now)
+            for name, watch in self.watches.items():
+                if (host := self.network.hosts[name]).node:
+                    self._review(host, watch, self.network.now)
             self.network.run(1)
 
     def _review(self, host, watch, now):
