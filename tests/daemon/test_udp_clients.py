@@ -18,6 +18,7 @@ from bncd.daemon.endpoints.udp_entrance import UdpEntrance
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
+from bncd.protocol.status import Delivery
 from tests.daemon.harness import HOST, App, eventually, free_port
 from tests.daemon.namespaces import isolated
 
@@ -54,7 +55,8 @@ def test_a_number_is_not_used_again_while_answers_can_come_for_it(bench):
     assert port.drops["too_many_clients"] == 10
     assert port.evictions == CLIENT_NUMBERS - entrance.clients >= CLIENT_NUMBERS - MAX_CLIENTS
 
-    entrance.deliver(1, port.sent[:1], REST_SECONDS)  # the first client is still being answered
+    answer = Delivery("default", 1, port.sent[:1], is_reply=True)
+    entrance.receive(answer, answer.messages, REST_SECONDS)  # the first client is still being answered
     entrance.tidy(REST_SECONDS + 1)
     call(CLIENT_NUMBERS, REST_SECONDS + 1)
     assert port.sent[-1] == port.sent[1]

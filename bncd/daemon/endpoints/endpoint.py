@@ -32,12 +32,8 @@ class Endpoint(ABC):
         self.port = port
 
     @abstractmethod
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
-        """Take messages of this endpoint's kind. Their first byte is still there."""
-
     def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
-        """The same, for an endpoint that needs more of their delivery than its flow."""
-        self.deliver(delivery.flow, messages, now)
+        """Takes those of a delivery's messages that are of this kind. Their first byte is still there."""
 
     @abstractmethod
     def close(self) -> None:

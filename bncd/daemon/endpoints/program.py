@@ -66,9 +66,6 @@ class ProgramEndpoint(Endpoint):
         self._waiting_bytes -= len(self._waiting[0].data)
         return self._waiting.popleft()
 
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
-        self.receive(Delivery(self.port.tunnel, flow, messages, is_reply=False), messages, now)
-
     def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
         for message in messages:
             sender, data = Sender(delivery.flow, message[:HEADER_BYTES]), message[HEADER_BYTES:]

@@ -56,9 +56,7 @@ class EndpointTable:
             endpoint = self._endpoints.get((tunnel, kind))
             if tunnel in self.ports and self._stops(delivery, kind, len(messages), now):
                 continue
-            if delivery.origin is not None and isinstance(endpoint, TunEndpoint):
-                endpoint.deliver_from_member(delivery.origin, delivery.flow, messages, now)
-            elif endpoint:
+            if endpoint:
                 endpoint.receive(delivery, messages, now)
             elif kind in _ALSO_IP and isinstance(tun := self._endpoints.get((tunnel, _IP)), TunEndpoint):
                 if kind == Kind.MULTICAST:

@@ -17,6 +17,7 @@ from bncd.daemon.io.clock import clock
 from bncd.daemon.io.sockets import is_loopback, unmapped, without_mapping
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
+from bncd.protocol.status import Delivery
 
 LAST_READS = 50  # enough to empty a socket, yet an end if the application keeps sending
 
@@ -57,7 +58,7 @@ class UdpEntrance(Endpoint):
             else:
                 self._resting.add(client.header, client.active_at)
 
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
+    def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
         for header, run in _native.group_by_prefix(messages, HEADER_BYTES).items():
             if client := self._by_header.get(header):
                 client.active_at = now

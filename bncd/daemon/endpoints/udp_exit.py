@@ -20,6 +20,7 @@ from bncd.daemon.io.drops import reason_of
 from bncd.daemon.io.sockets import bind
 from bncd.daemon.settings.values import Address
 from bncd.protocol.config import Route
+from bncd.protocol.status import Delivery
 
 RECENT_SECONDS = 2.0  # a socket that has been idle longer has had no overflow to count
 PORTS_TRIED = 32  # the kernel draws them at random, so this finds one while a fifth have rested
@@ -46,9 +47,10 @@ class UdpExit(Endpoint):
         self._resting_ports = resting_ports
         self._accepting = True
 
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
+    def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
         for header, run in _native.group_by_prefix(messages, HEADER_BYTES).items():
-            if client := self._clients.get((flow, header)) or self._admit((flow, header), len(run), now):
+            key = delivery.flow, header
+            if client := self._clients.get(key) or self._admit(key, len(run), now):
                 client.active_at = now
                 client.turns += 1
                 self.target.send(run, client.outlet, HEADER_BYTES, now)
@@ -149,11 +151,11 @@ class FixedUdpExit(Endpoint):
         self._latest: _Key | None = None
         self._outlet.listen()
 
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
+    def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
         whole = [message for message in messages if len(message) >= HEADER_BYTES]
         self.port.drops.add("malformed", len(messages) - len(whole))
         if whole:
-            self._latest = flow, whole[-1][:HEADER_BYTES]
+            self._latest = delivery.flow, whole[-1][:HEADER_BYTES]
             self.target.send(whole, self._outlet, HEADER_BYTES, now)
 
     def tidy(self, now: float) -> None:

@@ -15,7 +15,7 @@ from bncd.daemon.endpoints.endpoint import Endpoint, Kind
 from bncd.daemon.endpoints.files.folder import Folder
 from bncd.daemon.endpoints.port import Port
 from bncd.daemon.io.clock import clock
-from bncd.protocol.status import Drop, Notice
+from bncd.protocol.status import Delivery, Drop, Notice
 from bncd.transfer.messages import Report, encode, is_bound_piece
 from bncd.transfer.receiver import WINDOW_BYTES, Receiver
 
@@ -50,8 +50,8 @@ class Inbox(Endpoint):
         self._receiver.set_limit(limit)  # one assignment each, so safe beside the disk's thread
         self._receiver.allow_replacing(may_replace)
 
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
-        is_shared = self.port.access.is_shared(flow)
+    def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
+        is_shared = self.port.access.is_shared(delivery.flow)
         for message in messages:
             if is_shared and not is_bound_piece(message):  # another of the tree's members could have made it
                 self.port.drops.add("wrong_source")
@@ -59,7 +59,7 @@ class Inbox(Endpoint):
                 self.port.drops.add("no_buffer")
             else:
                 self._bytes_put += len(message) + MESSAGE_OVERHEAD_BYTES
-                self._queue.put((flow, message))
+                self._queue.put((delivery.flow, message))
 
     def tidy(self, now: float) -> None:
         if self._failure is not None:

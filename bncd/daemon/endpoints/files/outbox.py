@@ -14,6 +14,7 @@ from bncd.daemon.endpoints.files.parcels import Failure, Parcel, wrap
 from bncd.daemon.endpoints.files.results import Result, results_of
 from bncd.daemon.endpoints.files.source import BLOCK_BYTES, SourceFile
 from bncd.daemon.endpoints.port import Port
+from bncd.protocol.status import Delivery
 from bncd.reliable.spans import Span
 from bncd.transfer.listing import encode_listing
 from bncd.transfer.messages import FileId, FormatError
@@ -88,10 +89,10 @@ class Outbox(Endpoint):
         self.has_results.clear()
         return results
 
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
+    def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
         for message in messages:
             try:
-                self._streams.receive(flow, message, now)
+                self._streams.receive(delivery.flow, message, now)
             except FormatError:
                 self.port.drops.add("malformed")
         self._review_soon()

@@ -79,8 +79,14 @@ class TunEndpoint(Endpoint):
         self._host_problems = [Problem(text, stops_data=not local.is_up) for text in problems]
         self.port.report([*self._host_problems, *self._far_ends.problems], now)
 
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
-        self._write(self.permitted(flow, self._far_ends.receive(flow, unbundle(messages), now), now))
+    def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
+        flow, member = delivery.flow, delivery.origin
+        if member is None:
+            self._write(self.permitted(flow, self._far_ends.receive(flow, unbundle(messages), now), now))
+        elif isinstance(self._far_ends, Hub):
+            self._write(self._taken_from_member(self._far_ends, member, flow, unbundle(messages), now))
+        else:  # it sends everything to one node, and takes only that one's replies
+            self.port.drops.add("wrong_source", len(messages))
 
     def deliver_introductions(self, flow: int, messages: list[bytes], now: float) -> None:
         for message in messages:
@@ -92,12 +98,6 @@ class TunEndpoint(Endpoint):
                 if subject is introductions.Subject.INTRODUCTION:
                     ending = self._claimable(flow, ending)
                 self._write(self.permitted(flow, self._far_ends.hear(flow, subject, ending, now), now))
-
-    def deliver_from_member(self, member: str, flow: int, messages: list[bytes], now: float) -> None:
-        if isinstance(self._far_ends, Hub):
-            self._write(self._taken_from_member(self._far_ends, member, flow, unbundle(messages), now))
-        else:  # it sends everything to one node, and takes only that one's replies
-            self.port.drops.add("wrong_source", len(messages))
 
     def deliver_multicast(self, member: str, messages: list[bytes], now: float) -> None:
         if isinstance(self._far_ends, Hub):

@@ -79,9 +79,6 @@ class TcpEndpoint(Endpoint):
 
     # As an endpoint
 
-    def deliver(self, flow: int, messages: list[bytes], now: float) -> None:
-        self.receive(Delivery(self.port.tunnel, flow, messages, is_reply=False), messages, now)
-
     def receive(self, delivery: Delivery, messages: list[bytes], now: float) -> None:
         way_back, sender = "" if delivery.is_reply else delivery.flow, delivery._replace(messages=[])
         for connection in self.streams.receive(messages, way_back, partial(self._answer, sender, now), now):
