@@ -153,14 +153,14 @@ class FlowTable:
         if refusal and refusal is not inflow.refusal:
             self._context.drop(refusal)
         if onward.problem:
-            sender = opening.origin or arrival.link.title
+            sender = opening.origin or arrival.link.log.title
             text = f"tunnel {opening.tunnel} from {sender} stops here: {onward.problem}"
             # A route that has outlived its map is the source's to replace, and nobody's to mend here.
             is_outdated = isinstance(opening.route, wire.Tree) and role.refusal is Drop.REFUSED_FLOW
             topic = role.refusal, opening.tunnel, arrival.link.name
             self._context.notice(topic, now, text, "info" if is_outdated else "warning")
         elif len(tunnel.config.next) > 1 and former and (link := onward.branches[0].link) not in former:
-            text = f"tunnel {tunnel.name} now goes by {link.title} in place of {former[0].title}"
+            text = f"tunnel {tunnel.name} now goes by {link.log.title} in place of {former[0].log.title}"
             self._context.notice(("failover", tunnel.name, link.name), now, text, "info")
         inflow.apply_opening(arrival, refusal, now)
         return inflow
@@ -248,7 +248,7 @@ class FlowTable:
         if entry.room <= 0:
             self._context.drop(Drop.TABLE_FULL)
             text = (
-                f"refusing new flows from {link.title}: it has its share of the {MAX_FLOWS} that may be "
+                f"refusing new flows from {link.log.title}: it has its share of the {MAX_FLOWS} that may be "
                 "live; does a node behind it keep restarting?"
             )
             self._context.notice(("flows", link.name), now, text)

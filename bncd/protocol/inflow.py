@@ -190,8 +190,9 @@ class Inflow:
         )
         if not self._memory.has_room:
             text = (
-                f"tunnel {self.tunnel.name}: what {self.link.title} sends has used its share of this node's "
-                "memory, so more is dropped; is the next hop down, or the latency too long for this rate?"
+                f"tunnel {self.tunnel.name}: what {self.link.log.title} sends has used its share of this "
+                "node's memory, so more is dropped; is the next hop down, or the latency too long for this "
+                "rate?"
             )
             self._context.notice(("memory", self.tunnel.name), now, text)
 

@@ -17,6 +17,7 @@ from bncd.protocol.flow_table import FlowTable
 from bncd.protocol.lane import FIRST_LANE, Lane
 from bncd.protocol.link.link import Link
 from bncd.protocol.link.sender import poll_senders
+from bncd.protocol.link.snapshot import link_address
 from bncd.protocol.mesh import Mesh
 from bncd.protocol.peers import Peers
 from bncd.protocol.routers.kernel_routes import KernelRoutes
@@ -221,7 +222,7 @@ class Node:
         )
 
     def ways(self, now: float) -> list[LinkAddress]:
-        return [link.way(link.route, now) for link in self._peers.links if link.route]
+        return [link_address(link, link.route, now) for link in self._peers.links if link.route]
 
     def _is_crowded(self, link: Link) -> bool:
         use = self.mesh.channel_of(link)

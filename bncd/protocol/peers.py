@@ -15,6 +15,7 @@ from bncd.protocol import wire
 from bncd.protocol.config import INBOUND_PREFIX, MAX_MEMBERS, MAX_PEERS, LinkConfig, NodeConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.link import Link
+from bncd.protocol.link.snapshot import link_status
 from bncd.protocol.session.keys import Indices
 from bncd.protocol.session.session import SILENCE_MARGIN, Session
 from bncd.protocol.status import Drop, LinkStatus
@@ -152,7 +153,10 @@ class Peers:
     def status(self, now: float, part: slice, is_crowded: Callable[[Link], bool]) -> list[LinkStatus]:
         named = [(name, self._named[name].link) for name in self._config.peers]
         inbound = [(link.name, link) for link in self._inbound]
-        return [link.status(name, now, is_crowded=is_crowded(link)) for name, link in (named + inbound)[part]]
+        return [
+            link_status(link, name, now, is_crowded=is_crowded(link))
+            for name, link in (named + inbound)[part]
+        ]
 
     # Finding a handshake's link
 

@@ -116,11 +116,11 @@ class Statements:
     @property
     def informed(self) -> set[str]:
         """The names of the neighbours that have all of this node's statements."""
-        certificates = (_certificate_of(link) for link, each in self._exchanges.items() if each.is_delivered)
+        certificates = (link.certificate for link, each in self._exchanges.items() if each.is_delivered)
         return {certificate.name for certificate in certificates if certificate}
 
     def on_frame(self, link: Link, kind: int, body: bytes, now: float) -> None:
-        if (certificate := _certificate_of(link)) is None:
+        if (certificate := link.certificate) is None:
             self._context.drop(Drop.UNKNOWN_FRAME)
             return
         exchange = self._exchange(link, now)
@@ -136,15 +136,15 @@ class Statements:
 
     def _review_links(self, now: float) -> None:
         for link in list(self._peers.links):
-            if certificate := _certificate_of(link):
+            if certificate := link.certificate:
                 self._review_link(link, certificate, now)
-        for link in [link for link in self._exchanges if link.is_closed or not _certificate_of(link)]:
+        for link in [link for link in self._exchanges if link.is_closed or not link.certificate]:
             self._exchanges.pop(link).close()
 
     def _review_link(self, link: Link, certificate: Certificate, now: float) -> None:
         if objection := self._trust.ledger.objection(certificate):
             self._context.notice(
-                ("closed", link.name), now, f"{link.title}: link closed, since {objection}", "info"
+                ("closed", link.name), now, f"{link.log.title}: link closed, since {objection}", "info"
             )
             link.send_handshake(refusal(self._trust, objection.proof))
             self._peers.expel(link, now)
@@ -164,7 +164,3 @@ class Statements:
         if own and (reason := self._trust.refusal(own)):
             text = f"the other members refuse this node, since {reason}; it needs a new invitation"
             self._context.notice("refused", now, text)
-
-
-def _certificate_of(link: Link) -> Certificate | None:
-    return link.session.peer.certificate if link.session.peer else None

@@ -26,7 +26,6 @@ from bncd.protocol.stream.arrival import Arrival
 from bncd.protocol.stream.sink import Sink
 from bncd.protocol.stream.source import Paths, Source
 from bncd.protocol.stream.subflow import FirstHop
-from bncd.protocol.wire.statements import Certificate
 
 APPLICATION = ""  # in place of a link's name, for what enters the tunnel here
 MAX_ON_DEMAND = 4 * MAX_MEMBERS  # streams; the one that was used longest ago makes room
@@ -240,7 +239,7 @@ class StreamTable:
             return NO_KEY if opening.route is None and not tunnel.config.keys else ""
         if tunnel.config.keys or isinstance(opening.route, wire.Tree | IpAddress):
             return NOT_SEALED
-        neighbour = _certificate_of(arrival)
+        neighbour = arrival.link.certificate
         if opening.route is None and neighbour and neighbour.is_relay_only:
             return (
                 f"{neighbour.name} may only relay, and nothing proves another source; use to, or a tunnel key"
@@ -258,7 +257,7 @@ class StreamTable:
             self._sinks[sink.id] = sink
         self._inflows[sink] += 1
         sink.add_way(arrival, now)
-        if neighbour := _certificate_of(arrival):
+        if neighbour := arrival.link.certificate:
             sink.add_neighbour(neighbour)
         return sink
 
@@ -304,11 +303,6 @@ class StreamTable:
         opener, _ = self._idle_openers.pop((terms, opening.key))
         opener.reconsider(tunnel)
         return opener
-
-
-def _certificate_of(arrival: Arrival) -> Certificate | None:
-    peer = arrival.link.session.peer
-    return peer.certificate if peer else None
 
 
 def _paths_back(sink: Sink, stream: bytes, key: bytes, now: float) -> Paths:

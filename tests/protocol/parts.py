@@ -10,7 +10,7 @@ from bncd.protocol.flow.block import Block
 from bncd.protocol.link.link import Link
 from bncd.protocol.session._native import seal_run
 from bncd.protocol.session.inbound import Inbound
-from bncd.protocol.session.keys import Key, shared_key
+from bncd.protocol.session.keys import Indices, Key, shared_key
 from tests.protocol.rig import KEY, LINK
 
 ROUTE = Route(("peer", 1))
@@ -38,7 +38,15 @@ def session_with_packets(context, count):
 
 
 def new_link(context, config=LINK):
-    return Link(context, "peer", config, 0, is_inbound=False)
+    return Link(
+        context,
+        "peer",
+        config,
+        0,
+        is_inbound=False,
+        indices=Indices(context.entropy),
+        on_peer=lambda *_: None,
+    )
 
 
 def link_estimate(channel=Channel.independent(0), **changes):  # noqa: B008

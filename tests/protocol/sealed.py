@@ -89,7 +89,7 @@ def play(chain, relay, peer, frames, gap=0.005):
         if kind == wire.DATA:
             *head, flags, _, form = wire.DATA_HEADER.unpack_from(frame)
             wire.DATA_HEADER.pack_into(frame, 0, *head, flags & ~wire.IS_STAMPED, 0, form)
-        link._sender.transmitter.send_control(bytes(frame), link.route, chain.now, asks=True)
+        link.sender.transmitter.send_control(bytes(frame), link.route, chain.now, asks=True)
         relay.poll()
         chain.run(gap)
 

@@ -156,7 +156,7 @@ def test_a_radio_stays_one_when_a_full_channel_has_long_stretched_every_round_tr
     net = Feeds(line(wifi(1)), 1, 28, ab=1, cz=1)
     for _ in range(4):
         net.run(7)
-        assert all(link.is_radio for name in "ac" for link in net.hosts[name].node._peers.links)
+        assert all(link.path.is_radio for name in "ac" for link in net.hosts[name].node._peers.links)
 
 
 @pytest.mark.slow

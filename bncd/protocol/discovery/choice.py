@@ -167,7 +167,7 @@ class _Load:
         elapsed, earlier, packets = now - self._counted_at, self._counts, 0
         if elapsed < LEAST_COUNTING_SECONDS:
             return
-        self._counts = {link: (link.data_packets_out, link.liveness.packets) for link in links}
+        self._counts = {link: (link.sender.transmitter.data_packets, link.liveness.packets) for link in links}
         for link, (sent, heard) in self._counts.items():
             sent_before, heard_before = earlier.get(link, (0, 0))
             has_had_data = link.reporter.data_at > self._counted_at

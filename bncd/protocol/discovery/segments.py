@@ -244,7 +244,7 @@ class Segment:
         crowd = len(self._speakers.keys() | self._links.keys())
         for links in self._links.values():
             for local in links:
-                local.link.note_crowd(crowd, now)
+                local.link.sender.note_crowd(crowd, now)
         self._join_links(self._broadcaster)
 
     def _join_links(self, broadcaster: Broadcaster | None) -> None:

@@ -123,7 +123,7 @@ class Branches:
         by_segment: dict[Broadcaster, list[Outflow]] = {}
         for outflow in self.outflows:
             link, has_top_ups = outflow.link, outflow.estimate.may_top_up and not outflow.is_refused
-            if link.group.broadcaster and link.is_on_air and has_top_ups and not link.config.metered:
+            if link.group.broadcaster and link.path.is_on_air and has_top_ups and not link.config.metered:
                 by_segment.setdefault(link.group.broadcaster, []).append(outflow)
         earlier, self._groups = self._groups, {}
         for broadcaster, outflows in by_segment.items():

@@ -154,7 +154,9 @@ class Audience:
         return self._oldest + bisect_left(self._frames, moment, key=attrgetter("sent_at")) - 1
 
     def _give_up_overtaken(self, hearing: Hearing) -> None:
-        if (overtaken := self._sent_before(hearing.link.read_sent_at - REORDERING)) >= self._oldest:
+        if (
+            overtaken := self._sent_before(hearing.link.sender.sent.read_sent_at - REORDERING)
+        ) >= self._oldest:
             hearing.give_up(overtaken)
             self._broadcaster.note_departed(self._frames[overtaken - self._oldest].number)
 

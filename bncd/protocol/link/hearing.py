@@ -51,7 +51,7 @@ class Hearing:
     @property
     def answer_seconds(self) -> float:
         """After a frame has left the radio, in which its report should come."""
-        return self.link.report_wait + RADIO_MARGIN
+        return self.link.path.report_wait + RADIO_MARGIN
 
     def may_lack_key(self, now: float) -> bool:
         """It forgets a key that has long been idle, and all of them when it restarts."""

@@ -7,9 +7,10 @@ from collections.abc import Callable
 
 from bncd.channel.estimator import MEASURED_PACKETS
 from bncd.protocol import wire
-from bncd.protocol.config import MAX_RATE, LinkConfig, Route
+from bncd.protocol.config import LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.interfaces import LinkEstimate
+from bncd.protocol.link.log import title_of
 from bncd.protocol.link.measurements import Measurements
 from bncd.protocol.link.membership import Membership
 from bncd.protocol.link.outbox import Reassembly
@@ -20,10 +21,11 @@ from bncd.protocol.session.keys import Indices
 from bncd.protocol.session.one_way import OneWaySession
 from bncd.protocol.session.session import Session
 from bncd.protocol.session.two_way import TwoWaySession
-from bncd.protocol.status import Limit, LinkAddress, LinkCounters, LinkStatus
+from bncd.protocol.status import Limit
 from bncd.protocol.timers import Action
 from bncd.protocol.wire.flooding import MAPS
 from bncd.protocol.wire.packets import MEMBER, SEND_ONLY
+from bncd.protocol.wire.statements import Certificate
 
 
 class Link:
@@ -35,8 +37,8 @@ class Link:
         now: float,
         *,
         is_inbound: bool,
-        indices: Indices[Session[Link]] | None = None,
-        on_peer: Callable[[Link, float], None] = lambda _link, _now: None,
+        indices: Indices[Session[Link]],
+        on_peer: Callable[[Link, float], None],
     ) -> None:
         """`indices` is the node's table of keys. `on_peer` is called when the peer's facts change."""
         self.name = name
@@ -48,19 +50,19 @@ class Link:
         self.config = settings  # the same, but for those that the two ends have agreed on
         self.route: Route | None = None
         self.session: Session[Link] = (TwoWaySession if settings.feedback else OneWaySession)(
-            context, indices or Indices(context.entropy), self, settings
+            context, indices, self, settings
         )
         self._on_peer, self._peer, self._features, self._keeps_calling = on_peer, self.session.peer, 0, False
-        self._sender = sender = Sender(context, settings, self.session, self._review, now)
+        self.path = Measurements(None, settings, now)
+        self.sender = sender = Sender(context, settings, self.session, self.path, self._review, now)
         self.liveness, self.outbox, self.reporter = sender.liveness, sender.outbox, sender.reporter
         self.on_receipt, self.on_report = sender.control.on_receipt, sender.on_report
         self.reassembly, self.group = Reassembly(), Membership()
-        self.scheduler, self.pacer = sender.scheduler, sender.pacer
+        self.scheduler, self.pacer, self.log = sender.scheduler, sender.pacer, sender.log
         self.start_gently, self.give_way = sender.throttle.start_gently, sender.throttle.give_way
         self._context = context
-        self._path = Measurements(None, settings, now)
         self._former_path: Measurements | None = None
-        self._redundant = 0
+        self.redundant = 0  # data packets that came, and added no rank
         self._packets_before_peer = 0  # that were sent before its present process was met
         self.routed_at = -math.inf  # when a flow's status last left by it
         self._on_routed: Action | None = None
@@ -68,7 +70,7 @@ class Link:
 
     @property
     def estimate(self) -> LinkEstimate:
-        return self._sender.estimate
+        return self.sender.estimate
 
     @property
     def state(self) -> State:
@@ -77,19 +79,12 @@ class Link:
     @property
     def crowd(self) -> int:
         """How many members are heard on its network, beyond a few. It is 0 on most links."""
-        return self._sender.crowd
+        return self.sender.crowd
 
     @property
-    def full_name(self) -> str:
-        """The peer's name with the address, since a peer may have several links."""
-        return self.name if str(self.route) in self.name else f"{self.name} {self.route}"
-
-    @property
-    def title(self) -> str:
-        """What the log calls it. The settings may know a member by its address alone."""
-        if self.member:
-            return self.name if self.name.partition("~")[0] == self.member else f"{self.member} ({self.name})"
-        return str(self.route) if self._keeps_calling and self.route else self.name
+    def certificate(self) -> Certificate | None:
+        """The peer's, if its handshake has proved one."""
+        return self.session.peer.certificate if self.session.peer else None
 
     @property
     def is_loss_measured(self) -> bool:
@@ -99,47 +94,34 @@ class Link:
 
     @property
     def packets_out(self) -> int:
-        return self._sender.transmitter.packets
-
-    @property
-    def data_packets_out(self) -> int:
-        return self._sender.transmitter.data_packets
+        return self.sender.transmitter.packets
 
     @property
     def round_trip(self) -> float | None:
-        return self._path.round_trip.smoothed if self._path.round_trip.is_measured else None
-
-    @property
-    def read_sent_at(self) -> float:
-        """When the latest packet left that the peer has reported."""
-        return self._sender.sent.read_sent_at
-
-    @property
-    def report_wait(self) -> float:
-        return self._path.report_wait
+        return self.path.round_trip.smoothed if self.path.round_trip.is_measured else None
 
     @property
     def bytes_out(self) -> int:
-        return self._sender.transmitter.bytes
+        return self.sender.transmitter.bytes
 
     @property
     def packet_overhead(self) -> int:
         """The IP bytes of a packet, beyond its frames."""
-        return self._sender.transmitter.overhead
+        return self.sender.transmitter.overhead
 
     @property
     def data_sent_at(self) -> float:
-        return max(self._sender.transmitter.data_sent_at, self.group.sent_at)
+        return max(self.sender.transmitter.data_sent_at, self.group.sent_at)
 
     @property
     def is_heard(self) -> bool:
         """Whether the peer has answered a packet sent to its present address."""
-        return self._path.round_trip.is_measured
+        return self.path.round_trip.is_measured
 
     @property
     def answered_at(self) -> float:
         """When a report last showed that more has arrived."""
-        return self._sender.sent.answered_at
+        return self.sender.sent.answered_at
 
     @property
     def is_send_only(self) -> bool:
@@ -150,41 +132,32 @@ class Link:
         """The loss of the worse direction in which it carries data."""
         has_data_in = self.liveness.heard_at - self.reporter.data_at < 1
         loss_in = self.reporter.estimator.loss if has_data_in else 0.0
-        return max(loss_in, self._path.loss if self.scheduler.flows else 0.0)
+        return max(loss_in, self.path.loss if self.scheduler.flows else 0.0)
 
     @property
     def is_full(self) -> bool:
         """Whether it carries data, and has lately met its capacity."""
-        return bool(self.scheduler.flows) and self._path.controller.is_near_capacity
-
-    @property
-    def is_on_air(self) -> bool:
-        return bool(self._path.is_on_air)
-
-    @property
-    def is_radio(self) -> bool:
-        """Whether it is on the air, is short, and loses next to nothing between its silences."""
-        return self._path.is_radio
+        return bool(self.scheduler.flows) and self.path.controller.is_near_capacity
 
     @property
     def is_up(self) -> bool:
         return self.liveness.state in UP
 
     def limit(self, now: float) -> Limit:
-        return self._sender.throttle.limit(now)
+        return self.sender.throttle.limit(now)
 
     def is_saturated(self, now: float) -> bool:
         """Whether its traffic takes about all that it carries, whatever the CPU does."""
-        return now - self.data_sent_at < 1 and self._path.is_saturated
+        return now - self.data_sent_at < 1 and self.path.is_saturated
 
     def capacity(self, now: float) -> float | None:
         """What it is known to carry. The rate of a link that is not full is only a pace to try."""
         if self.is_saturated(now) or not self.config.feedback:
             return self.estimate.rate
-        return min(filter(None, [self._path.mapped_rate, self.config.cap(self.config.mtu)]), default=None)
+        return min(filter(None, [self.path.mapped_rate, self.config.cap(self.config.mtu)]), default=None)
 
     def unanswered_seconds(self, now: float) -> float:
-        return self._sender.silence(now)
+        return self.sender.silence(now)
 
     # What the node decides
 
@@ -193,7 +166,7 @@ class Link:
         self.name, self.settings, self._features, self.is_inbound = name, settings, features, is_inbound
         if self.route and self.route.interface != settings.interface:
             route = Route(self.route.remote, interface=settings.interface)
-            self._path, self._former_path = Measurements(route, settings, now), None
+            self.path, self._former_path = Measurements(route, settings, now), None
         self._configure_session(now)
 
     def note_member(self, name: str, now: float) -> None:
@@ -201,14 +174,14 @@ class Link:
         self._name_in_log(now)
 
     def note_mapped_rate(self, rate: float) -> None:
-        self._path.note_mapped_rate(rate)
+        self.path.note_mapped_rate(rate)
 
     def start_from(self, measured_rate: float) -> None:
-        self._path.controller.start_from(measured_rate)
+        self.path.controller.start_from(measured_rate)
 
     def note_air(self, is_on_air: bool) -> None:
         """Replaces the host's word on whether it is on the air. A host sees no radio behind a bridge."""
-        self._path.note_air(is_on_air)
+        self.path.note_air(is_on_air)
 
     def keep_calling(self, now: float) -> None:
         """Has an inbound link call its address until it is answered, as any other does."""
@@ -217,12 +190,8 @@ class Link:
 
     def note_behind(self, is_behind: bool, now: float) -> None:
         self.is_behind = is_behind
-        self._sender.hold_data(is_behind, now)
+        self.sender.hold_data(is_behind, now)
         self._on_peer(self, now)
-
-    def note_crowd(self, neighbours: int, now: float) -> None:
-        """Takes the number of members that are discovered on its network. Both ends then keep it alive."""
-        self._sender.note_crowd(neighbours, now)
 
     def vouch(self, now: float) -> None:
         """Takes proof from outside the link that the peer is alive and hears this end."""
@@ -242,10 +211,10 @@ class Link:
         """Sends a packet for each frame, back to back and whatever the pace, to measure the link."""
         if self.route and self.session.is_established:
             for frame in frames:
-                self._sender.transmitter.send_control(frame, self.route, now, asks=False)
-            search, size = self._path.mtu_search, len(frames[0]) + self.packet_overhead
+                self.sender.transmitter.send_control(frame, self.route, now, asks=False)
+            search, size = self.path.mtu_search, len(frames[0]) + self.packet_overhead
             if size > search.confirmed:
-                search.doubt(size, now, self._path.answer_seconds)
+                search.doubt(size, now, self.path.answer_seconds)
 
     def dial(self, route: Route | None, now: float) -> None:
         """Turns to a new address, which may be another node's.
@@ -258,7 +227,7 @@ class Link:
         elif route:
             self.liveness.begin_waiting(now)
         route = route._replace(interface=self.config.interface) if route else None
-        self._path, self._former_path = Measurements(route, self.config, now), None
+        self.path, self._former_path = Measurements(route, self.config, now), None
         self._configure_session(now)
 
     def follow(self, route: Route, now: float) -> None:
@@ -269,71 +238,71 @@ class Link:
         if not (self.config.feedback or self.is_inbound):
             return
         route = route._replace(interface=self.config.interface)
-        path, former = self._path, self._former_path
+        path, former = self.path, self._former_path
         if path.route and not path.route.is_same_way(route):
             # A copy of a packet can draw the link aside, and must not cost it what it has learnt.
             is_back = former and former.route and former.route.is_same_way(route)
-            self._path = former if former and is_back else Measurements(route, self.config, now)
+            self.path = former if former and is_back else Measurements(route, self.config, now)
             self._former_path = path
-        self._path.follow(route)
+        self.path.follow(route)
         self._configure(now)
 
     def close(self) -> None:
         self.is_closed = True
         self.session.reset()
-        self._sender.close()
+        self.sender.close()
 
     def on_farewell(self, now: float) -> None:
         """Sends no more. Its keys still open what the peer sent before, until `close`."""
         self.is_closed = True
-        self._sender.close()
+        self.sender.close()
         self.liveness.note_farewell(now)
 
     # What the peer sends
 
     def on_packets(self, count: int, size: int, largest: int, has_gap: bool, now: float) -> None:
         """Counts arrived packets. `size` and `largest` are in bytes as sealed, without IP and UDP."""
-        header_bytes = self._sender.transmitter.header_bytes
+        header_bytes = self.sender.transmitter.header_bytes
         if has_gap and self.scheduler.flows:
             awaited = min(now - self.liveness.heard_at, self.unanswered_seconds(now))
-            self._path.on_reports_lost(min(awaited, MOST_STALL_TIMEOUT))
+            self.path.on_reports_lost(min(awaited, MOST_STALL_TIMEOUT))
         self.liveness.hear(count, size + header_bytes * count, now)
         if has_gap or largest + header_bytes > self.reporter.largest:
             self.reporter.on_packets(largest + header_bytes, has_gap, now)
-        if now >= self._sender.review_at:
-            self._sender.wake(now)
+        if now >= self.sender.review_at:
+            self.sender.wake(now)
 
     def count_redundant(self, packets: int) -> None:
-        self._redundant += packets
+        self.redundant += packets
 
     def read_report(self, body: bytes) -> wire.Report | None:
         """Returns the report with its whole counter, or None if a later one has overtaken it."""
         report, latest = wire.Report.unpack(body), self.session.counter - 1
         read = latest - (latest - report.read) % 2**32
-        if read < self._sender.sent.read:
+        if read < self.sender.sent.read:
             return None
         return report if read == report.read else report._replace(read=read)
 
     # What the session asks for
 
     def send_handshake(self, packet: bytes) -> None:
-        self._sender.send_handshake(packet)
+        self.sender.send_handshake(packet)
 
     def on_session(self, now: float) -> None:
         earlier, peer = self._peer, self.session.peer
         self._peer = peer
         if peer and not (earlier and self.session.is_with(earlier)):
             self.is_behind, self._packets_before_peer = True, self.packets_out
-            self._path.forget_clock()
-            self._sender.control.restart(now)
+            self.path.forget_clock()
+            self.sender.control.restart(now)
         self.is_behind &= bool(peer and peer.certificate)
-        self._sender.hold_data(self.is_behind, now)
-        if self.session.round_trip and not self._path.round_trip.is_measured:
-            self._path.add_round_trip(self.session.round_trip, now)
+        self.sender.hold_data(self.is_behind, now)
+        if self.session.round_trip and not self.path.round_trip.is_measured:
+            self.path.add_round_trip(self.session.round_trip, now)
         self._configure(now)
         if self.config.feedback and self.session.is_established:
             self.outbox.put("ping", wire.ping(), now)  # which confirms the keys
-            self._sender.control.on_keys()
+            self.sender.control.on_keys()
         if peer and not (earlier and peer.is_like(earlier)):
             self._on_peer(self, now)
 
@@ -341,17 +310,19 @@ class Link:
 
     def _review(self, now: float) -> None:
         """Called ten times a second, while the link sends or hears anything."""
-        self._path.note_load(now, is_sending=now - self.data_sent_at < 1)
+        self.path.note_load(now, is_sending=now - self.data_sent_at < 1)
         if heard := self.session.inbound:
             self.reporter.review(
                 heard,
                 self.estimate,
                 now,
                 is_shared=bool(self.scheduler.flows),
-                spacing=self._path.control_spacing,
+                spacing=self.path.control_spacing,
             )
             if self._context.on_outcomes and heard.outcomes:
-                self._context.on_outcomes(self.full_name, heard.outcomes)
+                # A peer may have several links, so the name goes with the address.
+                name = self.name if str(self.route) in self.name else f"{self.name} {self.route}"
+                self._context.on_outcomes(name, heard.outcomes)
 
     def _configure_session(self, now: float) -> None:
         is_dialled = self._keeps_calling or not self.is_inbound
@@ -359,68 +330,20 @@ class Link:
         self._configure(now)
 
     def _configure(self, now: float) -> None:
-        config, path = self.session.config, self._path
+        config, path = self.session.config, self.path
         self.config, self.route = config, path.route
-        self._sender.control.follow(self.session.inbound)
+        self.sender.control.follow(self.session.inbound)
         if path.is_on_air is None and path.route and self.session.is_established:
             path.note_air(self._context.radio_of(path.route) > 0)
         is_blind = not config.feedback and not self.is_inbound and path.route is not None
-        self.liveness.configure(config.keepalive, is_inbound=self.is_inbound, is_blind=is_blind)
+        self.liveness.configure(config.keepalive, is_blind=is_blind)
         self._name_in_log(now)
-        path.configure(config, config.mtu, config.feedback)
-        self._sender.configure(
-            self.title, config, path, now, has_feedback=config.feedback, is_inbound=self.is_inbound
-        )
+        path.configure(config)
+        self.sender.configure(config, path, now, is_inbound=self.is_inbound)
 
     def _name_in_log(self, now: float) -> None:
         features = self.session.peer.features if self.session.peer else 0
         will_be_mapped = self.config.feedback and features & MEMBER and features & self._features & MAPS
-        self.liveness.call(self.title, now, is_provisional=bool(will_be_mapped) and not self.member)
-
-    def way(self, route: Route, now: float) -> LinkAddress:
-        is_up, heard_at, silence = self.is_up, self.liveness.heard_at, self.unanswered_seconds(now)
-        return LinkAddress(self.name, route, self.config, self.is_inbound, is_up, heard_at, silence)
-
-    def status(self, name: str, now: float, *, is_crowded: bool = False) -> LinkStatus:
-        """`is_crowded` says that the link shares a radio channel which is full."""
-        limit = self.limit(now)
-        path, estimator, sender = self._path, self.reporter.estimator, self._sender
-        transmitter, mtu = sender.transmitter, path.mtu_search.mtu
-        counters = LinkCounters(
-            packets_in=self.liveness.packets,
-            packets_out=transmitter.packets,
-            bytes_in=self.liveness.bytes,
-            bytes_out=transmitter.bytes + transmitter.handshake_bytes,
-            forwarded=transmitter.data_packets - transmitter.recoded,
-            recoded=transmitter.recoded,
-            redundant=self._redundant,
-            group_in=self.group.frames_in,
-            group_out=self.group.frames_out,
-            backoffs=sender.throttle.backoffs,
-            lateness=sender.pacer.lateness,
-        )
-        return LinkStatus(
-            peer=name,
-            member=self.member,
-            address=str(self.route) if self.route else None,
-            up=self.is_up,
-            feedback=self.config.feedback,
-            forward_secrecy=self.config.feedback if self.session.is_established else None,
-            silent_seconds=now - self.liveness.heard_at,
-            channel_in=estimator.channel if estimator.packets else None,
-            channel_out=path.channel,
-            loss_in=estimator.loss if estimator.packets else None,
-            loss_out=path.loss,
-            recent_loss_in=estimator.recent_loss,
-            is_early_in=bool(estimator.loss) and estimator.packets < MEASURED_PACKETS,
-            is_early_out=not self.is_loss_measured,
-            round_trip_seconds=self.round_trip,
-            rate_limit=self.config.cap(mtu) or (MAX_RATE if self.config.feedback else self.estimate.rate),
-            rate=self.estimate.rate,
-            capacity=self.capacity(now),
-            limit="channel" if is_crowded and limit in ("none", "queue") else limit,
-            mtu=mtu,
-            queue_packets=sum(flow.queued for flow in self.scheduler.flows.values()),
-            last_sequence=transmitter.last_sequence,
-            counters=counters,
-        )
+        title = title_of(self.name, self.member, self.route if self._keeps_calling else None)
+        is_provisional = bool(will_be_mapped) and not self.member
+        self.log.rename(title, now, is_inbound=self.is_inbound, is_provisional=is_provisional)

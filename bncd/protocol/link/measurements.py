@@ -191,16 +191,16 @@ class Measurements:
         self._delay, self._meter = OneWayDelay(), RoundMeter()
         self._last_report: wire.Report | None = None
 
-    def configure(self, config: LinkConfig, mtu_ceiling: int, has_feedback: bool) -> None:
+    def configure(self, config: LinkConfig) -> None:
         self._heeds_bursts = config.baum_welch
         if self._estimate is None:
             self._reported_channel, self.reported_loss = config.channel, config.channel.loss
-        if mtu_ceiling != self.mtu_search.ceiling or not has_feedback:
-            self.mtu_search = MtuSearch(mtu_ceiling)
-        if has_feedback:
-            self.controller.set_cap(config.cap(mtu_ceiling))
+        if config.mtu != self.mtu_search.ceiling or not config.feedback:
+            self.mtu_search = MtuSearch(config.mtu)
+        if config.feedback:
+            self.controller.set_cap(config.cap(config.mtu))
         else:  # nothing could lift a cut
-            self.controller = RateController(config.cap(mtu_ceiling), self._rebase)
+            self.controller = RateController(config.cap(config.mtu), self._rebase)
             self.forget_clock()
 
     def on_report(

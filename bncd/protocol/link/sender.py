@@ -11,6 +11,7 @@ from bncd.protocol.config import FEW_NEIGHBOURS, LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.control import Control
 from bncd.protocol.link.interfaces import Outbound
+from bncd.protocol.link.log import LinkLog
 from bncd.protocol.link.measurements import CONTROL_PACKET_BYTES, Measurements
 from bncd.protocol.link.mtu import SAFE_MTU
 from bncd.protocol.link.outbox import Outbox
@@ -47,6 +48,7 @@ class Sender:
         context: Context,
         config: LinkConfig,
         session: Session[Any],
+        path: Measurements,
         on_review: Action,
         now: float,
     ) -> None:
@@ -56,18 +58,19 @@ class Sender:
         self._holds_data = False
         self.pacer = Pacer(now)
         self.sent = SentPackets()
-        self.liveness = Liveness(context, self.sent, now)
+        self.liveness = Liveness(context.timers, self.sent, now)
+        self.log = LinkLog(context, self.liveness)
         self.outbox = Outbox(context, self.wake)
         self.reporter = Reporter(config.channel, self.wake, now)
         self.control = Control(self.outbox, self.reporter, self.sent, self.liveness, self.wake)
         self.transmitter = Transmitter(context, session, self.sent)
         self.throttle = Throttle(context.radio, self.pacer, self.scheduler, self.transmitter)
+        self.path = path
         self.crowd = 0
         self._is_local = False
         self.review_at = self._reviewed_at = now
         self._context, self._session, self._on_review = context, session, on_review
         self._timer = context.timers.new(self.wake)
-        self._path: Measurements | None = None
         self._asked_bytes = 0  # up to the last packet that has called for a report or had one
         self._control_at = -math.inf
         self._reviewed_packets, self._packet_rate = 0, 0.0  # of data
@@ -75,24 +78,13 @@ class Sender:
         self._handshake_seconds = 0.0  # that the session's own packets have taken, in this turn
         self._is_closed = self._has_knocked = False
 
-    def configure(
-        self,
-        name: str,
-        config: LinkConfig,
-        path: Measurements,
-        now: float,
-        *,
-        has_feedback: bool,
-        is_inbound: bool,
-    ) -> None:
-        if path is not self._path:
-            self._path = path
+    def configure(self, config: LinkConfig, path: Measurements, now: float, *, is_inbound: bool) -> None:
+        if path is not self.path:
             self.throttle.start_over()
-        self.throttle.configure(config, path, has_feedback=has_feedback)
-        self.path, self._name, self._config = path, name, config
-        self._has_feedback, self._is_inbound = has_feedback, is_inbound
-        self.reporter.switch(on=has_feedback)
-        if not has_feedback:
+        self.throttle.configure(config, path)
+        self.path, self._config, self._is_inbound = path, config, is_inbound
+        self.reporter.switch(on=config.feedback)
+        if not config.feedback:
             self.sent.settle_all()
         self._publish(now)
         self.wake(now)
@@ -113,6 +105,7 @@ class Sender:
         self.wake(now)
 
     def note_crowd(self, neighbours: int, now: float) -> None:
+        """Takes the number of members that are discovered on its network. Both ends then keep it alive."""
         if (crowd := max(neighbours - FEW_NEIGHBOURS, 0)) != self.crowd or not self._is_local:
             self.crowd, self._is_local = crowd, True
             self._publish(now)
@@ -209,7 +202,7 @@ class Sender:
             run = frames, batches, size + len(riders), largest, recoded, seconds
         self.transmitter.send_data(flow, run, route, now)
         search, largest = self.path.mtu_search, largest + self.transmitter.overhead
-        if largest > search.confirmed and self._has_feedback:
+        if largest > search.confirmed and self._config.feedback:
             search.doubt(largest, now, self.path.answer_seconds)
         return seconds
 
@@ -250,8 +243,7 @@ class Sender:
             self.outbox.put("ping", wire.ping(), now)
             return wire.ping(size - self.transmitter.overhead - wire.FRAME_HEADER.size)
         if search.due == math.inf and search.mtu < search.ceiling:
-            text = f"{self._name}: the link drops packets over {search.mtu} bytes, so that is its MTU now"
-            self._context.notice(("mtu", self._name, search.mtu), now, text, "info")
+            self.log.tell_mtu(search.mtu, now)
         return b""
 
     def _probe_with_data(self, now: float) -> bool:
@@ -292,7 +284,7 @@ class Sender:
         """Makes a new estimate, and gives it to all that plan by it."""
         path, pacer, mtu, transmitter = self.path, self.pacer, self.path.mtu_search.mtu, self.transmitter
         self._published_at = now
-        transmitter.aim(path.route, has_feedback=self._has_feedback, is_clean=path.is_clean)
+        transmitter.aim(path.route, has_feedback=self._config.feedback, is_clean=path.is_clean)
         self._frame_bytes = mtu - transmitter.overhead
         silence, loss = self.silence(now), path.loss
         self._is_held = not self._session.is_established
@@ -318,7 +310,7 @@ class Sender:
             wait = wanted_wait(patience, self._packet_rate, *losses, path.report_waits(now))
         # Frames keep to a size that every link carries, so that an MTU which is yet to be found loses none.
         safe_room = min(mtu, SAFE_MTU) - transmitter.overhead - RECEIPT_BYTES
-        self.outbox.configure(safe_room, estimate.channel, has_feedback=self._has_feedback)
+        self.outbox.configure(safe_room, estimate.channel, has_feedback=self._config.feedback)
         # Members that have discovered each other both hold the link as an inbound one.
         peer = self._session.peer
         keeps_alive = (

@@ -9,9 +9,8 @@ from __future__ import annotations
 import math
 from enum import Enum, auto
 
-from bncd.protocol.context import Context
 from bncd.protocol.link.sent import SentPackets
-from bncd.protocol.timers import Action
+from bncd.protocol.timers import Action, Timers
 
 # Seconds without a packet, beyond the keepalives that were due: one, and two.
 LATE_MARGIN, DOWN_MARGIN = 0.5, 3.0
@@ -22,7 +21,6 @@ DOWN_SECONDS, DOWN_LATES = 3.3, 4  # without a report; the second is in times th
 PATIENT_DOWN_SECONDS = 6.0  # in place of the first, for an idle link in a crowd, where all would hear of it
 # A lapse is a silence of at least this long, while data waits. It is told for as long as its losses show.
 LEAST_LAPSE, LAPSE_MEMORY = 1.0, 10.0
-ONE_WAY = "A one-way link needs feedback off at both ends"
 
 
 class State(Enum):
@@ -52,31 +50,24 @@ UP = State.ANSWERING, State.LATE
 
 
 class Liveness:
-    """Keeps a link's state, and tells the log and its watchers of each change."""
+    """Keeps a link's state, and tells its watchers of each change."""
 
-    def __init__(self, context: Context, sent: SentPackets, now: float) -> None:
+    def __init__(self, timers: Timers, sent: SentPackets, now: float) -> None:
         self.state = State.CONNECTING
-        self.changed_at = self.heard_at = now  # or when the link was made
+        self.heard_at = now  # or when the link was made
         self.vouched_until = -math.inf  # the peer counts as heard until then
         self.has_left = False  # the peer has said so
         self.packets = self.bytes = 0  # that were heard; the sizes are those of IP packets
-        self._context, self._sent = context, sent
+        self._sent = sent
         self._watchers: dict[Action, None] = {}
-        self._timer = context.timers.new(self.judge)
+        self._timer = timers.new(self.judge)
         self._late_after, self._least_down_after = LATE_SECONDS, DOWN_SECONDS
         self._lapse, self._lapse_ended_at = 0.0, -math.inf
-        self._name, self._awaits_name, self._owes_up_line = "", False, False
-        self.configure(1.0, is_inbound=False, is_blind=False)
+        self.configure(1.0, is_blind=False)
 
-    def configure(self, keepalive: float, *, is_inbound: bool, is_blind: bool) -> None:
+    def configure(self, keepalive: float, *, is_blind: bool) -> None:
         """The peer speaks at least once a `keepalive`, unless the link `is_blind`: it only sends."""
-        self.keepalive = keepalive
-        self._is_inbound, self._is_blind = is_inbound, is_blind
-
-    def call(self, name: str, now: float, *, is_provisional: bool) -> None:
-        """Names the link in the log. The line that it is up waits while a better name is about to come."""
-        self._name, self._awaits_name = name, is_provisional
-        self._log_up(now)
+        self.keepalive, self.is_blind = keepalive, is_blind
 
     def begin_waiting(self, now: float) -> None:
         """A peer that could not be called yet has not failed to answer."""
@@ -144,8 +135,7 @@ class Liveness:
         silence, lasts_until = self._silence(now)
         self._timer.set(lasts_until)
         if state := TRANSITIONS.get((self.state, silence)):
-            was_up, self.state, self.changed_at = self.state in UP, state, now
-            self._log(was_up, now)
+            self.state = state
             self._tell_watchers(now)
 
     def _tell_watchers(self, now: float) -> None:
@@ -154,7 +144,7 @@ class Liveness:
 
     def _silence(self, now: float) -> tuple[Silence, float]:
         """Returns how long the silence is, and when it will count as longer."""
-        if self._is_blind:
+        if self.is_blind:
             return Silence.USUAL, math.inf
         asked_at, heard_at = self._sent.unanswered_since, max(self.heard_at, self.vouched_until)
         down_after = max(self._least_down_after, DOWN_LATES * self._late_after)
@@ -166,23 +156,3 @@ class Liveness:
         if now < late_at:
             return Silence.USUAL, late_at
         return (Silence.LONG, down_at) if now < down_at else (Silence.TOO_LONG, math.inf)
-
-    def _log(self, was_up: bool, now: float) -> None:
-        name, notice = self._name, self._context.notice
-        if self.state is not State.DOWN:
-            self._owes_up_line |= not was_up and not self._is_blind
-            self._log_up(now)
-        elif not was_up:
-            text = f"{name}: no answer; is it running, with the same key, and is there a way back? {ONE_WAY}"
-            notice(("unanswered", name), now, text)
-        elif self._is_inbound:  # as when a sender is killed
-            notice(("down", name), now, f"{name}: link down: gone or silent", "info")
-        else:
-            notice(
-                ("down", name), now, f"{name}: link down: the peer is silent; is it running, and in reach?"
-            )
-
-    def _log_up(self, now: float) -> None:
-        if self._owes_up_line and self.state in UP and not self._awaits_name:
-            self._owes_up_line = False
-            self._context.notice(("up", self._name), now, f"{self._name}: link up", "info")

@@ -53,8 +53,8 @@ class Throttle:
         is_windowed = self._path.is_radio and self.throughput.waiting_share > BUSY
         return "queue" if limit == "none" and is_windowed else limit
 
-    def configure(self, config: LinkConfig, path: Measurements, *, has_feedback: bool) -> None:
-        self._config, self._path, self._has_feedback = config, path, has_feedback
+    def configure(self, config: LinkConfig, path: Measurements) -> None:
+        self._config, self._path, self._has_feedback = config, path, config.feedback
 
     def start_over(self) -> None:
         """Forgets what is in flight, since the link has turned to another address."""

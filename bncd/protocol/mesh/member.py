@@ -234,7 +234,7 @@ class Mesh:
         return name in topology.members and name != self.name and not topology.is_refused
 
     def _on_record(self, sender: Neighbour, node: bytes, number: int, packed: bytes, now: float) -> None:
-        of_link = sender.certificate if node == sender.node else None
+        of_link = sender.link.certificate if node == sender.node else None
         packed = restored(packed, self._map.certificate_of(node) or of_link)
         if not packed:
             self._fetcher.on_mention(sender, node, number, now)

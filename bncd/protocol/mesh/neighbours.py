@@ -26,7 +26,6 @@ from bncd.protocol.status import LinkState, MappedLink
 from bncd.protocol.timers import Action
 from bncd.protocol.wire.flooding import INDEX, MAPS, RECORD, REQUEST, pack_index, pack_mention, pack_request
 from bncd.protocol.wire.records import MAX_LINKS
-from bncd.protocol.wire.statements import Certificate
 
 HEAVY_AIR = 0.25  # a member whose traffic takes more measures all its links, since a faster one may hide
 # In a crowd, news gathers for so many seconds for each member, or for so many round trips if the channel is
@@ -72,10 +71,6 @@ class Neighbour:
         self._given = mapped
         return mapped
 
-    @property
-    def certificate(self) -> Certificate | None:
-        return self.link.session.peer.certificate if self.link.session.peer else None
-
     def cost(self, now: float) -> int:
         return link_cost(self.gauge.mapped(now))
 
@@ -97,7 +92,7 @@ class Neighbour:
 
     def send(self, node: bytes, now: float, within: float, *, is_known: bool) -> None:
         if self._may_pass_on(node):
-            held, is_in_handshake = self._map.held[node], node == self._map.here and self.certificate
+            held, is_in_handshake = self._map.held[node], node == self._map.here and self.link.certificate
             frame = held.short_frame if is_known or is_in_handshake else held.frame
             self.link.outbox.put((RECORD, node), frame, now, within)
 

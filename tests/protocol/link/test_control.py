@@ -27,8 +27,8 @@ def test_an_idle_link_is_polled_only_for_its_keepalive(monkeypatch):
 def test_probes_come_fast_through_a_burst_and_slowly_on_a_dead_link(keepalive, slowest):
     ends, moments = Ends(keepalive=keepalive), []
     ends.forward.down = True
-    usual = ends.link._sender.control.note_probe
-    ends.link._sender.control.note_probe = lambda *arguments: moments.append(ends.now) or usual(*arguments)
+    usual = ends.link.sender.control.note_probe
+    ends.link.sender.control.note_probe = lambda *arguments: moments.append(ends.now) or usual(*arguments)
     began = ends.now
     ends.put("traffic", note(1))
     ends.run(15 * keepalive)
