@@ -32,8 +32,10 @@ def test_the_command_writes_its_tables_and_figures(tmp_path):
     root = Path(__file__).parents[2]
     printed = subprocess.check_output([sys.executable, "-m", "tools.paper", *options], cwd=root, text=True)
     tables = printed.strip().split("\n\n")
-    assert len(tables) == 4
-    assert all(table in (tmp_path / "paper.md").read_text() for table in tables)
+    channels, throughput, means, variances = tables
+    assert throughput in (tmp_path / "paper.md").read_text()
+    in_full = (tmp_path / "benchmark/paper-tables.md").read_text()
+    assert all(table in in_full for table in (channels, means, variances))
     assert sorted(path.name for path in tmp_path.glob("images/*")) == [
         "throughput-m4.png",
         "throughput-m8.png",

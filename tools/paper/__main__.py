@@ -1,4 +1,4 @@
-"""Reproduce the paper's tables and figures, and write them into a copy of docs/paper.md.
+"""Reproduce the paper's tables and figures, and write them into copies of their pages in docs.
 
 Run it from the checkout's root: `python -m tools.paper`. It needs the `paper` extra.
 """
@@ -19,6 +19,7 @@ from tools.paper import ablation, published, tables
 
 ROOT = Path(__file__).parents[2]
 PARTS = ("ablation", "channels", "dispersion", "throughput", "figures")
+PAGES = ("paper.md", "benchmark/paper-tables.md")
 NEEDS = {"dispersion": "ortools", "figures": "matplotlib"}
 
 
@@ -26,9 +27,10 @@ def run_in(pool, description, jobs):
     return list(track(pool.imap(operator.call, jobs), description, len(jobs), console=Console(stderr=True)))
 
 
-def put_table(page, name, table):
-    """Replaces what stands between the table's two marks."""
+def put_table(pages, name, table):
+    """Replaces what stands between the table's two marks, on the one page that has them."""
     marks = re.compile(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    (page,) = (each for each in pages if marks.search(each.read_text()))
     page.write_text(marks.sub(lambda _: f"\n{table}\n\n", page.read_text(), count=1))
     click.echo(f"{table}\n")
 
@@ -51,26 +53,28 @@ def main(parts, output, blocks, seed, solver_seconds, jobs):
         if part in NEEDS and importlib.util.find_spec(NEEDS[part]) is None:
             raise click.ClickException(f"{NEEDS[part]} is missing; run pip install -e '.[paper]'")
     (output / "images").mkdir(parents=True, exist_ok=True)
-    page = output / "paper.md"
-    page.write_text((ROOT / "docs" / "paper.md").read_text())
+    pages = [output / name for name in PAGES]
+    for name, page in zip(PAGES, pages, strict=True):
+        page.parent.mkdir(exist_ok=True)
+        page.write_text((ROOT / "docs" / name).read_text())
 
     with get_context("spawn").Pool(jobs) as pool:
         run = partial(run_in, pool)
         if "ablation" in parts:
-            put_table(page, "ablation", ablation.table(run, seed))
+            put_table(pages, "ablation", ablation.table(run, seed))
         if "channels" in parts:
-            put_table(page, "channels", tables.channels())
+            put_table(pages, "channels", tables.channels())
         if "dispersion" in parts:
-            put_table(page, "dispersion", tables.dispersion(run, seed, solver_seconds))
+            put_table(pages, "dispersion", tables.dispersion(run, seed, solver_seconds))
         if "throughput" in parts:
             for name, table in tables.throughput(run, seed, blocks).items():
-                put_table(page, name, table)
+                put_table(pages, name, table)
         if "figures" in parts:
             from tools.paper.figures import draw
 
             for batch_size in published.SIZES:
                 draw(run, batch_size, seed, blocks, output / "images" / f"throughput-m{batch_size}.png")
-    click.echo(f"Wrote {page}", err=True)
+    click.echo(f"Wrote {pages[0]} and {pages[1]}", err=True)
 
 
 if __name__ == "__main__":
