@@ -152,7 +152,7 @@ class _Run:
             return f"no answer for {timeout:g} s: {self._explain_silence(name, now)}"
         if recipient.stalled_for(now) > timeout + 2 * self._sender.terms.latency:
             return "the destination answers, but no data reaches it; try a longer --latency"
-        if self._running_seconds > timeout and not self._shell.node.ways(now):
+        if self._running_seconds > timeout and not self._shell.node.link_addresses(now):
             return UNRESOLVED
         return None
 

@@ -274,7 +274,7 @@ class Shell:
                 await asyncio.sleep(REVIEW_SECONDS)
                 now = self._loop.catch_up()  # or a pause of this process would look like the peers' silence
                 snapshot = await self.snapshot({})
-                agreed = {way.peer: way.config for way in self.node.ways(now)}
+                agreed = {way.peer: way.config for way in self.node.link_addresses(now)}
                 self._locators.seek_silent(snapshot.status.links, self.setup.config.peers | agreed)
                 for endpoint in self.endpoints:
                     endpoint.tidy(now)

@@ -72,6 +72,6 @@ def _has_refused(node: Node) -> bool:
 def _explain_silence(node: Node, via: Address) -> str:
     if _has_refused(node):
         return f"the node at {via} is no longer a member"
-    if not node.ways(clock()):
+    if not node.link_addresses(clock()):
         return f"{via.host} does not resolve"
     return f"no member of this mesh answers at {via}"

@@ -12,7 +12,7 @@ from collections.abc import Container, Iterator
 from itertools import pairwise
 
 from bncd.protocol.mesh.airtime import RANGE
-from bncd.protocol.mesh.routes import Router
+from bncd.protocol.mesh.routes import RouteFinder
 from bncd.protocol.mesh.topology import SUSPECT, Topology
 
 LINK_SHARE = 0.07  # of a link's time, or a radio channel's; the streams' statuses make it about a tenth
@@ -75,7 +75,7 @@ class Tree:
 
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
-        self._router, self._parents = Router(topology), spanning_tree(topology)
+        self._router, self._parents = RouteFinder(topology), spanning_tree(topology)
         self._rates: dict[Audience, dict[bytes, float]] = {}
         self._radio_links = sum(
             topology.hops[parent] <= RANGE and self._may_be_radio(parent, node)

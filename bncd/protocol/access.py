@@ -89,7 +89,7 @@ class Access:
         sink = self._streams.sink(flow)
         if sink is None:
             return False
-        course = sink.opener.terms.course if sink.opener else None
+        course = sink.opener.binding.course if sink.opener else None
         if course is Course.BY_SETTINGS:
             return True
         holds = Certificate.covers if course is Course.BY_KERNEL else Certificate.lists
@@ -116,7 +116,7 @@ def _senders(sink: Sink) -> list[Certificate | None]:
     """Those who answer for a stream. None stands for one that should have a certificate, and has none."""
     opener = sink.opener
     certificate = opener.party.certificate if opener and opener.party else None
-    is_static = opener is None or opener.terms.course in (Course.BY_SETTINGS, Course.IN_REPLY)
+    is_static = opener is None or opener.binding.course in (Course.BY_SETTINGS, Course.IN_REPLY)
     if opener is None or (is_static and not certificate and not sink.neighbours):
         return list(sink.neighbours)
     return [certificate]

@@ -37,7 +37,7 @@ from bncd.protocol.wire.statements import REVOCATION
 # Between responses, which each take a Diffie-Hellman: of one link, and of all that have no keys yet.
 LINK_INTERVAL, NEWCOMER_INTERVAL = 0.05, 0.005
 # The same for reading an initiation with a certificate, which takes several: from one address, and from all.
-ADDRESS_INTERVAL, STRANGER_INTERVAL = 0.1, 0.015
+ADDRESS_INTERVAL, UNVERIFIED_INTERVAL = 0.1, 0.015
 STALE_OFFER_MS = 5000  # a live sender is less far behind its mark, even after this node's restart
 MAX_KNOCKERS = 256  # addresses, of which the log may say that they never go on
 
@@ -152,7 +152,7 @@ class Authenticator:
             if trust.statement(REVOCATION, cookie.key):
                 return Drop.UNTRUSTED
             # Nothing proves where a cookie comes from, so it takes no share that initiations need.
-            shares = {(Kind.COOKIE, route.remote[0]): ADDRESS_INTERVAL, Kind.COOKIE: STRANGER_INTERVAL}
+            shares = {(Kind.COOKIE, route.remote[0]): ADDRESS_INTERVAL, Kind.COOKIE: UNVERIFIED_INTERVAL}
             if trust.under(shared.key) and not self._has_time(shares, now):
                 return Drop.UNPROVEN  # the call would take two Diffie-Hellmans
             return None if self._discovery.on_cookie(message.call, cookie, route, now) else Drop.UNPROVEN
@@ -225,7 +225,7 @@ class Authenticator:
         link = self._peers.by_route(route, shared.key)
         if link and link.session.is_established:
             return {route.remote: ADDRESS_INTERVAL}
-        return {route.remote[0]: ADDRESS_INTERVAL, None: STRANGER_INTERVAL}
+        return {route.remote[0]: ADDRESS_INTERVAL, None: UNVERIFIED_INTERVAL}
 
     def _has_time(self, intervals: dict[object, float], now: float) -> bool:
         """Takes its interval from each share of the CPU, unless one is used up for a second ahead."""

@@ -17,7 +17,7 @@ from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.rank_statistics import RankStatistics
 from bncd.protocol.flow.records import destination_hop, flow_timeout, incoming_hop, missing_hop, outgoing_hop
-from bncd.protocol.flow.signalling import BRIEF_WAIT, FREQUENT_SECONDS, RIDING_WAIT, kept_seconds
+from bncd.protocol.flow.signalling import BRIEF_WAIT, FREQUENT_SECONDS, PIGGYBACK_WAIT, kept_seconds
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.latency import USABLE_SHARE, divide_latency
 from bncd.protocol.status import Drop
@@ -299,7 +299,7 @@ class Inflow:
     def _tell(self, status: Backward, now: float) -> None:
         told, end = self._told[status.destination], status.path.end
         is_routine = end is told.end and now - told.at < FREQUENT_SECONDS
-        within = (RIDING_WAIT if self.blocks else BRIEF_WAIT) if is_routine else 0.0
+        within = (PIGGYBACK_WAIT if self.blocks else BRIEF_WAIT) if is_routine else 0.0
         told.end, told.at = end, now
         if status.records:
             told.recorded_at = now
@@ -345,4 +345,4 @@ class Inflow:
         else:
             mix, hops = self._mix, self.arrival.hops
             seconds = divide_latency(self.lifetime, self.link.estimate.delay * hops, hops).hop
-        self.hop_seconds = mix.patience(seconds, now)
+        self.hop_seconds = mix.tolerated_seconds(seconds, now)

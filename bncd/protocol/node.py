@@ -221,7 +221,7 @@ class Node:
             context.group_frames,
         )
 
-    def ways(self, now: float) -> list[LinkAddress]:
+    def link_addresses(self, now: float) -> list[LinkAddress]:
         return [link_address(link, link.route, now) for link in self._peers.links if link.route]
 
     def _is_crowded(self, link: Link) -> bool:

@@ -20,8 +20,7 @@ from bncd.protocol.session.keys import Indices
 from bncd.protocol.session.session import SILENCE_MARGIN, Session
 from bncd.protocol.status import Drop, LinkStatus
 from bncd.protocol.timers import Action, next_beat
-from bncd.protocol.wire.flooding import MAPS
-from bncd.protocol.wire.packets import MEMBER, SEND_ONLY, Facts
+from bncd.protocol.wire.packets import MAPS, MEMBER, SEND_ONLY, Facts
 
 MAX_MEMBER_LINKS = 2 * MAX_MEMBERS  # inbound ones, beside the other callers; a member may be on two networks
 FORGET_INBOUND_AFTER = 60.0  # as long as its flows are remembered

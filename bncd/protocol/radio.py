@@ -18,7 +18,7 @@ STALL_SECONDS = 0.4  # in which a radio gives up on a window of frames that nobo
 TRIAL_SECONDS = 0.15  # in which a burst of group frames leaves, at the lowest basic rate
 
 
-class Load(NamedTuple):
+class RadioLoad(NamedTuple):
     """One link's part in the queue."""
 
     priority: Priority  # the most urgent that it carries
@@ -27,7 +27,7 @@ class Load(NamedTuple):
     measured_at: float
     is_backlogged: bool = False  # data has been waiting for it in the node
 
-    def yields_to(self, other: Load) -> bool:
+    def yields_to(self, other: RadioLoad) -> bool:
         if self.priority == other.priority:
             return self.rate > HEAVIER * other.rate
         return self.priority > other.priority and self.rate * HEAVIER > other.rate
@@ -35,7 +35,7 @@ class Load(NamedTuple):
 
 class Radio:
     def __init__(self) -> None:
-        self._loads: dict[Hashable, Load] = {}  # of the links that carry data
+        self._loads: dict[Hashable, RadioLoad] = {}  # of the links that carry data
         self._stalled: Hashable = None  # the link that last stalled
         self._stalled_at = self._tried_at = -math.inf
 
@@ -62,12 +62,12 @@ class Radio:
         """Whether a trial burst of group frames has been in the queue since then."""
         return moment < self._tried_at + TRIAL_SECONDS
 
-    def on_load(self, link: Hashable, load: Load) -> None:
+    def on_load(self, link: Hashable, load: RadioLoad) -> None:
         since = load.measured_at - FRESH_SECONDS
         self._loads = {each: other for each, other in self._loads.items() if other.measured_at > since}
         self._loads[link] = load
 
-    def own_queue(self, link: Hashable, load: Load) -> float:
+    def own_queue(self, link: Hashable, load: RadioLoad) -> float:
         """How much of the queue that a link has measured is for that link to drain."""
         now = load.measured_at
         if link is not self._stalled and now - load.queue < self._stalled_at + STALL_SECONDS:

@@ -21,7 +21,7 @@ from bncd.protocol.routers.next_hops import NextHops
 from bncd.protocol.routers.router import FirstHops, Router, Steering
 from bncd.protocol.sealing.opener import Opener
 from bncd.protocol.sealing.sealer import Sealer
-from bncd.protocol.sealing.sessions import Course, Sessions, Terms
+from bncd.protocol.sealing.sessions import Binding, Course, Sessions
 from bncd.protocol.stream.arrival import Arrival
 from bncd.protocol.stream.sink import Sink
 from bncd.protocol.stream.source import Paths, Source
@@ -60,7 +60,7 @@ class StreamTable:
         # The next message number of each forgotten stream, so that the loss in a long outage is counted too.
         self._last_numbers: dict[int, int] = {}
         # Keys outlast a stream's flows, so that a rare packet waits for no handshake.
-        self._idle_openers: dict[tuple[Terms, bytes], tuple[Opener, float]] = {}  # and since when
+        self._idle_openers: dict[tuple[Binding, bytes], tuple[Opener, float]] = {}  # and since when
         self._context.trust.watch(self._review_trust)
 
     def reconfigure(self, tunnels: dict[str, Tunnel], now: float) -> None:
@@ -79,7 +79,7 @@ class StreamTable:
     def review_feeds(self, now: float) -> None:
         """Has each tunnel's own stream replace its keys if its destinations have changed."""
         for source, _ in self._started.values():
-            if source.sealer and source.sealer.terms.course is Course.BY_MAP:
+            if source.sealer and source.sealer.binding.course is Course.BY_MAP:
                 source.sealer.aim_at(source.tunnel.config.to, now)
 
     def _review_trust(self, now: float) -> None:
@@ -128,12 +128,12 @@ class StreamTable:
             return None
         if source := self._repliers.get(sink):
             return source
-        if all(way.arrival.link.is_closed for way in sink.ways.values()):
+        if all(path.arrival.link.is_closed for path in sink.paths.values()):
             return None
         stream, sealer = self._context.entropy(wire.STREAM_BYTES), None
         if sink.opener:
-            terms = Terms(stream, sink.tunnel.name, Course.IN_REPLY, sink.opener.terms.stream)
-            sealer = Sealer(self._sessions, sink.tunnel, terms, (), now, sink.opener.party)
+            binding = Binding(stream, sink.tunnel.name, Course.IN_REPLY, sink.opener.binding.stream)
+            sealer = Sealer(self._sessions, sink.tunnel, binding, (), now, sink.opener.party)
         source = self._start(
             sink.tunnel, stream, partial(_paths_back, sink, stream, self._key(sealer)), sealer, now
         )
@@ -176,12 +176,12 @@ class StreamTable:
     ) -> Sealer | None:
         """Every stream in a mesh is sealed. A static one has no named ends, so it needs a tunnel key."""
         if router is self._routers.map:
-            return Sealer(self._sessions, tunnel, Terms(stream, tunnel.name, Course.BY_MAP), to, now)
+            return Sealer(self._sessions, tunnel, Binding(stream, tunnel.name, Course.BY_MAP), to, now)
         if router is self._routers.kernel:
-            terms = Terms(stream, tunnel.name, Course.BY_KERNEL, ip_address(to[0]).packed)
-            return Sealer(self._sessions, tunnel, terms, (), now)
-        terms = Terms(stream, tunnel.name, Course.BY_SETTINGS)
-        return Sealer(self._sessions, tunnel, terms, (), now) if tunnel.config.keys else None
+            binding = Binding(stream, tunnel.name, Course.BY_KERNEL, ip_address(to[0]).packed)
+            return Sealer(self._sessions, tunnel, binding, (), now)
+        binding = Binding(stream, tunnel.name, Course.BY_SETTINGS)
+        return Sealer(self._sessions, tunnel, binding, (), now) if tunnel.config.keys else None
 
     def _key(self, sealer: Sealer | None) -> bytes:
         return self._context.trust.keys.agreement_key if sealer else b""
@@ -216,7 +216,7 @@ class StreamTable:
     def replier_of(self, stream_id: int) -> str:
         """The member whose stream on demand these replies answer, as their sealing proves. Empty if none."""
         sink = self._sinks.get(stream_id)
-        asked = sink.opener.terms.target if sink and sink.is_reply and sink.opener else None
+        asked = sink.opener.binding.target if sink and sink.is_reply and sink.opener else None
         for (_, member, _), (source, _) in self._on_demand.items():
             if source.opening.stream == asked:
                 return member
@@ -256,13 +256,13 @@ class StreamTable:
             sink = Sink(self._context, arrival, tunnel, opener, last_number, memory, now)
             self._sinks[sink.id] = sink
         self._inflows[sink] += 1
-        sink.add_way(arrival, now)
+        sink.add_path(arrival, now)
         if neighbour := arrival.link.certificate:
             sink.add_neighbour(neighbour)
         return sink
 
     def let_go(self, sink: Sink, arrival: Arrival, now: float) -> None:
-        sink.remove_way(arrival)
+        sink.remove_path(arrival)
         self._inflows[sink] -= 1
         if self._inflows[sink]:
             return
@@ -277,7 +277,7 @@ class StreamTable:
             if len(self._last_numbers) > MAX_REMEMBERED:
                 del self._last_numbers[next(iter(self._last_numbers))]
         if sink.opener and sink.opener.has_had_keys:
-            self._idle_openers[sink.opener.terms, sink.opener.key] = sink.opener, now
+            self._idle_openers[sink.opener.binding, sink.opener.key] = sink.opener, now
             if len(self._idle_openers) > MAX_ON_DEMAND:
                 _, idle_since = self._idle_openers.pop(next(iter(self._idle_openers)))
                 self._sessions.forget_until(idle_since)
@@ -296,11 +296,11 @@ class StreamTable:
             course, target = Course.BY_KERNEL, opening.route.packed
         else:
             course, target = Course.BY_MAP if opening.route else Course.BY_SETTINGS, b""
-        terms = Terms(opening.stream, tunnel.name, course, target)
-        if (terms, opening.key) not in self._idle_openers:
+        binding = Binding(opening.stream, tunnel.name, course, target)
+        if (binding, opening.key) not in self._idle_openers:
             replier = asker.sealer.destination_with(opening.key) if asker and asker.sealer else None
-            return Opener(self._sessions, tunnel, terms, opening.key, replier)
-        opener, _ = self._idle_openers.pop((terms, opening.key))
+            return Opener(self._sessions, tunnel, binding, opening.key, replier)
+        opener, _ = self._idle_openers.pop((binding, opening.key))
         opener.reconsider(tunnel)
         return opener
 
@@ -308,11 +308,11 @@ class StreamTable:
 def _paths_back(sink: Sink, stream: bytes, key: bytes, now: float) -> Paths:
     """The paths for replies: the answered stream's own, in the order in which its source lists them."""
     first_hops: FirstHops = {}
-    for way in sorted(sink.ways.values(), key=lambda way: way.preference(now)):
-        link, label, opening, _ = way.arrival
+    for path in sorted(sink.paths.values(), key=lambda path: path.preference(now)):
+        link, label, opening, _ = path.arrival
         if not link.is_closed:
-            settings = replace(sink.tunnel.config, hops=way.arrival.hops)
-            is_metered = link.config.metered or bool(way.probe and way.probe.is_metered)
+            settings = replace(sink.tunnel.config, hops=path.arrival.hops)
+            is_metered = link.config.metered or bool(path.probe and path.probe.is_metered)
             first_hops[opening.path] = FirstHop(
                 link.name, (Branch(link, wire.Retrace(label)),), settings, is_metered
             )

@@ -76,7 +76,7 @@ class Links:
     def __init__(self, *routes):
         self.routes, self.heard = routes, []
 
-    def ways(self, now):
+    def link_addresses(self, now):
         return [LinkAddress("peer", route, LinkConfig(()), False, True, now, 0.0) for route in self.routes]
 
     def receive(self, packets, route, now, waited=0.0):

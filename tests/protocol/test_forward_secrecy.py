@@ -264,7 +264,7 @@ def test_what_one_end_sets_to_save_data_holds_for_both(saver, when):
     chain.line[0].submit(TUNNEL, b"one")
     chain.run(10)
     for host in chain.line:
-        [way] = host.node.ways(chain.now)
+        [way] = host.node.link_addresses(chain.now)
         assert (way.config.metered, way.config.keepalive, way.config.mtu) == (True, 20, 900)
     recordings = [record(way) for way in chain.ways.values()]
     chain.run(60)
@@ -289,4 +289,6 @@ def test_the_two_ends_agree_after_restarts_and_reloads_amid_loss_and_stragglers(
     assert all(data_in(each) for each in recordings)
     assert all(host.status().links[0].silent_seconds < 3 for host in chain.line)
     least_mtu = min(host.config.inbound_link.mtu for host in chain.line)
-    assert [way.config.mtu for host in chain.line for way in host.node.ways(chain.now)] == [least_mtu] * 2
+    assert [way.config.mtu for host in chain.line for way in host.node.link_addresses(chain.now)] == [
+        least_mtu
+    ] * 2

@@ -167,7 +167,7 @@ def test_its_key_and_its_settings_change_under_traffic():
     chain.run(4)
     assert_intact(traffic)
     assert traffic.loss() == 0
-    assert chain.line[1].node.ways(chain.now)[0].config.keepalive == 7
+    assert chain.line[1].node.link_addresses(chain.now)[0].config.keepalive == 7
 
 
 def test_offers_take_little_of_a_slow_link():

@@ -11,7 +11,7 @@ from bncd.lab.chain import Chain, Traffic
 from bncd.lab.graph import Graph
 from bncd.lab.wire import WireModel, wifi
 from bncd.protocol.config import Ending, Priority, TunnelConfig
-from bncd.protocol.radio import FRESH_SECONDS, STALL_SECONDS, Load, Radio
+from bncd.protocol.radio import FRESH_SECONDS, STALL_SECONDS, Radio, RadioLoad
 from tests.protocol.rig import CLEAN, SIZE, link_of, offer, started
 
 MBIT = 125_000
@@ -180,7 +180,7 @@ def test_a_backup_between_other_members_takes_only_the_air_that_a_camera_leaves(
 
 
 def test_a_queue_is_for_the_less_urgent_or_much_heavier_link_to_drain():
-    radio, light = Radio(), Load(Priority.NORMAL, 10, 0.03, 0.0)
+    radio, light = Radio(), RadioLoad(Priority.NORMAL, 10, 0.03, 0.0)
     radio.on_load("video", light._replace(rate=100))
     assert radio.own_queue("acks", light) == 0
     assert radio.own_queue("other video", light._replace(rate=80)) == 0.03
@@ -189,7 +189,7 @@ def test_a_queue_is_for_the_less_urgent_or_much_heavier_link_to_drain():
 
 
 def test_a_queue_behind_a_stalled_link_is_nobody_elses():
-    radio, load = Radio(), Load(Priority.NORMAL, 10, 0.2, 1.3)
+    radio, load = Radio(), RadioLoad(Priority.NORMAL, 10, 0.2, 1.3)
     radio.on_stall("faded", 1.0)
     assert (radio.own_queue("sound", load), radio.own_queue("faded", load)) == (0, 0.2)
     assert radio.own_queue("sound", load._replace(measured_at=1.3 + STALL_SECONDS)) == 0.2

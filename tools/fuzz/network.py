@@ -106,7 +106,9 @@ class Network:
         self.now += pause
         for sender, node in self._nodes.items():
             bursts, deliveries, _ = node.poll(self.now)
-            assert math.isfinite(node.deadline) or not node.ways(self.now)  # with no link, nothing is due
+            assert math.isfinite(node.deadline) or not node.link_addresses(
+                self.now
+            )  # with no link, nothing is due
             self.delivered += [message for each in deliveries for message in each.messages]
             for packet, route in [(packet, route) for run, route, _ in bursts for packet in run]:
                 assert len(packet) + route.header_bytes <= self.link.mtu

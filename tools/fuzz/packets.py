@@ -24,7 +24,7 @@ PARSERS = [
     wire.Report.unpack,
     sealed.SealedAnswer.unpack,
     sealed.SealedProbe.unpack,
-    lambda body: sealed.Grant.read(Reader(body)),
+    lambda body: sealed.KeyGrant.read(Reader(body)),
     lambda body: sealed.Credential.read(Reader(body)),
     group.GroupKey.unpack,
     group.GroupReport.unpack,

@@ -89,9 +89,9 @@ class Port:
         """At the destination: the live flows, most recently heard first."""
         return self._node.flows(self.tunnel)
 
-    def ways(self, now: float) -> list[LinkAddress]:
+    def link_addresses(self, now: float) -> list[LinkAddress]:
         """The node's links that have an address, whichever tunnels use them."""
-        return self._node.ways(now)
+        return self._node.link_addresses(now)
 
     def hops(self, flow: int) -> int | None:
         """The links that a delivery has crossed. None if its flow is gone."""

@@ -145,7 +145,7 @@ class PeerSockets:
         return partial(detour.send, send) if detour else send
 
     def _learn_ways(self, now: float) -> None:
-        ways = (way for way in self._node.ways(now) if way.route.interface == self._interface)
+        ways = (way for way in self._node.link_addresses(now) if way.route.interface == self._interface)
         self._ways = {way.route.remote: way for way in ways}
 
     def _owner(self, remote: SocketAddress) -> Hashable:

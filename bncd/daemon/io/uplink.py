@@ -48,7 +48,7 @@ class Uplink:
         return self._drop
 
     def review(self, now: float) -> None:
-        ways = self._shared.node.ways(now)
+        ways = self._shared.node.link_addresses(now)
         own = [way for way in ways if way.route.interface == self._name]
         self._state = state = look_at(self._name)
         try:

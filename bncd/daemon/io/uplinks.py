@@ -80,7 +80,7 @@ class Uplinks:
         return self._bound[route.interface].sender_for(route)
 
     def _review_bound(self, now: float) -> None:
-        wanted = {way.route.interface for way in self._shared.node.ways(now)}
+        wanted = {way.route.interface for way in self._shared.node.link_addresses(now)}
         for name in self._bound.keys() - wanted:
             self._bound.pop(name).retire()
         for uplink in self._bound.values():

@@ -28,7 +28,7 @@ NONCE_BYTES, TAG_BYTES = 12, 16
 MAX_CALLS = 256  # of this node's latest announcements, which may be answered
 
 
-class Heard(NamedTuple):
+class HeardAnnouncement(NamedTuple):
     """An announcement that has been opened."""
 
     announcement: Announcement
@@ -62,7 +62,7 @@ class Announcements:
         content = announcement.pack().ljust(self._cookie_bytes(shared) - NONCE_BYTES - TAG_BYTES, b"\0")
         return nonce + cipher.encrypt(nonce, content, source)
 
-    def open(self, packet: bytes, source: bytes, route: Route, now: float) -> Heard | None:
+    def open(self, packet: bytes, source: bytes, route: Route, now: float) -> HeardAnnouncement | None:
         nonce, sealed = packet[:NONCE_BYTES].ljust(NONCE_BYTES), packet[NONCE_BYTES:]
         for shared, cipher in self._keys:
             try:
@@ -70,10 +70,12 @@ class Announcements:
             except (InvalidTag, MalformedError):
                 continue
             if len(packet) >= self._cookie_bytes(shared):
-                return Heard(announcement, shared, source, route.with_port(announcement.port), now)
+                return HeardAnnouncement(
+                    announcement, shared, source, route.with_port(announcement.port), now
+                )
         return None
 
-    def answer(self, heard: Heard, now: float) -> None:
+    def answer(self, heard: HeardAnnouncement, now: float) -> None:
         """Sends a cookie. Its stamp leaves out the time for which the announcement has waited here."""
         stamp = stamp_of(heard.announcement.stamp / 1000 + now - heard.at)
         self._cookies.send(heard.shared, heard.announcement.call, stamp, heard.route, now)

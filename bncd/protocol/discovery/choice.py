@@ -16,7 +16,7 @@ from random import Random
 
 from bncd.protocol import wire
 from bncd.protocol.config import FEW_NEIGHBOURS
-from bncd.protocol.discovery.announcements import Heard
+from bncd.protocol.discovery.announcements import HeardAnnouncement
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.link.link import Link
 from bncd.protocol.mesh.topology import Topology
@@ -47,7 +47,7 @@ BACKOFF, LONGEST_WAIT = 1 / 16, 30.0  # between answers that lead nowhere; the f
 class Speaker:
     """A neighbour whose announcements are heard."""
 
-    def __init__(self, first: Heard) -> None:
+    def __init__(self, first: HeardAnnouncement) -> None:
         self.latest = first
         self._history = self._span = 1  # a bit for each of its latest announcements, and how many those are
         self._is_answered = False
@@ -57,7 +57,7 @@ class Speaker:
     def share_heard(self) -> float:
         return (self._history.bit_count() + ASSUMED_HISTORY / 2) / (self._span + ASSUMED_HISTORY)
 
-    def hear(self, heard: Heard) -> None:
+    def hear(self, heard: HeardAnnouncement) -> None:
         gap = (heard.announcement.serial - self.latest.announcement.serial) % SERIAL_COUNT
         self._history = (self._history << gap | 1) % (1 << HISTORY)
         self._span = min(self._span + gap, HISTORY)
@@ -92,7 +92,7 @@ class Choice:
         self._far: set[bytes] = set()  # those of them that are wanted
         self._far_chosen_at = self._opened_at = -math.inf
         self._rng, self._outflows = rng, outflows
-        self._load = _Load()
+        self._load = _TrafficMeter()
 
     def review(
         self,
@@ -144,18 +144,18 @@ class Choice:
             if node not in near and (node in self._far_since or speaker.is_fresh(now))
         }
         self._far &= self._far_since.keys()
-        patience = ARRIVING_SECONDS if topology.missing else FAR_SECONDS
+        timeout = ARRIVING_SECONDS if topology.missing else FAR_SECONDS
         waiting = [
             node
             for node, since in self._far_since.items()
-            if node not in self._far and unlinked[node].latest.at - since >= patience
+            if node not in self._far and unlinked[node].latest.at - since >= timeout
         ]
         if waiting and now - self._far_chosen_at >= FAR_INTERVAL:
             self._far.add(min(waiting, key=self._far_since.__getitem__))
             self._far_chosen_at = now
 
 
-class _Load:
+class _TrafficMeter:
     """Tells since when a node has carried heavy traffic."""
 
     def __init__(self) -> None:

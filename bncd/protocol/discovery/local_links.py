@@ -17,7 +17,7 @@ from bncd.protocol.wire.announcements import KEEP, PROOF_BYTES, SECRET_BYTES, An
 from bncd.protocol.wire.packets import Facts
 
 SPARE_AFTER = 120.0  # seconds since an end last needed the link, so that traffic in spurts keeps it
-TERMS_WAIT = 0.2  # for a packet that leaves anyway
+KEEP_WAIT = 0.2  # for a packet that leaves anyway
 PARTING_SECONDS = 2.0  # from when both ends find it spare, so that each has heard that from the other
 
 
@@ -27,7 +27,7 @@ class LocalLink:
         self._context, self._peers = context, peers
         self._secret = context.entropy(SECRET_BYTES)
         self._told: Keep | None = None
-        self._peers_terms: Keep | None = None
+        self._heard: Keep | None = None
         self._proven = 0  # the number of the peer's latest announcement that had a proof
         self._needed_at = now
         self._parting = context.timers.new(self._close)
@@ -48,9 +48,9 @@ class LocalLink:
 
     def take_proof(self, announcement: Announcement, source: bytes) -> bool:
         """Returns whether the announcement is new, and holds the peer's proof."""
-        if not (self._peers_terms and announcement.number > self._proven):
+        if not (self._heard and announcement.number > self._proven):
             return False
-        if _proof(self._peers_terms.secret, announcement, source) not in announcement.proofs:
+        if _proof(self._heard.secret, announcement, source) not in announcement.proofs:
             return False
         self._proven = announcement.number
         return True
@@ -65,19 +65,19 @@ class LocalLink:
         self._needed_at = now
 
     def tell(self, now: float) -> None:
-        """Sends the peer this end's terms, if they have changed."""
-        terms = Keep(self._secret, self.is_unused(now))
-        if terms != self._told:
-            self._told = terms
-            self.link.outbox.put(KEEP, terms.pack(), now, TERMS_WAIT)
+        """Sends the peer this end's KEEP frame, if it has changed."""
+        keep = Keep(self._secret, self.is_unused(now))
+        if keep != self._told:
+            self._told = keep
+            self.link.outbox.put(KEEP, keep.pack(), now, KEEP_WAIT)
             self._plan_parting(now)
 
-    def on_terms(self, terms: Keep, now: float) -> None:
-        self._peers_terms = terms
+    def on_keep(self, keep: Keep, now: float) -> None:
+        self._heard = keep
         self._plan_parting(now)
 
     def _plan_parting(self, now: float) -> None:
-        is_agreed = all(terms and terms.is_spare for terms in (self._told, self._peers_terms))
+        is_agreed = all(keep and keep.is_spare for keep in (self._told, self._heard))
         self._parting.set(min(self._parting.due, now + PARTING_SECONDS) if is_agreed else math.inf)
 
     def _close(self, now: float) -> None:
@@ -88,7 +88,7 @@ class LocalLink:
 
 
 class LocalLinks:
-    """A peer may send its terms before this node has found their link to be local, so all are kept here."""
+    """A peer may send its KEEP frame before this node has found their link to be local, so all are kept here."""
 
     def __init__(self, context: Context, peers: Peers) -> None:
         self._context, self._peers = context, peers

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from bncd.protocol.config import MAX_KEEPALIVE, MAX_MEMBERS, NodeConfig, Route
 from bncd.protocol.context import Context
-from bncd.protocol.discovery.announcements import Announcements, Heard
+from bncd.protocol.discovery.announcements import Announcements, HeardAnnouncement
 from bncd.protocol.discovery.choice import Choice, Speaker, can_do_without
 from bncd.protocol.discovery.local_links import LocalLink, LocalLinks
 from bncd.protocol.flow.outflow_table import OutflowTable
@@ -95,7 +95,7 @@ class Discovery:
     def on_keep(self, link: Link, body: bytes, now: float) -> None:
         """Raises MalformedError."""
         if local := self._local_links.of(link, now):
-            local.on_terms(Keep.unpack(body), now)
+            local.on_keep(Keep.unpack(body), now)
 
     def _follow_links(self, now: float) -> None:
         self._local_links.prune()
@@ -168,7 +168,7 @@ class Segment:
 
     # Hearing
 
-    def _on_announcement(self, heard: Heard, now: float) -> None:
+    def _on_announcement(self, heard: HeardAnnouncement, now: float) -> None:
         node = heard.announcement.node
         self._remember(heard)
         links = [local for local in self._links.get(node, ()) if local.is_current and local.works]
@@ -185,7 +185,7 @@ class Segment:
         else:
             self._review_after(QUICK_REVIEW if self._choice.has_room else USUAL_REVIEW, now)
 
-    def _remember(self, heard: Heard) -> None:
+    def _remember(self, heard: HeardAnnouncement) -> None:
         speakers, node = self._speakers, heard.announcement.node
         if speaker := speakers.pop(node, None):
             speaker.hear(heard)

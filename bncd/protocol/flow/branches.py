@@ -13,7 +13,7 @@ from bncd.protocol import wire
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.flow.block import Block
 from bncd.protocol.flow.group import Group
-from bncd.protocol.flow.outflow import Outflow, Owner
+from bncd.protocol.flow.outflow import BlockSource, Outflow
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.records import outgoing_hop
 from bncd.protocol.flow.signalling import best_path
@@ -28,7 +28,7 @@ class Branch(NamedTuple):
 
 
 class Branches:
-    def __init__(self, table: OutflowTable, owner: Owner) -> None:
+    def __init__(self, table: OutflowTable, owner: BlockSource) -> None:
         self.outflows: list[Outflow] = []  # that get the data
         self.by_link: dict[Link, Outflow] = {}  # those on standby too
         self._groups: dict[Broadcaster, Group] = {}

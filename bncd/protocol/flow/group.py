@@ -30,7 +30,7 @@ from bncd.protocol.link.measurements import RADIO_MARGIN
 from bncd.protocol.link.pacer import Throughput
 from bncd.protocol.link.rate import IN_USE, LEAST_RATE
 from bncd.protocol.link.trials import TrialSchedule
-from bncd.protocol.radio import Load
+from bncd.protocol.radio import RadioLoad
 from bncd.protocol.timers import next_beat
 
 REVIEW_INTERVAL = 0.05
@@ -239,7 +239,7 @@ class Group:
         self._packing = self.label, flags, longest, overhead / self._pace, 1 / self._pace, False, 0.0
 
         is_backlogged = self._throughput.waiting_share > IN_USE
-        self._context.radio.on_load(self, Load(self.priority, self._load, 0.0, now, is_backlogged))
+        self._context.radio.on_load(self, RadioLoad(self.priority, self._load, 0.0, now, is_backlogged))
 
     def _try_if_due(self, now: float) -> None:
         unicast = sum([1 / link.group.unicast_rate for link in self._audience.hearings])  # seconds for a byte

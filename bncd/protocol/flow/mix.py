@@ -32,6 +32,6 @@ class Mix:
     def has_sparse(self, now: float) -> bool:
         return now < self._sparse_until
 
-    def patience(self, hop_seconds: float, now: float) -> float:
+    def tolerated_seconds(self, hop_seconds: float, now: float) -> float:
         """The time by which to pace ticks and reports. It is short for traffic that feels each wait."""
         return min(hop_seconds, HURRIED_HOP) if now < self._hurried_until else hop_seconds

@@ -33,7 +33,7 @@ ROW_FADING = 0.95  # a combination is as long as the longest of its rows, so one
 HOLD_DOWN = 2.0  # seconds before a flow goes back to a way that has failed
 
 
-class Owner(Protocol):
+class BlockSource(Protocol):
     """What an outflow gets its blocks from: a flow that arrives, or one path of a source."""
 
     tunnel: Tunnel
@@ -53,13 +53,13 @@ class Sharer(Protocol):
 
 
 class Outflow:
-    """Queues a flow's packets for one link. It is the link's `Outbound` for as long as it has blocks."""
+    """Queues a flow's packets for one link. It is the link's `LeavingFlow` for as long as it has blocks."""
 
     def __init__(
         self,
         context: Context,
         label: bytes,
-        owner: Owner,
+        owner: BlockSource,
         link: Link,
         opening: wire.Open,
         settings: TunnelConfig,
@@ -282,9 +282,9 @@ class Outflow:
         estimate, topped_up = self.estimate, self.estimate.tops_up
         self._link, self._share, self._stores_blocks = link, share, self.settings.stores_blocks
         estimate.refresh(self.settings, link, share, self.hops, now)
-        self.patience, self.has_sparse = estimate.hop_seconds, self.mix.has_sparse(now)
+        self.tolerated_seconds, self.has_sparse = estimate.hop_seconds, self.mix.has_sparse(now)
         if link.loss >= SLIGHT_LOSS:
-            self.patience = self.mix.patience(estimate.hop_seconds, now)
+            self.tolerated_seconds = self.mix.tolerated_seconds(estimate.hop_seconds, now)
         flags = wire.TOPS_UP if estimate.is_closed_loop else 0
         stamping = link.clock_offset is not None, link.clock_offset or 0.0
         self._packing = self.label, flags, link.frame_bytes, link.packet_time, link.byte_time, *stamping

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from bncd.protocol import wire
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.context import Context
-from bncd.protocol.flow.outflow import Outflow, Owner
+from bncd.protocol.flow.outflow import BlockSource, Outflow
 from bncd.protocol.link.link import Link
 from bncd.protocol.trace import HostFacts
 
@@ -27,7 +27,7 @@ class OutflowTable:
         self.facts = facts
 
     def open(
-        self, owner: Owner, link: Link, opening: wire.Open, settings: TunnelConfig, now: float
+        self, owner: BlockSource, link: Link, opening: wire.Open, settings: TunnelConfig, now: float
     ) -> Outflow:
         self._next_label = (self._next_label + 1) % (1 << 8 * wire.LABEL_BYTES)
         label = self._next_label.to_bytes(wire.LABEL_BYTES)

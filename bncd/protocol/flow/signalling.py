@@ -16,7 +16,7 @@ REOPENING_INTERVAL = 0.25  # at most this often, for a next node that has lost t
 ANSWER_TIMEOUT = 3.0  # the next node answers each status by itself, even if nothing beyond it does
 # A status that follows another this closely will soon be replaced too. So it may wait for a packet that
 # leaves anyway: a busy flow's for a report, and any other's only briefly.
-FREQUENT_SECONDS, RIDING_WAIT, BRIEF_WAIT = 0.45, 0.03, 0.002
+FREQUENT_SECONDS, PIGGYBACK_WAIT, BRIEF_WAIT = 0.45, 0.03, 0.002
 
 _UNTOLD = Backward(Path(end=End.UNKNOWN_LABEL))
 

@@ -18,7 +18,7 @@ from bncd.protocol.wire.statements import (
     pack_unsigned,
 )
 
-VISITOR = "~owner"  # no member's name has a tilde
+OWNER_NAME = "~owner"  # no member's name has a tilde
 
 
 class Owner:
@@ -49,7 +49,7 @@ class Owner:
     def recall(self, statements: Iterable[bytes]) -> None:
         """Takes what it has signed earlier. Raises MalformedError."""
         for statement in map(self.ledger.read, statements):
-            if statement.subject != VISITOR.encode():
+            if statement.subject != OWNER_NAME.encode():
                 self._note(statement)
 
     def certify(self, name: str, public: bytes, grant: Grant) -> Certificate:
@@ -76,7 +76,7 @@ class Owner:
     def visit(self, private: bytes) -> Invitation:
         """An invitation with which the owner can tell a member the news, and read the map."""
         body = KeyPairs(private).public + Grant(is_relay_only=True).pack()
-        return self.invitation(self._sign(CERTIFICATE, 0, VISITOR.encode(), body).packed, private)
+        return self.invitation(self._sign(CERTIFICATE, 0, OWNER_NAME.encode(), body).packed, private)
 
     def _next_number(self, earlier: Iterable[Statement]) -> int:
         return max([self._least_number, *(statement.number + 1 for statement in earlier)])

@@ -54,14 +54,14 @@ class Control:
         self.probe_at = math.inf  # from when a control packet is a probe
         self.faded_at = math.inf  # from when a short link's silence looks like a fade
         self.stalls_at = math.inf  # the same on a radio, where only probes and reports then leave
-        self.rides_at = math.inf  # from when data may have something to carry
+        self.piggyback_at = math.inf  # from when data may have something to carry
         self.probes = 0  # since the last answer
         self._outbox, self._reporter, self._sent, self._liveness = outbox, reporter, sent, liveness
         # Each packet's serial, the frames of the outbox in it, and the number of its report or -1.
         self._flights: deque[tuple[int, list[Entry], int]] = deque(maxlen=MAX_FLIGHTS)
         self._serial = 0
         self._latest = self._arrived = 0  # the peer's latest serial, and a bit for it and each before it
-        self._receipt_due = self._ride_at = math.inf  # in a packet of its own, and on data
+        self._receipt_due = self._receipt_piggyback_at = math.inf  # in a packet of its own, and on data
         self._urgent: Entry | None = None  # the latest, whose copies go between runs of data
         self._copy_due = math.inf
         self._receipt_sent_at = self._free_at = self._probed_at = self._next_probe_at = -math.inf
@@ -78,7 +78,7 @@ class Control:
         self._fade_seconds, self._spacing = path.fade_seconds(wait), path.control_spacing
         self._quickest = max(RADIO_QUICKEST, self._spacing)
         if not link.has_feedback:
-            self._ride_at = self._receipt_due = math.inf
+            self._receipt_piggyback_at = self._receipt_due = math.inf
         self._idle_seconds = keepalive + KEEPALIVE_MARGIN if link.has_feedback else math.inf
 
     def follow(self, heard: Inbound | None) -> None:
@@ -97,9 +97,11 @@ class Control:
         """Returns when a control packet is due. A report leaves a tick early, and so never a tick late."""
         sent, outbox, reporter = self._sent, self._outbox, self._reporter
         if self._urgent or outbox.due < math.inf:
-            self.rides_at = -math.inf
+            self.piggyback_at = -math.inf
         else:
-            self.rides_at = min(self._ride_at, reporter.due - reporter.wait / 2 - GRANULARITY)
+            self.piggyback_at = min(
+                self._receipt_piggyback_at, reporter.due - reporter.wait / 2 - GRANULARITY
+            )
         if sent.unanswered_since < math.inf:
             # The round trip may have been measured on small packets, which a slow link passes much sooner.
             sending = sent.awaited_bytes * self._link.byte_time
@@ -186,22 +188,22 @@ class Control:
             self._flights.append((self._serial, entries, reporter.number - 1 if report else -1))
         return self._receipt(asks, now) + report + frames, asks >= receipts.ASKS_REPORT
 
-    def riders(self, room: int, now: float, *, asks_report: bool) -> bytes:
+    def piggybacked(self, room: int, now: float, *, asks_report: bool) -> bytes:
         """Returns the frames that go in front of a run of data, given the room left in its first packet."""
         reporter, outbox, spare = self._reporter, self._outbox, room - RECEIPT_BYTES
-        riders, asks = b"", receipts.ASKS_REPORT if asks_report else receipts.ASKS_NOTHING
+        piggybacked, asks = b"", receipts.ASKS_REPORT if asks_report else receipts.ASKS_NOTHING
         if spare >= reporter.size and reporter.due - reporter.wait / 2 - GRANULARITY <= now:
-            riders, _ = self.packet(room, math.inf, now, asks=asks)
+            piggybacked, _ = self.packet(room, math.inf, now, asks=asks)
         elif outbox.due < math.inf and self._free_at <= now and outbox.has_new_frame(spare):
-            riders, _ = self.packet(room, 0.0, now, asks=asks)
-        elif (asks or self._ride_at <= now) and spare >= 0:
-            riders = self._receipt(asks, now)
+            piggybacked, _ = self.packet(room, 0.0, now, asks=asks)
+        elif (asks or self._receipt_piggyback_at <= now) and spare >= 0:
+            piggybacked = self._receipt(asks, now)
         if self._urgent:  # data may be of no use without it, and may outlast the burst that took it
             if outbox.has_copies_left(self._urgent):
                 self._copy_due = now
             else:
                 self._urgent = None
-        return riders
+        return piggybacked
 
     def on_receipt(self, body: bytes, now: float) -> None:
         """Takes the peer's receipt: what has arrived there, and what the peer asks for."""
@@ -226,7 +228,7 @@ class Control:
         else:
             ahead = min((serial - self._latest) % SERIAL_COUNT, RECEIPT_BITS)
             self._latest, self._arrived = serial, (self._arrived << ahead | 1) % (1 << RECEIPT_BITS)
-        self._ride_at = self._receipt_sent_at + RECEIPT_WAIT / 2
+        self._receipt_piggyback_at = self._receipt_sent_at + RECEIPT_WAIT / 2
         if asks == receipts.ASKS_RECEIPT:
             self._receipt_due = min(self._receipt_due, now + RECEIPT_WAIT)
             self._wake(now)
@@ -236,7 +238,7 @@ class Control:
             reporter.on_overdue(now)
 
     def _receipt(self, asks: int, now: float) -> bytes:
-        self._ride_at = self._receipt_due = math.inf
+        self._receipt_piggyback_at = self._receipt_due = math.inf
         self._receipt_sent_at = now
         fields = receipts.RECEIPT_FIELDS.pack(self._serial, asks, self._wait_ms, self._latest, self._arrived)
         return receipts.RECEIPT_HEADER + fields

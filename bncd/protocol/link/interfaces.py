@@ -61,11 +61,13 @@ class Scheduled(Protocol):
         """Builds the packets that would start to leave within this time, perhaps none."""
 
 
-class Outbound(Scheduled, Protocol):
+class LeavingFlow(Scheduled, Protocol):
     """A flow that leaves by the link."""
 
     has_sparse: bool  # it has lately carried sparse traffic
-    patience: float  # the time in which it wants a hop's loss made up for, by which the reports are paced
+    tolerated_seconds: (
+        float  # the time in which it wants a hop's loss made up for, by which the reports are paced
+    )
 
     @property
     def group_wait(self) -> float:
@@ -99,7 +101,7 @@ class Outbound(Scheduled, Protocol):
         """Takes the link's new estimate. `share` is the part of its time that this flow can count on."""
 
 
-class Inbound(Protocol):
+class ArrivingFlow(Protocol):
     """A flow that arrives by the link."""
 
     @property

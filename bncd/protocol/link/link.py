@@ -23,8 +23,7 @@ from bncd.protocol.session.session import Session
 from bncd.protocol.session.two_way import TwoWaySession
 from bncd.protocol.status import Limit
 from bncd.protocol.timers import Action
-from bncd.protocol.wire.flooding import MAPS
-from bncd.protocol.wire.packets import MEMBER, SEND_ONLY
+from bncd.protocol.wire.packets import MAPS, MEMBER, SEND_ONLY
 from bncd.protocol.wire.statements import Certificate
 
 

@@ -66,7 +66,7 @@ COMPETING_SECONDS, COMPETING_CUT = 8.0, 0.7  # the cut is CUBIC's
 CALM_SECONDS = 1.0  # of no queue, which is longer than TCP takes to refill one after its own cut
 
 
-class State(Enum):
+class Phase(Enum):
     FOLLOWING = auto()
     DRAINING = auto()
     COMPETING = auto()
@@ -106,7 +106,7 @@ class _Drain:
 class RateController:
     def __init__(self, cap: float | None, rebase: Callable[[float], None]) -> None:
         """`rebase` is called with the part of the queueing delay that has turned out to be a longer route."""
-        self.state = State.FOLLOWING
+        self.phase = Phase.FOLLOWING
         self.policer = PolicerDetector()
         self.queue = 0.0
         self._cap = cap or math.inf
@@ -127,7 +127,7 @@ class RateController:
     @property
     def rate(self) -> float:
         """What the link can be counted on to carry."""
-        return min(self._capacity if self.state is State.DRAINING else self._rate, self.policer.limit)
+        return min(self._capacity if self.phase is Phase.DRAINING else self._rate, self.policer.limit)
 
     @property
     def limit(self) -> Limit:
@@ -159,7 +159,7 @@ class RateController:
 
     def window(self, answer_seconds: float, mtu: int, first: int = FIRST_WINDOW) -> float:
         """The bytes that may be in flight. From `first` packets it grows with what the link serves."""
-        seconds = answer_seconds + (self.queue if self.state is State.COMPETING else 0.0)
+        seconds = answer_seconds + (self.queue if self.phase is Phase.COMPETING else 0.0)
         proven = max(WINDOW_GROWTH * self._most_served * seconds, first * mtu)
         return max(min(self.rate * seconds, proven), LEAST_WINDOW * mtu)
 
@@ -188,7 +188,7 @@ class RateController:
         if self._is_stalled and not was_stalled:
             return False
         noise = max(NOISE / 2 if link.is_interactive else NOISE, link.tick)
-        earlier_state, earlier_queue, self.queue = self.state, self.queue, max(0.0, latest.queue - noise)
+        earlier_phase, earlier_queue, self.queue = self.phase, self.queue, max(0.0, latest.queue - noise)
         latest = latest._replace(queue=self.queue)
         self._recent.add(latest)
         self._most_served = max(self._most_served * SERVED_FADING, min(latest.served, latest.sent))
@@ -201,17 +201,17 @@ class RateController:
         if not latest.queue or self._empty_at > now:
             self._empty_at = now
 
-        if self.state is State.FOLLOWING:
+        if self.phase is Phase.FOLLOWING:
             self._follow(latest, earlier_queue, target, link, now)
-        elif self.state is State.COMPETING:
+        elif self.phase is Phase.COMPETING:
             self._compete(latest, target, link, now)
-        if self.state is State.DRAINING:
+        if self.phase is Phase.DRAINING:
             self._go_on_draining(latest, target, link, now)
         self._queue_is_fresh = now - self._queued_at < QUEUE_MEMORY
         is_cap = self._rate == self._cap
         if latest.seconds < FEWEST_PACKETS * link.round_trip + OUTAGE_SECONDS:
             self.policer.on_round(latest, self._rate, now, is_cap=is_cap, is_backlogged=link.is_backlogged)
-        return self.state is State.DRAINING and earlier_state is not State.DRAINING
+        return self.phase is Phase.DRAINING and earlier_phase is not Phase.DRAINING
 
     def _target(self, latest: Round, link: Conditions) -> float:
         """Returns the queueing delay to aim at. A link that serves unevenly needs more to stay busy."""
@@ -270,7 +270,7 @@ class RateController:
 
     def _begin_draining(self, goal: float, target: float, cut: float = 0.0) -> None:
         rate, arriving = min(self._served(target), self._rate), self._recent.arriving
-        self.state = State.DRAINING
+        self.phase = Phase.DRAINING
         self._drain = _Drain(rate, rate * arriving, arriving, goal, self.queue, self.queue, cut)
 
     def _go_on_draining(self, latest: Round, target: float, link: Conditions, now: float) -> None:
@@ -279,7 +279,7 @@ class RateController:
         if latest.queue < goal and drain.cut:
             # A link that has kept up with the cuts has shown only what was sent, and not what it can serve.
             proven = max(self._capacity, drain.delivered)
-            self._resume(State.FOLLOWING, self._rate if drain.yields else proven)
+            self._resume(Phase.FOLLOWING, self._rate if drain.yields else proven)
             return
         if latest.served < TRACKING * latest.sent or self._recent.arriving < drain.arriving / 2:
             self._begin_draining(drain.goal, target)  # anew, since the link has slowed
@@ -309,12 +309,12 @@ class RateController:
         drain = self._drain
         if drain.most_queue - drain.least_queue < LEAST_TARGET + max(NOISE, link.tick):
             self._rebase(drain.least_queue + NOISE)
-            self._resume(State.FOLLOWING, drain.first_rate)
+            self._resume(Phase.FOLLOWING, drain.first_rate)
         elif not link.is_bulk and latest.queue < link.hop_seconds:
             self._competing_window = drain.first_rate * (link.least_round_trip + drain.most_queue)
             self._competes_until = now + COMPETING_SECONDS
-            self._resume(State.COMPETING, drain.first_rate)
-        return self.state is not State.DRAINING
+            self._resume(Phase.COMPETING, drain.first_rate)
+        return self.phase is not Phase.DRAINING
 
     def _compete(self, latest: Round, target: float, link: Conditions, now: float) -> None:
         """As in TCP, a window gains a packet in each round trip, and is cut when the queue overflows."""
@@ -331,7 +331,7 @@ class RateController:
         if latest.queue > target:
             self._queued_at = now
         if now - self._queued_at > CALM_SECONDS:
-            self._resume(State.FOLLOWING, self._rate)
+            self._resume(Phase.FOLLOWING, self._rate)
         elif latest.queue > link.hop_seconds:  # data would expire in it, whoever's it is
             self._begin_draining(1.0, target)
         elif now >= self._competes_until:
@@ -340,8 +340,8 @@ class RateController:
     def _first_rise(self) -> float:
         return max(FIRST_RISE, SWING_RISE * self._swing / SHORTEST_ROUND)
 
-    def _resume(self, state: State, rate: float) -> None:
-        self.state, self._rise, self._capacity = state, self._first_rise(), rate
+    def _resume(self, phase: Phase, rate: float) -> None:
+        self.phase, self._rise, self._capacity = phase, self._first_rise(), rate
         self._set(rate)
 
     def _set(self, rate: float) -> None:

@@ -12,12 +12,12 @@ from bncd.protocol import wire
 from bncd.protocol.link.interfaces import (
     MAX_LOSS,
     NEGLIGIBLE_LOSS,
+    ArrivingFlow,
     GroupListener,
-    Inbound,
     LinkEstimate,
     Ranked,
 )
-from bncd.protocol.session.inbound import Inbound as Heard
+from bncd.protocol.session.inbound import Inbound
 from bncd.protocol.timers import Action
 from bncd.protocol.wire.group import GROUP_REPORT_BYTES
 
@@ -60,7 +60,7 @@ class Reporter:
         self._is_on = True
         self._wake = wake
         # Each with its flow and the first report that holds its present ranks. The latest is last.
-        self._owed: dict[Ranked, tuple[Inbound, int]] = {}
+        self._owed: dict[Ranked, tuple[ArrivingFlow, int]] = {}
         self._listeners: dict[GroupListener, None] = {}  # that have heard group frames since the last report
         self._new_bytes, self._room = 0, wire.REPORT_BYTES  # of ranks that no report has held, and what fits
         self._shortest_wait = SHORTEST_WAIT
@@ -73,7 +73,7 @@ class Reporter:
         self._reviewed_at = self._learnt_at = now
         self._busy_at = -math.inf
 
-    def note(self, flow: Inbound, block: Ranked, now: float) -> None:
+    def note(self, flow: ArrivingFlow, block: Ranked, now: float) -> None:
         """Owes the sender the ranks of a block that packets have come for."""
         owed, entry = self._owed, (flow, self.number)
         self.data_at = now
@@ -98,7 +98,7 @@ class Reporter:
             self.size += GROUP_REPORT_BYTES
             self._owe(max(due, now + self.wait), now)
 
-    def forget(self, flow: Inbound) -> None:
+    def forget(self, flow: ArrivingFlow) -> None:
         self._owed = {block: entry for block, entry in self._owed.items() if entry[0] is not flow}
 
     def ask(self, now: float) -> None:
@@ -143,7 +143,7 @@ class Reporter:
             del owed[block]
 
     def review(
-        self, heard: Heard, back: LinkEstimate, now: float, *, is_shared: bool, spacing: float = 0.0
+        self, heard: Inbound, back: LinkEstimate, now: float, *, is_shared: bool, spacing: float = 0.0
     ) -> None:
         """Learns the loss, and fits the reports to the link back."""
         outcomes = heard.review(now)
@@ -163,7 +163,7 @@ class Reporter:
         if heard.highest - self._reported >= UNASKED_PACKETS:
             self.ask(now)
 
-    def report(self, heard: Heard, received_bytes: int, room: int, now: float) -> bytes:
+    def report(self, heard: Inbound, received_bytes: int, room: int, now: float) -> bytes:
         """Packs the report, and as many of the latest ranks as fit in `room` with it."""
         if self._repeats_left:
             self._repeats_left -= 1

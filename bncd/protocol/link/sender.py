@@ -10,7 +10,7 @@ from bncd.protocol import wire
 from bncd.protocol.config import FEW_NEIGHBOURS, LinkConfig, Route
 from bncd.protocol.context import Context
 from bncd.protocol.link.control import Control
-from bncd.protocol.link.interfaces import Outbound
+from bncd.protocol.link.interfaces import LeavingFlow
 from bncd.protocol.link.log import LinkLog
 from bncd.protocol.link.measurements import CONTROL_PACKET_BYTES, Measurements
 from bncd.protocol.link.mtu import SAFE_MTU
@@ -24,8 +24,7 @@ from bncd.protocol.link.throttle import Throttle
 from bncd.protocol.link.transmitter import Transmitter
 from bncd.protocol.session.session import Session
 from bncd.protocol.timers import Action, next_beat
-from bncd.protocol.wire.flooding import MAPS
-from bncd.protocol.wire.packets import SEND_ONLY
+from bncd.protocol.wire.packets import MAPS, SEND_ONLY
 from bncd.protocol.wire.receipts import RECEIPT_BYTES
 
 REVIEW_INTERVAL = 0.1  # between two estimates, while the link sends or hears anything
@@ -54,7 +53,7 @@ class Sender:
     ) -> None:
         self.wake: Action = partial(context.awake.__setitem__, self)
         self.is_punctual = False
-        self.scheduler = Scheduler[Outbound](self.wake)
+        self.scheduler = Scheduler[LeavingFlow](self.wake)
         self._holds_data = False
         self.pacer = Pacer(now)
         self.sent = SentPackets()
@@ -153,7 +152,7 @@ class Sender:
             free_at, turns = pacer.wake(now), MAX_TURNS
             while turns and free_at - ahead <= now and (has_data or due <= now):
                 turns, self._handshake_seconds = turns - 1, 0.0
-                moves_control = due <= now or control.rides_at <= now or self.sent.unanswered_since > now
+                moves_control = due <= now or control.piggyback_at <= now or self.sent.unanswered_since > now
                 if due <= now:
                     free_at += self._send_control(route, now)
                 else:
@@ -195,11 +194,13 @@ class Sender:
         sent_bytes = self.transmitter.bytes + size
         asks = sent_bytes - self._asked_bytes >= self.throttle.asking_bytes
         room = self._frame_bytes - len(frames[0])
-        if (asks or control.rides_at <= now) and (riders := control.riders(room, now, asks_report=asks)):
+        if (asks or control.piggyback_at <= now) and (
+            piggybacked := control.piggybacked(room, now, asks_report=asks)
+        ):
             self._asked_bytes = sent_bytes if asks else self._asked_bytes
-            frames[0] = riders + frames[0]
-            largest, seconds = max(largest, len(frames[0])), seconds + len(riders) * self.pacer.byte_time
-            run = frames, batches, size + len(riders), largest, recoded, seconds
+            frames[0] = piggybacked + frames[0]
+            largest, seconds = max(largest, len(frames[0])), seconds + len(piggybacked) * self.pacer.byte_time
+            run = frames, batches, size + len(piggybacked), largest, recoded, seconds
         self.transmitter.send_data(flow, run, route, now)
         search, largest = self.path.mtu_search, largest + self.transmitter.overhead
         if largest > search.confirmed and self._config.feedback:
@@ -305,9 +306,11 @@ class Sender:
         elif path.is_radio:  # there is nothing to repair but what a fade takes, and each report costs air
             wait = min(path.report_waits(now) * LONGEST_WAIT, self.throttle.hop_seconds / 2)
         else:
-            patience = min([flow.patience for flow in self.scheduler.flows.values()], default=math.inf)
+            tolerated_seconds = min(
+                [flow.tolerated_seconds for flow in self.scheduler.flows.values()], default=math.inf
+            )
             losses = path.reported_loss, self.reporter.estimator.loss
-            wait = wanted_wait(patience, self._packet_rate, *losses, path.report_waits(now))
+            wait = wanted_wait(tolerated_seconds, self._packet_rate, *losses, path.report_waits(now))
         # Frames keep to a size that every link carries, so that an MTU which is yet to be found loses none.
         safe_room = min(mtu, SAFE_MTU) - transmitter.overhead - RECEIPT_BYTES
         self.outbox.configure(safe_room, estimate.channel, has_feedback=self._config.feedback)

@@ -10,14 +10,14 @@ from collections import deque
 from collections.abc import Hashable
 from operator import itemgetter
 
-from bncd.protocol.link.interfaces import Outbound
+from bncd.protocol.link.interfaces import LeavingFlow
 from bncd.protocol.wire import Report
 
 MAX_RUNS = 4096  # several seconds' worth; past that the oldest count as settled
 
 # Packets that left together: their first and last counter, when, the link's IP bytes up to their end, their
 # mean size, and, if they were data, their flow and batches.
-_Run = tuple[int, int, float, int, int, Outbound | None, list[Hashable]]
+_Run = tuple[int, int, float, int, int, LeavingFlow | None, list[Hashable]]
 _BATCHES = itemgetter(-1)
 
 # When the packet that a report names was sent, and the bytes that the link had sent by then.
@@ -75,7 +75,7 @@ class SentPackets:
         """Settles the packets up to `read`, except those so close behind it that they may be reordered."""
         runs = self._runs
         too_early = self.read_sent_at + report.held_ms / 1000 - reordering_window
-        by_flow: dict[Outbound, list[Hashable]] = {}
+        by_flow: dict[LeavingFlow, list[Hashable]] = {}
         while runs:
             first, last, sent_at, _, _, flow, batches = runs[0]
             settled = report.read if sent_at <= too_early else report.read - report.reordering

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from bncd.protocol.config import MAX_LATENCY, LinkConfig, Priority
-from bncd.protocol.link.interfaces import LinkEstimate, Outbound
+from bncd.protocol.link.interfaces import LeavingFlow, LinkEstimate
 from bncd.protocol.link.measurements import Measurements
 from bncd.protocol.link.pacer import Pacer, Throughput
 from bncd.protocol.link.rate import BUSY, IN_USE, LEAST_RATE, Conditions
@@ -14,7 +14,7 @@ from bncd.protocol.link.rounds import Round
 from bncd.protocol.link.scheduler import Scheduler
 from bncd.protocol.link.sent import Departure
 from bncd.protocol.link.transmitter import Transmitter
-from bncd.protocol.radio import Load, Radio
+from bncd.protocol.radio import Radio, RadioLoad
 from bncd.protocol.session.session import Session
 from bncd.protocol.status import Limit
 from bncd.protocol.wire.receipts import RECEIPT_BYTES
@@ -29,7 +29,7 @@ SHORT_OF_CPU = 0.9  # of its slots; a host that uses fewer is what limits the li
 
 class Throttle:
     def __init__(
-        self, radio: Radio, pacer: Pacer, scheduler: Scheduler[Outbound], transmitter: Transmitter
+        self, radio: Radio, pacer: Pacer, scheduler: Scheduler[LeavingFlow], transmitter: Transmitter
     ) -> None:
         self.throughput = Throughput()
         self.read_bytes = 0  # up to the last packet that the peer has reported
@@ -122,7 +122,7 @@ class Throttle:
         if path.is_radio:
             priority = self._scheduler.main_priority
             radio, is_backlogged = self._radio, self.throughput.waiting_share > IN_USE
-            load = Load(priority, latest.sent, latest.queue, now, is_backlogged)
+            load = RadioLoad(priority, latest.sent, latest.queue, now, is_backlogged)
             if flows:
                 radio.on_load(self, load)
             # The window bounds the queue, so there is time to see whether a stalled link explains it.

@@ -10,7 +10,7 @@ from typing import Any
 from bncd.protocol import wire
 from bncd.protocol.config import Route
 from bncd.protocol.context import Context
-from bncd.protocol.link.interfaces import Outbound, Run
+from bncd.protocol.link.interfaces import LeavingFlow, Run
 from bncd.protocol.link.sent import SentPackets
 from bncd.protocol.session.session import Session
 
@@ -38,7 +38,7 @@ class Transmitter:
         self.overhead = self.header_bytes + wire.PACKET_OVERHEAD
         self._has_feedback, self._is_clean = has_feedback, is_clean
 
-    def send_data(self, flow: Outbound, run: Run, route: Route, now: float) -> None:
+    def send_data(self, flow: LeavingFlow, run: Run, route: Route, now: float) -> None:
         frames, batches, size, _, recoded, _ = run
         first, count = self._session.counter, len(frames)
         self._context.send(self._session.seal(frames, now), route, self._is_clean)

@@ -18,15 +18,15 @@ RANGE = 3  # radio hops; a sender keeps others off the air far beyond where its 
 # each record, until it has enough.
 HEADROOM = 1.4
 
-Radio = tuple[bytes, int]  # a member's node id, and its number for one of its radios
+RadioId = tuple[bytes, int]  # a member's node id, and its number for one of its radios
 
 
 class Airtime:
     def __init__(self, topology: Topology) -> None:
         self.topology = topology
-        self._in_range: dict[Radio, set[Radio]] = {}
+        self._in_range: dict[RadioId, set[RadioId]] = {}
 
-    def radio(self, start: bytes, end: bytes) -> Radio | None:
+    def radio(self, start: bytes, end: bytes) -> RadioId | None:
         """Returns the radio that sends on a link. A link is on the air if either of its ends says so."""
         link, back = self.topology.link(start, end), self.topology.link(end, start)
         return (start, link.radio or 1) if link and (link.radio or (back and back.radio)) else None
@@ -70,10 +70,10 @@ class Airtime:
         rivals = [link for link in self._others(start, end) if link.priority == priority]
         return max(left - sum(link.air for link in rivals), left / (len(rivals) + 1))
 
-    def air_of_others(self, own_paths: Iterable[NodePath]) -> dict[Radio, float]:
+    def air_of_others(self, own_paths: Iterable[NodePath]) -> dict[RadioId, float]:
         """Returns the share of each radio's channel that goes to links off these paths, where any does."""
         own = {hop for path in own_paths for hop in (*pairwise(path), *pairwise(path[::-1]))}
-        shares = defaultdict[Radio, float](float)
+        shares = defaultdict[RadioId, float](float)
         for radio, (node, to, link) in self._busy:
             for other in self._range_of(radio) if (node, to) not in own else ():
                 shares[other] += link.air
@@ -92,13 +92,13 @@ class Airtime:
     def _others(self, start: bytes, end: bytes) -> list[MappedLink]:
         return [link for node, to, link in self.senders(start, end) if (node, to) != (start, end)]
 
-    def _seconds_near(self, radio: Radio, path: NodePath) -> float:
+    def _seconds_near(self, radio: RadioId, path: NodePath) -> float:
         """Returns the air that a byte on this path takes of a radio's channel."""
         hops = [hop for hop in pairwise(path) if self.radio(*hop) in self._range_of(radio)]
         return sum(self.topology.byte_seconds(*hop) for hop in hops)
 
     @cached_property
-    def _busy(self) -> list[tuple[Radio, tuple[bytes, bytes, MappedLink]]]:
+    def _busy(self) -> list[tuple[RadioId, tuple[bytes, bytes, MappedLink]]]:
         records = self.topology.records
         return [
             (radio, (node, to, link))
@@ -107,7 +107,7 @@ class Airtime:
             if link.is_busy and to in records and (radio := self.radio(node, to))
         ]
 
-    def _range_of(self, radio: Radio) -> set[Radio]:
+    def _range_of(self, radio: RadioId) -> set[RadioId]:
         if radio not in self._in_range:
             found, latest = {radio}, {radio}
             for _ in range(RANGE):
@@ -116,7 +116,7 @@ class Airtime:
             self._in_range[radio] = found
         return self._in_range[radio]
 
-    def _heard_by(self, radio: Radio) -> Iterator[Radio]:
+    def _heard_by(self, radio: RadioId) -> Iterator[RadioId]:
         node = radio[0]
         for neighbour in self.topology.costs[node]:
             if self.radio(node, neighbour) == radio and (other := self.radio(neighbour, node)):

@@ -15,7 +15,7 @@ from bncd.protocol.mesh.map import Map
 from bncd.protocol.mesh.neighbours import Fetcher, Neighbour, Neighbours
 from bncd.protocol.mesh.own_record import SETTLING_SECONDS, Damper, OwnClaims
 from bncd.protocol.mesh.roster import Roster
-from bncd.protocol.mesh.routes import MeshRoute, Router, choose_tree
+from bncd.protocol.mesh.routes import MeshRoute, RouteFinder, choose_tree
 from bncd.protocol.mesh.signing import Notary, restored
 from bncd.protocol.mesh.survey import Survey, describe_members, explain
 from bncd.protocol.mesh.topology import Topology, alias, holder
@@ -52,7 +52,7 @@ class Mesh:
         self._told_versions = 0, 0
         self._damper = Damper()
         self._survey = Survey(context)
-        self._last_router = Router(self._map.topology)
+        self._last_router = RouteFinder(self._map.topology)
         self._described: list[MemberStatus] | None = None
         self._own = Record("", {}, {})  # without its links
         self._claims = OwnClaims()
@@ -224,9 +224,9 @@ class Mesh:
     # Keeping the map
 
     @property
-    def _router(self) -> Router:
+    def _router(self) -> RouteFinder:
         if self._last_router.topology is not self._map.topology:
-            self._last_router, self._described = Router(self._map.topology), None
+            self._last_router, self._described = RouteFinder(self._map.topology), None
         return self._last_router
 
     def _can_reach(self, name: str) -> bool:

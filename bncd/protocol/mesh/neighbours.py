@@ -24,7 +24,8 @@ from bncd.protocol.mesh.steadiness import IN_USE_SECONDS
 from bncd.protocol.mesh.topology import link_cost
 from bncd.protocol.status import LinkState, MappedLink
 from bncd.protocol.timers import Action
-from bncd.protocol.wire.flooding import INDEX, MAPS, RECORD, REQUEST, pack_index, pack_mention, pack_request
+from bncd.protocol.wire.flooding import INDEX, RECORD, REQUEST, pack_index, pack_mention, pack_request
+from bncd.protocol.wire.packets import MAPS
 from bncd.protocol.wire.records import MAX_LINKS
 
 HEAVY_AIR = 0.25  # a member whose traffic takes more measures all its links, since a faster one may hide

@@ -25,7 +25,7 @@ DEPTH_DISCOUNT = (
 )
 
 MeshRoute = tuple[str, ...]  # the names of the members after this node
-Tree = dict[bytes, NodePath]  # the path from this node to each destination
+PathTree = dict[bytes, NodePath]  # the path from this node to each destination
 Surcharge = Callable[[bytes, bytes], int]  # on the link between these two
 
 
@@ -83,7 +83,7 @@ def route_of(topology: Topology, path: NodePath) -> MeshRoute:
     return tuple(topology.names[node] for node in path[1:])
 
 
-class Router:
+class RouteFinder:
     """Finds routes on one topology. It computes the cheapest paths once for all destinations."""
 
     def __init__(self, topology: Topology) -> None:
@@ -181,7 +181,7 @@ def _fits(path: NodePath) -> bool:
 
 
 def choose_tree(
-    router: Router,
+    router: RouteFinder,
     destinations: Collection[str],
     current: Sequence[MeshRoute],
     *,
@@ -202,8 +202,8 @@ def choose_tree(
     return [route_of(topology, tree[end]) for end in ends]
 
 
-def _what_is_left(topology: Topology, current: Sequence[MeshRoute], ends: Collection[bytes]) -> Tree:
-    tree: Tree = {}
+def _what_is_left(topology: Topology, current: Sequence[MeshRoute], ends: Collection[bytes]) -> PathTree:
+    tree: PathTree = {}
     for route in current:
         path, reached = path_of(topology, route), _paths_within(topology, tree)
         if path and path[-1] in ends and _is_branch(path, reached):
@@ -216,7 +216,7 @@ def _is_branch(path: NodePath, reached: dict[bytes, NodePath]) -> bool:
     return all(reached[node] == path[: len(reached[node])] for node in path if node in reached)
 
 
-def _grown(topology: Topology, surcharge: Surcharge, tree: Tree, ends: Collection[bytes]) -> Tree:
+def _grown(topology: Topology, surcharge: Surcharge, tree: PathTree, ends: Collection[bytes]) -> PathTree:
     tree = dict(tree)
     while missing := set(ends) - tree.keys():
         reached = _paths_within(topology, tree)
@@ -227,7 +227,7 @@ def _grown(topology: Topology, surcharge: Surcharge, tree: Tree, ends: Collectio
     return tree
 
 
-def _with_better_branch(topology: Topology, surcharge: Surcharge, tree: Tree, end: bytes) -> Tree:
+def _with_better_branch(topology: Topology, surcharge: Surcharge, tree: PathTree, end: bytes) -> PathTree:
     """Replaces the part of the tree that serves only this destination, if a clearly cheaper one exists."""
     rest = {other: path for other, path in tree.items() if other != end}
     regrown, shared = _grown(topology, surcharge, rest, [end]), _cost(topology, surcharge, rest)
@@ -237,13 +237,13 @@ def _with_better_branch(topology: Topology, surcharge: Surcharge, tree: Tree, en
     return regrown if is_better else tree
 
 
-def _paths_within(topology: Topology, tree: Tree) -> dict[bytes, NodePath]:
+def _paths_within(topology: Topology, tree: PathTree) -> dict[bytes, NodePath]:
     """The path to each node that the tree passes."""
     paths = [(topology.here,), *tree.values()]
     return {node: path[: position + 1] for path in paths for position, node in enumerate(path)}
 
 
-def _cost(topology: Topology, surcharge: Surcharge, tree: Tree) -> int:
+def _cost(topology: Topology, surcharge: Surcharge, tree: PathTree) -> int:
     links = {link for path in tree.values() for link in pairwise(path)}
     return sum(topology.costs[start][end] + surcharge(start, end) for start, end in links)
 

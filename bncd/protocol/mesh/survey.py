@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from bncd.protocol.config import MAX_HOPS, MAX_MEMBERS, STATUS_TUNNEL, IpAddress
 from bncd.protocol.context import Context
-from bncd.protocol.mesh.routes import Router, route_of
+from bncd.protocol.mesh.routes import RouteFinder, route_of
 from bncd.protocol.mesh.topology import Topology, holder
 from bncd.protocol.status import MemberStatus
 
@@ -55,7 +55,7 @@ def _loneliness(topology: Topology) -> list[str]:
     return [] if len(topology.hops) > 1 else [text]
 
 
-def explain(router: Router, name: str, tunnel: str) -> str | None:
+def explain(router: RouteFinder, name: str, tunnel: str) -> str | None:
     """Why nothing can be sent on this tunnel to the member of this name."""
     topology = router.topology
     node, record = topology.nodes.get(name), topology.members.get(name)
@@ -81,7 +81,7 @@ def _explain_unknown(topology: Topology, name: str) -> str:
     return f"no member named {name} is in reach (in reach: {listed(sorted(others.values())) or 'none'})"
 
 
-def describe_members(router: Router) -> list[MemberStatus]:
+def describe_members(router: RouteFinder) -> list[MemberStatus]:
     topology, members = router.topology, []
     for name, record in sorted(topology.members.items()):
         node = topology.nodes[name]

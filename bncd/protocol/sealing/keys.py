@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from bncd.protocol.config import KEY_BYTES, MAX_LATENCY
 from bncd.protocol.context import Context
-from bncd.protocol.wire.sealed import EPOCHS, Grant, epoch_after
+from bncd.protocol.wire.sealed import EPOCHS, KeyGrant, epoch_after
 
 # Both count from a key's first use. The second leaves time for the last rows under it to arrive.
 RENEW_AFTER = 120.0
@@ -43,11 +43,13 @@ class SendingKeys:
         self._renewal.by(now + RENEW_AFTER)
         return self._cipher
 
-    def grant(self, first_row: int, first_probe: int, *, is_shared: bool, since: float = -math.inf) -> Grant:
+    def grant(
+        self, first_row: int, first_probe: int, *, is_shared: bool, since: float = -math.inf
+    ) -> KeyGrant:
         """Leaves out the keys that were retired by `since`, and the rows that no key in it has sealed."""
         keys = [key for key in self._keys if key.retired_at > since]
         secrets = tuple(key.secret for key in keys)
-        return Grant(max(first_row, keys[0].first_row), first_probe, is_shared, keys[0].epoch, secrets)
+        return KeyGrant(max(first_row, keys[0].first_row), first_probe, is_shared, keys[0].epoch, secrets)
 
     def replace(self, now: float) -> None:
         """Turns to a key that nobody has been given."""
@@ -96,7 +98,7 @@ class ReceivingKeys:
         newest = next(reversed(self._ciphers), None)
         return newest is None or self._is_outrun or 0 < (epoch - newest) % EPOCHS <= MOST_KEYS
 
-    def add(self, grant: Grant, now: float) -> None:
+    def add(self, grant: KeyGrant, now: float) -> None:
         epoch = grant.first_epoch
         for secret in grant.keys:
             self._ciphers.pop(epoch, None)

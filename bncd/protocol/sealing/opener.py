@@ -16,13 +16,13 @@ from bncd.protocol import noise
 from bncd.protocol.config import KEY_BYTES, STATUS_TUNNEL
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.sealing.keys import KEY_WAIT, ReceivingKeys
-from bncd.protocol.sealing.sessions import Course, Party, Session, Sessions, Terms, psks
+from bncd.protocol.sealing.sessions import Binding, Course, Party, Sessions, SharedSecrets, psks
 from bncd.protocol.sealing.window import Window
 from bncd.protocol.state import LEASE, Mark
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import sealed
 from bncd.protocol.wire.frames import Reader
-from bncd.protocol.wire.sealed import ADDRESSEE_BYTES, Credential, Grant, Handover, Via, nonce
+from bncd.protocol.wire.sealed import ADDRESSEE_BYTES, Credential, Handover, KeyGrant, Via, nonce
 
 MAX_WAITING_BYTES = 16 << 20  # as a source's queue
 ROW_COST = 200  # bytes, for Python to hold one that waits
@@ -54,10 +54,10 @@ class _Waiting(NamedTuple):
 
 class Opener:
     def __init__(
-        self, sessions: Sessions, tunnel: Tunnel, terms: Terms, key: bytes, replier: Party | None = None
+        self, sessions: Sessions, tunnel: Tunnel, binding: Binding, key: bytes, replier: Party | None = None
     ) -> None:
         """`key` is the public one that the source claims to hold. Who sends replies is known already."""
-        self.terms, self.key = terms, key
+        self.binding, self.key = binding, key
         self.party: Party | None = None  # once the source has proved that
         self.is_shared = False  # other destinations have, or have had, its keys
         self.waiting_bytes = 0
@@ -217,10 +217,10 @@ class Opener:
         if self._attempt is None and self._sessions.may_shake_hands(link, now):
             context, psk = self._context, psks(self._tunnel.config)[0]
             age_ms = min(int((now - self._sessions.remembers_since) * 1000), 0xFFFF_FFFF)
-            payload = sealed.AGE.pack(age_ms) + self._sessions.credential(self.terms.course).pack()
+            payload = sealed.AGE.pack(age_ms) + self._sessions.credential(self.binding.course).pack()
             ephemeral, static = context.entropy(KEY_BYTES), context.trust.keys.agreement
             try:
-                initiator = noise.Initiator(psk, self.terms.pack(), ephemeral, payload, static, self.key)
+                initiator = noise.Initiator(psk, self.binding.pack(), ephemeral, payload, static, self.key)
             except noise.NoiseError:  # the key is no point that anyone holds
                 return b""
             self._attempt = _Attempt(initiator, psk, now)
@@ -237,7 +237,7 @@ class Opener:
             own_key = self._context.trust.keys.agreement_key
             return self._first_row is None and handover.addressee == own_key[:ADDRESSEE_BYTES]
         if handover.via == Via.ONE_WAY:
-            return self._sessions.allows_one_way(self.terms.course, self._tunnel.config)
+            return self._sessions.allows_one_way(self.binding.course, self._tunnel.config)
         return self._attempt is not None and self._attempt.initiator.request.startswith(handover.addressee)
 
     def _take(self, handover: Handover, link: str, now: float) -> None:
@@ -246,7 +246,7 @@ class Opener:
             for session in self._sessions.with_party(
                 self.key, self._tunnel.config, self._sessions.remembers_since
             ):
-                if grant := self.terms.open_grant(session.secrets.receiving, handover.body):
+                if grant := self.binding.open_grant(session.secrets.receiving, handover.body):
                     self._accept_from(session, grant, now)
         elif handover.via == Via.ONE_WAY:
             self._take_one_way(handover.body, now)
@@ -263,37 +263,37 @@ class Opener:
             self._refuse(ALTERED, now)
             return
         reader = Reader(payload)
-        grant = Grant.read(reader)
-        session = Session(self.key, Credential.read(reader), attempt.psk, secrets, attempt.made_at)
+        grant = KeyGrant.read(reader)
+        session = SharedSecrets(self.key, Credential.read(reader), attempt.psk, secrets, attempt.made_at)
         if self._accept_from(session, grant, now):
             self._sessions.add(session)
 
-    def _accept_from(self, session: Session, grant: Grant, now: float) -> bool:
+    def _accept_from(self, session: SharedSecrets, grant: KeyGrant, now: float) -> bool:
         """Takes a grant if its sender is trusted. The map may yet show that it is, by the next probe."""
-        directory, course = self._sessions.directory, self.terms.course
+        directory, course = self._sessions.directory, self.binding.course
         party = self._replier or directory.identify(self.key, session.credential, course)
         if party is None or not self._trusts(party):
             self._cause = UNTRUSTED
             return False
         self.party, self._attempt, self._is_one_way = party, None, False
-        self._answers = self.terms.cipher(session.secrets.sending, b"answers ")
+        self._answers = self.binding.cipher(session.secrets.sending, b"answers ")
         self._accept(grant, session.psk, now)
         return True
 
     def _trusts(self, party: Party) -> bool:
-        only_answers = self.terms.tunnel == STATUS_TUNNEL and self.terms.course is Course.IN_REPLY
-        return self._sessions.directory.trusts(party.certificate, self.terms.course, only_answers)
+        only_answers = self.binding.tunnel == STATUS_TUNNEL and self.binding.course is Course.IN_REPLY
+        return self._sessions.directory.trusts(party.certificate, self.binding.course, only_answers)
 
     def _take_one_way(self, body: bytes, now: float) -> None:
         for psk in psks(self._tunnel.config):
-            if grant := self.terms.open_grant(psk, body):
+            if grant := self.binding.open_grant(psk, body):
                 self.party, self._is_one_way = self.party or Party(self.key), self._answers is None
                 self._accept(grant, psk, now)
                 return
         self._cause = DIFFERS
         self._refuse(DIFFERS, now)
 
-    def _accept(self, grant: Grant, psk: bytes, now: float) -> None:
+    def _accept(self, grant: KeyGrant, psk: bytes, now: float) -> None:
         if self._first_row is None:
             self._first_row = max(
                 grant.first_row, self._context.state.marks.get(self._mark_name, Mark(0, 0)).stamp
@@ -308,7 +308,7 @@ class Opener:
 
     @property
     def _mark_name(self) -> bytes:
-        return sha256(self.terms.pack()).digest()[:16]
+        return sha256(self.binding.pack()).digest()[:16]
 
     def _mark_soon(self, rows: int, now: float) -> None:
         self._unmarked += rows

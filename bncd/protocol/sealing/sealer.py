@@ -18,11 +18,19 @@ from bncd.protocol import noise
 from bncd.protocol.config import KEY_BYTES, MAX_LATENCY, STATUS_TUNNEL
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.sealing.keys import KEY_WAIT, RENEW_AFTER, SendingKeys
-from bncd.protocol.sealing.sessions import SESSIONS_EACH, Course, Party, Session, Sessions, Terms, psks
+from bncd.protocol.sealing.sessions import (
+    SESSIONS_EACH,
+    Binding,
+    Course,
+    Party,
+    Sessions,
+    SharedSecrets,
+    psks,
+)
 from bncd.protocol.status import Drop
 from bncd.protocol.wire import sealed
 from bncd.protocol.wire.frames import Reader
-from bncd.protocol.wire.sealed import ADDRESSEE_BYTES, Credential, Grant, Handover, Via, nonce
+from bncd.protocol.wire.sealed import ADDRESSEE_BYTES, Credential, Handover, KeyGrant, Via, nonce
 
 MARK_SECONDS = 0.02  # between notes of the row number, from which grants are made
 MOST_HANDOVERS = 8  # in one probe; a large feed's destinations take turns
@@ -53,17 +61,17 @@ class Sealer:
         self,
         sessions: Sessions,
         tunnel: Tunnel,
-        terms: Terms,
+        binding: Binding,
         to: tuple[str, ...],
         now: float,
         asker: Party | None = None,
     ) -> None:
         """`to` names the destinations on the map. A stream of replies is for its `asker` alone."""
-        self.terms = terms
+        self.binding = binding
         self.news = 0  # rises when the destinations should have a probe at once
         self._sessions, self._context, self._tunnel = sessions, sessions.context, tunnel
         self._to, self._asker, self._psks = to, asker, psks(tunnel.config)
-        self._asks_status = terms.tunnel == STATUS_TUNNEL and terms.course is Course.BY_MAP
+        self._asks_status = binding.tunnel == STATUS_TUNNEL and binding.course is Course.BY_MAP
         self._keys = SendingKeys(self._context)
         self._next_probe = 0
         self._marks: deque[tuple[float, int]] = deque()  # times, and the first row that was sealed then
@@ -96,8 +104,8 @@ class Sealer:
 
     def review(self, now: float, *, seems_one_way: bool) -> None:
         """Decides whether the path counts as one-way. One handshake outweighs all that relays say of it."""
-        seems_one_way &= not self._receivers and self.terms.course is not Course.BY_MAP
-        is_one_way = seems_one_way and self._sessions.allows_one_way(self.terms.course, self._tunnel.config)
+        seems_one_way &= not self._receivers and self.binding.course is not Course.BY_MAP
+        is_one_way = seems_one_way and self._sessions.allows_one_way(self.binding.course, self._tunnel.config)
         self.news += is_one_way and not self._is_one_way
         self._is_one_way = is_one_way
         if seems_one_way and not is_one_way:
@@ -125,7 +133,7 @@ class Sealer:
             handovers.append(self._owed[name])
         if self._is_one_way:
             grant = self._keys.grant(0, self._next_probe, is_shared=False)
-            body = self.terms.seal_grant(self._psks[0], grant, self._context)
+            body = self.binding.seal_grant(self._psks[0], grant, self._context)
             handovers.append(Handover(Via.ONE_WAY, bytes(ADDRESSEE_BYTES), body))
             self._served.add("")
             self._offered_at = now
@@ -159,7 +167,7 @@ class Sealer:
             for session in self._sessions.with_party(key or b"", self._tunnel.config, now - RENEW_AFTER)[:1]:
                 if party := self._identify(name, session.key, session.credential):
                     grant = self._grant(name, math.inf, now)
-                    body = self.terms.seal_grant(session.secrets.sending, grant, self._context)
+                    body = self.binding.seal_grant(session.secrets.sending, grant, self._context)
                     self._add(name, party, session, Handover(Via.SESSION, party.key[:ADDRESSEE_BYTES], body))
 
     def _replace_keys(self, gone: list[str], now: float) -> None:
@@ -198,7 +206,7 @@ class Sealer:
                 return
             try:
                 static = self._context.trust.keys.agreement
-                responder = noise.Responder(psk, self.terms.pack(), initiation, static=static)
+                responder = noise.Responder(psk, self.binding.pack(), initiation, static=static)
             except noise.NoiseError:
                 continue
             self._respond(name, initiation, responder, psk, now)
@@ -218,9 +226,9 @@ class Sealer:
             self._complain(name, IMPOSTOR, now)
             return
         grant = self._grant(name, age_ms / 1000, now)
-        payload = grant.pack() + self._sessions.credential(self.terms.course).pack()
+        payload = grant.pack() + self._sessions.credential(self.binding.course).pack()
         response, secrets = responder.answer(self._context.entropy(KEY_BYTES), payload)
-        session = Session(party.key, credential, psk, secrets, now)
+        session = SharedSecrets(party.key, credential, psk, secrets, now)
         self._sessions.add(session)
         self._add(
             name, party, session, Handover(Via.HANDSHAKE, initiation[:ADDRESSEE_BYTES], response), initiation
@@ -230,21 +238,21 @@ class Sealer:
         """Who holds this key, if it is the destination that goes by the name."""
         if self._asker:
             return self._asker if key == self._asker.key and not self._has_gone(name, self._asker) else None
-        party = self._sessions.directory.identify(key, credential, self.terms.course, self._asks_status)
-        if party and self.terms.course is Course.BY_MAP:
+        party = self._sessions.directory.identify(key, credential, self.binding.course, self._asks_status)
+        if party and self.binding.course is Course.BY_MAP:
             return party if party.name == name and name in self._to else None
-        if party and party.certificate and self.terms.course is Course.BY_KERNEL:
-            return party if party.certificate.covers(ip_address(self.terms.target)) else None
+        if party and party.certificate and self.binding.course is Course.BY_KERNEL:
+            return party if party.certificate.covers(ip_address(self.binding.target)) else None
         return party
 
     def _has_gone(self, name: str, party: Party) -> bool:
         """Whether it is revoked or no longer wanted, or is missing from a feed that goes on for others."""
-        if not self._sessions.directory.trusts(party.certificate, self.terms.course, self._asks_status):
+        if not self._sessions.directory.trusts(party.certificate, self.binding.course, self._asks_status):
             return True
         is_missing = len(self._to) > 1 and self._sessions.directory.key_of(name) is None
-        return is_missing or (self.terms.course is Course.BY_MAP and name not in self._to)
+        return is_missing or (self.binding.course is Course.BY_MAP and name not in self._to)
 
-    def _grant(self, name: str, age: float, now: float) -> Grant:
+    def _grant(self, name: str, age: float, now: float) -> KeyGrant:
         """The initiation's time on the way only makes its sender seem younger, which is safe."""
         since = now - age if name in self._served else -math.inf
         first_row = next((row for at, row in self._marks if at >= since), self._keys.next_row)
@@ -254,9 +262,9 @@ class Sealer:
         return self._keys.grant(first_row, self._next_probe, is_shared=is_shared, since=joined_at)
 
     def _add(
-        self, name: str, party: Party, session: Session, handover: Handover, initiation: bytes = b""
+        self, name: str, party: Party, session: SharedSecrets, handover: Handover, initiation: bytes = b""
     ) -> None:
-        answers = self.terms.cipher(session.secrets.receiving, b"answers ")
+        answers = self.binding.cipher(session.secrets.receiving, b"answers ")
         receivers = self._receivers.setdefault(name, deque(maxlen=SESSIONS_EACH))
         receivers.appendleft(_Receiver(party, handover, answers, initiation))
         self._is_one_way = False

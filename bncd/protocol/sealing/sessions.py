@@ -17,7 +17,7 @@ from bncd.protocol.context import Context
 from bncd.protocol.noise import Split
 from bncd.protocol.sealing.keys import RENEW_AFTER
 from bncd.protocol.wire.frames import Reader, counted
-from bncd.protocol.wire.sealed import Credential, Grant
+from bncd.protocol.wire.sealed import Credential, KeyGrant
 from bncd.protocol.wire.statements import Certificate
 
 NO_TUNNEL_KEY = bytes(KEY_BYTES)
@@ -37,7 +37,7 @@ class Course(IntEnum):
     IN_REPLY = 3
 
 
-class Terms(NamedTuple):
+class Binding(NamedTuple):
     """What a stream is. Each end states its own view, and no grant opens unless the two agree."""
 
     stream: bytes
@@ -53,18 +53,18 @@ class Terms(NamedTuple):
         """A cipher for this stream alone."""
         return ChaCha20Poly1305(HKDF(SHA256(), KEY_BYTES, salt=None, info=label + self.pack()).derive(secret))
 
-    def seal_grant(self, secret: bytes, grant: Grant, context: Context) -> bytes:
+    def seal_grant(self, secret: bytes, grant: KeyGrant, context: Context) -> bytes:
         nonce = context.entropy(NONCE_BYTES)
         return nonce + self.cipher(secret, b"grant ").encrypt(nonce, grant.pack(), None)
 
-    def open_grant(self, secret: bytes, body: bytes) -> Grant | None:
+    def open_grant(self, secret: bytes, body: bytes) -> KeyGrant | None:
         """Returns None if it is not authentic. Raises MalformedError."""
         reader = Reader(body)
         try:
             content = self.cipher(secret, b"grant ").decrypt(reader.take(NONCE_BYTES), reader.rest(), None)
         except InvalidTag:
             return None
-        return Grant.read(Reader(content))
+        return KeyGrant.read(Reader(content))
 
 
 class Party(NamedTuple):
@@ -99,7 +99,7 @@ class Directory(Protocol):
         """What the map calls it now."""
 
 
-class Session(NamedTuple):
+class SharedSecrets(NamedTuple):
     """What a handshake leaves one end with."""
 
     key: bytes  # the other end's public one
@@ -118,12 +118,12 @@ class Sessions:
     def __init__(self, context: Context, directory: Directory, now: float) -> None:
         self.context, self.directory = context, directory
         self.remembers_since = now  # what was sealed earlier may have been delivered, and forgotten
-        self._recent: dict[bytes, deque[Session]] = {}  # by the other end's key, the latest last
+        self._recent: dict[bytes, deque[SharedSecrets]] = {}  # by the other end's key, the latest last
         self._erasing = context.timers.new(self._erase)
         self._paid_until = -math.inf
         self._links_paid_until: dict[str, float] = {}
 
-    def add(self, session: Session) -> None:
+    def add(self, session: SharedSecrets) -> None:
         recent = self._recent.pop(session.key, None) or deque(maxlen=SESSIONS_EACH)
         recent.append(session)
         self._recent[session.key] = recent
@@ -131,7 +131,7 @@ class Sessions:
             del self._recent[next(iter(self._recent))]
         self._erasing.by(session.made_at + RENEW_AFTER + ARRIVAL_SECONDS)
 
-    def with_party(self, key: bytes, config: TunnelConfig, since: float) -> list[Session]:
+    def with_party(self, key: bytes, config: TunnelConfig, since: float) -> list[SharedSecrets]:
         """The sessions with this key's holder that suit a tunnel and are no older, the latest first."""
         recent = reversed(self._recent.get(key, ()))
         return [each for each in recent if each.psk in psks(config) and each.made_at >= since]

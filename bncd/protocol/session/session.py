@@ -23,7 +23,7 @@ SILENCE_MARGIN = 0.5  # beyond a keepalive
 GIVE_UP_AFTER = 2.0  # seconds of asking a silent peer in vain; then another node may take its place
 
 
-class Owner(Protocol):
+class SessionLink(Protocol):
     """What a session needs of its link."""
 
     route: Route | None
@@ -34,7 +34,7 @@ class Owner(Protocol):
         """Takes note of new keys, of their loss, or of a change in the peer's facts."""
 
 
-Link = TypeVar("Link", bound=Owner)
+Link = TypeVar("Link", bound=SessionLink)
 
 
 class Session(ABC, Generic[Link]):

@@ -24,7 +24,7 @@ DEMAND_SECONDS = 0.5  # over which it is averaged
 LEAST_METERED_WAIT = 0.3  # of silence on the other paths; a shorter one is not worth paying for
 
 
-class Load(NamedTuple):
+class Demand(NamedTuple):
     offered: int  # bytes, since it was last weighed
     waiting: int  # bytes
     rows: int  # that have left, in all
@@ -59,7 +59,7 @@ class PathScheduler:
         self.usable = usable[:1] + [each for each in usable[1:] if each.delay < USABLE_SHARE * latency]
         self._choose(now)
 
-    def weigh(self, load: Load, latency: float, now: float) -> None:
+    def weigh(self, load: Demand, latency: float, now: float) -> None:
         offered, waiting, rows, is_pressed = load
         elapsed, self._weighed_at = now - self._weighed_at, now
         self._demand += min(elapsed / DEMAND_SECONDS, 1) * (offered / elapsed - self._demand)

@@ -71,7 +71,7 @@ class Sink:
         self.refusal: Refusal | None = None
         self.sequencer = Sequencer(MAX_MESSAGE_BYTES)
         self.policy: wire.PathPolicy | None = None  # once the source has asked for answers
-        self.ways: dict[int, IncomingPath] = {}  # by their numbers
+        self.paths: dict[int, IncomingPath] = {}  # by their numbers
         self._opening = arrival.opening  # the latest
         self._receiver = context.entropy(wire.RECEIVER_ID_BYTES)  # as in `wire.Ack`
         self._places: dict[Block, _Place] = {}
@@ -95,9 +95,9 @@ class Sink:
     def origin(self) -> str | None:
         """As in `Delivery`. A source that is sent to by its name or address needs no replies."""
         opener = self.opener
-        if opener is None or opener.terms.course in (Course.BY_SETTINGS, Course.IN_REPLY):
+        if opener is None or opener.binding.course in (Course.BY_SETTINGS, Course.IN_REPLY):
             return None
-        return opener.origin if opener.terms.course is Course.BY_MAP or self._opening.is_on_demand else None
+        return opener.origin if opener.binding.course is Course.BY_MAP or self._opening.is_on_demand else None
 
     @property
     def is_trusted(self) -> bool:
@@ -109,17 +109,17 @@ class Sink:
 
     @property
     def heard_at(self) -> float:
-        return max([way.heard_at for way in self.ways.values()], default=-math.inf)
+        return max([path.heard_at for path in self.paths.values()], default=-math.inf)
 
     @property
     def hops(self) -> int:
         return len(self._opening.trail)
 
-    def add_way(self, arrival: Arrival, now: float) -> IncomingPath:
-        way = self.ways.get(arrival.opening.path)
-        if way is None:
-            way = self.ways[arrival.opening.path] = IncomingPath(arrival, now)
-        return way
+    def add_path(self, arrival: Arrival, now: float) -> IncomingPath:
+        path = self.paths.get(arrival.opening.path)
+        if path is None:
+            path = self.paths[arrival.opening.path] = IncomingPath(arrival, now)
+        return path
 
     def add_neighbour(self, certificate: Certificate) -> None:
         self.neighbours.add(certificate)
@@ -128,10 +128,10 @@ class Sink:
         """Tells the source from now on what the rules have stopped."""
         self.refusal = refusal
 
-    def remove_way(self, arrival: Arrival) -> None:
-        way = self.ways.get(arrival.opening.path)
-        if way and way.arrival[:2] == arrival[:2]:
-            del self.ways[arrival.opening.path]
+    def remove_path(self, arrival: Arrival) -> None:
+        path = self.paths.get(arrival.opening.path)
+        if path and path.arrival[:2] == arrival[:2]:
+            del self.paths[arrival.opening.path]
 
     def on_probe(self, arrival: Arrival, content: bytes, now: float) -> None:
         """Takes a probe, if it is authentic or the stream is not sealed. Raises MalformedError."""
@@ -142,10 +142,10 @@ class Sink:
             content = opened
             if self.opener.waiting_bytes:
                 self._take(self.opener.release(now), now)
-        probe, way = wire.Probe.unpack(content), self.add_way(arrival, now)
-        if way.probe and (way.probe.serial - probe.serial) & wire.SERIAL_MASK < STALE_PROBES:
+        probe, path = wire.Probe.unpack(content), self.add_path(arrival, now)
+        if path.probe and (path.probe.serial - probe.serial) & wire.SERIAL_MASK < STALE_PROBES:
             return
-        way.arrival, way.probe, way.probed_at, way.heard_at = arrival, probe, now, now
+        path.arrival, path.probe, path.probed_at, path.heard_at = arrival, probe, now, now
         if self.policy is None and not self._is_resumed:
             self._counts_from = probe.counters.accounted
         self.policy, self._row_gap, self._opening = probe.policy, probe.counters.row_gap, arrival.opening
@@ -164,9 +164,9 @@ class Sink:
 
     def on_block(self, arrival: Arrival, block: Block, now: float) -> None:
         """Takes a new block. Raises MalformedError."""
-        window, way = self.locate(block, block.description), self.add_way(arrival, now)
-        if block.born > way.newest_birth:
-            way.arrival, way.newest_birth, way.heard_at = arrival, block.born, now
+        window, path = self.locate(block, block.description), self.add_path(arrival, now)
+        if block.born > path.newest_birth:
+            path.arrival, path.newest_birth, path.heard_at = arrival, block.born, now
             self._opening = arrival.opening
         if self._tidying.due == math.inf:
             self._tidying.set(next_beat(now, TIDYING_INTERVAL))
@@ -203,16 +203,16 @@ class Sink:
             solved = [run for each in solved for run in opener.open(*each, self._live_until, now)]
         self._take(solved, now)
 
-        way = self.ways.get(arrival.opening.path) or self.add_way(arrival, now)
-        way.rank += len(rows)
+        path = self.paths.get(arrival.opening.path) or self.add_path(arrival, now)
+        path.rank += len(rows)
         if self.policy and self.policy.has_choice:
-            return way.answered_at + ack_interval(self.policy)
+            return path.answered_at + ack_interval(self.policy)
         is_busy = (
-            way.rank - way.answered_rank >= BUSY_ROWS
+            path.rank - path.answered_rank >= BUSY_ROWS
             or sequencer.has_holes
             or (opener and opener.waiting_bytes)
         )
-        return way.answered_at + (BUSY_ACKS if is_busy else CALM_ACKS) * arrival.sparseness
+        return path.answered_at + (BUSY_ACKS if is_busy else CALM_ACKS) * arrival.sparseness
 
     def awaited_until(self, blocks: dict[int, Block]) -> float:
         """When the first of these blocks expires for which later rows wait, or which itself waits."""
@@ -232,8 +232,8 @@ class Sink:
 
     def answer(self, arrival: Arrival, now: float) -> bytes:
         """An acknowledgement, once the source has asked for them. A sealed one may ask for keys too."""
-        way, ack = self.add_way(arrival, now), self._acknowledge().pack() if self.policy else b""
-        way.answered_at, way.answered_rank = now, way.rank
+        path, ack = self.add_path(arrival, now), self._acknowledge().pack() if self.policy else b""
+        path.answered_at, path.answered_rank = now, path.rank
         return self.opener.seal_answer(ack, arrival.link.name, now) if self.opener else ack
 
     def _acknowledge(self) -> wire.Ack:
@@ -241,13 +241,13 @@ class Sink:
         front = self.sequencer.next_row
         stretches = self.sequencer.stretches()[: wire.MAX_RANGES]
         ranges = [(first - front, end - first) for first, end in stretches if end - front <= MOST_OFFSET]
-        latest = sorted(self.ways.items(), key=lambda pair: pair[1].heard_at)[-MAX_PATHS:]
-        paths = {
-            number: wire.Heard(way.probe.serial if way.probe else 0, way.rank & wire.SERIAL_MASK)
-            for number, way in latest
+        latest = sorted(self.paths.items(), key=lambda pair: pair[1].heard_at)[-MAX_PATHS:]
+        heard = {
+            number: wire.Heard(path.probe.serial if path.probe else 0, path.rank & wire.SERIAL_MASK)
+            for number, path in latest
         }
         counts = front, self.sequencer.next_number, self._delivered, self._lost, self._delays.recent
-        return wire.Ack(self._receiver, self._serial, *counts, paths, ranges, self.refusal)
+        return wire.Ack(self._receiver, self._serial, *counts, heard, ranges, self.refusal)
 
     def _tidy(self, now: float) -> None:
         if now >= self._join_ends:

@@ -19,7 +19,7 @@ from bncd.protocol.status import AnswerStatus, PathState, PathStatus, SubflowSta
 from bncd.protocol.stream.answers import Answers
 from bncd.protocol.stream.cutter import Cutter
 from bncd.protocol.stream.intake import Intake
-from bncd.protocol.stream.path_scheduler import Load, PathScheduler
+from bncd.protocol.stream.path_scheduler import Demand, PathScheduler
 from bncd.protocol.stream.subflow import LINK_BACKLOG, FirstHop, Subflow
 from bncd.protocol.stream.unconfirmed import SentRows, Unconfirmed
 from bncd.protocol.timers import next_beat
@@ -122,7 +122,7 @@ class Source:
         """The time that a hop has for this stream's data. It is infinite while there is none."""
         if not (self._is_busy and self._listed):
             return math.inf
-        return self.best.outflow.mix.patience(self.best.outflow.hop_seconds, now)
+        return self.best.outflow.mix.tolerated_seconds(self.best.outflow.hop_seconds, now)
 
     @property
     def capacity(self) -> float:
@@ -298,7 +298,7 @@ class Source:
         if self._is_split:
             offered = self._intake.offered_bytes - self._weighed_bytes
             self._weighed_bytes = self._intake.offered_bytes
-            load = Load(offered, self.queue_bytes, self._encoder.next_row, self._is_pressed(now))
+            load = Demand(offered, self.queue_bytes, self._encoder.next_row, self._is_pressed(now))
             self._scheduler.weigh(load, self.tunnel.config.latency, now)
             self._rank(now)
 

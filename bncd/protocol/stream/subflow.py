@@ -15,7 +15,7 @@ from bncd.protocol.flow.branches import Branch, Branches
 from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.shaping import MIN_CAPACITY, ROW_OVERHEAD, choose_shape, repair_seconds
-from bncd.protocol.flow.signalling import RIDING_WAIT
+from bncd.protocol.flow.signalling import PIGGYBACK_WAIT
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.link.link import Link
 from bncd.protocol.status import PathState, PathStatus, SubflowStatus
@@ -144,7 +144,7 @@ class Subflow:
         sending = (path.hops + LINK_BACKLOG_SLOTS) * self.row_seconds
         repair = self.maker.shape.window_seconds / 2 or repair_seconds(path, STRAGGLERS)
         self.delay = path.delay + sending + repair
-        self.health.allow(sending + path.hops * RIDING_WAIT, path.worst.loss)
+        self.health.allow(sending + path.hops * PIGGYBACK_WAIT, path.worst.loss)
 
     def reshape(self, waiting_bytes: int, reliable_for: float | None, now: float) -> None:
         # Waiting rows count too, or a shape that is too slow for the traffic would never be left.

@@ -9,7 +9,6 @@ from bncd.protocol.wire.frames import MalformedError, frame, unpack_fields
 from bncd.protocol.wire.records import MAX_RECORD_BYTES
 from bncd.protocol.wire.statements import MAX_CERTIFICATE_BYTES
 
-MAPS = 0x08  # a feature: the process keeps a map of the mesh
 RECORD, INDEX, REQUEST = MAP_FRAMES = range(14, 17)
 
 MAX_SIGNED_BYTES = MAX_RECORD_BYTES + MAX_CERTIFICATE_BYTES + 256  # a record, and what says whose it is

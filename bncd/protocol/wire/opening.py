@@ -100,8 +100,8 @@ class Open(NamedTuple):
             raise MalformedError("a flow has no source, or an unknown priority")
         trail = tuple(reader.take(NODE_BYTES) for _ in range(hops))
         tunnel, origin, key = reader.name(), reader.name(may_be_empty=True), reader.counted()
-        terms = path, Priority(priority), is_on_demand, destinations
-        return label, version, cls(stream, tunnel, origin, *terms, trail, _read_route(reader), key)
+        numbers = path, Priority(priority), is_on_demand, destinations
+        return label, version, cls(stream, tunnel, origin, *numbers, trail, _read_route(reader), key)
 
 
 def _pack_route(route: FlowRoute) -> bytes:

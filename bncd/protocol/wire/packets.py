@@ -21,10 +21,11 @@ MAX_COUNT = 1 << 60
 NO_INDEX = bytes(INDEX_BYTES)
 ANYONE = bytes(8)
 
-# An end's features. The map has one more.
+# An end's features.
 SEND_ONLY = 0x01  # the process only sends, and leaves soon
 MEMBER = 0x02  # of a mesh
 METERED = 0x04
+MAPS = 0x08  # it keeps a map of the mesh
 
 _MESSAGE = struct.Struct("!4sBB3s")
 _KNOCK = struct.Struct("!H8s3s5x")  # padded to the size of a cookie

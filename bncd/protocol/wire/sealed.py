@@ -27,7 +27,7 @@ def epoch_after(epoch: int) -> int:
     return epoch % EPOCHS + 1
 
 
-class Grant(NamedTuple):
+class KeyGrant(NamedTuple):
     """A stream's keys, and the first row and probe that their receiver cannot have taken before."""
 
     first_row: int
@@ -41,7 +41,7 @@ class Grant(NamedTuple):
         return head + b"".join(self.keys)
 
     @classmethod
-    def read(cls, reader: Reader) -> Grant:
+    def read(cls, reader: Reader) -> KeyGrant:
         first_row, first_probe, is_shared, first_epoch, count = reader.fields(_GRANT)
         if max(first_row, first_probe) >> 62 or not first_epoch or not count:
             raise MalformedError("a grant is out of range")

@@ -4,7 +4,7 @@ from statistics import mean
 
 import pytest
 
-from bncd.protocol.link.rate import FIRST_RATE, MOST_TARGET, NOISE, Conditions, RateController, State
+from bncd.protocol.link.rate import FIRST_RATE, MOST_TARGET, NOISE, Conditions, Phase, RateController
 from bncd.protocol.link.rounds import SHORTEST_ROUND, Round
 
 MTU, ROUND_TRIP, HOP_SECONDS = 1400, 0.02, 0.25
@@ -56,7 +56,7 @@ class FluidLink:
             tick=self.tick,
         )
         controller.on_round(latest, conditions, self.now)
-        self.states.add(controller.state)
+        self.states.add(controller.phase)
         return latest
 
 
@@ -81,7 +81,7 @@ def test_bursts_of_loss_and_a_tick_neither_idle_a_full_link_nor_pass_for_a_rival
     for seed in range(10):
         link = settled(1e6, loss=0.45, tick=tick, seed=seed)
         assert link.use(20) > 0.98
-        assert (State.COMPETING in link.states, link.rebased) == (False, 0)
+        assert (Phase.COMPETING in link.states, link.rebased) == (False, 0)
 
 
 @pytest.mark.parametrize("factor", [0.1, 0.5, 2, 10])
@@ -132,7 +132,7 @@ def test_one_stalled_round_does_not_cut_the_rate_but_a_second_does():
     stalled = Round(0, SHORTEST_ROUND, 36, 1e6, 1e5, 1, 0.2, 0)
     link = Conditions(MTU, 0.2, ROUND_TRIP, 100_000, HOP_SECONDS, 0, 0, is_backlogged=True, is_bulk=False)
     assert (controller.on_round(stalled, link, 1), controller.rate) == (False, 1e6)
-    assert (controller.on_round(stalled, link, 2), controller.state) == (True, State.DRAINING)
+    assert (controller.on_round(stalled, link, 2), controller.phase) == (True, Phase.DRAINING)
     assert controller.pace(2) < controller.rate == pytest.approx(1e5)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from bncd.lab.graph import scatter
 from bncd.protocol.config import MAX_HOPS, MAX_MEMBERS, Ending
-from bncd.protocol.mesh.routes import Router, choose_tree
+from bncd.protocol.mesh.routes import RouteFinder, choose_tree
 from bncd.protocol.mesh.survey import conflicts, explain
 from bncd.protocol.mesh.topology import Topology
 from bncd.protocol.status import LinkState, MappedLink
@@ -28,7 +28,7 @@ def router(edges, here="a", one_way=None):
         record = records.setdefault(start.encode(), Record(start, {"default": Ending()}, {}))
         if link:
             record.links[end.encode()] = link
-    return Router(Topology(here.encode(), records))
+    return RouteFinder(Topology(here.encode(), records))
 
 
 def routes(edges, current=(), most=4, **how):

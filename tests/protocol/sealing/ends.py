@@ -6,10 +6,10 @@ from bncd.protocol.context import Context
 from bncd.protocol.flow.tunnel import Tunnel
 from bncd.protocol.sealing.opener import Opener
 from bncd.protocol.sealing.sealer import Sealer
-from bncd.protocol.sealing.sessions import Course, Party, Sessions, Terms
+from bncd.protocol.sealing.sessions import Binding, Course, Party, Sessions
 from bncd.protocol.wire.sealed import Credential
 
-TERMS = Terms(b"a stream", "default", Course.BY_SETTINGS)
+TERMS = Binding(b"a stream", "default", Course.BY_SETTINGS)
 
 
 class End:

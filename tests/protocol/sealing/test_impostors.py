@@ -74,7 +74,7 @@ def test_a_relay_cannot_forge_replies_to_a_member_that_allows_one_way_paths(monk
     sink = streams.end(inflow.arrival, streams._tunnels[TUNNEL], graph.now)
     sink.opener.party, sink.policy = (
         streams._sessions.directory.identify(
-            asked.key, graph.hosts["a"].node._directory.credential, sink.opener.terms.course
+            asked.key, graph.hosts["a"].node._directory.credential, sink.opener.binding.course
         ),
         wire.PathPolicy(),
     )

@@ -24,7 +24,7 @@ class OwnPackets:
     def review(self, now: float) -> None:
         """Another link may run through the tunnel on purpose, so it is a suspect only while it is down."""
         self.suspects = {}
-        for way in self._port.ways(now):
+        for way in self._port.link_addresses(now):
             remote, is_next = unmapped(way.route.remote), way.peer in self._tunnel.next
             address = ip_address(remote.host)
             is_inside = any(address in each.network for each in self._tunnel.tun_address)
