@@ -9,6 +9,7 @@ from bncd.protocol.context import Context
 from bncd.protocol.discovery import Discovery
 from bncd.protocol.identity.checks import Check
 from bncd.protocol.identity.ledger import UntrustedError
+from bncd.protocol.limits import WorkLimit, put_latest
 from bncd.protocol.link.link import Link
 from bncd.protocol.peers import Peers
 from bncd.protocol.session.handshake import ATTEMPT_SECONDS, Answer, Cookies, refusal
@@ -48,7 +49,7 @@ class Authenticator:
         self._open, self._waiting = peers.indices.open, peers.indices.waiting
         self._keys: dict[int, list[SharedKey]] = {}  # by their tag
         self._knockers: dict[Route, tuple[float, float]] = {}  # each one's first and latest knock
-        self._busy_until: dict[object, float] = {}  # by whose handshakes; None stands for all newcomers
+        self._work = WorkLimit(burst_seconds=1.0)  # the party None stands for all newcomers
 
     def reconfigure(self, config: NodeConfig) -> None:
         links, self._keys = (config.inbound_link, *config.peers.values()), {}
@@ -153,7 +154,7 @@ class Authenticator:
                 return Drop.UNTRUSTED
             # Nothing proves where a cookie comes from, so it takes no share that initiations need.
             shares = {(Kind.COOKIE, route.remote[0]): ADDRESS_INTERVAL, Kind.COOKIE: UNVERIFIED_INTERVAL}
-            if trust.under(shared.key) and not self._has_time(shares, now):
+            if trust.under(shared.key) and not self._work.admits(shares, now):
                 return Drop.UNPROVEN  # the call would take two Diffie-Hellmans
             return None if self._discovery.on_cookie(message.call, cookie, route, now) else Drop.UNPROVEN
         if not (session.link.route and session.link.route.remote == route.remote):
@@ -175,7 +176,7 @@ class Authenticator:
             self._context.send([response], route)
             return Drop.UNPROVEN
         trust = self._context.trust.under(shared.key)
-        if trust and not self._has_time(self._shares(route, shared), now):
+        if trust and not self._work.admits(self._shares(route, shared), now):
             return Drop.UNPROVEN
         try:
             answer = Answer(shared, message.call, callee, request, trust)
@@ -191,7 +192,7 @@ class Authenticator:
             return self._refuse_mode(route, now, is_one_way=True)
         if now - session.responded_at < LINK_INTERVAL:
             return Drop.UNPROVEN
-        if not (trust or session.is_established or self._has_time({None: NEWCOMER_INTERVAL}, now)):
+        if not (trust or session.is_established or self._work.admits({None: NEWCOMER_INTERVAL}, now)):
             return Drop.UNPROVEN
         responses[request] = session.respond(answer, now)
         self._context.send([responses[request]], route)
@@ -227,24 +228,12 @@ class Authenticator:
             return {route.remote: ADDRESS_INTERVAL}
         return {route.remote[0]: ADDRESS_INTERVAL, None: UNVERIFIED_INTERVAL}
 
-    def _has_time(self, intervals: dict[object, float], now: float) -> bool:
-        """Takes its interval from each share of the CPU, unless one is used up for a second ahead."""
-        busy_until = self._busy_until
-        if any(busy_until.get(share, now) >= now + 1 for share in intervals):
-            return False
-        self._busy_until = {share: until for share, until in busy_until.items() if until > now}
-        for share, interval in intervals.items():
-            self._busy_until[share] = self._busy_until.get(share, now) + interval
-        return True
-
     # What the log says
 
     def _watch_knocker(self, route: Route, now: float) -> None:
-        first, latest = self._knockers.pop(route, (now, now))
+        first, latest = self._knockers.get(route, (now, now))
         first = first if now - latest < 2 * ATTEMPT_SECONDS else now
-        self._knockers[route] = first, now
-        if len(self._knockers) > MAX_KNOCKERS:
-            del self._knockers[next(iter(self._knockers))]
+        put_latest(self._knockers, route, (first, now), MAX_KNOCKERS)
         if now - first > ATTEMPT_SECONDS / 2:
             text = f"{route} answers no challenge; is the way back down? A one-way link needs --feedback off"
             self._context.notice(Drop.UNPROVEN, now, text)

@@ -189,9 +189,8 @@ class NodeConfig:
     peers: dict[str, LinkConfig] = field(default_factory=dict)
     tunnels: dict[str, TunnelConfig] = field(default_factory=dict)
     name: str = ""  # makes it a member of the mesh
-    is_map_client: bool = (
-        False  # it has no name, and sends into the mesh by the map of a member that it calls
-    )
+    # It has no name, and sends into the mesh by the map of a member that it calls.
+    is_map_client: bool = False
     routing: Routing = "map"
     invitation: Invitation | None = None
     broadcast: Broadcast = "auto"  # whether it sends and hears group frames where they take less air

@@ -18,9 +18,8 @@ from bncd.protocol.wire.packets import PREFIX_BYTES, prefix
 
 MAX_LISTENERS = 64  # for one link; any further flows come by the link itself
 TIDYING_INTERVAL = 5.0
-TRIAL_WAIT = (
-    0.1  # before a report of padding alone, which would otherwise get between the frames of its burst
-)
+# Before a report of padding alone, which would otherwise get between the frames of its burst.
+TRIAL_WAIT = 0.1
 
 
 class Listener:

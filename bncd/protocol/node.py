@@ -196,7 +196,8 @@ class Node:
 
     def hops(self, flow: int) -> int | None:
         """The links that a delivery has crossed. None if its flow is gone."""
-        return self._streams.hops(flow)
+        sink = self._streams.sink(flow)
+        return sink.hops if sink else None
 
     def replier_of(self, flow: int) -> str:
         """Who has sent a delivery of replies, as `to` named it. Empty for the tunnel's own stream."""

@@ -7,12 +7,13 @@ specification's. A message that is not authentic raises `NoiseError`.
 from __future__ import annotations
 
 from copy import copy
+from hashlib import sha256
 from typing import NamedTuple
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-from cryptography.hazmat.primitives.hashes import SHA256, Hash
+from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from bncd.protocol.wire import MalformedError
@@ -94,7 +95,7 @@ class _HandshakeState:
         self.remote = {"s": remote}
         self._own = {"s": static} if static else {}
         self._psk, self._is_initiator = psk, is_initiator
-        self._hash = self._chaining_key = _sha256(self.pattern.name)
+        self._hash = self._chaining_key = sha256(self.pattern.name).digest()
         self._mix_hash(prologue)
         if static:
             self._mix_hash(remote if is_initiator else _public(static))
@@ -145,7 +146,7 @@ class _HandshakeState:
         self._chaining_key, self._key = self._hkdf(material, 2)
 
     def _mix_hash(self, data: bytes) -> None:
-        self._hash = _sha256(self._hash + data)
+        self._hash = sha256(self._hash + data).digest()
 
     def _encrypt_and_hash(self, payload: bytes) -> bytes:
         sealed = ChaCha20Poly1305(self._key).encrypt(_FIRST_NONCE, payload, self._hash)
@@ -174,9 +175,3 @@ def _agree(private: X25519PrivateKey, remote: bytes) -> bytes:
         return private.exchange(X25519PublicKey.from_public_bytes(remote))
     except ValueError:
         raise NoiseError("the public key is cut short, or of low order") from None
-
-
-def _sha256(data: bytes) -> bytes:
-    digest = Hash(SHA256())
-    digest.update(data)
-    return digest.finalize()

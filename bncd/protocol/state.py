@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from bncd.protocol.limits import put_latest
 from bncd.protocol.status import Sighting
 
 MAX_MARKS = 4096
@@ -39,8 +40,5 @@ class State:
             self.put(sender, Mark(mark.run, mark.stamp + int(LEASE * 1000)))
 
     def put(self, sender: bytes, mark: Mark) -> None:
-        self.marks.pop(sender, None)
-        self.marks[sender] = mark
+        put_latest(self.marks, sender, mark, MAX_MARKS)
         self.save(sender, mark)
-        if len(self.marks) > MAX_MARKS:
-            del self.marks[next(iter(self.marks))]

@@ -35,9 +35,8 @@ class _Exchange:
 
     def __init__(self, context: Context, link: Link, now: float) -> None:
         self._trust, self._link = context.trust, link
-        self._theirs: dict[bytes, int] | None = (
-            None  # what the peer holds or was sent, once its index has come
-        )
+        # What the peer holds or was sent, once its index has come.
+        self._theirs: dict[bytes, int] | None = None
         link.liveness.watch(self._follow_link)
         self._ask(now)
 

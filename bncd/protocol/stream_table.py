@@ -15,6 +15,7 @@ from bncd.protocol.config import MAX_MEMBERS, IpAddress
 from bncd.protocol.flow.branches import Branch
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.limits import put_latest
 from bncd.protocol.routers.kernel_routes import KernelRoutes
 from bncd.protocol.routers.map_routes import MapRoutes
 from bncd.protocol.routers.next_hops import NextHops
@@ -210,9 +211,6 @@ class StreamTable:
         sinks.sort(key=lambda sink: -sink.heard_at)
         return [sink.id for sink in sinks if sink.is_trusted and not sink.is_reply]
 
-    def hops(self, stream_id: int) -> int | None:
-        return self._sinks[stream_id].hops if stream_id in self._sinks else None
-
     def replier_of(self, stream_id: int) -> str:
         """The member whose stream on demand these replies answer, as their sealing proves. Empty if none."""
         sink = self._sinks.get(stream_id)
@@ -273,9 +271,7 @@ class StreamTable:
         if self._sinks.get(sink.id) is sink:
             del self._sinks[sink.id]
         if sink.sequencer.next_number is not None:
-            self._last_numbers[sink.id] = sink.sequencer.next_number
-            if len(self._last_numbers) > MAX_REMEMBERED:
-                del self._last_numbers[next(iter(self._last_numbers))]
+            put_latest(self._last_numbers, sink.id, sink.sequencer.next_number, MAX_REMEMBERED)
         if sink.opener and sink.opener.has_had_keys:
             self._idle_openers[sink.opener.binding, sink.opener.key] = sink.opener, now
             if len(self._idle_openers) > MAX_ON_DEMAND:

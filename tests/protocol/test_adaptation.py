@@ -26,6 +26,7 @@ from tests.protocol.rig import (
     started,
     use,
 )
+from tests.protocol.wire.twins import BATCH_MASK
 
 
 def departures(chain, way):
@@ -78,7 +79,7 @@ def test_the_papers_regime_interleaves_its_batches():
     chain.traffic().send(100)
     chain.run(0.15)
     bodies = [body for packet in packets for kind, body in frames_of(packet) if kind == wire.DATA]
-    assert [wire.DATA_HEADER.unpack_from(b"\1" + body)[4] & wire.BATCH_MASK for body in bodies[:16]] == [
+    assert [wire.DATA_HEADER.unpack_from(b"\1" + body)[4] & BATCH_MASK for body in bodies[:16]] == [
         0,
         1,
         2,

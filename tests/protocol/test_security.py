@@ -25,6 +25,7 @@ from tests.protocol.rig import (
     record,
     started,
 )
+from tests.protocol.wire.twins import pack_data
 
 ELSEWHERE = Route(("elsewhere", 1))
 NO_FEEDBACK = {"feedback": False}
@@ -167,7 +168,7 @@ def data_frames(draw):
     )
     label, flags = draw(st.sampled_from([b"one.", b"two."])), draw(st.integers(0, 2) | extremes(8))
     row = draw(st.binary(max_size=3)), draw(st.binary(max_size=90))
-    data = wire.pack_data(label, draw(extremes(16)), description.pack(), flags, draw(extremes(16)), *row)
+    data = pack_data(label, draw(extremes(16)), description.pack(), flags, draw(extremes(16)), *row)
     return OPENING._replace(stream=label * 2).pack(label, 0) + data
 
 
@@ -200,7 +201,7 @@ def test_inbound_peers_flows_and_memory_are_bounded(monkeypatch):
         label = number.to_bytes(4)
         insiders[0].send(OPENING._replace(stream=label * 2).pack(label, 0))
         for block in range(2):
-            insiders[0].send(wire.pack_data(label, block, description, 0, 0, b"\1", b"\1" * 100))
+            insiders[0].send(pack_data(label, block, description, 0, 0, b"\1", b"\1" * 100))
     status = relay.status()
     assert len(status.links) == MAX_PEERS + 1
     assert most_flows / 2 < status.tunnels[0].flows < most_flows * 0.6

@@ -14,6 +14,7 @@ from bncd.field import combine
 from bncd.protocol import wire
 from bncd.protocol.flow.block import Block
 from bncd.protocol.session.keys import shared_key
+from tests.protocol.wire.twins import pack_data
 
 SPECIFICATION = (Path(__file__).parents[2] / "docs" / "design.md").read_text()
 KEY = bytes(range(32))
@@ -32,7 +33,7 @@ def test_the_documented_vectors():
     [row] = packer.cut(100, 1, flush=True)
     window = Window(first_row=1000, alive=20, sources=1, span=8)
     description = wire.Description(4, 1, 1.0, 2, window.pack()).pack()
-    frame = wire.pack_data(bytes.fromhex("80000001"), 5, description, wire.TOPS_UP, 12, b"\1\0\0\0", row)
+    frame = pack_data(bytes.fromhex("80000001"), 5, description, wire.TOPS_UP, 12, b"\1\0\0\0", row)
 
     short = (
         combine(b"\x57", [b"\x83"]),
@@ -68,9 +69,7 @@ def test_a_report_that_states_no_wait_is_refused():
 def test_rank_reports_keep_their_layout():
     block = Block(0x2345, wire.Description(8, 8, 1.0, 0, bytes(10)), 0, 1, 0)
     units = [bytes(position) + b"\1" for position in range(7)]
-    block.absorb(
-        [wire.pack_data(b"flow", block.number, block.packed, 6, 0, unit, b"row") for unit in units], 0
-    )
+    block.absorb([pack_data(b"flow", block.number, block.packed, 6, 0, unit, b"row") for unit in units], 0)
     packed = wire.pack_ranks(b"epoc", block.rank_entries())
     assert packed == bytes.fromhex("060008 65706f63 2345 06 07")
     epoch, ranks = wire.unpack_ranks(packed[3:])

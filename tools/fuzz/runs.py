@@ -21,7 +21,7 @@ def some_frames(data):
     def frame():
         block, age, row = data.ConsumeBool(), data.ConsumeUInt(2), bytes(data.ConsumeIntInRange(0, 20))
         before = wire.frame(wire.REPORT, row) * data.ConsumeIntInRange(0, 2)
-        return some_bytes(data, before + wire.pack_data(LABEL, block, bytes(16), 0, age, row[:2], row))
+        return some_bytes(data, before + wire_twins.pack_data(LABEL, block, bytes(16), 0, age, row[:2], row))
 
     return [frame() for _ in range(data.ConsumeIntInRange(0, 8))]
 

@@ -15,6 +15,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 
 from bncd.protocol.config import KEY_BYTES, Route
 from bncd.protocol.context import Context
+from bncd.protocol.limits import put_latest
 from bncd.protocol.peers import Peers
 from bncd.protocol.session.handshake import ATTEMPT_SECONDS, Cookies, stamp_of
 from bncd.protocol.session.keys import SharedKey, shared_key
@@ -51,9 +52,7 @@ class Announcements:
 
     def new(self, port: int, hardware: bytes, serial: int, now: float) -> Announcement:
         call = self._peers.indices.unused()
-        self._calls[call] = now, set()
-        if len(self._calls) > MAX_CALLS:
-            del self._calls[next(iter(self._calls))]
+        put_latest(self._calls, call, (now, set()), MAX_CALLS)
         self._number += 1
         return Announcement(port, self._context.node_id, call, stamp_of(now), hardware, serial, self._number)
 

@@ -88,7 +88,7 @@ class LocalLink:
 
 
 class LocalLinks:
-    """A peer may send its KEEP frame before this node has found their link to be local, so all are kept here."""
+    """Holds one for any link, since a KEEP frame may come before the link is known to be local."""
 
     def __init__(self, context: Context, peers: Peers) -> None:
         self._context, self._peers = context, peers

@@ -11,6 +11,7 @@ from bncd.protocol.discovery.announcements import Announcements, HeardAnnounceme
 from bncd.protocol.discovery.choice import Choice, Speaker, can_do_without
 from bncd.protocol.discovery.local_links import LocalLink, LocalLinks
 from bncd.protocol.flow.outflow_table import OutflowTable
+from bncd.protocol.limits import put_latest
 from bncd.protocol.link.broadcaster import Broadcaster, Medium
 from bncd.protocol.link.link import Link
 from bncd.protocol.link.state import State
@@ -187,11 +188,9 @@ class Segment:
 
     def _remember(self, heard: HeardAnnouncement) -> None:
         speakers, node = self._speakers, heard.announcement.node
-        if speaker := speakers.pop(node, None):
+        if speaker := speakers.get(node):
             speaker.hear(heard)
-        speakers[node] = speaker or Speaker(heard)
-        if len(speakers) > MAX_SPEAKERS:
-            del speakers[next(iter(speakers))]
+        put_latest(speakers, node, speaker or Speaker(heard), MAX_SPEAKERS)
 
     def _answer(self, node: bytes, now: float) -> None:
         speaker = self._speakers[node]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bncd.protocol.config import TunnelConfig
 from bncd.protocol.context import Context
+from bncd.protocol.limits import put_latest
 from bncd.protocol.status import RefusalStatus, TunnelCounters
 from bncd.protocol.wire.rules import Refusal, Service
 
@@ -30,10 +31,7 @@ class Tunnel:
         """Explains in the log and the status what the rules have stopped, here or at the other end."""
         text = refusal.describe("this node", other) if is_sent else refusal.describe(other, "this node")
         topic = other, is_sent, refusal.target if isinstance(refusal.target, Service) else Service.HOST
-        self._refusals.pop(topic, None)
-        self._refusals[topic] = RefusalStatus(text, is_sent, now)
-        if len(self._refusals) > MOST_REFUSALS:
-            del self._refusals[next(iter(self._refusals))]
+        put_latest(self._refusals, topic, RefusalStatus(text, is_sent, now), MOST_REFUSALS)
         if not (is_sent and self.config.bulk):  # `bncd send` stops with these words
             context.notice(("rules", self.name, topic), now, f"tunnel {self.name}: {text}")
 

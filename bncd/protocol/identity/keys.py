@@ -5,7 +5,6 @@ from __future__ import annotations
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
-from cryptography.hazmat.primitives.hashes import SHA256, Hash
 
 from bncd.protocol.config import KEY_BYTES
 
@@ -27,9 +26,3 @@ def is_signed(key: bytes, message: bytes, signature: bytes) -> bool:
     except (InvalidSignature, ValueError):  # the second: there is no key, as with no invitation
         return False
     return True
-
-
-def digest(data: bytes, size: int) -> bytes:
-    state = Hash(SHA256())
-    state.update(data)
-    return state.finalize()[:size]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from hashlib import sha256
 
 from bncd.protocol.identity import keys
 from bncd.protocol.wire import MalformedError
@@ -35,7 +36,7 @@ class Ledger:
     def digest(self) -> bytes:
         """The same wherever the same statements have been flooded."""
         editions = sorted(topic + number.to_bytes(4) for topic, number in self.editions.items())
-        return keys.digest(b"".join(editions), DIGEST_BYTES)
+        return sha256(b"".join(editions)).digest()[:DIGEST_BYTES]
 
     def __iter__(self) -> Iterator[Statement]:
         return iter(self._held.values())
@@ -75,7 +76,7 @@ class Ledger:
 
 
 def topic_of(statement: Statement) -> bytes:
-    return keys.digest(bytes([statement.kind]) + statement.subject, TOPIC_BYTES)
+    return sha256(bytes([statement.kind]) + statement.subject).digest()[:TOPIC_BYTES]
 
 
 def revoked(revocation: Statement) -> UntrustedError:

@@ -31,10 +31,8 @@ KEY_SECONDS = 120.0  # as long as a link keeps its keys
 MAX_FRAMES = 4096  # that are remembered, which is many times any window
 # A trial burst lasts several ticks of a busy neighbour. Until the rate is known, it has the fewest frames.
 BURST_SECONDS, FEWEST_FRAMES, MOST_FRAMES = 0.025, 5, 24
-KEY_WAIT = (
-    0.02,
-    0.06,
-)  # before a burst, for the key to arrive; at random, to keep no step with an access point
+# Before a burst, for the key to arrive. It is drawn at random, to keep no step with an access point.
+KEY_WAIT = 0.02, 0.06
 REVIEWS_KEPT = 16
 FEWEST_GAPS = 3  # that a neighbour must have timed
 

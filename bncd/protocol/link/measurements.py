@@ -24,9 +24,8 @@ PASSING_QUEUE = 0.1  # a longer one is soon drained, and is not worth planning f
 # A radio tries each frame several times, so its link loses next to nothing but in fades. A link on the air
 # is treated as one while it is so short, and so sure between its silences.
 RADIO_ROUND_TRIP, RADIO_LOSS = 0.008, 0.04
-BUSY_RADIO_ROUND_TRIP = (
-    0.05  # in place of the first once it is one, since a full channel lengthens every trip
-)
+# In place of the first once it is one, since a full channel lengthens every trip.
+BUSY_RADIO_ROUND_TRIP = 0.05
 STEADY_PACKETS, FEWEST_STEADY = 300, 20  # over which the loss between silences is averaged
 RADIO_MARGIN = 0.025  # in place of WINDOW_SECONDS
 # If a neighbour fades, each frame for it holds up all the others. So a link that has lately faded has fewer.

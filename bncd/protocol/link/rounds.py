@@ -104,7 +104,7 @@ class RecentRounds:
         """Returns the rate served in the last round, and in those just before it that had this much queue."""
         latest, *earlier = reversed(self._rounds)
         rounds = [latest, *takewhile(lambda each: each.queue > least_queue, earlier)]
-        return served_rate(rounds)
+        return sum([each.bytes for each in rounds]) / sum([each.bytes / each.served for each in rounds])
 
 
 def mean_rate(rounds: Collection[Round]) -> float:
@@ -113,7 +113,3 @@ def mean_rate(rounds: Collection[Round]) -> float:
 
 def arriving_share(rounds: Collection[Round]) -> float:
     return sum([each.packets * each.arriving for each in rounds]) / sum([each.packets for each in rounds])
-
-
-def served_rate(rounds: Collection[Round]) -> float:
-    return sum([each.bytes for each in rounds]) / sum([each.bytes / each.served for each in rounds])

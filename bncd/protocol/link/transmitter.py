@@ -43,7 +43,7 @@ class Transmitter:
         first, count = self._session.counter, len(frames)
         self._context.send(self._session.seal(frames, now), route, self._is_clean)
         self.packets += count
-        self.data_packets += len(batches)  # padding belongs to no batch
+        self.data_packets += count
         self.recoded += recoded
         self.bytes += size + self.overhead * count
         self.data_sent_at = now

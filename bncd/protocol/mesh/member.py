@@ -344,9 +344,7 @@ class Mesh:
             self._new_at, self._yields = now, True
         elif now - self._new_at >= SETTLING_SECONDS and len(topology.members) == len(topology.names):
             self._yields = False
-        if (
-            now - self._new_at >= SETTLING_SECONDS
-        ):  # by when any earlier run that is alive has listed this one
+        if now - self._new_at >= SETTLING_SECONDS:  # any live earlier run has listed this one by now
             self._map.note_other_runs()
         self._update_soon(now)
         return has_problems or self._yields or not self._claims.are_settled

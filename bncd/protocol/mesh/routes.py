@@ -20,9 +20,8 @@ CLEAR_GAIN = 1.3  # a path is left only for one that it costs this many times; m
 # What a channel that others fill adds to a link's cost. Under the square of the first, load alone cannot move
 # a route to and fro.
 CROWDING = 0.6
-DEPTH_DISCOUNT = (
-    4  # on the way to where a branch starts; of two trees that cost alike, the shallower is safer
-)
+# Divides the cost of the way to where a branch starts. Of two trees that cost alike, the shallower is safer.
+DEPTH_DISCOUNT = 4
 
 MeshRoute = tuple[str, ...]  # the names of the members after this node
 PathTree = dict[bytes, NodePath]  # the path from this node to each destination

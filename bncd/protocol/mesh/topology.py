@@ -17,9 +17,8 @@ SHARED = 1 << 48  # a link or relay that another route of the same stream uses
 SUSPECT = 1 << 64  # a member that is silent to one neighbour, which the others may have yet to notice
 LAST_RESORT = 1 << 80  # a silent link
 METERED_FACTOR = 1000
-FADING_POWER = (
-    4  # a fade costs far more than its time: it wastes the air, stalls the flow, and calls for repair
-)
+# A fade costs far more than its time: it wastes the air, stalls the flow, and calls for repair.
+FADING_POWER = 4
 
 _SECOND = 1e12  # for each byte, as a cost
 

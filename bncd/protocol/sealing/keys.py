@@ -15,9 +15,8 @@ from bncd.protocol.wire.sealed import EPOCHS, KeyGrant, epoch_after
 # Both count from a key's first use. The second leaves time for the last rows under it to arrive.
 RENEW_AFTER = 120.0
 ERASE_AFTER = RENEW_AFTER + 2 * MAX_LATENCY
-KEY_WAIT = (
-    5.0  # that rows wait for their key beyond the latency, and that a source still hands out an old one
-)
+# For so long rows wait for their key beyond the latency, and a source still hands out an old one.
+KEY_WAIT = 5.0
 MOST_KEYS = 8  # that either end holds
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from enum import IntEnum
 from typing import NamedTuple, Protocol
@@ -14,6 +13,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from bncd.protocol.config import KEY_BYTES, MAX_MEMBERS, TunnelConfig
 from bncd.protocol.context import Context
+from bncd.protocol.limits import WorkLimit, put_latest
 from bncd.protocol.noise import Split
 from bncd.protocol.sealing.keys import RENEW_AFTER
 from bncd.protocol.wire.frames import Reader, counted
@@ -120,15 +120,12 @@ class Sessions:
         self.remembers_since = now  # what was sealed earlier may have been delivered, and forgotten
         self._recent: dict[bytes, deque[SharedSecrets]] = {}  # by the other end's key, the latest last
         self._erasing = context.timers.new(self._erase)
-        self._paid_until = -math.inf
-        self._links_paid_until: dict[str, float] = {}
+        self._work = WorkLimit(BURST_SECONDS)
 
     def add(self, session: SharedSecrets) -> None:
-        recent = self._recent.pop(session.key, None) or deque(maxlen=SESSIONS_EACH)
+        recent = self._recent.get(session.key) or deque(maxlen=SESSIONS_EACH)
         recent.append(session)
-        self._recent[session.key] = recent
-        if len(self._recent) > MOST_PARTIES:
-            del self._recent[next(iter(self._recent))]
+        put_latest(self._recent, session.key, recent, MOST_PARTIES)
         self._erasing.by(session.made_at + RENEW_AFTER + ARRIVAL_SECONDS)
 
     def with_party(self, key: bytes, config: TunnelConfig, since: float) -> list[SharedSecrets]:
@@ -155,13 +152,7 @@ class Sessions:
 
     def may_shake_hands(self, link: str, now: float) -> bool:
         """Whether there is time for a key agreement that came by this link. If so, it is charged."""
-        of_node, of_link = max(self._paid_until, now), max(self._links_paid_until.get(link, now), now)
-        if max(of_node, of_link) > now + BURST_SECONDS:
-            return False
-        self._paid_until = of_node + NODE_INTERVAL
-        self._links_paid_until = {name: due for name, due in self._links_paid_until.items() if due > now}
-        self._links_paid_until[link] = of_link + LINK_INTERVAL
-        return True
+        return self._work.admits({link: LINK_INTERVAL, None: NODE_INTERVAL}, now)
 
     def _erase(self, now: float) -> None:
         for key, recent in list(self._recent.items()):

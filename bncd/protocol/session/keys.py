@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+import hmac
 import math
 from functools import lru_cache
 from typing import Generic, TypeVar
 
 from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
-from cryptography.hazmat.primitives.constant_time import bytes_eq
 from cryptography.hazmat.primitives.hashes import SHA256
-from cryptography.hazmat.primitives.hmac import HMAC
 from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from bncd.protocol.config import KEY_BYTES
@@ -22,9 +21,7 @@ Holder = TypeVar("Holder")
 
 
 def mac(key: bytes, data: bytes) -> bytes:
-    code = HMAC(key, SHA256())
-    code.update(data)
-    return code.finalize()[:MAC_BYTES]
+    return hmac.digest(key, data, "sha256")[:MAC_BYTES]
 
 
 class SharedKey:
@@ -44,7 +41,7 @@ class SharedKey:
         return message + mac(self._mac_key, message)
 
     def has_signed(self, packet: bytes) -> bool:
-        return bytes_eq(mac(self._mac_key, packet[:-MAC_BYTES]), packet[-MAC_BYTES:])
+        return hmac.compare_digest(mac(self._mac_key, packet[:-MAC_BYTES]), packet[-MAC_BYTES:])
 
     def disguise(self, name: bytes) -> bytes:
         """A token for a name, which means nothing without this key."""

@@ -9,6 +9,7 @@ from bncd.protocol import wire
 from bncd.protocol.config import MAX_DESTINATIONS
 from bncd.protocol.context import Context
 from bncd.protocol.flow.tunnel import Tunnel
+from bncd.protocol.limits import put_latest
 from bncd.protocol.sealing.sealer import Sealer
 from bncd.protocol.status import AnswerStatus, Drop
 from bncd.protocol.stream.subflow import Subflow
@@ -69,10 +70,7 @@ class Answers:
         earlier, _ = self._latest.get(ack.receiver, (None, 0.0))
         if earlier and unwrap(ack.serial, earlier.serial, wire.SERIAL_BITS) <= earlier.serial:
             return False
-        self._latest.pop(ack.receiver, None)
-        self._latest[ack.receiver] = ack, now
-        if len(self._latest) > MAX_RECEIVERS:
-            del self._latest[next(iter(self._latest))]
+        put_latest(self._latest, ack.receiver, (ack, now), MAX_RECEIVERS)
         self._count(ack, earlier)
         self._delay = ack.delay
         if ack.refusal and (refused := _gain(ack.refusal.messages, _refused(earlier))):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from bncd.protocol.flow.hold_down import HoldDown
+from bncd.protocol.limits import put_latest
 from bncd.protocol.link.delay import RoundTrip
 from bncd.protocol.stream.sink import PROMPT_ACKS, ack_interval
 from bncd.protocol.wire import Heard, PathPolicy
@@ -77,9 +78,7 @@ class Health:
         """Notes a probe. An idle path's timeout starts a few probes later, as one answer is easily lost."""
         grace = GRACE_PROBES * interval if now - self._data_sent_at > LEAST_OUTAGE else 0.0
         self.unanswered_since = min(self.unanswered_since, now + grace)
-        self._probes[serial] = now
-        if len(self._probes) > MAX_PROBES:
-            del self._probes[next(iter(self._probes))]
+        put_latest(self._probes, serial, now, MAX_PROBES)
 
     def on_heard(self, heard: Heard, now: float, *, is_direct: bool) -> None:
         """Takes what the destination has received by this path.

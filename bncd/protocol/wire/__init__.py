@@ -1,116 +1,57 @@
 """Packets, frames and ids as they travel; docs/design.md is the specification."""
 
-from bncd.protocol.wire._native import group_data
-from bncd.protocol.wire.data import (
-    BATCH_MASK,
-    BLOCK_BITS,
-    BLOCK_MASK,
-    DATA_HEADER,
-    IS_STAMPED,
-    LAST_OF_PLAN,
-    TOPS_UP,
-    Description,
-    Traffic,
-    age_of_stamp,
-    pack_data,
-)
-from bncd.protocol.wire.frames import (
-    BACKWARD,
-    DATA,
-    FAREWELL,
-    FORWARD,
-    FRAME_HEADER,
-    OPEN,
-    PING,
-    RANKS,
-    REPORT,
-    MalformedError,
-    frame,
-    ping,
-    split_frames,
-)
-from bncd.protocol.wire.opening import LABEL_BYTES, STREAM_BYTES, FlowRoute, Open, Retrace, Tree, grow_trees
-from bncd.protocol.wire.packets import PACKET_OVERHEAD
-from bncd.protocol.wire.reports import (
-    RANK_BYTES,
-    RANKS_OVERHEAD,
-    REPORT_BYTES,
-    Report,
-    pack_estimate,
-    pack_ranks,
-    pack_report,
-    unpack_estimate,
-    unpack_ranks,
-)
-from bncd.protocol.wire.status import Backward, End, Forward, Path, pack_hop, unpack_hops
-from bncd.protocol.wire.stream import (
-    MAX_RANGES,
-    RECEIVER_ID_BYTES,
-    SERIAL_BITS,
-    SERIAL_MASK,
-    Ack,
-    Heard,
-    PathPolicy,
-    Probe,
-    SourceCounters,
-)
-
-__all__ = [
-    "BACKWARD",
-    "BATCH_MASK",
-    "BLOCK_BITS",
-    "BLOCK_MASK",
-    "DATA",
-    "DATA_HEADER",
-    "FAREWELL",
-    "FORWARD",
-    "FRAME_HEADER",
-    "IS_STAMPED",
-    "LABEL_BYTES",
-    "LAST_OF_PLAN",
-    "MAX_RANGES",
-    "OPEN",
-    "PACKET_OVERHEAD",
-    "PING",
-    "RANKS",
-    "RANKS_OVERHEAD",
-    "RANK_BYTES",
-    "RECEIVER_ID_BYTES",
-    "REPORT",
-    "REPORT_BYTES",
-    "SERIAL_BITS",
-    "SERIAL_MASK",
-    "STREAM_BYTES",
-    "TOPS_UP",
-    "Ack",
-    "Backward",
-    "Description",
-    "End",
-    "FlowRoute",
-    "Forward",
-    "Heard",
-    "MalformedError",
-    "Open",
-    "Path",
-    "PathPolicy",
-    "Probe",
-    "Report",
-    "Retrace",
-    "SourceCounters",
-    "Traffic",
-    "Tree",
-    "age_of_stamp",
-    "frame",
-    "group_data",
-    "grow_trees",
-    "pack_data",
-    "pack_estimate",
-    "pack_hop",
-    "pack_ranks",
-    "pack_report",
-    "ping",
-    "split_frames",
-    "unpack_estimate",
-    "unpack_hops",
-    "unpack_ranks",
-]
+from bncd.protocol.wire._native import group_data as group_data
+from bncd.protocol.wire.data import BLOCK_BITS as BLOCK_BITS
+from bncd.protocol.wire.data import BLOCK_MASK as BLOCK_MASK
+from bncd.protocol.wire.data import DATA_HEADER as DATA_HEADER
+from bncd.protocol.wire.data import IS_STAMPED as IS_STAMPED
+from bncd.protocol.wire.data import LAST_OF_PLAN as LAST_OF_PLAN
+from bncd.protocol.wire.data import TOPS_UP as TOPS_UP
+from bncd.protocol.wire.data import Description as Description
+from bncd.protocol.wire.data import Traffic as Traffic
+from bncd.protocol.wire.data import age_of_stamp as age_of_stamp
+from bncd.protocol.wire.frames import BACKWARD as BACKWARD
+from bncd.protocol.wire.frames import DATA as DATA
+from bncd.protocol.wire.frames import FAREWELL as FAREWELL
+from bncd.protocol.wire.frames import FORWARD as FORWARD
+from bncd.protocol.wire.frames import FRAME_HEADER as FRAME_HEADER
+from bncd.protocol.wire.frames import OPEN as OPEN
+from bncd.protocol.wire.frames import PING as PING
+from bncd.protocol.wire.frames import RANKS as RANKS
+from bncd.protocol.wire.frames import REPORT as REPORT
+from bncd.protocol.wire.frames import MalformedError as MalformedError
+from bncd.protocol.wire.frames import frame as frame
+from bncd.protocol.wire.frames import ping as ping
+from bncd.protocol.wire.frames import split_frames as split_frames
+from bncd.protocol.wire.opening import LABEL_BYTES as LABEL_BYTES
+from bncd.protocol.wire.opening import STREAM_BYTES as STREAM_BYTES
+from bncd.protocol.wire.opening import FlowRoute as FlowRoute
+from bncd.protocol.wire.opening import Open as Open
+from bncd.protocol.wire.opening import Retrace as Retrace
+from bncd.protocol.wire.opening import Tree as Tree
+from bncd.protocol.wire.opening import grow_trees as grow_trees
+from bncd.protocol.wire.packets import PACKET_OVERHEAD as PACKET_OVERHEAD
+from bncd.protocol.wire.reports import RANK_BYTES as RANK_BYTES
+from bncd.protocol.wire.reports import RANKS_OVERHEAD as RANKS_OVERHEAD
+from bncd.protocol.wire.reports import REPORT_BYTES as REPORT_BYTES
+from bncd.protocol.wire.reports import Report as Report
+from bncd.protocol.wire.reports import pack_estimate as pack_estimate
+from bncd.protocol.wire.reports import pack_ranks as pack_ranks
+from bncd.protocol.wire.reports import pack_report as pack_report
+from bncd.protocol.wire.reports import unpack_estimate as unpack_estimate
+from bncd.protocol.wire.reports import unpack_ranks as unpack_ranks
+from bncd.protocol.wire.status import Backward as Backward
+from bncd.protocol.wire.status import End as End
+from bncd.protocol.wire.status import Forward as Forward
+from bncd.protocol.wire.status import Path as Path
+from bncd.protocol.wire.status import pack_hop as pack_hop
+from bncd.protocol.wire.status import unpack_hops as unpack_hops
+from bncd.protocol.wire.stream import MAX_RANGES as MAX_RANGES
+from bncd.protocol.wire.stream import RECEIVER_ID_BYTES as RECEIVER_ID_BYTES
+from bncd.protocol.wire.stream import SERIAL_BITS as SERIAL_BITS
+from bncd.protocol.wire.stream import SERIAL_MASK as SERIAL_MASK
+from bncd.protocol.wire.stream import Ack as Ack
+from bncd.protocol.wire.stream import Heard as Heard
+from bncd.protocol.wire.stream import PathPolicy as PathPolicy
+from bncd.protocol.wire.stream import Probe as Probe
+from bncd.protocol.wire.stream import SourceCounters as SourceCounters

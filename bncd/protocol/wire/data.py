@@ -7,12 +7,11 @@ from enum import IntEnum
 from typing import NamedTuple
 
 from bncd.protocol.config import MAX_BATCH_SIZE, MAX_BLOCK_SIZE, MAX_LATENCY, Priority
-from bncd.protocol.wire.frames import DATA, MalformedError, unpack_fields
+from bncd.protocol.wire.frames import MalformedError, unpack_fields
 
 # Type, label, block number, the block's description, flags and batch, age or stamp, and the row's form.
 DATA_HEADER = struct.Struct("!B4sH16sBHB")
-LAST_OF_PLAN, TOPS_UP, IS_STAMPED, BATCH_MASK = 0x80, 0x40, 0x20, 0x1F
-IS_CODED = 0x80  # in the form, beside the number of coefficients that follow; without it, the row's index
+LAST_OF_PLAN, TOPS_UP, IS_STAMPED = 0x80, 0x40, 0x20  # the bits below them are the batch
 BLOCK_BITS, BLOCK_MASK = 16, 0xFFFF
 
 _STAMP_SHIFT, _OLDEST_STAMP = 10, 0xF000  # it counts in 1,024 µs, and wraps
@@ -35,16 +34,6 @@ def age_of_stamp(stamp: int, now: float) -> float:
     """Turns a stamp, a block's birth by the receiver's clock, into an age. One slightly ahead gives 0."""
     ticks = ((int(now * 1e6) >> _STAMP_SHIFT) - stamp) & 0xFFFF
     return 0.0 if ticks > _OLDEST_STAMP else (ticks << _STAMP_SHIFT) / 1e6
-
-
-def pack_data(
-    label: bytes, block: int, description: bytes, flags: int, age: int, coefficients: bytes, content: bytes
-) -> bytes:
-    """Packs one data frame, for tests and tools. A node packs whole runs in C."""
-    used = coefficients.rstrip(b"\0")
-    is_uncoded = used.lstrip(b"\0") == b"\1"
-    form, used = (len(used) - 1, b"") if is_uncoded else (IS_CODED | len(used), used)
-    return DATA_HEADER.pack(DATA, label, block, description, flags, age, form) + used + content
 
 
 class Description(NamedTuple):

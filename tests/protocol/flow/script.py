@@ -1,6 +1,7 @@
 """Runs one script of calls on the C code or on its twin. The tests and the fuzzer both write such scripts."""
 
 from bncd.protocol import wire
+from tests.protocol.wire.twins import pack_data
 
 LABEL = b"flow"
 BATCH_SIZE, BLOCK_SIZE = 3, 2
@@ -11,7 +12,7 @@ NARROW_PACKING = LABEL, wire.TOPS_UP, wire.DATA_HEADER.size + BATCH_SIZE + 6, 0.
 
 
 def frame(index, row, batch_size=BATCH_SIZE):
-    return wire.pack_data(LABEL, 0, DESCRIPTION, index, 0, row[:batch_size], row[batch_size:])
+    return pack_data(LABEL, 0, DESCRIPTION, index, 0, row[:batch_size], row[batch_size:])
 
 
 class Player:

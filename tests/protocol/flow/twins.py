@@ -4,6 +4,7 @@ import math
 
 from bncd.protocol import wire
 from tests.field import twins as field
+from tests.protocol.wire.twins import BATCH_MASK, pack_data
 
 
 def read_row(frame, batch_size):
@@ -16,7 +17,7 @@ def read_row(frame, batch_size):
         (rest[: form - 128], rest[form - 128 :]) if form >= 128 else (bytes(form) + b"\1", rest)
     )
     fits = content and len(coefficients) <= batch_size
-    return flags & wire.BATCH_MASK, coefficients.ljust(batch_size, b"\0") + content if fits else None
+    return flags & BATCH_MASK, coefficients.ljust(batch_size, b"\0") + content if fits else None
 
 
 class Batches:
@@ -124,7 +125,7 @@ def coefficients(state):
 
 def data_frame(batch, row, label, flags, age):
     block, size = batch.block, batch.block.batch_size
-    return wire.pack_data(
+    return pack_data(
         label, block.number % 65536, block.description, flags | batch.index, age, row[:size], row[size:]
     )
 

@@ -4,10 +4,11 @@ from hypothesis import strategies as st
 from bncd.protocol import wire
 from tests.leaks import assert_no_leak
 from tests.protocol.wire import twins
+from tests.protocol.wire.twins import pack_data
 
 OTHER = wire.frame(wire.REPORT, b"\1 another frame")
 frames = st.builds(
-    wire.pack_data,
+    pack_data,
     st.sampled_from([b"flow"] * 3 + [b"more"]),
     st.sampled_from([2**16 - 1] * 3 + [0]),
     st.sampled_from([bytes(16)] * 3 + [bytes(15) + b"\1"]),
@@ -20,7 +21,7 @@ oddities = frames.map(lambda frame: OTHER + frame) | frames.map(lambda frame: b"
 
 
 def data(block):
-    return wire.pack_data(b"flow", block, bytes(16), 0, 0, b"\1", b"row")
+    return pack_data(b"flow", block, bytes(16), 0, 0, b"\1", b"row")
 
 
 @given(st.lists(frames | oddities | st.binary(max_size=40)))

@@ -4,6 +4,16 @@ from contextlib import suppress
 
 from bncd.protocol import wire
 
+BATCH_MASK = 0x1F  # of the flags
+IS_CODED = 0x80  # in the form, beside the number of coefficients that follow; without it, the row's index
+
+
+def pack_data(label, block, description, flags, age, coefficients, content):
+    used = coefficients.rstrip(b"\0")
+    is_uncoded = used.lstrip(b"\0") == b"\1"
+    form, used = (len(used) - 1, b"") if is_uncoded else (IS_CODED | len(used), used)
+    return wire.DATA_HEADER.pack(wire.DATA, label, block, description, flags, age, form) + used + content
+
 
 def data_frame_of(packet):
     """The packet's data frame, if it has one with a row."""
