@@ -12,7 +12,7 @@ SHORTEST_TICK = 0.0012  # below this, the timer's own cost takes the gain
 CLEAN_TICK = 0.0036  # on clean links the ticks are most of the delay that bncd adds
 # The more a link loses, the more of its data waits for repair, which takes many times as long as a tick.
 SECONDS_PER_LOSS = 0.15
-LONGEST_TICK = 0.013  # two span a block, or the wait between reports; a longer one would slow the repair
+LONGEST_TICK = 0.0085  # three span a block, or the wait between reports; a longer one would slow the repair
 FULL_LINK_TICK = 0.006  # a tick's packets leave together, and must fit a queue that is already in use
 TICK_SHARE = 1 / 30  # of a hop's time, if that is less
 TICK_PACKETS = 256  # read and sent together; half of them fit a socket with the usual buffer

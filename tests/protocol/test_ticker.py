@@ -26,7 +26,7 @@ def test_the_tick_grows_with_the_loss_up_to_a_ceiling():
 
 
 def test_a_full_link_gets_shorter_bursts():
-    assert tick(5000, loss=0.1, is_full=True) < tick(5000, loss=0.1) / 2
+    assert tick(5000, loss=0.1, is_full=True) < tick(5000, loss=0.1)
 
 
 def test_a_short_latency_shortens_the_tick_down_to_a_floor():

@@ -71,7 +71,7 @@ def test_a_busy_source_on_a_lossy_link_sends_seldom_and_still_keeps_up():
     moments = set()
     chain.forward[0].tap = lambda _: moments.add(chain.now)
     chain.run(2)
-    assert len(moments) < 2 * 80
+    assert len(moments) < 2 * 120
     chain.run(1)
     assert traffic.loss(since=2.5) == 0
     assert traffic.delay(0.99, since=2.5) < 0.3
