@@ -9,12 +9,13 @@ from bncd.lab.chain import TUNNEL, Traffic
 from bncd.lab.graph import Graph
 from bncd.lab.wire import wifi
 from bncd.protocol import wire
-from bncd.protocol.config import Ending, TunnelConfig
+from bncd.protocol.config import MAX_DESTINATIONS, Ending, TunnelConfig
+from bncd.protocol.flow import group
 from bncd.protocol.session._native import ReplayWindow, open_run
 from bncd.protocol.session.inbound import FORGET_AFTER
 from bncd.protocol.wire.packets import PREFIX_BYTES
 from tests.protocol.identity.invited import deafen
-from tests.protocol.rig import CLEAN, SIZE, drops, link_of
+from tests.protocol.rig import CLEAN, SIZE, change_tunnel, drops, link_of
 
 MBIT = 125_000
 SCREENS = "bcde"
@@ -220,4 +221,15 @@ def test_they_go_on_after_the_senders_interface_is_taken_up_anew():
     room.run(2)
     assert room.group_share("b", 0.5) > MOSTLY
     sender.reconfigure(replace(sender.config, broadcast="off"))  # which closes the new group too
+    assert room.loss() == 0
+
+
+def test_so_many_screens_that_reports_could_wait_longer_than_a_receipt_can_say(monkeypatch):
+    """These four stand for the 64 that a feed may have."""
+    monkeypatch.setattr(group, "WAIT_PER_NEIGHBOUR", group.WAIT_PER_NEIGHBOUR * MAX_DESTINATIONS / 4)
+    room = Room()
+    change_tunnel(room.sender, latency=5.0)
+    room.feed(0.8, 3)
+    assert room.group_share("b", 3) > MOSTLY
+    room.run(2)
     assert room.loss() == 0

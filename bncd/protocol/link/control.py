@@ -74,7 +74,11 @@ class Control:
         `turns` is how long other senders may hold up an answer.
         """
         self._granularity, self._is_crowded = GRANULARITY + turns, turns > 0
-        self._path, self._link, self._wait_ms = path, link, math.ceil(wait * 1000)
+        self._path, self._link, self._wait_ms = (
+            path,
+            link,
+            min(math.ceil(wait * 1000), receipts.LONGEST_WAIT_MS),
+        )
         self._fade_seconds, self._spacing = path.fade_seconds(wait), path.control_spacing
         self._quickest = max(RADIO_QUICKEST, self._spacing)
         if not link.has_feedback:

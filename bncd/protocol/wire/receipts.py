@@ -18,6 +18,7 @@ RECEIPT_FIELDS = struct.Struct("!HBBHI")
 RECEIPT_HEADER = FRAME_HEADER.pack(RECEIPT, RECEIPT_FIELDS.size)
 RECEIPT_BYTES = FRAME_HEADER.size + RECEIPT_FIELDS.size
 SERIAL_COUNT, RECEIPT_BITS = 1 << 16, 32
+LONGEST_WAIT_MS = 0xFF
 
 _PIECE = struct.Struct("!IBB")
 PIECE_BYTES = 144  # which fit the least MTU, so no change of MTU cuts a frame anew
