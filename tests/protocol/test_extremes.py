@@ -10,10 +10,13 @@ from bncd.lab.chain import KEY, TUNNEL, Traffic
 from bncd.lab.graph import Graph
 from bncd.lab.wire import WireModel
 from bncd.protocol import wire
-from bncd.protocol.config import Ending, LinkConfig, TunnelConfig
+from bncd.protocol.config import MAX_HOPS, Ending, LinkConfig, TunnelConfig
+from bncd.protocol.trace import HostFacts
 from tests.daemon.status.watched import Watched
+from tests.protocol.identity.invited import send_frame
 from tests.protocol.keylog import rewritten
-from tests.protocol.rig import CLEAN, MILD, assert_intact, carried, link_of, offer, started
+from tests.protocol.parts import OPENING
+from tests.protocol.rig import CLEAN, MILD, assert_intact, carried, drops, link_of, offer, started
 
 DEAD = Channel.independent(1)
 CHANNELS = [
@@ -126,3 +129,40 @@ def test_no_reported_figure_ends_a_node_or_its_status(seed, caplog):
         changed += latest
     assert min(changed[wire.REPORT], changed[wire.BACKWARD]) > 0
     assert_intact(traffic)
+
+
+@pytest.mark.parametrize(("hops", "reason"), [(MAX_HOPS + 1, "loop"), (255, "malformed")])
+def test_a_flow_that_has_crossed_too_many_hops_is_refused(hops, reason):
+    graph = Graph({"ab": WireModel(CLEAN, 125_000, 0.005)})
+    graph.start()
+    graph.settle(measured=False)
+    graph.hosts["b"].node.tracer.observe(HostFacts("b", {}, {}))
+    [route] = wire.grow_trees([("b", "c")])
+    opening = OPENING._replace(trail=(b"a source",) * hops, route=route)
+    send_frame(graph.hosts["a"], "opening", opening.pack(b"flow", 0), graph.now)
+    graph.run(1)
+    assert reason in drops(graph.hosts["b"])
+
+
+def test_two_statuses_that_would_add_up_to_more_than_a_frame_are_refused():
+    """A relay passes on the latest answer with the latest records, which may have come apart."""
+    chain = started(CLEAN)
+    relay = chain.line[1].node
+    [inflow] = relay._flows.inflows.values()
+    [outflow], half = inflow.branches.outflows, bytes(33_000)
+    for status in (
+        wire.Backward(wire.Path(end=wire.End.REACHED), records=half),
+        wire.Backward(wire.Path(end=wire.End.BROKEN), answer=half),
+    ):
+        relay._dispatcher.dispatch(outflow.link, [status.pack(outflow.label)], 0.0, chain.now)
+    assert drops(chain.line[1])["malformed"] == 2
+    assert carried(chain, 0.1, 1).loss() == 0
+
+
+def test_a_status_that_leaves_no_room_for_a_relays_record_is_refused():
+    chain = started(CLEAN)
+    relay = chain.line[1].node
+    [inflow] = relay._flows.inflows.values()
+    status = wire.Forward(records=bytes(65_520), serial=inflow.behind.serial + 1)
+    relay._dispatcher.dispatch(inflow.link, [status.pack(inflow.label)], 0.0, chain.now)
+    assert drops(chain.line[1])["malformed"] == 1

@@ -96,8 +96,8 @@ class Open(NamedTuple):
         """Returns the label, the version and the rest."""
         reader = Reader(body)
         label, version, stream, path, priority, is_on_demand, destinations, hops = reader.fields(_OPEN)
-        if not hops or priority > Priority.BULK:
-            raise MalformedError("a flow has no source, or an unknown priority")
+        if not 0 < hops <= MAX_HOPS + 1 or priority > Priority.BULK:  # one hop too many is refused as a loop
+            raise MalformedError("a flow has no source, too many hops or an unknown priority")
         trail = tuple(reader.take(NODE_BYTES) for _ in range(hops))
         tunnel, origin, key = reader.name(), reader.name(may_be_empty=True), reader.counted()
         numbers = path, Priority(priority), is_on_demand, destinations

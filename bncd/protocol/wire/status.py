@@ -18,6 +18,8 @@ _FORWARD = struct.Struct("!4sB?BH")
 _BACKWARD = struct.Struct("!4sBHBBHIHBH10sHHHB")
 _HOP = struct.Struct("!BBBeefeee")
 _SHORT, _SPREAD_UNIT, _LARGEST_HALF = 0xFFFF, 1 / 4096, 65_504
+# More than the longest path needs. A relay adds its record and may join parts of two, which must fit a frame.
+_LONGEST_STATUS = 32_000
 _LONGEST_KEEPALIVE = int(MAX_KEEPALIVE)
 _HOP_FLAGS = 0x01, 0x02, 0x04, 0x08  # in the order of their fields in `Hop`
 
@@ -69,8 +71,8 @@ class Forward(NamedTuple):
     def unpack(cls, body: bytes) -> tuple[bytes, Forward]:
         label, serial, is_spare, keepalive, probe_bytes = unpack_fields(_FORWARD, body)
         records_at = _FORWARD.size + probe_bytes
-        if records_at > len(body):
-            raise MalformedError("a probe runs past its frame")
+        if not records_at <= len(body) <= _LONGEST_STATUS:
+            raise MalformedError("a status is cut short, or too long")
         probe, records = body[_FORWARD.size : records_at], body[records_at:]
         return label, cls(is_spare, probe, records, serial, min(keepalive, _LONGEST_KEEPALIVE))
 
@@ -110,8 +112,8 @@ class Backward(NamedTuple):
         capacity, frame_bytes, keepalive, queue_ms, worst, arriving, spread, answer_bytes, name_bytes = rest
         name_at = _BACKWARD.size + answer_bytes
         records_at = name_at + name_bytes
-        if end >= len(_ENDS) or records_at > len(body):
-            raise MalformedError("a status has an unknown end, or is cut short")
+        if end >= len(_ENDS) or not records_at <= len(body) <= _LONGEST_STATUS:
+            raise MalformedError("a status has an unknown end, is cut short, or is too long")
         path = Path(
             hops,
             open_loop_hops,
