@@ -1,3 +1,5 @@
+import pytest
+
 from bncd import Channel, fit
 from bncd.lab.confidence import intervals, observed
 from tests.channel.links import HARSH, outcomes_of
@@ -21,3 +23,8 @@ def test_a_lossless_trace_still_bounds_the_loss():
     low, high = intervals(b"\1" * 1000, Channel.independent(0))["loss"]
     assert low < 1e-12
     assert 0.002 < high < 0.004
+
+
+def test_independent_loss_gets_wilsons_interval():
+    found = intervals(b"\0" * 30 + b"\1" * 70, Channel.independent(0.3))["loss"]
+    assert found == pytest.approx((0.230705, 0.379832), abs=1e-6)
