@@ -59,7 +59,7 @@ class Access:
         )
 
     def may_reach(self, flow: int, wanted: Wanted) -> bool:
-        """Whether this node may reach that at the stream's source, and so may get answers from there."""
+        """Whether this node may reach that at the stream's source. If so, answers from there are let in."""
         sink, own = self._streams.sink(flow), self._context.trust.certificate
         return sink is not None and all(
             self.allows(own, each, sink.tunnel.name, wanted) for each in _senders(sink)

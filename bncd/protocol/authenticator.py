@@ -222,7 +222,7 @@ class Authenticator:
         return None
 
     def _shares(self, route: Route, shared: SharedKey) -> dict[object, float]:
-        """A cookie proves its address. So a link's renewals have a share that no other address can take."""
+        """Whose limits an initiation counts against. A link with keys has its own, which no flood uses up."""
         link = self._peers.by_route(route, shared.key)
         if link and link.session.is_established:
             return {route.remote: ADDRESS_INTERVAL}

@@ -26,6 +26,8 @@ OutcomeListener = Callable[[str, bytes], None]
 
 
 class Polled(Protocol):
+    """A link's sender, or a segment's broadcaster."""
+
     is_punctual: bool  # it cannot wait for the node's next tick
 
     def poll(self, now: float, tick: float) -> None: ...

@@ -38,7 +38,7 @@ class MeshDirectory:
         return party if party and self.trusts(party.certificate, course, only_answers) else None
 
     def trusts(self, certificate: Certificate | None, course: Course, only_answers: bool = False) -> bool:
-        """A static chain and its replies may do without certificates, since a tunnel key vouches for them."""
+        """Whether such a node may end a stream. In a static one, the tunnel key stands for a certificate."""
         if certificate:
             return (only_answers or not certificate.is_relay_only) and not self._trust.refusal(certificate)
         return not self._trust.needs_certificates or course in (Course.BY_SETTINGS, Course.IN_REPLY)
@@ -61,7 +61,7 @@ class MeshDirectory:
         return Party(key, certificate.name, certificate.name, certificate) if is_own else None
 
     def _name_on_map(self, key: bytes, claim: str) -> str | None:
-        """The name that a member claims or, while another has that name, its alias."""
+        """The map's name for the key's holder: the one that it claims, or its alias if another has that."""
         if self._indexed is not (members := self._mesh.members):
             aliases_first = sorted(members.items(), key=lambda pair: pair[0] == pair[1].name)
             self._indexed = members

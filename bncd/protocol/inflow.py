@@ -255,7 +255,7 @@ class Inflow:
         self.branches.announce(status._replace(records=status.records + own_record), now)
 
     def _answer(self, now: float) -> None:
-        """Sends the statuses that begin here: the sink's, a refusal, or any that the next node owes."""
+        """Sends the statuses that start here: the sink's, a refusal, or one that is late from further on."""
         if self.sink:
             self._tell_of_sink(self.sink, now)
         if not self.sink or len(self._told) > 1:
@@ -293,6 +293,7 @@ class Inflow:
         self._tell(Backward(path, name, ahead.answer, records), now)
 
     def _owes_records(self, name: str, end: End, now: float) -> bool:
+        """Whether the next status should have the hops' records: the path has changed, or they are old."""
         told = self._told[name]
         return end is not told.end or now - told.recorded_at >= RECORDS_INTERVAL * self.arrival.sparseness
 

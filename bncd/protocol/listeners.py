@@ -82,7 +82,7 @@ class Listener:
 
 
 class Listeners:
-    """An interface listens for group frames only while there is a key for some."""
+    """All of a node's listeners. An interface receives group frames only while it has one."""
 
     def __init__(self, context: Context) -> None:
         self._context = context
@@ -91,7 +91,7 @@ class Listeners:
         self._tidying = context.timers.new(self._tidy)
 
     def on_key(self, link: Link, key: GroupKey, now: float) -> None:
-        """A key that comes again changes nothing, or its frames could be replayed."""
+        """Adds a listener. A key that comes again is ignored, or its frames could be replayed."""
         self._tidy(now)
         if link.group.broadcaster is None or prefix(key.call) in self._by_prefix:
             return

@@ -111,7 +111,7 @@ class Node:
         self._flows.reroute_all(now)
 
     def receive(self, packets: list[bytes], route: Route, now: float, waited: float = 0.0) -> None:
-        """Take packets that came the same way, and have lain in the socket for `waited` seconds."""
+        """Takes packets that came the same way, and have lain in the socket for `waited` seconds."""
         self._arrivals += len(packets)
         position = 0
         while position < len(packets):
@@ -127,7 +127,7 @@ class Node:
     def submit(
         self, tunnel: str, messages: list[bytes], now: float, lane: Lane = FIRST_LANE, to: str = ""
     ) -> None:
-        """Send messages along a tunnel that starts here, or on any tunnel `to` a member of the mesh.
+        """Sends messages along a tunnel that starts here, or on any tunnel `to` a member of the mesh.
 
         Lanes take turns, and each keeps its order.
         """
@@ -136,12 +136,12 @@ class Node:
         source.submit(messages, now, lane)
 
     def submit_lightly(self, tunnel: str, messages: list[bytes], now: float, to: str) -> None:
-        """Send on a stream of their own that spends little on probes, for what wakes all members at once."""
+        """Sends on a stream of their own that spends little on probes, for what wakes all members at once."""
         self._arrivals += len(messages)
         self._streams.towards(tunnel, to, now, is_light=True).submit(messages, now, FIRST_LANE)
 
     def reply(self, flow: int, messages: list[bytes], now: float, lane: Lane = FIRST_LANE) -> bool:
-        """Send messages back to the source of a delivery. False if that flow is gone."""
+        """Sends messages back to the source of a delivery. False if that flow is gone."""
         self._arrivals += len(messages)
         source = self._streams.replier(flow, now)
         if source:
@@ -149,7 +149,7 @@ class Node:
         return source is not None
 
     def poll(self, now: float) -> Output:
-        """Do what is due. A ticking node also sends the packets whose slots fall before its next tick."""
+        """Does what is due. A ticking node also sends the packets whose slots fall before its next tick."""
         if now >= self._ticker.review_at:
             self._choose_tick(now)
         timers = self._context.timers

@@ -31,7 +31,7 @@ from bncd.protocol.wire.statements import (
 
 
 class _Exchange:
-    """Of statements, over one link."""
+    """The exchange of statements over one link."""
 
     def __init__(self, context: Context, link: Link, now: float) -> None:
         self._trust, self._link = context.trust, link

@@ -175,7 +175,7 @@ class StreamTable:
     def _sealer(
         self, tunnel: Tunnel, router: Router, stream: bytes, to: tuple[str, ...], now: float
     ) -> Sealer | None:
-        """Every stream in a mesh is sealed. A static one has no named ends, so it needs a tunnel key."""
+        """Returns a stream's sealer. In a mesh all have one, and a static stream only with a tunnel key."""
         if router is self._routers.map:
             return Sealer(self._sessions, tunnel, Binding(stream, tunnel.name, Course.BY_MAP), to, now)
         if router is self._routers.kernel:

@@ -91,5 +91,5 @@ class Announcements:
         return link is not None
 
     def _cookie_bytes(self, shared: SharedKey) -> int:
-        """No announcement may be shorter than its answer, which holds a public key in an invited mesh."""
+        """The size of an answer, and so the least size of an announcement. Invited members' hold a key."""
         return KNOCK_BYTES + (KEY_BYTES if self._context.trust.under(shared.key) else 0)

@@ -136,7 +136,7 @@ class Choice:
         self._best, self.has_room = best, places > 0
 
     def _choose_far(self, unlinked: Mapping[bytes, Speaker], topology: Topology, now: float) -> None:
-        """Only what was heard of a neighbour while it was far counts, so one that has left is not awaited."""
+        """Picks neighbours that the map does not put near. One that has fallen silent is not picked."""
         near = _near(topology, lambda _one, _other: True) if unlinked else set()
         self._far_since = {
             node: self._far_since.get(node, now)

@@ -34,7 +34,7 @@ class LocalLink:
 
     @property
     def is_current(self) -> bool:
-        """Whether the link is still open, and leads to the very link that the secrets were meant for."""
+        """Whether the link is still open, and its far end is the one that got the secret."""
         return not self.link.is_closed and self.link.session.is_with(self.peer)
 
     @property

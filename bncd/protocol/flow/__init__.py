@@ -1,1 +1,1 @@
-"""One flow at one node: its blocks, their repair on the next link, and relaying."""
+"""One flow at one node: its blocks, and their way out over the next links, with repair."""

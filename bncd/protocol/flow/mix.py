@@ -11,7 +11,7 @@ from bncd.protocol.wire import Traffic
 
 
 class Mix:
-    """A block counts until it expires."""
+    """A kind of traffic counts until its latest block expires."""
 
     def __init__(self, priority: Priority) -> None:
         self.priority = self.sparse_priority = priority  # of the latest blocks

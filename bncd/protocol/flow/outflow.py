@@ -156,7 +156,7 @@ class Outflow:
         return self.estimate.extend(beyond, capacity, self.backlog, end, self.label, now)
 
     def is_shaky(self, now: float) -> bool:
-        """Whether its way has failed too lately to be trusted again."""
+        """Whether its path has failed so recently that it is still held down."""
         return now < self._hold_down.until
 
     def on_status(self, status: wire.Backward, now: float) -> None:

@@ -45,7 +45,7 @@ class SendQueue:
         return run
 
     def drop_expired(self, now: float) -> None:
-        """Packing does that too, but a link without a key packs nothing."""
+        """Drops expired packets, on a link that has no key. On any other, `pack` does that."""
         for queue in self.rows, self.top_ups, self.sparse:
             alive = [batch for batch in queue if batch.block.deadline > now]
             self._context.drop(Drop.EXPIRED, len(queue) - len(alive))

@@ -196,7 +196,7 @@ def _fitting_batch(rows_in_time: float) -> int:
 
 
 def _corrected(expected: Forecast, path: wire.Path, fixed_packets: bool) -> Forecast:
-    """Move a forecast towards what the destination has measured."""
+    """Moves a forecast towards what the destination has measured."""
     # Far worse news means that blocks expire in queues, which more repair would only lengthen.
     surprise = max(path.arriving, WORST_NEWS * expected.arriving) - expected.arriving
     # Good news may only mean a light load, and counts half, unless every block gets the same packets.

@@ -93,7 +93,7 @@ class Signalling:
             self._link.outbox.withdraw((kind, self._label))
 
     def _reopen(self, now: float) -> None:
-        """An OPEN that is still on its way is left alone, or the pieces of a long one would never add up."""
+        """Sends the OPEN again, unless it is still on its way: a long one's pieces would never add up."""
         if (wire.OPEN, self._label) not in self._link.outbox:
             self._send_opening(now)
 

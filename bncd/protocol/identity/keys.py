@@ -13,7 +13,7 @@ PAIRS_BYTES = 2 * KEY_BYTES  # of the two private halves, and of the two public 
 
 class KeyPairs:
     def __init__(self, private: bytes) -> None:
-        """Any random bytes will do."""
+        """`private` is any `PAIRS_BYTES` random bytes."""
         self.signing = Ed25519PrivateKey.from_private_bytes(private[:KEY_BYTES])
         self.agreement = X25519PrivateKey.from_private_bytes(private[KEY_BYTES:])
         self.agreement_key = self.agreement.public_key().public_bytes_raw()

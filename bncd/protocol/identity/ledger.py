@@ -34,7 +34,7 @@ class Ledger:
 
     @property
     def digest(self) -> bytes:
-        """The same wherever the same statements have been flooded."""
+        """A hash that is the same at all nodes that hold the same flooded statements."""
         editions = sorted(topic + number.to_bytes(4) for topic, number in self.editions.items())
         return sha256(b"".join(editions)).digest()[:DIGEST_BYTES]
 
@@ -80,7 +80,7 @@ def topic_of(statement: Statement) -> bytes:
 
 
 def revoked(revocation: Statement) -> UntrustedError:
-    """A revocation's body is the member's name."""
+    """Returns the error for a revoked key. A revocation's body is the member's name."""
     return UntrustedError(
         f"the key of {revocation.body.decode(errors='replace')} is revoked", revocation.packed
     )

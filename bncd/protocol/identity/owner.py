@@ -32,7 +32,7 @@ class Owner:
 
     @property
     def certificates(self) -> list[Certificate]:
-        """Those that were replaced too."""
+        """All that it has signed, including those that later ones have replaced."""
         return [Certificate.unpack(each.packed) for each in self.history.values() if each.kind == CERTIFICATE]
 
     @property

@@ -94,7 +94,7 @@ class Control:
         self._outbox.restart(now)
 
     def on_keys(self) -> None:
-        """A handshake shows that the peer is back, so the next probe need not wait."""
+        """Lets the next probe leave at once, since a handshake has shown that the peer is back."""
         self._probed_at = self._next_probe_at = -math.inf
 
     def due(self, tick: float) -> float:

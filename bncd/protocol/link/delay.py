@@ -73,7 +73,7 @@ class OneWayDelay:
         self.base = RecentMinimum()
 
     def queue(self, arrived_us: int, sent_at: float, round_trip: float) -> float:
-        """Take a packet's times, and return how long it queued."""
+        """Takes a packet's times, and returns how long it queued."""
         difference_us = arrived_us - int(sent_at * 1e6)
         if self._difference_us is not None:
             difference_us = unwrap(difference_us, self._difference_us)

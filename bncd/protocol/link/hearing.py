@@ -50,11 +50,11 @@ class Hearing:
 
     @property
     def answer_seconds(self) -> float:
-        """After a frame has left the radio, in which its report should come."""
+        """How long a frame's report may take, once the frame has left the radio."""
         return self.link.path.report_wait + RADIO_MARGIN
 
     def may_lack_key(self, now: float) -> bool:
-        """It forgets a key that has long been idle, and all of them when it restarts."""
+        """Whether the neighbour may have forgotten the key, as it does when idle or restarted."""
         return now - self._reported_at > FORGET_AFTER / 2
 
     def ask(self, now: float) -> None:

@@ -87,7 +87,7 @@ class Link:
 
     @property
     def is_loss_measured(self) -> bool:
-        """Whether the loss on the way out is no longer partly the one that the peer began by assuming."""
+        """Whether the loss on the way out is measured. At first the peer reports a partly assumed one."""
         is_refuted = self.is_heard and not self.estimate.loss and self.config.channel.loss > 0
         return is_refuted or self.packets_out - self._packets_before_peer >= MEASURED_PACKETS
 
@@ -146,7 +146,7 @@ class Link:
         return self.sender.throttle.limit(now)
 
     def is_saturated(self, now: float) -> bool:
-        """Whether its traffic takes about all that it carries, whatever the CPU does."""
+        """Whether its data has lately used about all of its rate. A lack of CPU does not count."""
         return now - self.data_sent_at < 1 and self.path.is_saturated
 
     def capacity(self, now: float) -> float | None:

@@ -126,7 +126,7 @@ class Measurements:
         )
 
     def report_waits(self, now: float) -> int:
-        """A link that is finding its rate needs reports often, unless it has a radio's small window."""
+        """How many usual waits a report may take. Loss, fades and a search for the rate need fewer."""
         if self.is_radio:
             return FADING_WAITS if self._has_faded(now) else CLEAN_WAITS
         return CLEAN_WAITS if self.reported_loss < NEGLIGIBLE_LOSS and not self.controller.is_searching else 1
@@ -161,7 +161,7 @@ class Measurements:
             self._full_share += min(elapsed, 1.0) / FULL_SECONDS
 
     def note_air(self, is_on_air: bool) -> None:
-        """A short, clean cable behaves as a radio does, but would only suffer from a radio's restraint."""
+        """Notes whether a radio carries the link. A short cable looks alike, but needs no restraint."""
         self.is_on_air = is_on_air
         self.is_radio &= is_on_air
 

@@ -41,7 +41,7 @@ class MtuSearch:
             self._doubted_at, self._allowance = now, 0
 
     def on_report(self, largest: int, now: float, sent_at: float = math.inf) -> None:
-        """Take a report that shows new packets to have crossed, the last of which left at `sent_at`."""
+        """Takes a report that shows new packets to have crossed, the last of which left at `sent_at`."""
         self.confirmed = max(SAFE_MTU, largest)
         if sent_at >= self._doubted_at:  # until then it may only be waiting, in the queue of a slow link
             self._allowance = PROBES_PER_REPORT

@@ -70,7 +70,7 @@ class Pacer:
         return packets * self.packet_time + ip_bytes * self.byte_time
 
     def wake(self, now: float) -> float:
-        """Begin a round of sending, and return when the link is free. Time spent idle earns no burst."""
+        """Begins a round of sending, and returns when the link is free. Time spent idle earns no burst."""
         late = now - self.free_at
         if late <= 0:
             return self.free_at
@@ -83,7 +83,7 @@ class Pacer:
         return self.free_at + forfeit
 
     def sleep(self, free_at: float, is_backlogged: bool) -> None:
-        """End a round of sending, whose packets take up the link until `free_at`."""
+        """Ends a round of sending, whose packets take up the link until `free_at`."""
         self._has_sent = free_at > self.free_at
         self.free_at, self.is_backlogged = free_at, is_backlogged
 

@@ -146,7 +146,7 @@ class RateController:
 
     @property
     def is_saturated(self) -> bool:
-        """It is steadier than `limit`, since the rate keeps running ahead of a link that is full."""
+        """Whether the link is full. This is steadier than `limit`, as the rate keeps probing upwards."""
         return self.limit != "none" or (self.is_near_capacity and self._recent.sent >= IN_USE * self.rate)
 
     @property

@@ -111,7 +111,7 @@ class Reporter:
     # What the link does
 
     def switch(self, *, on: bool) -> None:
-        """A link without feedback owes nothing."""
+        """Turns reports on or off. A link without feedback sends none."""
         self._is_on = on
         if not on:
             self._owed, self.due = {}, math.inf

@@ -61,7 +61,7 @@ class Scheduler(Generic[Flow]):
         self._wake(0.0)
 
     def next_run(self, seconds: float, now: float) -> tuple[Flow, Run]:
-        """Give a flow its turn, within this time. Some flow must be active."""
+        """Gives a flow its turn, within this time. Some flow must be active."""
         active = self.active
         has_rivals = len(active) > 1
         flow, earning = self._next_among_rivals() if has_rivals else (next(iter(active)), 0.0)

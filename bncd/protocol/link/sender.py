@@ -93,13 +93,13 @@ class Sender:
         return self.sent.silence(now) if self._session.is_established else now - self.liveness.heard_at
 
     def send_handshake(self, packet: bytes) -> None:
-        """The session times these itself."""
+        """Sends a packet at once, whatever the pace. The session spaces these itself."""
         if self._route:
             self.transmitter.send_handshake(packet, self._route)
             self._handshake_seconds += self.pacer.cost(len(packet) + self.transmitter.header_bytes)
 
     def hold_data(self, is_held: bool, now: float) -> None:
-        """Control frames go on meanwhile."""
+        """Stops or resumes the flows' data. Control frames go on meanwhile."""
         self._holds_data = is_held
         self.wake(now)
 

@@ -70,7 +70,7 @@ class Liveness:
         self.keepalive, self.is_blind = keepalive, is_blind
 
     def begin_waiting(self, now: float) -> None:
-        """A peer that could not be called yet has not failed to answer."""
+        """Starts the wait for a first answer now, since the peer had no address until now."""
         if not self.packets:
             self.heard_at = now
 
@@ -95,7 +95,7 @@ class Liveness:
         )
 
     def present_lapse(self, now: float) -> float | None:
-        """For how long one has gone on. A link whose reports still advance is only held up by a queue."""
+        """How long data has now waited in silence, if that is a lapse. Reports that advance end it."""
         seconds = now - max(self._sent.answered_at, self._sent.unanswered_since)
         is_lapse = self.state is not State.ANSWERING and seconds >= LEAST_LAPSE and self._sent.awaits_data
         return seconds if is_lapse else None
@@ -113,7 +113,7 @@ class Liveness:
             self.judge(now)
 
     def vouch(self, now: float) -> None:
-        """Takes an announcement of the peer. Nothing repeats those, so it stands for the next one too."""
+        """Counts an announcement as hearing the peer. A lost one is not repeated, so it lasts a keepalive."""
         self.heard_at, self.vouched_until = now, now + self.keepalive
         self.judge(now)
 
@@ -121,7 +121,7 @@ class Liveness:
         self._least_down_after = PATIENT_DOWN_SECONDS if is_patient else DOWN_SECONDS
 
     def expect(self, answer_seconds: float, least_answer_seconds: float, loss: float, now: float) -> None:
-        """Fits the timeouts to the link. A queue delays an answer once, however many probes are lost."""
+        """Fits the timeouts to how long an answer takes on this link, and to its bursts of loss."""
         bursts = max(LATE_SECONDS, LATE_ANSWERS * least_answer_seconds) * LOSS_STRETCH * loss
         self._late_after = max(LATE_SECONDS, LATE_ANSWERS * answer_seconds) + bursts
         self.postpone(now)

@@ -45,18 +45,18 @@ class Map:
         return self._topology
 
     def number(self, node: bytes) -> int:
-        """0 if no record of that node is held."""
+        """The number of the node's record that is held, or 0 if none is."""
         return self.held[node].number if node in self.held else 0
 
     def name_of(self, node: bytes) -> str | None:
-        """The name that it claims."""
+        """The name that the node's record claims."""
         return self._records[node].name if node in self.held else None
 
     def certificate_of(self, node: bytes) -> Certificate | None:
         return self._records[node].author.certificate if node in self.held else None
 
     def publish(self, record: Record) -> None:
-        """This node's own. One with no name is a map client's, which stays here."""
+        """Stores this node's own record. One with no name is a map client's, and is never flooded."""
         self.is_map_client = not record.name
         if self.is_map_client:
             self._records[self.here] = record

@@ -68,7 +68,7 @@ class Mesh:
 
     @property
     def name(self) -> str:
-        """As the others know this node. Empty unless it is on the map."""
+        """The name by which the others know this node. It is empty unless the node is on the map."""
         return self._map.topology.names.get(self._map.here, "")
 
     @property
@@ -78,7 +78,7 @@ class Mesh:
 
     @property
     def members(self) -> dict[str, Record]:
-        """Those in reach, this one among them."""
+        """The records of the members in reach, this one among them."""
         return self._map.topology.members
 
     @property
@@ -109,11 +109,11 @@ class Mesh:
         self._listeners.append(callback)
 
     def is_contested(self, name: str) -> bool:
-        """Several claim it, and so a route that was found for it earlier may lead to the wrong one."""
+        """Whether several members claim the name. An earlier route to it may then lead to the wrong one."""
         return len(self._map.topology.namesakes.get(name, ())) > 1
 
     def announce(self, tunnel: str, ending: Ending | None) -> None:
-        """Claim this for a tunnel that ends here, in place of its settings. None goes back to those."""
+        """Has the record claim this for a tunnel, in place of its settings. None goes back to those."""
         if ending is None:
             self._endings.pop(tunnel, None)
         else:
@@ -127,7 +127,7 @@ class Mesh:
         self._update_soon(now)
 
     def link_to(self, neighbour: str) -> Link | None:
-        """A neighbour's alias always leads to it, and so does its name unless that is another's."""
+        """Finds a neighbour's link by its alias, or by its name unless another member has that."""
         best, namesakes = self._neighbours.best, self._map.topology.namesakes
         if found := best.get(self._map.topology.nodes.get(neighbour, b"")):
             return found.link
@@ -138,17 +138,17 @@ class Mesh:
         return None
 
     def neighbours(self) -> dict[str, Link]:
-        """By every name under which `link_to` finds one."""
+        """The neighbours' links, under every name that `link_to` takes."""
         names = [(name, node) for node in self._neighbours.best if (name := self._map.name_of(node))]
         spellings = [spelling for name, node in names for spelling in (name, alias(name, node))]
         return {spelling: link for spelling in spellings if (link := self.link_to(spelling))}
 
     def routes(self, destination: str, current: Sequence[MeshRoute], most: int) -> list[MeshRoute]:
-        """The best first, and each later one as far apart from the earlier as can be."""
+        """Returns routes to a member: the best first, and then those that share least with it."""
         return self._router.routes(destination, current, most) if self._can_reach(destination) else []
 
     def rivals(self, routes: Sequence[MeshRoute]) -> list[MeshRoute]:
-        """Those that, used beside the earlier ones, would only take air from them."""
+        """Returns the routes that, used beside the earlier ones, would only take air from those."""
         return self._router.rivals(routes)
 
     def tree(self, destinations: Collection[str], current: Sequence[MeshRoute]) -> list[MeshRoute]:

@@ -60,7 +60,7 @@ class Neighbour:
         return min(seconds, LONGEST_GATHERING) if link.crowd else WAVE_GATHERING * self._is_in_wave
 
     def mapped(self, now: float) -> MappedLink:
-        """In a crowd, the faults of a link that no route takes would be more news than they are worth."""
+        """The link's figures for the map. In a crowd, new faults of an unused link are left out."""
         mapped, given = self.gauge.mapped(now), self._given
         if self.link.crowd and not self.gauge.is_routed(now):
             tells_loss = given.recent_loss_in or now - self.link.reporter.data_at < IN_USE_SECONDS

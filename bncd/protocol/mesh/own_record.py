@@ -39,12 +39,12 @@ class OwnClaims:
         return UNSETTLED not in self._ranks.values()
 
     def ranks(self, claims: list[Claim]) -> bytes:
-        """For the member's record. A claim that is no longer made loses its rank."""
+        """Packs the claims' ranks for the record. A claim that is no longer made loses its rank."""
         self._ranks = {claim: self._ranks.get(claim, UNSETTLED) for claim in claims}
         return bytes(self._ranks[claim] for claim in claims)
 
     def review(self, topology: Topology, now: float) -> bool:
-        """True if a claim has settled."""
+        """Settles the claims that have stood unopposed for long enough. Returns whether any has."""
         earlier, self._unopposed_since, has_settled = self._unopposed_since, {}, False
         if len(topology.hops) == 1:
             return False

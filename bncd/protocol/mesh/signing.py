@@ -36,7 +36,7 @@ class Notary:
 
     @property
     def author(self) -> Author:
-        """Of this node's own record."""
+        """What says whose this node's own record is."""
         trust = self._trust
         heard = trust.heard if trust.certificate else b""
         return Author(trust.keys.agreement_key, trust.certificate, heard, self._other_runs)
@@ -140,7 +140,7 @@ def _lists(record: Record, node: bytes) -> bool:
 
 
 def _within(certificate: Certificate, tunnels: dict[str, Ending]) -> dict[str, Ending]:
-    """An offer must be the very one that is allowed. A narrower one could draw another member's traffic."""
+    """Keeps the claims that the certificate lists exactly. A narrower offer could draw another's traffic."""
     addresses = [address.ip for address in certificate.addresses]
     return {
         name: Ending(

@@ -33,7 +33,7 @@ class Claimant(NamedTuple):
 
 
 def holder(claimants: list[Claimant]) -> bytes | None:
-    """Takes them in order. None where nobody can tell which was first."""
+    """Returns the first of these sorted claimants, or None if the first two have the same rank."""
     first, *others = claimants
     return None if others and others[0].rank == first.rank else first.node
 
@@ -80,7 +80,7 @@ class Topology:
 
     @cached_property
     def names(self) -> dict[bytes, str]:
-        """In the order in which they get a place. The same records give the same names everywhere."""
+        """Each member's name or alias, newcomers last. The same records give the same names everywhere."""
         names = {}
         for node in sorted(self.records, key=lambda node: (self.records[node].yields, node)):
             name = self.records[node].name
@@ -93,7 +93,7 @@ class Topology:
 
     @cached_property
     def members(self) -> dict[str, Record]:
-        """Those past the limit are left out. They still relay, or the mesh might fall apart."""
+        """The records by name, up to `MAX_MEMBERS`. The rest still relay, or the mesh might fall apart."""
         return {name: self.records[node] for node, name in list(self.names.items())[:MAX_MEMBERS]}
 
     def is_holder(self, member: str, claim: Claim) -> bool:
@@ -106,7 +106,7 @@ class Topology:
 
     @cached_property
     def costs(self) -> dict[bytes, dict[bytes, int]]:
-        """Of each link, by its start and its end."""
+        """The cost of each link, by its start and its end."""
         records = self.records
         return {
             node: {
@@ -139,7 +139,7 @@ class Topology:
 
     @cached_property
     def suspects(self) -> set[bytes]:
-        """Two that each say that the other is silent are both alive, and only their link has failed."""
+        """The members that a neighbour calls silent. If both ends say so, only their link has failed."""
         accusations = {
             (node, neighbour)
             for node, record in self.records.items()

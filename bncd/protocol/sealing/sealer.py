@@ -253,7 +253,7 @@ class Sealer:
         return is_missing or (self.binding.course is Course.BY_MAP and name not in self._to)
 
     def _grant(self, name: str, age: float, now: float) -> KeyGrant:
-        """The initiation's time on the way only makes its sender seem younger, which is safe."""
+        """Grants the rows of the last `age` seconds. That age was told a while ago, which errs safely."""
         since = now - age if name in self._served else -math.inf
         first_row = next((row for at, row in self._marks if at >= since), self._keys.next_row)
         self._served.add(name)

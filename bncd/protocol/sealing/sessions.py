@@ -134,7 +134,7 @@ class Sessions:
         return [each for each in recent if each.psk in psks(config) and each.made_at >= since]
 
     def credential(self, course: Course) -> Credential:
-        """This node's own. A static stream waits for no map, so it always shows the certificate."""
+        """This node's credential. A static stream waits for no map, so it always shows the certificate."""
         credential, certificate = self.directory.credential, self.context.trust.certificate
         if certificate and course is Course.BY_SETTINGS:
             return credential._replace(certificate=certificate.packed)

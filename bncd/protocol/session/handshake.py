@@ -148,7 +148,7 @@ class Call:
         self.spacing = self.round_trip * self._knocks_long / 2  # the round trip has a knock's time each way
 
     def learn_from(self, later: Cookie, now: float) -> None:
-        """Tells a long link from a slow one: it has carried two knocks with no queue between them."""
+        """Shortens the spacing if a second knock has met no queue: the link is then long, and not slow."""
         gap, self._stamp = _seconds(self._stamp, later.stamp), later.stamp
         if _seconds(later.stamp, stamp_of(now)) < self.round_trip + gap / 4:
             self.spacing = min(self.spacing, self._knocks_long * gap)
@@ -201,7 +201,7 @@ class Cookies:
         self._responses: dict[int, dict[bytes, bytes]] = {}  # by period, and by initiation
 
     def send(self, shared: SharedKey, call: bytes, stamp: int, route: Route, now: float) -> None:
-        """A copy that comes right behind its knock, as from another port, gets no cookie of its own."""
+        """Answers a knock with a cookie. A copy right behind the knock, as from another port, gets none."""
         if call == self._latest_call and now - self._sent_at < FIRST_RETRY / 2:
             return
         self._latest_call, self._sent_at = call, now

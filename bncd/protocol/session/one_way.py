@@ -13,7 +13,7 @@ from bncd.protocol.config import LinkConfig
 from bncd.protocol.context import Context
 from bncd.protocol.session.handshake import BACKOFF, FIRST_RETRY
 from bncd.protocol.session.keys import Indices, Key, SharedKey, shared_key
-from bncd.protocol.session.session import Link, Session
+from bncd.protocol.session.session import AnyLink, Session
 from bncd.protocol.state import LEASE, Mark, State
 from bncd.protocol.wire.frames import MalformedError, unpack_fields
 from bncd.protocol.wire.packets import MAX_COUNT, NO_INDEX, OFFER, ORIGIN, Facts, Kind, Message
@@ -68,11 +68,11 @@ class Offer(NamedTuple):
         return cls(key, packet, peer, shared.disguise(peer.identity + way), Mark(run, peer.stamp))
 
 
-class OneWaySession(Session[Link]):
+class OneWaySession(Session[AnyLink]):
     """The two directions know nothing of each other. Either may be unused."""
 
     def __init__(
-        self, context: Context, indices: Indices[Session[Link]], link: Link, settings: LinkConfig
+        self, context: Context, indices: Indices[Session[AnyLink]], link: AnyLink, settings: LinkConfig
     ) -> None:
         super().__init__(context, indices, link, settings)
         self._salt = b""
@@ -85,10 +85,10 @@ class OneWaySession(Session[Link]):
         return super().seal(frames, now)
 
     def doubt(self, now: float) -> None:
-        """No answer could come."""
+        """Does nothing, since no answer could come."""
 
     def hurry(self, interval: float, now: float) -> None:
-        """Its key needs no call."""
+        """Does nothing, since its key needs no call."""
 
     def has_sent(self, call: bytes) -> bool:
         return self._sending is not None and self._sending.prefix[1:] == call

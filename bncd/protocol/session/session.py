@@ -34,12 +34,12 @@ class SessionLink(Protocol):
         """Takes note of new keys, of their loss, or of a change in the peer's facts."""
 
 
-Link = TypeVar("Link", bound=SessionLink)
+AnyLink = TypeVar("AnyLink", bound=SessionLink)
 
 
-class Session(ABC, Generic[Link]):
+class Session(ABC, Generic[AnyLink]):
     def __init__(
-        self, context: Context, indices: Indices[Session[Link]], link: Link, settings: LinkConfig
+        self, context: Context, indices: Indices[Session[AnyLink]], link: AnyLink, settings: LinkConfig
     ) -> None:
         self.link = link
         self.config = settings  # this end's, but as agreed for those that both ends must share

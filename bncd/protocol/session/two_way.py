@@ -13,7 +13,7 @@ from bncd.protocol.config import LinkConfig
 from bncd.protocol.context import Context
 from bncd.protocol.session.handshake import ATTEMPT_SECONDS, BACKOFF, FIRST_RETRY, Agreement, Answer, Call
 from bncd.protocol.session.keys import Indices, SharedKey, shared_key
-from bncd.protocol.session.session import GIVE_UP_AFTER, Link, Session
+from bncd.protocol.session.session import GIVE_UP_AFTER, AnyLink, Session
 from bncd.protocol.wire.packets import NO_INDEX, Cookie, prefix
 
 # Keys are renewed after WireGuard's two minutes, or after so many keepalives where that is longer.
@@ -29,9 +29,9 @@ class _Unconfirmed(NamedTuple):
     told: object  # the settings that the response stated
 
 
-class TwoWaySession(Session[Link]):
+class TwoWaySession(Session[AnyLink]):
     def __init__(
-        self, context: Context, indices: Indices[Session[Link]], link: Link, settings: LinkConfig
+        self, context: Context, indices: Indices[Session[AnyLink]], link: AnyLink, settings: LinkConfig
     ) -> None:
         super().__init__(context, indices, link, settings)
         self.responded_at = -math.inf

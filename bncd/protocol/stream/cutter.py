@@ -52,7 +52,7 @@ class Cutter:
 
     @property
     def row_gap(self) -> float:
-        """As in `wire.SourceCounters`."""
+        """How much later each row of a block entered than the one before, on average."""
         return self._entry_seconds / self._entry_places if self._entry_places > 1 else 0.0
 
     def review(self, elapsed: float) -> None:

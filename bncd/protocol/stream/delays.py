@@ -38,7 +38,7 @@ class DelayMeter:
             self._deliveries.append((first_row, end_row, messages, now))
 
     def review(self, row_gap: float, next_row: int) -> None:
-        """Count the deliveries so far. No later one has a row before `next_row`."""
+        """Counts the deliveries so far. No later one has a row before `next_row`."""
         if not self._deliveries:
             return
         self._seconds *= 1 - SMOOTHING

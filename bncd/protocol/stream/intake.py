@@ -63,7 +63,7 @@ class Intake:
         return headers + self.waiting_bytes >= row_bytes
 
     def configure(self, capacity: float, best: Subflow, now: float) -> None:
-        """`capacity` is that of all the paths."""
+        """Fits the turns and the queue's target to the paths. `capacity` is that of them all."""
         self.is_reliable = now - self._reliable_at < best.maker.shape.lifetime
         self.lanes.configure(
             capacity, best.delay / ACKS_PER_DELAY if best.path.worst.loss >= SLIGHT_LOSS else 0.0
@@ -83,7 +83,7 @@ class Intake:
     def take(
         self, messages: list[bytes], arrived: float, lane: Lane, usual: Priority, *, has_memory: bool
     ) -> None:
-        """`usual` is the stream's priority. A lane may be at most one step above it."""
+        """Queues messages. A lane may be at most one step above `usual`, which is the stream's priority."""
         counters, sizes = self._tunnel.counters, list(map(len, messages))
         size = sum(sizes)
         if not self.count:
@@ -116,7 +116,7 @@ class Intake:
             self._pack(queue, times, messages, now)
 
     def rest(self) -> None:
-        """Call it only when all messages have left and expired."""
+        """Frees the lanes. Call it only when all messages have left and expired."""
         self.lanes.forget()
         self.packer.forget_lanes()
 

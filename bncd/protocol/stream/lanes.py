@@ -232,7 +232,7 @@ class Lanes:
         return self.shed((oldest + now) / 2, (oldest + now) / 2)
 
     def forget(self) -> None:
-        """Call it only when nothing waits."""
+        """Frees all lanes. Call it only when nothing waits."""
         self._queues.clear()
 
     def _admits_as_sparse(self, queue: Queue, size: int, now: float) -> bool:

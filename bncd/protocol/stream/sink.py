@@ -93,7 +93,7 @@ class Sink:
 
     @property
     def origin(self) -> str | None:
-        """As in `Delivery`. A source that is sent to by its name or address needs no replies."""
+        """The source's name, as in `Delivery`. It is None for a source that is reached by replies."""
         opener = self.opener
         if opener is None or opener.binding.course in (Course.BY_SETTINGS, Course.IN_REPLY):
             return None
@@ -215,7 +215,7 @@ class Sink:
         return path.answered_at + (BUSY_ACKS if is_busy else CALM_ACKS) * arrival.sparseness
 
     def awaited_until(self, blocks: dict[int, Block]) -> float:
-        """When the first of these blocks expires for which later rows wait, or which itself waits."""
+        """When to give up on a hole: the first deadline of these blocks that reach beyond it."""
         if not self.sequencer.has_holes:
             return math.inf
         front, places = self.sequencer.next_row, self._places

@@ -106,7 +106,7 @@ class Source:
 
     @property
     def reliable_bytes(self) -> int:
-        """Of `queue_bytes`, those in lanes whose senders keep to the room by themselves."""
+        """The part of `queue_bytes` whose senders keep to the `room` by themselves."""
         return self._intake.lanes.bytes_by_transport[RELIABLE]
 
     @property
@@ -138,7 +138,7 @@ class Source:
         return any(route[-1] == member for each in self._listed for route in each.first_hop.routes)
 
     def room(self, lane: Lane) -> int:
-        """The lanes share the room, but each has a little of its own."""
+        """The bytes that a lane may add. The lanes share the room, but each has a little of its own."""
         shapes = [each.maker.shape for each in self._scheduler.in_use]
         seconds = BULK_QUEUE_SECONDS + (2 * shapes[0].budget.block_fill if self._is_split else 0)
         whole = max(int(sum([each.pace for each in shapes]) * seconds), MIN_BULK_QUEUE)
@@ -243,7 +243,7 @@ class Source:
     # Choosing paths
 
     def _use(self, paths: Paths, now: float) -> None:
-        """A path that takes the place of the only one takes over its blocks too."""
+        """Takes the router's paths. One that replaces the only path takes over its blocks too."""
         earlier, self.subflows, self._paths = self.subflows, {}, paths
         if len(earlier) == len(paths.first_hops) == 1 and earlier.keys() != paths.first_hops.keys():
             earlier = dict(zip(paths.first_hops, earlier.values(), strict=True))
@@ -351,7 +351,7 @@ class Source:
         self._sending.set(min(next_row_at, self._look_at, *[each.maker.due for each in self._listed]))
 
     def _resend(self, now: float) -> float:
-        """Send a block of overdue rows again, ahead of new ones. Returns when more may follow."""
+        """Sends a block of overdue rows again, ahead of new ones. Returns when more may follow."""
         unconfirmed = self._unconfirmed
         paths = unconfirmed.retransmission_paths(unconfirmed.overdue[0], self._scheduler.usable, now)
         wanted = [each for each in paths if each in self._scheduler.in_use] or paths[:1]

@@ -190,7 +190,7 @@ class Subflow:
         self._charge(len(rows), self.maker.add(rows, now), now)
 
     def resend(self, first_row: int, rows: list[bytes], born: float, now: float) -> Block | None:
-        """Send as many of these rows as fill a block. None if they are too long for this path."""
+        """Sends as many of these rows as fill a block. None if they are too long for this path."""
         block = self.maker.resend(first_row, rows[: self.turn], born, now)
         if block:
             self._charge(block.size, block.size, now)
@@ -229,7 +229,7 @@ class Subflow:
         )
 
     def _new_health(self) -> Health:
-        """A reply's path has just brought data and a mesh's is on the map, so those are presumed to work."""
+        """Replies' paths have just brought data and routes are on the map, so both are presumed to work."""
         return Health(is_presumed=self.first_hop.branches[0].route is not None)
 
     def _charge(self, source_rows: int, rows_made: int, now: float) -> None:

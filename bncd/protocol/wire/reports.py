@@ -1,4 +1,4 @@
-"""What travels back: a link's report, a flow's ranks, and the way ahead of it."""
+"""What travels back: a link's report, and a flow's ranks."""
 
 from __future__ import annotations
 
@@ -66,7 +66,7 @@ def pack_ranks(label: bytes, entries: bytes) -> bytes:
 
 
 def unpack_ranks(body: bytes) -> tuple[bytes, Iterator[tuple[int, int, int]]]:
-    """The flow's epoch, and the block, the index and the rank of each batch."""
+    """The flow's label, and the block, the index and the rank of each batch."""
     if not body or len(body) % RANK_BYTES:
         raise MalformedError("a rank report has part of an entry")
     return body[:LABEL_BYTES], _RANK.iter_unpack(body[LABEL_BYTES:])

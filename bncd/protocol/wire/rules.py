@@ -40,7 +40,7 @@ class Rule(NamedTuple):
     networks: tuple[IpNetwork, ...]
 
     def allows(self, sender: Certificate, receiver: Certificate, tunnel: str, target: Target) -> bool:
-        """No network covers the receiver's own addresses, so that a way out does not open its host too."""
+        """Whether it lets this pass. No network covers the receiver's own addresses: those are its `HOST`."""
         if any(address.ip == target for address in receiver.addresses):
             target = Service.HOST
         if isinstance(target, Service):

@@ -31,7 +31,7 @@ class PathPolicy(NamedTuple):
 
     @property
     def is_watched(self) -> bool:
-        """Whether the paths need frequent probes and answers. One route at a time does not: the map tells."""
+        """Whether the paths need frequent probes. With one mapped route at a time, the map shows failures."""
         return self.has_choice and not (self.is_ranked and self.most_paths == 1)
 
 
