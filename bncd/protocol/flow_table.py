@@ -65,13 +65,11 @@ class FlowTable:
         self.reroute_all(now)
 
     def reroute_all(self, now: float) -> None:
-        for inflow in list(self.inflows.values()):
-            self.reroute(inflow, now)
+        self._reroute_each(list(self.inflows.values()), now)
         self.streams.reroute(now)
 
     def retry_refused(self, now: float) -> None:
-        for inflow in [each for each in self.inflows.values() if each.refusal]:
-            self.reroute(inflow, now)
+        self._reroute_each([each for each in self.inflows.values() if each.refusal], now)
 
     def on_open(self, arrival: Arrival, now: float) -> None:
         """Admits a flow, or gives a known one its new route."""
@@ -130,6 +128,11 @@ class FlowTable:
             answers=started.answer_status(now) if started else None,
             refusals=tunnel.refusals(now),
         )
+
+    def _reroute_each(self, inflows: list[Inflow], now: float) -> None:
+        for inflow in inflows:
+            if inflow in self._entries:  # or it has made room for an earlier one
+                self.reroute(inflow, now)
 
     def _route(self, arrival: Arrival, inflow: Inflow | None, now: float) -> Inflow | None:
         """Gives a flow its sink and its branches. One that is refused stays, so that it can say so."""

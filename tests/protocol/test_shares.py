@@ -91,6 +91,19 @@ def test_silent_flows_make_room_for_new_ones(small_table):
     assert drops(destination) == before
 
 
+def test_a_reload_may_move_the_flows_of_a_full_table(small_table):
+    """The first flow that is admitted anew makes room, and so removes others that have yet to be moved."""
+    chain = started(hops=1, link={"feedback": False})
+    destination = chain.line[1]
+    for name in "one", "other":
+        open_flows(Insider(chain, destination, name), 0, flow_table.MAX_FLOWS)
+    chain.run(flow_table.REPLACE_AFTER + 1)
+    config = destination.config
+    destination.reconfigure(replace(config, tunnels={}))
+    destination.reconfigure(config)
+    assert carried(chain, 0.1, 1).loss() == 0
+
+
 def test_a_slow_flows_decoder_keeps_only_the_rows_that_repair_could_reach():
     chain = started(hops=1, latency=0.5)
     offer(chain, 0.2, 10)
