@@ -10,10 +10,10 @@ from ipaddress import ip_address
 
 from bncd.protocol.config import Prefix
 from bncd.protocol.context import Context
+from bncd.protocol.forwarding.stream_table import StreamTable
 from bncd.protocol.sealing.sessions import Course
 from bncd.protocol.status import Drop
 from bncd.protocol.stream.sink import Sink
-from bncd.protocol.stream_table import StreamTable
 from bncd.protocol.wire import MalformedError
 from bncd.protocol.wire.rules import Refusal, Rule, Service, Target, unpack_rules
 from bncd.protocol.wire.statements import RULES, Certificate

@@ -6,7 +6,7 @@ from bncd.protocol import wire
 from bncd.protocol.discovery import Discovery
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.signalling import BRIEF_WAIT
-from bncd.protocol.flow_table import FlowTable
+from bncd.protocol.forwarding.flow_table import FlowTable
 from bncd.protocol.link.link import Link
 from bncd.protocol.listeners import Listeners
 from bncd.protocol.mesh import Mesh

@@ -13,7 +13,8 @@ from bncd.protocol.directory import MeshDirectory
 from bncd.protocol.discovery import Discovery
 from bncd.protocol.dispatcher import Dispatcher
 from bncd.protocol.flow.outflow_table import OutflowTable
-from bncd.protocol.flow_table import FlowTable
+from bncd.protocol.forwarding.flow_table import FlowTable
+from bncd.protocol.forwarding.stream_table import Routers
 from bncd.protocol.lane import FIRST_LANE, Lane
 from bncd.protocol.link.link import Link
 from bncd.protocol.link.sender import poll_senders
@@ -29,7 +30,6 @@ from bncd.protocol.state import State
 from bncd.protocol.statements import Statements
 from bncd.protocol.status import LinkAddress, NodeStatus, Output
 from bncd.protocol.stream.source import Source
-from bncd.protocol.stream_table import Routers
 from bncd.protocol.ticker import Load
 from bncd.protocol.tracer import Tracer
 

@@ -13,8 +13,8 @@ from bncd.protocol.flow.outflow import Outflow
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.records import destination_hop, incoming_hop, outgoing_hop
 from bncd.protocol.flow.tunnel import Tunnel
-from bncd.protocol.flow_table import FlowTable
-from bncd.protocol.inflow import Inflow
+from bncd.protocol.forwarding.flow_table import FlowTable
+from bncd.protocol.forwarding.inflow import Inflow
 from bncd.protocol.stream.source import Source
 from bncd.protocol.trace import Hop, HopState, HostFacts, Trace
 

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 
 from bncd.coding.outer import Window
 from bncd.lab.chain import TUNNEL
-from bncd.protocol import flow_table, wire
+from bncd.protocol import wire
 from bncd.protocol.config import INSECURE_KEY, MAX_PEERS, Route
+from bncd.protocol.forwarding import flow_table
 from tests.protocol.parts import OPENING
 from tests.protocol.rig import (
     RATE,

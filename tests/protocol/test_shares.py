@@ -5,8 +5,8 @@ from dataclasses import replace
 import pytest
 
 from bncd.lab.chain import Traffic
-from bncd.protocol import flow_table
 from bncd.protocol.config import TunnelConfig
+from bncd.protocol.forwarding import flow_table
 from tests.protocol.parts import OPENING
 from tests.protocol.rig import (
     CLEAN,

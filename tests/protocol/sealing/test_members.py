@@ -8,8 +8,9 @@ from cryptography.exceptions import InvalidTag
 
 from bncd.lab.chain import TUNNEL, Traffic
 from bncd.lab.wire import WireModel
-from bncd.protocol import noise, stream_table, wire
+from bncd.protocol import noise, wire
 from bncd.protocol.config import NodeConfig, TunnelConfig
+from bncd.protocol.forwarding import stream_table
 from bncd.protocol.sealing import keys, sealer, sessions
 from bncd.protocol.sealing.keys import ERASE_AFTER
 from bncd.protocol.wire.sealed import ROW, SealedAnswer, nonce

@@ -15,14 +15,14 @@ from bncd.protocol.flow.branches import Branch
 from bncd.protocol.flow.outflow_table import OutflowTable
 from bncd.protocol.flow.signalling import KEPT_SECONDS
 from bncd.protocol.flow.tunnel import Tunnel
-from bncd.protocol.inflow import Inflow
+from bncd.protocol.forwarding.inflow import Inflow
+from bncd.protocol.forwarding.stream_table import Routers, StreamTable
 from bncd.protocol.link.link import Link
 from bncd.protocol.routers.router import Onward
 from bncd.protocol.sealing.sessions import Sessions
 from bncd.protocol.status import Drop, TunnelStatus
 from bncd.protocol.stream.arrival import Arrival
 from bncd.protocol.stream.subflow import Subflow
-from bncd.protocol.stream_table import Routers, StreamTable
 
 MEMORY_BUDGET = 128 << 20  # bytes; one tunnel's share is six seconds of 100 Mbit/s with nothing confirmed
 MAX_FLOWS = 16_384  # more than one core could serve at once, and those that are silent make room
