@@ -300,7 +300,7 @@ class Mesh:
             self._own, self._is_own_outdated = own._replace(ranks=self._claims.ranks(own.claims)), False
         best = self._neighbours.best
         links = {node: best[node].mapped(now) for node in best}
-        record = self._own._replace(links=links, yields=self._yields)
+        record = self._own._replace(links=links, yields=self._yields, lost=self._neighbours.lost(now))
         record = record._replace(author=self._notary.author) if record.name else record
         in_use = {node for node in best if best[node].gauge.is_in_use(now)}
         due = self._damper.due(record, in_use, RECORD_GATHERINGS * self._neighbours.gathering)

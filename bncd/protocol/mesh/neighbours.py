@@ -16,7 +16,7 @@ from collections.abc import Iterable, Mapping
 from bncd.protocol.config import FEW_NEIGHBOURS
 from bncd.protocol.context import Context
 from bncd.protocol.link.link import Link
-from bncd.protocol.link.state import UP
+from bncd.protocol.link.state import UP, State
 from bncd.protocol.mesh.gauge import Gauge
 from bncd.protocol.mesh.map import MAX_RECORDS, Map
 from bncd.protocol.mesh.routes import is_clear_gain
@@ -34,6 +34,7 @@ HEAVY_AIR = 0.25  # a member whose traffic takes more measures all its links, si
 GATHERING_EACH, GATHERING_TRIPS, LONGEST_GATHERING = 0.006, 3, 1.0
 WAVE_RECORDS, WAVE_GATHERING = 32, 0.05  # a wave is so many records more than one for each such time
 FETCH_TIMEOUT, FETCH_GATHERINGS = 1.0, 4  # together, before another neighbour is asked for a record
+LOST_SECONDS = 5.0  # for which records tell of a loss, since a later one may overtake the first
 
 
 class Neighbour:
@@ -182,6 +183,16 @@ class Neighbours:
     @property
     def gathering(self) -> float:
         return max([each.gathering for each in self.best.values()], default=0.0)
+
+    def lost(self, now: float) -> dict[bytes, float]:
+        """For how long each member has been silent whose last link has just gone down."""
+        silences: dict[bytes, float] = {}
+        for link, neighbour in self.by_link.items():
+            node, liveness = neighbour.node, link.liveness
+            is_fresh = link.state is State.DOWN and now - liveness.changed_at < LOST_SECONDS
+            if is_fresh and node not in self.best and not link.is_send_only:
+                silences[node] = min(now - liveness.heard_at, silences.get(node, math.inf))
+        return dict(list(silences.items())[: MAX_LINKS - len(self.best)])
 
     def find(self, link: Link, now: float) -> Neighbour | None:
         """Returns the link's neighbour, or None unless the peer keeps a map and the link works both ways."""

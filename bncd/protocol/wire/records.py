@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import struct
+from collections.abc import Mapping
 from ipaddress import ip_address, ip_network
+from types import MappingProxyType
 from typing import NamedTuple
 
 from bncd.protocol.config import SETTINGS_DIGEST_BYTES, Build, Ending, IpAddress, Prefix, Priority
@@ -12,16 +14,17 @@ from bncd.protocol.status import LinkState, MappedLink
 from bncd.protocol.wire.frames import MalformedError, Reader, counted
 from bncd.protocol.wire.statements import Author
 
-MAX_CLAIM_BYTES, MAX_LINKS = 6400, 255  # the first is all of a record but its links
+MAX_CLAIM_BYTES, MAX_LINKS = 6400, 255  # the first is all of a record but its links, lost ones included
 UNSETTLED = 255  # the rank of a claim that is new
 
 _LINK = struct.Struct("!8sBHBHBBBB")
-_YIELDS = 0x01  # of a record's flags
+_LOST = struct.Struct("!8sH")
+_YIELDS, _HAS_LOST = 0x01, 0x02  # of a record's flags
 _TAKES_FILES = 0x80  # of a tunnel's count of offers
 _SILENT, _MEASURED, _METERED, _PRIORITY_SHIFT = 0x01, 0x04, 0x08, 4  # of a link's
 _RATE_STEPS = 1024  # to each doubling
 _UNMEASURED = 0xFF  # in place of a recent loss
-_DELAY_UNIT = 1e-4  # seconds
+_DELAY_UNIT, _SILENCE_UNIT = 1e-4, 0.1  # seconds
 
 MAX_RECORD_BYTES = MAX_CLAIM_BYTES + MAX_LINKS * _LINK.size
 
@@ -41,6 +44,8 @@ class Record(NamedTuple):
     ranks: bytes = b""  # of its claims, in their order; any that are missing are unsettled
     author: Author = Author()  # which `mesh/signing.py` packs around the rest
     build: Build = Build()
+    # The neighbours that it has just given up, and the seconds since it heard each.
+    lost: Mapping[bytes, float] = MappingProxyType({})
 
     @property
     def claims(self) -> list[Claim]:
@@ -53,9 +58,11 @@ class Record(NamedTuple):
     def pack(self) -> bytes:
         tunnels = [counted(name.encode()) + _pack_ending(ending) for name, ending in self.tunnels.items()]
         links = [_pack_link(node, link) for node, link in self.links.items()]
-        flags, ranks = bytes([self.yields * _YIELDS]), bytes(map(self.rank, range(len(self.claims))))
+        flags = bytes([self.yields * _YIELDS | bool(self.lost) * _HAS_LOST])
+        ranks = bytes(map(self.rank, range(len(self.claims))))
+        lost = _list([_pack_lost(*each) for each in self.lost.items()]) if self.lost else b""
         build = self.build.settings + counted(self.build.release.encode()) if self.build.release else b""
-        return flags + counted(self.name.encode()) + _list(tunnels) + _list(links) + ranks + build
+        return flags + counted(self.name.encode()) + _list(tunnels) + _list(links) + ranks + lost + build
 
     @classmethod
     def unpack(cls, body: bytes) -> Record:
@@ -64,7 +71,9 @@ class Record(NamedTuple):
         tunnels = {reader.name(): _read_ending(reader) for _ in range(reader.byte())}
         links = dict(_read_link(reader) for _ in range(reader.byte()))
         record = cls(name, tunnels, links, bool(flags & _YIELDS))
-        return record._replace(ranks=reader.take(len(record.claims)), build=_read_build(reader.rest()))
+        ranks = reader.take(len(record.claims))
+        lost = dict(_read_lost(reader) for _ in range(reader.byte() if flags & _HAS_LOST else 0))
+        return record._replace(ranks=ranks, lost=lost, build=_read_build(reader.rest()))
 
 
 def _list(items: list[bytes], flags: int = 0) -> bytes:
@@ -87,6 +96,15 @@ def _pack_link(node: bytes, link: MappedLink) -> bytes:
     return _LINK.pack(
         node, flags | link.priority << _PRIORITY_SHIFT, rate, loss, delay, fading, link.radio, air, recent
     )
+
+
+def _pack_lost(node: bytes, silence: float) -> bytes:
+    return _LOST.pack(node, min(round(silence / _SILENCE_UNIT), 0xFFFF))
+
+
+def _read_lost(reader: Reader) -> tuple[bytes, float]:
+    node, silence = reader.fields(_LOST)
+    return node, silence * _SILENCE_UNIT
 
 
 def _read_build(rest: bytes) -> Build:

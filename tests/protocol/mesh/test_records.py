@@ -25,7 +25,7 @@ ENDING = Ending(
 )
 RECORD = Record(
     "schuppen-süd", {"default": ENDING, "files": Ending()}, {b"12345678": LINK}, True, bytes(range(5))
-)._replace(build=Build("1.2.3", b"abc"))
+)._replace(build=Build("1.2.3", b"abc"), lost={b"87654321": 3.5})
 
 
 def node(number):

@@ -2,10 +2,15 @@
 
 from dataclasses import replace
 
-from bncd.lab.chain import TUNNEL
-from bncd.protocol.config import Build
+import pytest
+
+from bncd.lab.chain import KEY, TUNNEL
+from bncd.lab.graph import Graph
+from bncd.lab.wire import WireModel
+from bncd.protocol.config import Build, LinkConfig
 from bncd.protocol.mesh import roster
 from tests.protocol.identity.invited import address_of, invited
+from tests.protocol.rig import CLEAN
 
 
 def absent(graph, name="a"):
@@ -29,13 +34,31 @@ def test_a_dead_member_stays_as_it_last_was_until_it_returns():
     (seen,) = absent(graph).values()
     assert (seen.name, seen.build, seen.hops, sorted(seen.neighbours)) == ("x", build, 3, ["c", "d"])
     assert seen.tunnels[TUNNEL].addresses == (address_of("x"),)
-    assert died_at < seen.seen_at < died_at + 7
+    assert died_at - 1.3 < seen.seen_at < died_at + 0.2
     graph.run(60)  # the map has dropped its record by now
     assert absent(graph) == {"x": seen}
     x.start()
     graph.settle(measured=False)
     graph.run(0.1)
     assert not absent(graph)
+
+
+@pytest.mark.parametrize(
+    "how", [{}, {"invited": True}, {"discover": True}, {"link": LinkConfig((KEY,), keepalive=10)}]
+)
+def test_a_member_was_last_seen_when_any_neighbour_last_heard_it(how):
+    graph = Graph(dict.fromkeys(["ab", "bc", "bx", "cx", "xy"], WireModel(CLEAN, 50_000, 0.005)), **how)
+    graph.start()
+    graph.settle()
+    graph.run(25.5)
+    graph.hosts["x"].kill()
+    graph.run(0.1)
+    heard_at = max(graph.mesh(name).link_to("x").liveness.heard_at for name in "bc")
+    graph.run(30)
+    for name in "abc":
+        assert [each.seen_at for each in absent(graph, name).values()] == [
+            pytest.approx(heard_at, abs=0.2)
+        ] * 2
 
 
 def test_a_quick_restart_leaves_no_alias_behind():
