@@ -211,7 +211,13 @@ class Host:
             self.overflows += 1
             return False
         now, waiting = self._network.now, self._waiting
-        if waiting and waiting[-1].origin == origin and now - waiting[-1].since < RUN_SECONDS:
+        is_timed = isinstance(origin, Route) and self.node.times_arrivals(now)
+        if (
+            waiting
+            and waiting[-1].origin == origin
+            and now - waiting[-1].since < RUN_SECONDS
+            and not is_timed
+        ):
             waiting[-1].items.append(item)
         else:
             waiting.append(_Run(origin, now, [item]))

@@ -45,7 +45,7 @@ class Dispatcher:
         controls, blocks = wire.group_data(packets)
         for frames in controls:
             if not link.is_closed:
-                self._on_packet(link, frames, now)
+                self._on_packet(link, frames, waited, now)
         if blocks:
             self._on_data(link, blocks, waited, now)
 
@@ -78,7 +78,7 @@ class Dispatcher:
             except wire.MalformedError:
                 self._context.drop(Drop.MALFORMED, len(data))
 
-    def _on_packet(self, link: Link, packet: bytes, now: float) -> None:
+    def _on_packet(self, link: Link, packet: bytes, waited: float, now: float) -> None:
         report = None  # ranks count only behind one that is current
         try:
             for kind, body in wire.split_frames(packet):
@@ -87,13 +87,13 @@ class Dispatcher:
                 elif kind == RECEIPT:
                     link.on_receipt(body, now)
                 elif report or kind not in (wire.RANKS, GROUP_REPORT):
-                    self._on_frame(link, kind, body, now)
+                    self._on_frame(link, kind, body, waited, now)
         except wire.MalformedError:
             self._context.drop(Drop.MALFORMED)
         if report:
             link.on_report(report, now)
 
-    def _on_frame(self, link: Link, kind: int, body: bytes, now: float) -> None:
+    def _on_frame(self, link: Link, kind: int, body: bytes, waited: float, now: float) -> None:
         match kind:
             case wire.RANKS:
                 label, ranks = wire.unpack_ranks(body)
@@ -115,7 +115,7 @@ class Dispatcher:
             case wire.FAREWELL:
                 self._peers.on_farewell(link, now)
             case _ if kind == PIECE:
-                self._on_piece(link, Piece.unpack(body), now)
+                self._on_piece(link, Piece.unpack(body), waited, now)
             case _ if kind == GROUP_REPORT:
                 link.group.on_report(GroupReport.unpack(body), now)
             case _ if kind == GROUP_KEY:
@@ -123,17 +123,17 @@ class Dispatcher:
             case _ if kind == KEEP:
                 self._discovery.on_keep(link, body, now)
             case _ if kind in MAP_FRAMES or kind in TRAIN_FRAMES:
-                self._mesh.on_frame(link, kind, body, now)
+                self._mesh.on_frame(link, kind, body, waited, now)
             case _ if kind in STATEMENT_FRAMES:
                 self._statements.on_frame(link, kind, body, now)
             case _:
                 self._context.drop(Drop.UNKNOWN_FRAME)
 
-    def _on_piece(self, link: Link, piece: Piece, now: float) -> None:
+    def _on_piece(self, link: Link, piece: Piece, waited: float, now: float) -> None:
         for kind, body in wire.split_frames(link.reassembly.add(piece) or b""):
             if kind == PIECE:
                 raise wire.MalformedError("pieces make up another piece")
-            self._on_frame(link, kind, body, now)
+            self._on_frame(link, kind, body, waited, now)
 
     def _on_forward(self, link: Link, label: bytes, status: wire.Forward, now: float) -> None:
         """Each status has the flow's route looked up again, so an idle flow follows a change too."""

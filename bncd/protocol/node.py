@@ -119,6 +119,10 @@ class Node:
             if link:
                 self._dispatcher.dispatch(link, opened, waited, now)
 
+    def times_arrivals(self, now: float) -> bool:
+        """Whether a link is being measured, so that only packets which came at one moment may form a run."""
+        return now < self._ticker.timed_until
+
     def receive_group(self, packets: list[bytes], now: float, waited: float = 0.0) -> None:
         """Takes the group frames that an interface has heard while it was told to listen."""
         self._arrivals += len(packets)

@@ -1,12 +1,14 @@
 """The UDP socket and its C loops, on loopback."""
 
 import socket
+import time
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from bncd.daemon.io._native import group_by_prefix
+from bncd.daemon.io.clock import clock
 from bncd.daemon.io.drops import DropCounter
 from bncd.daemon.io.sockets import bind, bind_beside, local_choices
 from bncd.daemon.io.udp import READ_BOUND, UdpSocket
@@ -52,6 +54,21 @@ def test_a_read_is_bounded_and_overflows_are_counted(bench):
     for _ in range(2):
         probe.udp.review()
         assert probe.drops["socket_overflow"] == 2000 - sum(len(run) for run, _ in probe.runs) > 0
+
+
+def test_a_timed_read_tells_when_each_packet_came(bench):
+    probe, sender, arrivals, moments = Probe(bench), bench.app(), [], []
+    probe.udp.handler = lambda _run, _route, now, waited: arrivals.append(now - waited)
+    probe.udp.is_timed = lambda _: True
+    time.sleep(0.1)  # the kernel takes a moment to begin stamping
+    for _ in range(4):
+        moments.append(clock())
+        sender.send(b"x", probe.port)
+        time.sleep(0.002)
+    assert not probe.udp.read(clock())
+    assert len(arrivals) == len(moments)
+    assert all(came < sent for came, sent in zip(arrivals, moments[1:], strict=False))
+    assert all(came > sent for came, sent in zip(arrivals[1:], moments, strict=False))
 
 
 def test_senders_that_take_turns_make_one_run_each(bench):

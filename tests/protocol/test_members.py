@@ -77,6 +77,15 @@ def test_a_train_finds_a_slow_rate_and_a_fast_one_and_the_map_remembers(mbit):
     assert graph.hosts["a"].status().links[0].counters.forwarded == 0
 
 
+def test_a_member_that_is_starved_of_cpu_still_times_a_train_truly():
+    graph = Graph({"ab": model(20)})
+    graph.start()
+    for turn in range(200):
+        graph.at(graph.now + turn * 0.021, lambda: graph.hosts["b"].freeze(0.02))
+    graph.settle()
+    assert link_on_map(graph, "b", "a", "b").rate == pytest.approx(20 * 125_000, rel=0.1)
+
+
 def test_a_metered_link_is_not_tried():
     graph = Graph({"ab": model(2)}, link=replace(LINK, metered=True))
     graph.start()

@@ -246,6 +246,7 @@ class PeerSockets:
         if self._all_sockets and (fwmark := fwmark_of(next(iter(self._all_sockets)))):
             set_fwmark(raw, fwmark)
         sock = UdpSocket(raw, handler, self._drops)
+        sock.is_timed = self._node.times_arrivals
         sock.forbid_fragments()
         sock.ignore_own_multicast()
         self._raw[sock] = raw

@@ -56,6 +56,9 @@ class UdpSocket:
         self._socket, self.handler, self._drops = sock, handler, drops
         # Offered a packet for which the send buffer has no room. It says whether it has taken it.
         self.spill: Callable[[bytes, Route], bool] | None = None
+        # Given the time, it says whether the handler needs to know when each packet came.
+        self.is_timed: Callable[[float], bool] = lambda _: False
+        self._read_at = clock()
         self._overflows_seen = self._overflows()
         self._can_coalesce = self._coalescing = self._kernel_segments()
         self._failed_lately = False
@@ -134,6 +137,9 @@ class UdpSocket:
 
     def read(self, now: float) -> bool:
         """Hand what has come to the handler. True if more may wait."""
+        since, self._read_at = self._read_at, now
+        if self.is_timed(now):
+            return self._read_timed(since, now)
         runs, more = _native.receive_many(self.descriptor, READ_BOUND)
         for ends, packets in runs.items():
             self.handler(packets, self._route_of(ends), now)
@@ -144,7 +150,7 @@ class UdpSocket:
     def read_backlog(self, since: float, now: float) -> Iterator[Waiting]:
         """All that came before `now`. It is read singly, since the kernel keeps the last one's time alone."""
         runs: dict[bytes, list[bytes]] = {}
-        count = 0
+        count, together = 0, 0.0 if self.is_timed(now) else TOGETHER_SECONDS
         for _ in range(MAX_PACKETS):
             one, more = _native.receive_many(self.descriptor, 1)
             if not one:
@@ -152,7 +158,7 @@ class UdpSocket:
                     continue
                 break
             arrived = min(self._arrival(since), now)
-            if not runs or arrived - since > TOGETHER_SECONDS or count == READ_BOUND:
+            if not runs or arrived - since > together or count == READ_BOUND:
                 yield from self._waiting(runs, since)
                 runs, count, since = {}, 0, arrived
             ((ends, packets),) = one.items()
@@ -199,6 +205,18 @@ class UdpSocket:
 
     def close(self) -> None:
         self._socket.close()
+
+    def _read_timed(self, since: float, now: float) -> bool:
+        for _ in range(READ_BOUND):
+            one, more = _native.receive_many(self.descriptor, 1)
+            if not one:
+                return more and self.read_errors()
+            arrived = min(self._arrival(since), now)
+            ((ends, packets),) = one.items()
+            self.handler(packets, self._route_of(ends), now, now - arrived)
+            if arrived == now:  # any others came later still, and are left to the next read
+                break
+        return True
 
     def _waiting(self, runs: dict[bytes, list[bytes]], arrived: float) -> Iterator[Waiting]:
         for ends, packets in runs.items():

@@ -91,10 +91,10 @@ class Gauge:
         if self.train:
             self.train.stop()
 
-    def on_frame(self, kind: int, body: bytes, now: float) -> None:
+    def on_frame(self, kind: int, body: bytes, waited: float, now: float) -> None:
         """Raises MalformedError."""
         if kind == train.TRAIN:
-            self._stopwatch.on_frame(body, now)
+            self._stopwatch.on_frame(body, waited, now)
         elif self.train:
             self.train.on_timing(train.Timing.unpack(body), now)
 

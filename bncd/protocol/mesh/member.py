@@ -188,13 +188,13 @@ class Mesh:
             self._update(now)
         self._find_neighbours(now)
 
-    def on_frame(self, link: Link, kind: int, body: bytes, now: float) -> None:
+    def on_frame(self, link: Link, kind: int, body: bytes, waited: float, now: float) -> None:
         """Raises MalformedError."""
         neighbour = self._neighbours.find(link, now) if self._config.keeps_map else None
         if neighbour is None:
             self._context.drop(Drop.UNKNOWN_FRAME)
         elif kind in TRAIN_FRAMES:
-            neighbour.gauge.on_frame(kind, body, now)
+            neighbour.gauge.on_frame(kind, body, waited, now)
         elif kind == flooding.RECORD:
             self._on_record(neighbour, *flooding.unpack_record(body), now)
         elif kind == flooding.INDEX:

@@ -21,7 +21,7 @@ BURSTS, FEWEST_PACKETS, MOST_PACKETS = 4, 5, 12  # the most that a short queue h
 TINY_PACKETS = 16
 # A burst should last this long, beyond the ticks of the far end. A slow link gets smaller packets.
 SHORTEST_SPAN, LONGEST_SPAN = 0.006, 0.06
-RESOLUTION = 1e-4  # seconds; a burst that seems shorter was read all at once
+RESOLUTION = 1e-4  # seconds; a burst that seems shorter came all at once
 FIRST_BYTES, GROWTH = 300, 12  # of a burst; the slowest link carries the first in a quarter of a second
 SETTLED = 0.7  # a burst counts unless it shows that its packets should have been this much larger
 # Seconds of the link's time: for a train that only checks a figure, for the first, and on a lossy link.
@@ -161,14 +161,17 @@ class Stopwatch:
         self._serial = -1
         self._arrivals: dict[int, float] = {}  # by place in the burst
 
-    def on_frame(self, body: bytes, now: float) -> None:
+    def on_frame(self, body: bytes, waited: float, now: float) -> None:
         """Raises MalformedError."""
         serial, place = train.unpack_place(body)
         if serial != self._serial:
             self._serial, self._arrivals = serial, {}
         if place != train.QUESTION:
-            self._arrivals[place] = now
+            self._arrivals[place] = now - waited
             return
+        # A burst follows the answer about an empty one.
+        patience = 0.0 if self._arrivals else ANSWER_TIMEOUT + self._link.estimate.round_seconds
+        self._ticker.time_arrivals(self, now + patience, now)
         places, moments = self._arrivals.keys() or [0], self._arrivals.values() or [now]
         gaps, span = max(places) - min(places), max(moments) - min(moments)
         timing = Timing(serial, len(self._arrivals), gaps, span, self._ticker.tick)
