@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from itertools import islice
+from typing import NamedTuple
 
 from bncd.reliable.messages import MAX_SPANS, Piece, Report
 from bncd.reliable.spans import Span, SpanSet
@@ -35,6 +36,13 @@ class Memory:
         self.free_streams -= streams
 
 
+class Flight(NamedTuple):
+    """The stamps between which a piece is on its way."""
+
+    left: int
+    expires: int
+
+
 class SendBuffer:
     """Times are stamps."""
 
@@ -46,7 +54,7 @@ class SendBuffer:
         self._sent = 0
         self._end: int | None = None
         self._report = Report(0, 0, OWN_BYTES)  # the latest
-        self._in_flight: deque[tuple[Span, int]] = deque()  # each with its time, the oldest first
+        self._in_flight: deque[tuple[Span, Flight]] = deque()  # the oldest first
         self._lost = SpanSet()
 
     @property
@@ -71,17 +79,17 @@ class SendBuffer:
     @property
     def oldest(self) -> int | None:
         """When the first piece left whose fate is unknown."""
-        return self._in_flight[0][1] if self._in_flight else None
+        return self._in_flight[0][1].left if self._in_flight else None
 
-    def send(self, data: bytes, stamp: int) -> Piece:
+    def send(self, data: bytes, flight: Flight) -> Piece:
         """Takes at most `room` new bytes, or none for the end."""
         piece = Piece(self._sent, data)
         self._data += data
         self._end = None if data else self._sent
         self._sent = piece.span.end
-        return self._launch(piece, stamp)
+        return self._launch(piece, flight)
 
-    def resend(self, most: int, stamp: int) -> Piece | None:
+    def resend(self, most: int, flight: Flight) -> Piece | None:
         """The first lost bytes, if the latest report shows them missing and has room for them."""
         _, _, limit, spans = self._report
         for start, end in self._lost:
@@ -92,18 +100,18 @@ class SendBuffer:
             if not piece.data and start != self._end:
                 break
             self._lost.remove(piece.span)
-            return self._launch(piece, stamp)
+            return self._launch(piece, flight)
         return None
 
-    def on_report(self, report: Report, lost_before: int) -> None:
-        """What left before that time, and is not in the report, will never arrive."""
+    def on_report(self, report: Report, echo: int) -> None:
+        """What expired before that time, and is not in the report, will never arrive."""
         if not self.confirmed <= report.received <= self._sent:
             return
         del self._data[: report.received - self.confirmed]
         self.confirmed, self._report = report.received, report
         while self._in_flight:
-            span, stamp = self._in_flight[0]
-            if stamp < lost_before:
+            span, flight = self._in_flight[0]
+            if flight.expires < echo:
                 self._lost.add(span)
             elif span.end > self.confirmed:
                 break
@@ -122,8 +130,8 @@ class SendBuffer:
         self._lost = SpanSet()
         self._account()
 
-    def _launch(self, piece: Piece, stamp: int) -> Piece:
-        self._in_flight.append((piece.span, stamp))
+    def _launch(self, piece: Piece, flight: Flight) -> Piece:
+        self._in_flight.append((piece.span, flight))
         self._account()
         return piece
 

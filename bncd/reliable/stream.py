@@ -11,7 +11,7 @@ import math
 
 from bncd.coding.serial import unwrap
 from bncd.protocol.config import Priority
-from bncd.reliable.buffers import OWN_BYTES, Memory, ReceiveBuffer, SendBuffer
+from bncd.reliable.buffers import OWN_BYTES, Flight, Memory, ReceiveBuffer, SendBuffer
 from bncd.reliable.carrier import Way
 from bncd.reliable.messages import Opening, Piece, Reason, Segment
 
@@ -89,8 +89,7 @@ class Stream:
         self.is_accepted |= segment.is_accepted
         if (stamp := unwrap(segment.stamp, self._echo)) >= self._echo:
             self._echo = stamp
-            echo = unwrap(segment.report.echo, self._stamp(now))
-            self.outgoing.on_report(segment.report, echo - round(self._lifetime * STAMPS_PER_SECOND))
+            self.outgoing.on_report(segment.report, unwrap(segment.report.echo, self._stamp(now)))
         if (self.outgoing.confirmed, self.is_accepted) != before:
             self._progress_at = now
         return is_taken
@@ -110,11 +109,11 @@ class Stream:
         if not self.outgoing.unconfirmed:
             self._progress_at = now
         self._first_byte_at = min(self._first_byte_at, now)
-        piece = self.outgoing.send(data, self._stamp(now))
+        piece = self.outgoing.send(data, self._flight(lifetime, now))
         return self._segment(piece, lifetime, now, asks=self.outgoing.is_blocked)
 
     def resend(self, most: int, lifetime: float, now: float) -> Segment | None:
-        piece = self.outgoing.resend(most, self._stamp(now))
+        piece = self.outgoing.resend(most, self._flight(lifetime, now))
         return self._segment(piece, lifetime, now, asks=False) if piece else None
 
     def report(self, lifetime: float, now: float) -> Segment:
@@ -141,6 +140,11 @@ class Stream:
             return self._heard_at + self._keepalive
         pause = max(self._lifetime, SHORTEST_PAUSE, BACKOFF * (since - self._progress_at))
         return since + min(pause, LONGEST_PAUSE)
+
+    def _flight(self, lifetime: float, now: float) -> Flight:
+        """A piece keeps the lifetime that it left with, which is short while the path is not yet known."""
+        stamp = self._stamp(now)
+        return Flight(stamp, stamp + round(lifetime * STAMPS_PER_SECOND))
 
     def _stamp(self, now: float) -> int:
         return int((now - self._began) * STAMPS_PER_SECOND)

@@ -166,3 +166,10 @@ def test_a_status_that_leaves_no_room_for_a_relays_record_is_refused():
     status = wire.Forward(records=bytes(65_520), serial=inflow.behind.serial + 1)
     relay._dispatcher.dispatch(inflow.link, [status.pack(inflow.label)], 0.0, chain.now)
     assert drops(chain.line[1])["malformed"] == 1
+
+
+@pytest.mark.parametrize("delay", [0.6, 1.2])
+def test_a_long_link_comes_up_with_its_first_call(delay):
+    chain = started(hops=1, delay=delay)
+    chain.run(6 * delay)
+    assert chain.line[0].status().links[0].up

@@ -100,3 +100,23 @@ def test_a_stream_crosses_a_link_of_ten_kilobits():
     chain = started(hops=1, rate=1250)
     chain.run(5)
     assert_finishes(chain, download(*ends_of(chain, "n0", "n1"), 10_000, ""), 10_000, 40)
+
+
+def assert_answered_within(network, near, far, way, most_seconds):
+    far.serve = lambda _: Application(far, noise(3000))
+    assert_finishes(network, near.open(b"request", way), 3000, most_seconds)
+    assert far.served[0].received == b"request"
+
+
+@pytest.mark.parametrize(("idle", "most_seconds"), [(0, 9), (10, 3)], ids=["at the start", "later"])
+def test_the_first_piece_crosses_a_chain_that_is_longer_than_the_latency(idle, most_seconds):
+    chain = started(rate=RATE, delay=0.6, latency=1.0)
+    chain.run(idle)
+    assert_answered_within(chain, *ends_of(chain, "n0", "n2"), "", most_seconds)
+
+
+@pytest.mark.parametrize("delays", [(0.6, 0.6), (0.005, 1.2), (1.2, 0.005)], ids=str)
+def test_the_first_piece_crosses_a_mesh_that_is_longer_than_the_latency(delays):
+    edges = {edge: WireModel(CLEAN, RATE, delay) for edge, delay in zip(["ab", "bz"], delays, strict=True)}
+    graph = ip_mesh(edges, latency=1.0)
+    assert_answered_within(graph, *ends_of(graph), "z", 10)

@@ -43,7 +43,7 @@ from bncd.protocol.wire.packets import (
 PROLOGUE = b"bncd link 3"
 # A burst of loss ends only after enough packets, so retries start fast and slow down gently.
 FIRST_RETRY, BACKOFF = 0.025, 1 / 32  # the second is a share of the time spent trying
-MOST_INITIATIONS = 32
+MOST_INITIATIONS, LEAST_ROUND_TRIPS = 32, 2  # of one call, and the time over which they are spread
 RESPONSES_TRIED = 2  # for each initiation that is sent, since a false one costs a Diffie-Hellman too
 HEADER_BYTES = 48  # of IPv6 and UDP, which take their time on a slow link
 ATTEMPT_SECONDS = 10.0  # for which either end keeps the secrets of an unfinished handshake
@@ -111,6 +111,11 @@ class Call:
         self.spacing = 0.0  # between initiations, so that they build no queue on a slow link
         self._stamp = 0  # of the latest knock that was answered
         self._repeats, self._spoke_at = 0, -math.inf
+
+    @property
+    def least_spacing(self) -> float:
+        """With less, a call over a long link would be given up before its response could come."""
+        return LEAST_ROUND_TRIPS * self.round_trip / MOST_INITIATIONS
 
     def knock(self, doubted: bytes, now: float) -> bytes:
         self._spoke_at = now

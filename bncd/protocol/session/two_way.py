@@ -77,7 +77,7 @@ class TwoWaySession(Session[AnyLink]):
             earlier = call.spacing
             call.learn_from(cookie, now)
             if call.spacing < earlier:
-                self._retry.by(now + max(call.spacing, self._least_wait))
+                self._retry.by(now + max(call.spacing, call.least_spacing, self._least_wait))
         if not (call and call.awaits(shared, now) and call.callee == self._bound_to(now)):
             return False
         self._initiate(call, cookie, now)
@@ -126,7 +126,8 @@ class TwoWaySession(Session[AnyLink]):
     def _spacing(self, call: Call) -> float:
         """The least time between initiations. A link with a cap need not show that it is not slow."""
         cap = self.config.cap(self.config.mtu)
-        return min(call.spacing, len(call.initiation) / (CAP_SHARE * cap)) if cap else call.spacing
+        spacing = min(call.spacing, len(call.initiation) / (CAP_SHARE * cap)) if cap else call.spacing
+        return max(spacing, call.least_spacing)
 
     def _knock(self, doubted: bytes, now: float) -> None:
         if self.inbound and self._doubted_since <= self.inbound.highest_at:

@@ -111,8 +111,12 @@ class Source:
 
     @property
     def lifetime(self) -> float:
-        """How long a message has to arrive, once it has left the queue."""
-        return self.best.maker.shape.lifetime if self._listed else self.tunnel.config.latency
+        """How long a reliable message has to arrive, once it has left the queue."""
+        return max(self.tunnel.config.latency, self._reliable_for)
+
+    @property
+    def _reliable_for(self) -> float:
+        return max([reliable_lifetime(each.path) for each in self._scheduler.in_use], default=0.0)
 
     @property
     def blocks(self) -> int:
@@ -157,6 +161,8 @@ class Source:
         if not self._is_busy:
             self._wake(arrived)
         self._submitted_at = arrived
+        if lane.transport and not self._intake.is_reliable:  # its first block needs the longer lifetime too
+            self._shaped_at = -math.inf
         self._intake.take(messages, arrived, lane, self.opening.priority, has_memory=self._memory.has_room)
         self._sending.by(arrived)
 
@@ -290,9 +296,7 @@ class Source:
     def _reshape(self, now: float) -> None:
         self._shaped_at, in_use = now, self._scheduler.in_use
         self._intake.configure(self.capacity, self.best, now)
-        reliable_for = (
-            max([reliable_lifetime(each.path) for each in in_use]) if self._intake.is_reliable else None
-        )
+        reliable_for = self._reliable_for if self._intake.is_reliable else None
         for subflow in self._listed:
             subflow.reshape(self.queue_bytes if subflow in in_use else 0, reliable_for, now)
         if self._is_split:

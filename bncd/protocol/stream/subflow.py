@@ -147,10 +147,17 @@ class Subflow:
         self.health.allow(sending + path.hops * PIGGYBACK_WAIT, path.worst.loss)
 
     def reshape(self, waiting_bytes: int, reliable_for: float | None, now: float) -> None:
+        earlier = self.maker.shape
+        if now > self._shaped_at:
+            self._follow_traffic(waiting_bytes, now)
+        shape = choose_shape(self.tunnel.config, self.path, self.rows_per_second, reliable_for)
+        self.maker.reshape(shape)
+        if self._next_row_at > now:
+            self._next_row_at = now + (self._next_row_at - now) * earlier.pace / shape.pace
+
+    def _follow_traffic(self, waiting_bytes: int, now: float) -> None:
         # Waiting rows count too, or a shape that is too slow for the traffic would never be left.
         earlier, elapsed = self.maker.shape, now - self._shaped_at
-        if elapsed <= 0:
-            return
         rows = self.rows - self._rows_when_shaped + waiting_bytes // earlier.row_bytes
         demand = min(rows / elapsed, self.path.capacity / (earlier.row_bytes + ROW_OVERHEAD))
         is_rising = demand > self.rows_per_second and waiting_bytes > earlier.row_bytes
@@ -164,10 +171,6 @@ class Subflow:
         )
         self._shown = min(self.path.capacity, bound)
         self._shaped_at, self._rows_when_shaped = now, self.rows
-        shape = choose_shape(self.tunnel.config, self.path, self.rows_per_second, reliable_for)
-        self.maker.reshape(shape)
-        if self._next_row_at > now:
-            self._next_row_at = now + (self._next_row_at - now) * earlier.pace / shape.pace
 
     def allowance(self, now: float) -> tuple[int, float]:
         """How many rows the pace and the link allow now and, if none, when they may allow some."""

@@ -208,7 +208,9 @@ def test_a_flood_of_false_signatures_costs_a_bounded_number_of_checks_and_delays
     link = next(link for link in b.node._peers.links if link.name == "x")
     verified = counted(keys, "is_signed")
     for number in range(3000):
-        b.node._dispatcher._on_frame(link, STATEMENT, true[:-64] + number.to_bytes(64, "little"), graph.now)
+        b.node._dispatcher._on_frame(
+            link, STATEMENT, true[:-64] + number.to_bytes(64, "little"), 0.0, graph.now
+        )
     graph.tell("a", graph.owner.revoke("y"))
     graph.run(0.3)
     assert has_heard(graph, "b", "y")
