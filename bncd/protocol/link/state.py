@@ -54,7 +54,7 @@ class Liveness:
 
     def __init__(self, timers: Timers, sent: SentPackets, now: float) -> None:
         self.state = State.CONNECTING
-        self.heard_at = now  # or when the link was made
+        self.changed_at = self.heard_at = now  # or when the link was made
         self.vouched_until = -math.inf  # the peer counts as heard until then
         self.has_left = False  # the peer has said so
         self.packets = self.bytes = 0  # that were heard; the sizes are those of IP packets
@@ -135,7 +135,7 @@ class Liveness:
         silence, lasts_until = self._silence(now)
         self._timer.set(lasts_until)
         if state := TRANSITIONS.get((self.state, silence)):
-            self.state = state
+            self.state, self.changed_at = state, now
             self._tell_watchers(now)
 
     def _tell_watchers(self, now: float) -> None:
