@@ -5,16 +5,7 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Iterable, Iterator
 from itertools import accumulate
-from typing import Any, NamedTuple
-
-from prometheus_client import ProcessCollector, generate_latest
-from prometheus_client.core import (
-    CounterMetricFamily,
-    GaugeMetricFamily,
-    HistogramMetricFamily,
-    Metric,
-    SummaryMetricFamily,
-)
+from typing import Any
 
 from bncd.daemon.status.figures.figure import Figure, Report
 from bncd.daemon.status.figures.link import DIRECTION, LINK
@@ -23,9 +14,10 @@ from bncd.daemon.status.figures.node import NODE
 from bncd.daemon.status.figures.stream import SUBFLOW
 from bncd.daemon.status.figures.tunnel import PATH, TUNNEL
 from bncd.daemon.status.figures.verdict import HOP, VERDICT
+from bncd.daemon.status.metric_text import Family
+from bncd.daemon.status.process_metrics import process_families
 
 RANK_BUCKETS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
-HEADING_LINES = 2  # HELP and TYPE, which a family has once
 # Subjects whose samples take about half a millisecond: those that have one each, and those that have many.
 SIMPLE_PER_TURN, OTHERS_PER_TURN = 32, 2
 
@@ -33,28 +25,19 @@ SIMPLE_PER_TURN, OTHERS_PER_TURN = 32, 2
 Subjects = list[tuple[list[str], Report]]  # label values, and the part of the report that they name
 Samples = list[tuple[list[str], Any]]  # label values, and one figure
 
-_process = ProcessCollector(registry=None)
-
-
-class _Collector(NamedTuple):
-    family: Metric
-
-    def collect(self) -> Iterable[Metric]:
-        return [self.family]
-
 
 async def render(report: Report) -> bytes:
     """In short turns, since a node with many tunnels has thousands of samples."""
-    parts, name = [], ""
+    parts: list[str] = []
+    name = ""
     for family in families(report):
-        text = generate_latest(_Collector(family))
-        parts.append(text.split(b"\n", HEADING_LINES)[-1] if family.name == name else text)
+        parts += family.lines if family.name == name else [family.heading, *family.lines]
         name = family.name
         await asyncio.sleep(0)
-    return b"".join(parts)
+    return "".join(parts).encode()
 
 
-def families(report: Report) -> Iterator[Metric]:
+def families(report: Report) -> Iterator[Family]:
     """A family with many samples comes in several parts, one after the other."""
     tunnels: Subjects = [([tunnel["name"]], tunnel) for tunnel in report["tunnels"]]
     links: Subjects = [([link["peer"]], link) for link in report["links"]]
@@ -78,7 +61,7 @@ def families(report: Report) -> Iterator[Metric]:
     yield from _families(MESH, [], [([], report["mesh"])] if report["mesh"] else [])
     channel = report["mesh"] and report["mesh"]["channel"]
     yield from _families(CHANNEL, [], [([], channel)] if channel else [])
-    yield from _process.collect()
+    yield from process_families()
 
 
 def _hops(report: Report) -> Subjects:
@@ -93,7 +76,7 @@ def _hops(report: Report) -> Subjects:
     return [(list(labels), hop) for labels, hop in hops.items()]
 
 
-def _families(figures: Iterable[Figure[Any]], labels: list[str], subjects: Subjects) -> Iterator[Metric]:
+def _families(figures: Iterable[Figure[Any]], labels: list[str], subjects: Subjects) -> Iterator[Family]:
     for figure in figures:
         if not figure.metric:
             continue
@@ -103,54 +86,53 @@ def _families(figures: Iterable[Figure[Any]], labels: list[str], subjects: Subje
             yield _BUILDERS[figure.shape](figure, labels, samples)
 
 
-def _numbers(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+def _numbers(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
     if figure.label:
         labels = [*labels, figure.label]
         samples = [([*names, name], count) for names, counts in samples for name, count in counts.items()]
-    kind = CounterMetricFamily if figure.metric.endswith("_total") else GaugeMetricFamily
-    family = kind(figure.metric, figure.help, labels=labels)
+    family = Family.of_numbers(figure.metric, figure.help, labels)
     for names, value in samples:
         if value is not None:
-            family.add_metric(names, float(value))
+            family.add(names, value)
     return family
 
 
-def _choice(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+def _choice(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
     flags = [(names, {each: each == chosen for each in figure.choices}) for names, chosen in samples]
     return _numbers(figure, labels, flags)
 
 
-def _info(name: str, text: str, labels: list[str], subjects: list[Report]) -> Metric:
-    family = GaugeMetricFamily(name, text, labels=labels)
+def _info(name: str, text: str, labels: list[str], subjects: list[Report]) -> Family:
+    family = Family(name, "gauge", text, labels)
     for subject in subjects:
-        family.add_metric([subject[label] or "" for label in labels], 1)
+        family.add([subject[label] or "" for label in labels], 1)
     return family
 
 
-def _timing(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
-    family = SummaryMetricFamily(figure.metric, figure.help, labels=labels)
+def _timing(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
+    family = Family(figure.metric, "summary", figure.help, labels)
     for names, timing in samples:
-        family.add_metric(names, timing["count"], timing["seconds"])
+        family.add_summary(names, timing["count"], timing["seconds"])
     return family
 
 
-def _ranks(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
-    family = HistogramMetricFamily(figure.metric, figure.help, labels=labels)
+def _ranks(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
+    family = Family(figure.metric, "histogram", figure.help, labels)
     for names, counts in samples:
         at_most = list(accumulate(counts))
         buckets = [(f"{rank}.0", at_most[rank]) for rank in RANK_BUCKETS]
         total_rank = sum(rank * count for rank, count in enumerate(counts))
-        family.add_metric(names, [*buckets, ("+Inf", at_most[-1])], total_rank)
+        family.add_histogram(names, [*buckets, ("+Inf", at_most[-1])], total_rank)
     return family
 
 
-def _delays(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
-    family = HistogramMetricFamily(figure.metric, figure.help, labels=labels)
+def _delays(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
+    family = Family(figure.metric, "histogram", figure.help, labels)
     for names, delays in samples:
         if delays:
             bounds = [*map(str, delays["bounds"]), "+Inf"]
             buckets = list(zip(bounds, accumulate(delays["counts"]), strict=True))
-            family.add_metric(names, buckets, delays["seconds"])
+            family.add_histogram(names, buckets, delays["seconds"])
     return family
 
 
