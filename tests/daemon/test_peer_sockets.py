@@ -76,6 +76,9 @@ class Links:
     def __init__(self, *routes):
         self.routes, self.heard = routes, []
 
+    def times_arrivals(self, now):
+        return False
+
     def link_addresses(self, now):
         return [LinkAddress("peer", route, LinkConfig(()), False, True, now, 0.0) for route in self.routes]
 
