@@ -29,6 +29,11 @@ def test_importing_the_package_loads_nothing_else():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
+def test_only_the_commands_that_give_intervals_load_scipy():
+    script = "import sys, bncd.cli.run, bncd.cli.demo, bncd.cli.simulate; print('scipy' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+
+
 def test_what_a_node_uses_of_the_channel_and_the_scheduler_needs_no_numpy():
     script = """
 import sys

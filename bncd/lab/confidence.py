@@ -1,7 +1,6 @@
 """What a trace shows directly, and how far a fit to it can be trusted."""
 
 import math
-from statistics import NormalDist
 
 import numpy as np
 
@@ -56,7 +55,7 @@ def intervals(outcomes: Outcomes, channel: Channel) -> dict[str, Interval]:
 
 def _wilson(lost: int, packets: int) -> Interval:
     """Wilson's interval, which is sound even when nothing was lost."""
-    z = NormalDist().inv_cdf(QUANTILES[1])
-    middle = lost + z**2 / 2
-    radius = z * math.sqrt(lost * (packets - lost) / packets + z**2 / 4)
-    return max((middle - radius) / (packets + z**2), 0.0), min((middle + radius) / (packets + z**2), 1.0)
+    from scipy.stats import binomtest  # type: ignore[import-untyped]  # slow to load, and seldom needed
+
+    low, high = binomtest(lost, packets).proportion_ci(CONFIDENCE, method="wilson")
+    return float(low), float(high)

@@ -8,13 +8,13 @@
 source "$(dirname "$0")/common.sh"
 need mmdebstrap qemu-aarch64-static
 
-# Nothing here needs the processor on time. The last command also loads NumPy, which a node does not.
+# Nothing here needs the processor on time. The last command also loads SciPy, which a node does not.
 try='bncd selftest --quick
 bncd keygen /tmp/key
 bncd run --key-file /tmp/key --state-dir /tmp/state --receive-dir /tmp/inbox &
 trap "kill $!; wait" EXIT
 bncd send /usr/lib/bncd/install.sh --key-file /tmp/key --next 127.0.0.1
-/usr/lib/bncd/release/bin/python -c "import filecmp, numpy
+/usr/lib/bncd/release/bin/python -c "import filecmp, scipy.stats
 assert filecmp.cmp(\"/usr/lib/bncd/install.sh\", \"/tmp/inbox/install.sh\", shallow=False)"'
 
 # run_in ROOT SCRIPT: with loopback alone.
