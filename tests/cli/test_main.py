@@ -65,12 +65,6 @@ def test_a_node_imports_no_laboratory():
     assert not {"rich", "galois", "matplotlib", "bncd.lab"} & set(modules)
 
 
-def test_a_scrape_imports_no_http_library():
-    script = "import sys, bncd.cli.run, bncd.daemon.status.exposition; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert not {"prometheus_client", "http.server", "http.client", "urllib.request"} & set(modules)
-
-
 def test_status_imports_no_models():
     script = "import sys, bncd.cli.status, bncd.cli.path; print(*sys.modules)"
     assert "pydantic" not in subprocess.check_output([sys.executable, "-c", script], text=True).split()

@@ -5,7 +5,16 @@ from __future__ import annotations
 import asyncio
 from collections.abc import Iterable, Iterator
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple
+
+from prometheus_client import ProcessCollector, generate_latest
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    HistogramMetricFamily,
+    Metric,
+    SummaryMetricFamily,
+)
 
 from bncd.daemon.status.figures.figure import Figure, Report
 from bncd.daemon.status.figures.link import DIRECTION, LINK
@@ -14,10 +23,9 @@ from bncd.daemon.status.figures.node import NODE
 from bncd.daemon.status.figures.stream import SUBFLOW
 from bncd.daemon.status.figures.tunnel import PATH, TUNNEL
 from bncd.daemon.status.figures.verdict import HOP, VERDICT
-from bncd.daemon.status.metric_text import Family
-from bncd.daemon.status.process_metrics import process_families
 
 RANK_BUCKETS = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 28, 32, 40, 48, 56, 64)
+HEADING_LINES = 2  # HELP and TYPE, which a family has once
 # Subjects whose samples take about half a millisecond: those that have one each, and those that have many.
 SIMPLE_PER_TURN, OTHERS_PER_TURN = 32, 2
 
@@ -25,19 +33,28 @@ SIMPLE_PER_TURN, OTHERS_PER_TURN = 32, 2
 Subjects = list[tuple[list[str], Report]]  # label values, and the part of the report that they name
 Samples = list[tuple[list[str], Any]]  # label values, and one figure
 
+_process = ProcessCollector(registry=None)
+
+
+class _Collector(NamedTuple):
+    family: Metric
+
+    def collect(self) -> Iterable[Metric]:
+        return [self.family]
+
 
 async def render(report: Report) -> bytes:
     """In short turns, since a node with many tunnels has thousands of samples."""
-    parts: list[str] = []
-    name = ""
+    parts, name = [], ""
     for family in families(report):
-        parts += family.lines if family.name == name else [family.heading, *family.lines]
+        text = generate_latest(_Collector(family))
+        parts.append(text.split(b"\n", HEADING_LINES)[-1] if family.name == name else text)
         name = family.name
         await asyncio.sleep(0)
-    return "".join(parts).encode()
+    return b"".join(parts)
 
 
-def families(report: Report) -> Iterator[Family]:
+def families(report: Report) -> Iterator[Metric]:
     """A family with many samples comes in several parts, one after the other."""
     tunnels: Subjects = [([tunnel["name"]], tunnel) for tunnel in report["tunnels"]]
     links: Subjects = [([link["peer"]], link) for link in report["links"]]
@@ -61,7 +78,7 @@ def families(report: Report) -> Iterator[Family]:
     yield from _families(MESH, [], [([], report["mesh"])] if report["mesh"] else [])
     channel = report["mesh"] and report["mesh"]["channel"]
     yield from _families(CHANNEL, [], [([], channel)] if channel else [])
-    yield from process_families()
+    yield from _process.collect()
 
 
 def _hops(report: Report) -> Subjects:
@@ -76,7 +93,7 @@ def _hops(report: Report) -> Subjects:
     return [(list(labels), hop) for labels, hop in hops.items()]
 
 
-def _families(figures: Iterable[Figure[Any]], labels: list[str], subjects: Subjects) -> Iterator[Family]:
+def _families(figures: Iterable[Figure[Any]], labels: list[str], subjects: Subjects) -> Iterator[Metric]:
     for figure in figures:
         if not figure.metric:
             continue
@@ -86,53 +103,54 @@ def _families(figures: Iterable[Figure[Any]], labels: list[str], subjects: Subje
             yield _BUILDERS[figure.shape](figure, labels, samples)
 
 
-def _numbers(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
+def _numbers(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
     if figure.label:
         labels = [*labels, figure.label]
         samples = [([*names, name], count) for names, counts in samples for name, count in counts.items()]
-    family = Family.of_numbers(figure.metric, figure.help, labels)
+    kind = CounterMetricFamily if figure.metric.endswith("_total") else GaugeMetricFamily
+    family = kind(figure.metric, figure.help, labels=labels)
     for names, value in samples:
         if value is not None:
-            family.add(names, value)
+            family.add_metric(names, float(value))
     return family
 
 
-def _choice(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
+def _choice(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
     flags = [(names, {each: each == chosen for each in figure.choices}) for names, chosen in samples]
     return _numbers(figure, labels, flags)
 
 
-def _info(name: str, text: str, labels: list[str], subjects: list[Report]) -> Family:
-    family = Family(name, "gauge", text, labels)
+def _info(name: str, text: str, labels: list[str], subjects: list[Report]) -> Metric:
+    family = GaugeMetricFamily(name, text, labels=labels)
     for subject in subjects:
-        family.add([subject[label] or "" for label in labels], 1)
+        family.add_metric([subject[label] or "" for label in labels], 1)
     return family
 
 
-def _timing(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
-    family = Family(figure.metric, "summary", figure.help, labels)
+def _timing(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+    family = SummaryMetricFamily(figure.metric, figure.help, labels=labels)
     for names, timing in samples:
-        family.add_summary(names, timing["count"], timing["seconds"])
+        family.add_metric(names, timing["count"], timing["seconds"])
     return family
 
 
-def _ranks(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
-    family = Family(figure.metric, "histogram", figure.help, labels)
+def _ranks(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+    family = HistogramMetricFamily(figure.metric, figure.help, labels=labels)
     for names, counts in samples:
         at_most = list(accumulate(counts))
         buckets = [(f"{rank}.0", at_most[rank]) for rank in RANK_BUCKETS]
         total_rank = sum(rank * count for rank, count in enumerate(counts))
-        family.add_histogram(names, [*buckets, ("+Inf", at_most[-1])], total_rank)
+        family.add_metric(names, [*buckets, ("+Inf", at_most[-1])], total_rank)
     return family
 
 
-def _delays(figure: Figure[Any], labels: list[str], samples: Samples) -> Family:
-    family = Family(figure.metric, "histogram", figure.help, labels)
+def _delays(figure: Figure[Any], labels: list[str], samples: Samples) -> Metric:
+    family = HistogramMetricFamily(figure.metric, figure.help, labels=labels)
     for names, delays in samples:
         if delays:
             bounds = [*map(str, delays["bounds"]), "+Inf"]
             buckets = list(zip(bounds, accumulate(delays["counts"]), strict=True))
-            family.add_histogram(names, buckets, delays["seconds"])
+            family.add_metric(names, buckets, delays["seconds"])
     return family
 
 
