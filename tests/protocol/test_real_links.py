@@ -64,7 +64,7 @@ def test_jitter_is_not_taken_for_a_queue(seed):
     assert carried(chain, 0.6, 10).loss(since=4) == 0
 
 
-@pytest.mark.parametrize("tcp_starts", [0.5, 3.0])
+@pytest.mark.parametrize("tcp_starts", [0.2, 0.5, 3.0])
 @pytest.mark.slow
 def test_a_link_is_shared_with_tcp(tcp_starts):
     chain = unrated(WireModel(CLEAN, RATE, 0.01, queue_packets=80))

@@ -63,6 +63,8 @@ STALLED = 0.2  # one round in which the link serves less is a stall, which is th
 OUTAGE_SECONDS = 1.0  # a round that overruns by this spans a silence, whose loss is no sign of a policer
 TRACKING = 0.85  # a link that serves this much of what is sent is keeping up
 COMPETING_SECONDS, COMPETING_CUT = 8.0, 0.7  # the cut is CUBIC's
+# Packets a round trip, with which that cut takes the same share as Reno's halving does (RFC 9438, 4.3).
+COMPETING_GAIN = 3 * (1 - COMPETING_CUT) / (1 + COMPETING_CUT)
 CALM_SECONDS = 1.0  # of no queue, which is longer than TCP takes to refill one after its own cut
 
 
@@ -317,7 +319,7 @@ class RateController:
         return self.phase is not Phase.DRAINING
 
     def _compete(self, latest: Round, target: float, link: Conditions, now: float) -> None:
-        """As in TCP, a window gains a packet in each round trip, and is cut when the queue overflows."""
+        """As in TCP, a window grows a little in each round trip, and is cut when the queue overflows."""
         losses, usual_losses = (1 - latest.arriving) * latest.packets, link.loss * latest.packets
         has_overflowed = losses > usual_losses + DEVIATIONS * math.sqrt(usual_losses) + 0.5
         round_trip = max(link.least_round_trip + latest.queue, LEAST_TARGET)
@@ -325,7 +327,7 @@ class RateController:
             self._competing_window = max(COMPETING_CUT * self._competing_window, LEAST_WINDOW * link.mtu)
             self._changed_at = now
         elif latest.sent >= IN_USE * self._rate:
-            self._competing_window += link.mtu * latest.seconds / round_trip
+            self._competing_window += COMPETING_GAIN * link.mtu * latest.seconds / round_trip
         self._set(self._competing_window / round_trip)
 
         if latest.queue > target:
