@@ -87,6 +87,14 @@ def test_files_of_all_kinds_cross_lossy_relays(make_rig):
         assert f"SHA-256 {digest} on {socket.gethostname()}, 3 hops away\n" in said
 
 
+def test_a_sender_that_has_finished_is_no_peer_any_more(make_rig):
+    rig = make_rig()
+    receive(rig, "--metrics", rig.far.http_port)
+    status, said = finish(rig.send(write(rig, "file", 20_000)))
+    assert status == 0, said
+    wait_until(lambda: not rig.far.status["links"])  # silence alone takes a minute
+
+
 @pytest.mark.slow
 def test_a_tree_and_a_pipe_arrive_in_the_folder_that_has_the_name_now(make_rig):
     rig = make_rig(mbit=20)
