@@ -84,7 +84,8 @@ class Reporter:
         size = wire.RANKS_OVERHEAD + block.block_size * wire.RANK_BYTES
         self.size += size
         self._new_bytes += size
-        self._repeats_left, self._repeat_wait = self._repeats, self.wait
+        if self._repeat_wait or not self._repeats_left:  # the copies of an overdue report are not put off
+            self._repeats_left, self._repeat_wait = self._repeats, self.wait
         # The sender would take a rank that is left out for a loss, so a report that fills up leaves early.
         due = now if 2 * self._new_bytes >= self._room else now + self.wait
         if due < self.due:

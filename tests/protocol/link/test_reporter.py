@@ -6,7 +6,7 @@ import pytest
 from bncd.protocol import wire
 from bncd.protocol.link.reporter import LONGEST_WAIT, SHORTEST_WAIT, Reporter, wanted_wait
 from tests.protocol.parts import OPENER, full_block, link_estimate, new_context, session_with_packets
-from tests.protocol.rig import CLEAN, HARSH
+from tests.protocol.rig import CLEAN, HARSH, MILD
 
 
 @dataclass(eq=False)
@@ -102,6 +102,14 @@ def test_over_a_lossy_way_back_a_report_with_new_ranks_is_repeated(back, is_repe
     assert receiver.reports() == 1
     receiver.reporter.note(Flow(), full_block(), receiver.now)
     assert (receiver.reports() > 1) == is_repeated
+
+
+def test_data_that_keeps_coming_does_not_stop_the_copies_of_an_overdue_report():
+    quiet, busy = Receiver(back=MILD), Receiver(back=MILD)
+    for receiver in quiet, busy:
+        receiver.reporter.on_overdue(receiver.now)
+    busy.reporter.note(Flow(), full_block(), busy.now)
+    assert busy.reports() == quiet.reports() > 1
 
 
 def test_a_rank_is_reported_until_a_report_that_holds_its_latest_value_has_arrived():
