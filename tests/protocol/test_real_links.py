@@ -5,7 +5,7 @@ import pytest
 from bncd.lab.chain import KEY, Chain
 from bncd.lab.wire import Capacity, Policer, WireModel
 from bncd.protocol.config import LinkConfig, TunnelConfig
-from tests.protocol.rig import CLEAN, HARSH, MILD, RATE, carried, change_links, offer
+from tests.protocol.rig import CLEAN, HARSH, MILD, RATE, carried, change_links, offer, use
 from tests.protocol.tcp import Rival
 
 SEEDS = [1, 2]
@@ -56,6 +56,19 @@ def test_what_waits_through_a_stall_arrives(seed):
     stalling = Capacity.trace([RATE] * 4 + [0], 1)
     model = WireModel(MILD, RATE, 0.02, queue_packets=500, capacity=stalling)
     assert carried(unrated(model, seed=seed, latency=2), 0.4, 11).loss() == 0
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_link_that_hears_no_reports_keeps_to_the_capacity_that_it_has_seen(seed):
+    chain = unrated(WireModel(MILD, RATE, 0.005, queue_packets=200), seed=seed)
+    offer(chain, 1.2, 3)
+    chain.run(4)
+    offer(chain, 0.6, 10)
+    chain.run(6)
+    assert chain.line[0].status().links[0].rate > 1.25 * RATE  # nothing has held it back since
+    chain.back[0].down = True
+    chain.run(0.6)
+    assert use(chain, chain.forward, 0.4)[0] < 1.1
 
 
 @pytest.mark.parametrize("seed", SEEDS)

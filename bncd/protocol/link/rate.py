@@ -132,6 +132,11 @@ class RateController:
         return min(self._capacity if self.phase is Phase.DRAINING else self._rate, self.policer.limit)
 
     @property
+    def known_capacity(self) -> float:
+        """The rate at which the link last made a queue. It is infinite if the link has since served more."""
+        return self._capacity if self._capacity > TRACKING * self._most_served else math.inf
+
+    @property
     def limit(self) -> Limit:
         if self._recent.sent < BUSY * self.rate:
             return "none"

@@ -81,8 +81,10 @@ class Throttle:
         """Sets the pace and the window anew, and gives the flows a new estimate."""
         path, pacer, transmitter, mtu = self._path, self._pacer, self._transmitter, self._path.mtu_search.mtu
         self._ceiling = self._ceilings[self._scheduler.main_priority] if self._ceilings else math.inf
-        self._set_pace(now)
         rate, hears_reports = path.controller.rate, self._hears_reports(silence, now)
+        if not hears_reports:  # no window then guards a rate that has run ahead of the link's
+            self._ceiling = min(self._ceiling, path.controller.known_capacity)
+        self._set_pace(now)
         self.window_end = self.read_bytes + self._window if hears_reports else math.inf
         carried = max(self.throughput.rate, LEAST_RATE) if path.is_radio else math.inf
         # A measured queue is a round trip old. What is in flight shows if it has gone meanwhile.
