@@ -231,6 +231,16 @@ def test_a_flow_that_the_next_node_refuses_leaves_the_link_free_until_it_is_take
     assert traffic.loss(since=back_at + 3) == 0
 
 
+def test_idle_replies_to_an_earlier_run_are_not_counted_as_data_that_keeps_coming():
+    graph = mesh(dict.fromkeys(["ab", "bz"], wire(channel=CLEAN)), "z")
+    feed(graph, "z", 0.1, 1, echo=True)
+    graph.run(2)
+    graph.hosts["a"].kill()
+    graph.hosts["a"].start()
+    graph.run(8)
+    assert drops(graph.hosts["a"]).get("refused_flow", 0) <= 1
+
+
 def test_what_was_sent_to_one_member_does_not_reach_the_one_that_a_reload_names():
     graph = mesh(dict.fromkeys(["ay", "az"], wire(channel=CLEAN)), "z", ends="yz")
     change_tunnel(graph.hosts["a"], latency=10)

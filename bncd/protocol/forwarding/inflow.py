@@ -231,7 +231,9 @@ class Inflow:
     def on_forward(self, status: wire.Forward, now: float) -> None:
         """Takes a status from the previous node, and passes it on. Raises MalformedError."""
         self.behind, self.heard_at, self.behind_at = status, now, now
-        if self.refusal:  # its data is held back, so only this shows that the refusal lasts
+        # A refused flow's data is held back, so only this shows that the refusal lasts. Replies that outlive
+        # what they answered, as after a restart, are no fault.
+        if self.refusal and not isinstance(self.arrival.opening.route, wire.Retrace):
             self._context.drop(self.refusal)
         if self.sink and status.probe:
             self.sink.on_probe(self.arrival, status.probe, now)
