@@ -171,6 +171,12 @@ def test_a_record_that_one_neighbour_withholds_is_fetched_from_another():
     assert all(each == numbers[0] for each in numbers)
 
 
+def test_a_node_that_keeps_no_map_cannot_do_without_a_link():
+    here, neighbour = bytes(8), b"neighbor"
+    topology = Topology(here, {here: Record("", {}, {})}, is_map_client=True)
+    assert not can_do_without(topology, neighbour)
+
+
 def test_members_that_all_close_their_spare_links_at_once_stay_one_mesh():
     link = MappedLink(LinkState.SOUND, 1e6, 0, 0.001)
 

@@ -190,14 +190,14 @@ def _near(topology: Topology, may_use: Callable[[bytes, bytes], bool]) -> set[by
     """The members within `NEAR_HOPS`, by links that both ends find to work and that cost no money."""
 
     def works(start: bytes, end: bytes) -> bool:
-        link = topology.records[start].links.get(end) if start in topology.records else None
+        link = topology.link(start, end)
         return link is not None and link.state is not LinkState.SILENT and not link.is_metered
 
     near, latest = {topology.here}, [topology.here]
     for _ in range(NEAR_HOPS):
         earlier, latest = latest, []
         for start in earlier:
-            for end in topology.records[start].links:
+            for end in topology.links_of(start):
                 if end not in near and may_use(start, end) and works(start, end) and works(end, start):
                     near.add(end)
                     latest.append(end)

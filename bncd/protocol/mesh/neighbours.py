@@ -238,7 +238,7 @@ class Neighbours:
         if any(each.gauge.holds_back_trains(now) for each in members):
             return
         topology = self._map.topology
-        is_heavy = sum([link.air for link in topology.records[topology.here].links.values()]) > HEAVY_AIR
+        is_heavy = sum([link.air for link in topology.links_of(topology.here).values()]) > HEAVY_AIR
         for neighbour in members:
             # Nearly any route through a member with few neighbours takes its links.
             # Routes name members, so none would show that the spare link to one is the better.

@@ -96,6 +96,11 @@ class Topology:
         """The records by name, up to `MAX_MEMBERS`. The rest still relay, or the mesh might fall apart."""
         return {name: self.records[node] for node, name in list(self.names.items())[:MAX_MEMBERS]}
 
+    def links_of(self, node: bytes) -> Mapping[bytes, MappedLink]:
+        """The links that a member lists. This node has its own even where it is no member."""
+        record = self._own if node == self.here else self.records.get(node)
+        return record.links if record else {}
+
     def is_holder(self, member: str, claim: Claim) -> bool:
         """Whether the member has what it claims, though others may claim it too."""
         return holder(self.claimants[claim]) == self.nodes[member]
@@ -118,8 +123,7 @@ class Topology:
         }
 
     def link(self, start: bytes, end: bytes) -> MappedLink | None:
-        record = self._own if start == self.here else self.records.get(start)
-        return record.links.get(end) if record else None
+        return self.links_of(start).get(end)
 
     def byte_seconds(self, start: bytes, end: bytes) -> float:
         return self.costs[start][end] % SHARED / _SECOND
