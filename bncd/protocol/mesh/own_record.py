@@ -20,7 +20,7 @@ from bncd.protocol.wire.records import UNSETTLED, Claim, Record, is_exclusive
 
 SETTLING_SECONDS = 3.0  # by when the members that started together have heard of each other
 
-TOKENS, TOKEN_SECONDS = 20, 4.0
+TOKENS, TOKEN_SECONDS = 24, 4.0
 RATE_CHANGE, DELAY_CHANGE, LEAST_DELAY_CHANGE = 1.25, 1.5, 0.005
 URGENT_RISE = 1.12  # of the air that `high` traffic takes; the others go by that figure to leave it room
 FADING_CHANGE, AIR_CHANGE, LEAST_AIR_CHANGE = 0.04, 0.15, 0.04
@@ -67,9 +67,9 @@ class _Limits(NamedTuple):
 class News(Enum):
     URGENT = _Limits(0.0, 0)
     STRUCTURE = _Limits(0.2, 3)
-    FIGURES = _Limits(1.0, 6)
-    USE = _Limits(1.0, 7)  # of the air
-    SHOWN_LOSS = _Limits(10.0, 12)  # which no route depends on
+    FIGURES = _Limits(1.0, 10)  # leaves enough for all the links of a busy relay to come and go
+    USE = _Limits(1.0, 11)  # of the air
+    SHOWN_LOSS = _Limits(10.0, 16)  # which no route depends on
 
 
 class Damper:
