@@ -89,3 +89,16 @@ def test_a_file_alone_does_not_yield_to_the_nodes_own_ticks(channel, hops, mbit,
         keep_full(chain, pieces, chain.line[0].node, TUNNEL)
         chain.run(0.02)
     assert goodput(pieces, 3, 9) > least_share * mbit
+
+
+@pytest.mark.slow
+def test_a_file_alone_does_not_yield_to_the_queue_of_its_own_search_for_the_rate():
+    def share(seed):
+        chain = started(MILD, 4, seed=seed, rate=20 * MBIT, link={"rate": None}, latency=3, bulk=True)
+        pieces = chain.traffic()
+        while chain.now < 18:
+            keep_full(chain, pieces, chain.line[0].node, TUNNEL)
+            chain.run(0.02)
+        return goodput(pieces, 6, 16) / 20
+
+    assert sum(map(share, (1, 2, 3))) / 3 > 0.7

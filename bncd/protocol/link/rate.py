@@ -54,6 +54,8 @@ FORGETTING = 0.05  # each second, while the rate is under its start and is not i
 # Bulk yields, as in LEDBAT++. For a while after any queue it rises so gently that it hardly makes one itself.
 # A queue of this many targets is then another's, and gets the deepest cut, which is not taken back.
 WARY_SECONDS, FOREIGN_TARGETS = 2.0, 3
+# A short queue is its own while the link still serves it this share of the most that it has.
+ALONE, LONGEST_OWN_QUEUE = 0.9, MOST_TARGET
 FIRST_BULK_RATE = 0.5e6 / 8
 
 IN_USE = 0.5  # a sender that uses less than this share of the rate does not raise it
@@ -117,6 +119,7 @@ class RateController:
         self._recent = RecentRounds()
         self._capacity = 0.0  # as the link served packets under a queue
         self._swing = 0.0  # how far the link's own unevenness moves the queue in a round
+        self._served_alone = 0.0  # the most that it has served this sender; it fades more slowly
         self._most_served = cap or 0.0  # a cap is believed until the link shows otherwise
         self._rise = MOST_RISE
         self._mtu = 0
@@ -199,6 +202,8 @@ class RateController:
         latest = latest._replace(queue=self.queue)
         self._recent.add(latest)
         self._most_served = max(self._most_served * SERVED_FADING, min(latest.served, latest.sent))
+        fading = 1 - FORGETTING * min(latest.seconds, 1.0)
+        self._served_alone = max(self._served_alone * fading, min(self._recent.served(), self._recent.sent))
         target = self._target(latest, link)
         if min(earlier_queue, latest.queue) > LEAST_TARGET and self._capacity:
             # A queue that overflows seems to serve whatever is sent, which is no swing of the link's.
@@ -301,7 +306,8 @@ class RateController:
         queue = min(latest.queue, link.in_flight / served - link.least_round_trip)
         deeper = 0.0 if is_falling else CUT_GROWTH * drain.cut
         drain.cut = min(max((queue - goal) / DRAIN_SECONDS, LEAST_CUT, deeper), DEEPEST_CUT)
-        if link.is_bulk and queue > FOREIGN_TARGETS * target:
+        is_own = served >= ALONE * self._served_alone and queue < LONGEST_OWN_QUEUE
+        if link.is_bulk and queue > FOREIGN_TARGETS * target and not is_own:
             drain.cut, drain.yields = DEEPEST_CUT, True
         self._capacity, self._most_served, self._queued_at = served, min(self._most_served, served), now
         rate, floor = served * (1 - drain.cut), drain.delivered * (1 - DEEPEST_CUT)
