@@ -37,14 +37,14 @@ class Ticker:
         self.tick = 0.0  # while the traffic is light
         self.review_at = -math.inf  # a node that is not polled by then has no traffic, so this needs no timer
         self.timed_until = -math.inf  # packets are to be handed over singly, each with its own wait
-        self._timed_until: dict[object, float] = {}  # by who has asked
+        self._wishes: dict[object, float] = {}  # until when each asker wants that
         self._measured_at, self._packets = -math.inf, 0
 
     def time_arrivals(self, asker: object, until: float, now: float) -> None:
         """Replaces the asker's earlier wish. Packets that are read together would seem to have come so."""
-        self._timed_until = {each: end for each, end in self._timed_until.items() if end > now}
-        self._timed_until[asker] = until
-        self.timed_until = max(self._timed_until.values())
+        self._wishes = {each: end for each, end in self._wishes.items() if end > now}
+        self._wishes[asker] = until
+        self.timed_until = max(self._wishes.values())
 
     def review(self, load: Load, now: float) -> None:
         """Chooses the tick from the traffic since the last call."""

@@ -170,8 +170,8 @@ class Stopwatch:
             self._arrivals[place] = now - waited
             return
         # A burst follows the answer about an empty one.
-        patience = 0.0 if self._arrivals else ANSWER_TIMEOUT + self._link.estimate.round_seconds
-        self._ticker.time_arrivals(self, now + patience, now)
+        timeout = 0.0 if self._arrivals else ANSWER_TIMEOUT + self._link.estimate.round_seconds
+        self._ticker.time_arrivals(self, now + timeout, now)
         places, moments = self._arrivals.keys() or [0], self._arrivals.values() or [now]
         gaps, span = max(places) - min(places), max(moments) - min(moments)
         timing = Timing(serial, len(self._arrivals), gaps, span, self._ticker.tick)
