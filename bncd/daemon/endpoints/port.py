@@ -93,10 +93,6 @@ class Port:
         """The node's links that have an address, whichever tunnels use them."""
         return self._node.link_addresses(now)
 
-    def hops(self, flow: int) -> int | None:
-        """The links that a delivery has crossed. None if its flow is gone."""
-        return self._node.hops(flow)
-
     def room(self, lane: Lane = FIRST_LANE, to: str = "") -> int:
         """The bytes that can be submitted in this lane now, without waiting long."""
         return self._node.room(self.tunnel, clock(), lane, to)

@@ -1,6 +1,7 @@
 """`tcp = "split"`, between real nodes in namespaces."""
 
 import errno
+import resource
 import signal
 import socket
 import sys
@@ -39,7 +40,7 @@ def start_van(van):
 @pytest.fixture(scope="module")
 def hosts(module_site):
     """Two members, each with a LAN, and a van that calls the gate as its hub."""
-    skip_without("curl", "nft", "prlimit")
+    skip_without("curl", "nft")
     site = module_site
     gate, shed, van = map(site.host, ("gate", "shed", "van"))
     laptop, _ = site.device("laptop", gate, 6), site.device("printer", shed, 7)
@@ -55,10 +56,26 @@ def hosts(module_site):
     return site.hosts
 
 
+@pytest.fixture(autouse=True)
+def _no_earlier_connections(hosts):
+    """The tests share their nodes, which hold a connection for a round trip after its sockets close."""
+    nodes = [hosts[name] for name in ("gate", "shed", "van")]
+    wait_until(lambda: not any(map(held, nodes)), "earlier connections to end")
+
+
 @pytest.fixture
 def gate(hosts):
-    wait_until(lambda: held(hosts["gate"]) == 0, "earlier connections to end")
     return hosts["gate"]
+
+
+@pytest.fixture
+def cramped_van(hosts):
+    """It may open only a few more files, for the length of a test."""
+    pid = hosts["van"].process.pid
+    soft, hard = resource.prlimit(pid, resource.RLIMIT_NOFILE)
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (SPARE_DESCRIPTORS + 40, hard))
+    yield hosts["van"]
+    resource.prlimit(pid, resource.RLIMIT_NOFILE, (soft, hard))
 
 
 @pytest.fixture
@@ -212,9 +229,8 @@ def test_where_the_far_node_does_not_split_packets_go_plain_and_a_reload_breaks_
     assert held(shed) == 1
 
 
-def test_past_the_bound_a_connection_goes_on_as_plain_packets(hosts, sockets):
-    gate, van = hosts["gate"], hosts["van"]
-    van.output("prlimit", f"--pid={van.process.pid}", f"--nofile={SPARE_DESCRIPTORS + 40}:")
+def test_past_the_bound_a_connection_goes_on_as_plain_packets(gate, cramped_van, sockets):
+    van = cramped_van
     here, there = sockets.listen(van, VAN), sockets.listen(gate, GATE)
     pairs = [sockets.connect(*each) for each in [(van, there), (gate, here)] * 20]
     for pair in pairs:
@@ -235,9 +251,12 @@ def test_a_node_that_stops_resets_both_ends_and_one_that_is_killed_leaves_nothin
     state = "nft list ruleset; ip rule; ip -6 rule; ip route show table all; ss -Htan dport = 4256"
     before = van.sh(state)
     start_van(van)
-    sockets.connect(van, listener)
+    _, server = sockets.connect(van, listener)
     van.kill()
     assert van.sh(state) == before
+    start_van(van)
+    server.sendall(b"anyone?")
+    assert_reset(server)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ from __future__ import annotations
 import errno
 import os
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from ipaddress import ip_address
 
@@ -119,9 +119,9 @@ class TunEndpoint(Endpoint):
         """It is shown each packet from the interface first, and returns True for those that it takes."""
         self._divert = divert
 
-    def way_to(self, packet: bytes) -> FarEnd | None:
-        """The one far end that this packet would go to."""
-        return self._far_ends.way_to(destination_of(self.kind + packet))
+    def ways_to(self, packet: bytes) -> Sequence[FarEnd]:
+        """The far ends that lead to this packet's destination. It would go to the first."""
+        return self._far_ends.ways_to(destination_of(self.kind + packet))
 
     def admits(self, delivery: Delivery, packet: bytes, now: float) -> bool:
         """Whether this packet would be taken from the sender of that delivery."""

@@ -107,10 +107,10 @@ class Hub:
         """Returns the packets that are for the interface."""
         return self.multicast.receive(member, messages, self._table(), now)
 
-    def way_to(self, destination: bytes) -> FarEnd | None:
+    def ways_to(self, destination: bytes) -> Sequence[FarEnd]:
         if destination in self._broadcasts or not is_unicast(destination):
-            return None
-        return next(iter(self._table()[destination] or self._by_kernel(destination)), None)
+            return ()
+        return self._table()[destination] or self._by_kernel(destination)
 
     def admits(self, flow: int, packet: bytes, now: float) -> bool:
         """Whether `receive` would take a client's packet now. Unlike that, it holds none back for later."""

@@ -69,9 +69,9 @@ class Spoke:
             self._refused, self._refused_at = ending, now
         return []
 
-    def way_to(self, _destination: bytes) -> str:
+    def ways_to(self, _destination: bytes) -> Sequence[str]:
         """The tunnel's own destination needs no name."""
-        return ""
+        return ("",)
 
     def admits(self, flow: int, packet: bytes, now: float) -> bool:
         return bool(self.receive(flow, [packet], now))

@@ -17,6 +17,7 @@ import errno
 import os
 import socket
 from collections import OrderedDict, deque
+from collections.abc import Sequence
 from typing import Protocol
 
 from bncd.daemon.endpoints.endpoint import Kind
@@ -55,7 +56,7 @@ class Interface(Protocol):
 
     device: TunDevice
 
-    def way_to(self, packet: bytes) -> Way | None: ...
+    def ways_to(self, packet: bytes) -> Sequence[Way]: ...
 
     def admits(self, delivery: Delivery, packet: bytes, now: float) -> bool: ...
 
@@ -100,7 +101,7 @@ class Splitter:
         if not self._is_free(ends):
             return Reason.UNREACHABLE
         if self.owner.port.kernel_routes.is_used:  # a member is then sent to by its address
-            stream.follow(self.interface.way_to(segments.bare_segment(ends, ACK)) or stream.way)
+            stream.follow(next(iter(self.ways_of(ends)), stream.way))
         elif delivery.origin:
             stream.follow(delivery.origin)
         sock = self._stand_in(ends, now, scales=True)
@@ -128,6 +129,10 @@ class Splitter:
             os.write(self.interface.device.descriptor, packet)
         except OSError:
             self.owner.port.drops.add("no_route")
+
+    def ways_of(self, ends: bytes) -> Sequence[Way]:
+        """The far ends that could take a segment with these ends, the best first."""
+        return self.interface.ways_to(segments.bare_segment(ends, ACK))
 
     def leave_plain(self, syn: bytes, ends: bytes) -> None:
         """Lets this SYN pass when the client repeats it."""
@@ -161,15 +166,15 @@ class Splitter:
         options = segments.options_of(syn)
         if (ends, segments.sequence_of(syn)) in self._plain or options & segments.SIGNATURES:
             return False
-        way = self.interface.way_to(syn)
-        if way is None or not self._is_free(ends):
+        ways = self.interface.ways_to(syn)
+        if not ways or not self._is_free(ends):
             return False
         sock = self._stand_in(ends, now, scales=segments.WINDOW_SCALE in options)
         if isinstance(sock, Reason):
             self.leave_plain(syn, ends)
             self.owner.port.connections[self.explain_plain(sock, now)] += 1
             return False
-        self.owner.adopt(self._add(ClientSide(self, sock, ends, syn, way, now)))
+        self.owner.adopt(self._add(ClientSide(self, sock, ends, syn, ways[0], now)))
         return True
 
     def _is_free(self, ends: bytes) -> bool:
@@ -270,9 +275,10 @@ class SplitConnection(Connection):
     def _follow_client(self) -> None:
         """A hub's client that has restarted has a new flow, and says there that it has forgotten this."""
         stream = self._stream
-        if stream and isinstance(stream.way, int) and self._owner.port.hops(stream.way) is None:
-            way = self._splitter.interface.way_to(segments.bare_segment(self.ends, ACK))
-            stream.follow(way if isinstance(way, int) else stream.way)
+        if stream and isinstance(stream.way, int):
+            ways = self._splitter.ways_of(self.ends)
+            if ways and isinstance(ways[0], int) and stream.way not in ways:
+                stream.follow(ways[0])
 
     def _from_application(self, packet: bytes) -> None:
         if packet[:2] != self._marking and self._stream:
