@@ -343,6 +343,7 @@ class Link:
     def _name_in_log(self, now: float) -> None:
         features = self.session.peer.features if self.session.peer else 0
         will_be_mapped = self.config.feedback and features & MEMBER and features & self._features & MAPS
-        title = title_of(self.name, self.member, self.route if self._keeps_calling else None)
+        called_at = self.route if self._keeps_calling else None
+        title = title_of(self.name, self.member, called_at, is_send_only=self.is_send_only)
         is_provisional = bool(will_be_mapped) and not self.member
         self.log.rename(title, now, is_inbound=self.is_inbound, is_provisional=is_provisional)

@@ -9,8 +9,10 @@ from bncd.protocol.link.state import UP, Liveness, State
 ONE_WAY = "A one-way link needs feedback off at both ends"
 
 
-def title_of(name: str, member: str, called_at: Route | None) -> str:
+def title_of(name: str, member: str, called_at: Route | None, *, is_send_only: bool) -> str:
     """The settings may know a member by its address alone, and a kernel's next hop has only that."""
+    if is_send_only:
+        return f"bncd send ({name})"
     if member:
         return name if name.partition("~")[0] == member else f"{member} ({name})"
     return str(called_at) if called_at else name

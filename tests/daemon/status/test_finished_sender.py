@@ -66,6 +66,11 @@ def test_a_sender_that_leaves_is_forgotten_at_once_and_sent_nothing_more(caplog,
     assert not logged(member, "link down")
 
 
+def test_the_log_says_that_its_link_is_a_senders(caplog):
+    graph, _, _ = sending(caplog)
+    assert logged(graph.hosts["a"], "caller") == ["bncd send (caller-1): link up"]
+
+
 def test_the_next_sender_from_that_address_need_not_wait(caplog):
     graph, _, sender = sending(caplog)
     leave(graph, sender)
