@@ -251,7 +251,9 @@ def _sideways_surcharge(topology: Topology, start: bytes, end: bytes) -> int:
     """Counts a radio hop twice if it leads no further from the source.
 
     An earlier sender is then likely to reach that member too, with the same group frames as the others.
+    Only a measurement shows that a link is a cable.
     """
     link = topology.link(start, end)
-    is_sideways = link and link.radio and topology.hops[end] <= topology.hops[start]
+    may_be_radio = link and (link.radio or not link.is_measured)
+    is_sideways = may_be_radio and topology.hops[end] <= topology.hops[start]
     return topology.costs[start][end] % SHARED if is_sideways else 0

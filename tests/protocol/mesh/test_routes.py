@@ -119,6 +119,20 @@ def test_a_tree_shares_a_link_where_separate_routes_would_not():
     assert tree(edges, "xy") == ["x", "xby"]
 
 
+@pytest.mark.parametrize(
+    ("sideways", "expected"),
+    [
+        (at(0.6), "bc"),
+        (at(0.6)._replace(radio=1), "c"),
+        (at(0.6)._replace(is_measured=False), "c"),
+    ],
+    ids=["cable", "radio", "unknown"],
+)
+def test_a_screen_that_group_frames_could_reach_is_fed_sideways_only_by_a_cable(sideways, expected):
+    edges = {"ab": at(0.6)._replace(radio=1), "ac": at(0.35)._replace(radio=1), "bc": sideways}
+    assert choose_tree(router(edges), "bc", [], has_group_frames=True) == [("b",), tuple(expected)]
+
+
 def test_a_tree_keeps_its_branches_but_for_a_dead_or_clearly_worse_one():
     edges = dict.fromkeys(("ab", "bx", "by", "bc"), GOOD)
     assert tree(edges | {"ay": at(1.2)}, "xy", ["bx", "by"]) == ["bx", "by"]
