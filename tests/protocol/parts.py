@@ -54,7 +54,7 @@ def link_estimate(channel=Channel.independent(0), **changes):  # noqa: B008
 
 
 def report(read, **changes):
-    return wire.Report(read, 0, 0, 0, 0, 0, bytes(10), 2)._replace(**changes)
+    return wire.Report(read, 0, 0, 0, 0, 0, bytes(10), 2, 2)._replace(**changes)
 
 
 def full_block(number=0, batch_size=8, block_size=1, born=0.0):

@@ -184,9 +184,8 @@ def test_overload_does_not_make_stored_blocks_too_long_to_arrive(stored):
 
 @pytest.mark.slow
 def test_uneven_delay_is_not_taken_for_a_queue():
-    """In about one run of three its sudden onset does pass for one, so the median counts."""
     losses, rates = zip(*map(under_uneven_delay, range(1, 6)), strict=True)
-    assert median(losses) == 0
+    assert max(losses) == 0
     assert median(rates) > 0.5 * 1_250_000
 
 

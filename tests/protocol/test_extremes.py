@@ -38,6 +38,7 @@ REPORT_EXTREMES = {
     "largest": (0, U16),
     "estimate": [wire.pack_estimate(channel, loss) for channel in CHANNELS for loss in (0, 1)],
     "wait_ms": (0, U8),
+    "least_wait_ms": (0, U8),
 }
 PATH_EXTREMES = {
     "hops": (0, U8),

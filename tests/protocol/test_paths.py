@@ -6,7 +6,7 @@ from statistics import median
 
 import pytest
 
-from tests.protocol.rig import CLEAN, HARSH, assert_intact, change_tunnel, logged, started
+from tests.protocol.rig import CLEAN, HARSH, assert_intact, change_tunnel, logged, record, started
 from tests.protocol.ways import Ways, goodput, wire
 
 TWO = {"s-d": wire(2, 10), "s-d/b": wire(2, 30)}
@@ -91,9 +91,22 @@ def test_nothing_is_lost_when_each_path_dies_in_turn(edges, first, second, seed)
 
 @pytest.mark.slow
 def test_as_a_rule_nothing_is_lost_when_each_next_hop_of_a_relay_dies_in_turn():
-    """Replies take most of the latency to follow, and on about one seed in eight a few come too late."""
+    """Replies take most of the latency to follow, and a long burst can make a few too late."""
     *usual, worst = sorted(loss_when_each_path_dies_in_turn(FORK, "a", "r-b", seed) for seed in (1, 2, 3))
     assert (usual, worst < 0.01) == ([0, 0], True)
+
+
+def test_a_relay_probes_a_dead_next_hop_quickly_once_it_has_no_other():
+    net = Ways(FORK)
+    net.fail("r-a", 1)
+    net.fail("r-b", 7)
+    net.offer(0.5, 8)
+    net.run(6)
+    probes = record(net.ways["r", "a"])
+    net.run(1)
+    unhurried = len(probes)
+    net.run(1)
+    assert len(probes) - unhurried > max(3 * unhurried, 20)
 
 
 @pytest.mark.slow

@@ -11,9 +11,9 @@ from tests.protocol.tcp import Rival
 SEEDS = [1, 2]
 
 
-def unrated(model, hops=1, *, seed=1, keepalive=1.0, **tunnel):
+def unrated(model, hops=1, *, seed=1, keepalive=1.0, back=None, **tunnel):
     link = LinkConfig((KEY,), mtu=1500, keepalive=keepalive)
-    chain = Chain(model, hops, seed, link=link, tunnel=TunnelConfig(**tunnel))
+    chain = Chain(model, hops, seed, link=link, tunnel=TunnelConfig(**tunnel), back=back)
     chain.start()
     chain.run(0.5)
     return chain
@@ -69,6 +69,18 @@ def test_a_link_that_hears_no_reports_keeps_to_the_capacity_that_it_has_seen(see
     chain.back[0].down = True
     chain.run(0.6)
     assert use(chain, chain.forward, 0.4)[0] < 1.1
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.many_cases
+def test_data_goes_on_through_a_burst_of_lost_reports_on_a_thin_way_back(seed):
+    model = WireModel(MILD, 1_250_000, 0.02, queue_packets=200)
+    chain = unrated(model, seed=seed, back=WireModel(CLEAN, 8000, 0.02, queue_packets=50))
+    offer(chain, 0.7, 8)
+    chain.run(6)
+    chain.back[0].down = True
+    chain.run(0.35)
+    assert 0.6 < use(chain, chain.forward, 0.15)[0] < 1.1
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -62,7 +62,8 @@ def test_a_backlog_that_a_shorter_latency_has_no_time_for_is_counted():
         {"scheme": BR_BI},
         {"top_ups": False},
         {"batch_size": 8, "block_size": 4},
-        {"batch_size": 8, "block_size": 2, "block_packets": 32},
+        # A relay alone must still send more packets than the source's largest block has rows.
+        {"batch_size": 8, "block_size": 6, "block_packets": 96},
     ],
     ids=lambda change: next(reversed(change)),
 )

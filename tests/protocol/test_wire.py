@@ -18,11 +18,11 @@ from tests.protocol.wire.twins import pack_data
 
 SPECIFICATION = (Path(__file__).parents[2] / "docs" / "design.md").read_text()
 KEY = bytes(range(32))
-REPORT = wire.Report(1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6), 7)
+REPORT = wire.Report(1, 2, 3, 4, 5, 6, wire.pack_estimate(Channel(0.2, 0.4, 0, 1), 0.6), 7, 8)
 CONTROL_FRAMES = [
     (
         REPORT,
-        "05001d 00000001 0002 00000003 0004 00000005 0006 3333 6666 0000 ffff 9999 07",
+        "05001e 00000001 0002 00000003 0004 00000005 0006 3333 6666 0000 ffff 9999 07 08",
     ),
 ]
 

@@ -63,7 +63,7 @@ class Control:
         self._latest = self._arrived = 0  # the peer's latest serial, and a bit for it and each before it
         self._receipt_due = self._receipt_piggyback_at = math.inf  # in a packet of its own, and on data
         self._urgent: Entry | None = None  # the latest, whose copies go between runs of data
-        self._copy_due = math.inf
+        self._copy_due, self._wanted_at = math.inf, -math.inf
         self._receipt_sent_at = self._free_at = self._probed_at = self._next_probe_at = -math.inf
 
     def configure(
@@ -96,6 +96,12 @@ class Control:
     def on_keys(self) -> None:
         """Lets the next probe leave at once, since a handshake has shown that the peer is back."""
         self._probed_at = self._next_probe_at = -math.inf
+
+    def note_wanted(self, now: float) -> None:
+        """Probes as often as if the link had data, since some waits for any link that answers."""
+        self._wanted_at = now
+        self._next_probe_at = min(self._next_probe_at, now)
+        self._wake(now)
 
     def due(self, tick: float) -> float:
         """Returns when a control packet is due. A report leaves a tick early, and so never a tick late."""
@@ -143,7 +149,8 @@ class Control:
             interval, slowest = BACKOFF * link.surviving * silence, SLOWEST_WITH_DATA
         if self._is_crowded:
             interval = max(interval, CROWD_BACKOFF * link.surviving**LOSS_POWER * silence)
-        interval = min(interval, slowest if now - data_sent_at < DATA_SECONDS else link.keepalive / 2)
+        has_data = now - max(data_sent_at, self._wanted_at) < DATA_SECONDS
+        interval = min(interval, slowest if has_data else link.keepalive / 2)
         # Until a link has shown its rate, a long round trip may mean that more probes would only queue.
         unhurried = min(self._path.round_trip.least / 2, CONTROL_PACKET_BYTES / self._path.control_rate)
         least_interval = max(least_interval, unhurried)

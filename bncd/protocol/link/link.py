@@ -197,6 +197,9 @@ class Link:
         self.liveness.vouch(now)
         self.session.vouch(self.liveness.vouched_until)
 
+    def note_wanted(self, now: float) -> None:
+        self.sender.control.note_wanted(now)
+
     def watch_routes(self, action: Action) -> None:
         """Has the action called when a route takes the link, after none has for a while."""
         self._on_routed = action

@@ -18,7 +18,7 @@ from bncd.protocol.link.sent import Departure
 # The window spans a round trip, a report's wait, and this: all that a link which stalls has to queue. A lossy
 # link loses reports in bursts too, and gets up to three times as much.
 WINDOW_SECONDS, WINDOW_LOSS, MOST_WINDOWS = 0.1, 5, 3
-LOST_REPORTS = 16  # in a row, that the window outlasts where a thin way back makes them seldom
+LOST_REPORTS = 16  # in a row, that a link outlasts; on a thin way back that takes longer than the window
 GAP_FADING = 0.9  # at each report: soon after an outage, and slowly where few reports arrive
 PASSING_QUEUE = 0.1  # a longer one is soon drained, and is not worth planning for
 # A radio tries each frame several times, so its link loses next to nothing but in fades. A link on the air
@@ -46,7 +46,7 @@ class Measurements:
         self.route = route
         self.round_trip = RoundTrip()
         self.mtu_search = MtuSearch(config.mtu)
-        self.report_wait = 0.0
+        self.report_wait = self._least_report_wait = 0.0
         self.is_on_air: bool | None = None  # as far as the host or the map knows; None until one has said
         self.is_radio = False
         self.mapped_rate = 0.0  # once a member has measured it for the map
@@ -140,10 +140,14 @@ class Measurements:
             least = FADING_WINDOW if has_faded and is_shared else RADIO_WINDOW
             return max(self.controller.window(seconds, mtu, least), least * mtu)
         margin = WINDOW_SECONDS * min(1 + WINDOW_LOSS * self.reported_loss, MOST_WINDOWS)
-        if not self.is_clean:
-            margin += LOST_REPORTS * max(0.0, self.report_wait - LONGEST_WAIT)
-        margin = max(margin, self._longest_gap)
         return self.controller.window(round_trip + self.report_wait + margin, mtu)
+
+    def presumed_bytes(self, silence: float) -> float:
+        """What the link has likely carried in this time without a report, if lost ones can explain that."""
+        if self.is_radio:
+            return 0.0
+        burst_seconds = 0.0 if self.is_clean else LOST_REPORTS * self._least_report_wait
+        return self.controller.most_served * min(silence, max(burst_seconds, self._longest_gap))
 
     def add_round_trip(self, seconds: float, now: float) -> None:
         self.round_trip.add(seconds, now)
@@ -166,7 +170,7 @@ class Measurements:
         self.is_radio &= is_on_air
 
     def on_reports_lost(self, seconds: float) -> None:
-        """Notes a gap that lost reports have caused, so that the window lasts through the next such gap."""
+        """Notes a gap that lost reports have caused, so that the link sends on through the next such gap."""
         self._longest_gap = max(self._longest_gap, seconds)
 
     def on_resumed(self, now: float, *, had_data: bool) -> None:
@@ -209,7 +213,7 @@ class Measurements:
         if report.estimate != self._estimate:
             self._estimate = report.estimate
             self._reported_channel, self.reported_loss = wire.unpack_estimate(report.estimate)
-        self.report_wait = report.wait_ms / 1000
+        self.report_wait, self._least_report_wait = report.wait_ms / 1000, report.least_wait_ms / 1000
         self._longest_gap *= GAP_FADING
         self._reordering_wait = min(report.reordering * slot, self.round_trip.reordering_window)
         if departure is None or departure[0] < self._made_at:
@@ -255,7 +259,8 @@ class Measurements:
             self._shown_rate = CONTROL_SHARE * arriving
         else:
             gain = 2 if queue < PASSING_QUEUE / 4 else CONTROL_SHARE
-            self._shown_rate = max(self._shown_rate, gain * arriving)
+            # What a queue has held back arrives at the link's whole rate, which must not undo the cut.
+            self._shown_rate = max(self._shown_rate, min(gain * arriving, 2 * self.control_rate))
 
     def _rebase(self, seconds: float) -> None:
         self._delay.base.raise_by(seconds)

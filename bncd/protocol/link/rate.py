@@ -120,7 +120,7 @@ class RateController:
         self._capacity = 0.0  # as the link served packets under a queue
         self._swing = 0.0  # how far the link's own unevenness moves the queue in a round
         self._served_alone = 0.0  # the most that it has served this sender; it fades more slowly
-        self._most_served = cap or 0.0  # a cap is believed until the link shows otherwise
+        self.most_served = cap or 0.0  # a cap is believed until the link shows otherwise
         self._rise = MOST_RISE
         self._mtu = 0
         self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
@@ -137,7 +137,7 @@ class RateController:
     @property
     def known_capacity(self) -> float:
         """The rate at which the link last made a queue. It is infinite if the link has since served more."""
-        return self._capacity if self._capacity > TRACKING * self._most_served else math.inf
+        return self._capacity if self._capacity > TRACKING * self.most_served else math.inf
 
     @property
     def limit(self) -> Limit:
@@ -170,7 +170,7 @@ class RateController:
     def window(self, answer_seconds: float, mtu: int, first: int = FIRST_WINDOW) -> float:
         """The bytes that may be in flight. From `first` packets it grows with what the link serves."""
         seconds = answer_seconds + (self.queue if self.phase is Phase.COMPETING else 0.0)
-        proven = max(WINDOW_GROWTH * self._most_served * seconds, first * mtu)
+        proven = max(WINDOW_GROWTH * self.most_served * seconds, first * mtu)
         return max(min(self.rate * seconds, proven), LEAST_WINDOW * mtu)
 
     def start_gently(self) -> None:
@@ -201,7 +201,7 @@ class RateController:
         earlier_phase, earlier_queue, self.queue = self.phase, self.queue, max(0.0, latest.queue - noise)
         latest = latest._replace(queue=self.queue)
         self._recent.add(latest)
-        self._most_served = max(self._most_served * SERVED_FADING, min(latest.served, latest.sent))
+        self.most_served = max(self.most_served * SERVED_FADING, min(latest.served, latest.sent))
         fading = 1 - FORGETTING * min(latest.seconds, 1.0)
         self._served_alone = max(self._served_alone * fading, min(self._recent.served(), self._recent.sent))
         target = self._target(latest, link)
@@ -293,7 +293,10 @@ class RateController:
             proven = max(self._capacity, drain.delivered)
             self._resume(Phase.FOLLOWING, self._rate if drain.yields else proven)
             return
-        if latest.served < TRACKING * latest.sent or self._recent.arriving < drain.arriving / 2:
+        # Jitter alone makes some rounds seem slow, and each new beginning would halve the floor.
+        has_grown = latest.queue > drain.least_queue + DEVIATIONS * latest.jitter
+        is_slower = has_grown and latest.served < TRACKING * latest.sent
+        if is_slower or self._recent.arriving < drain.arriving / 2:
             self._begin_draining(drain.goal, target)  # anew, since the link has slowed
             drain = self._drain = replace(self._drain, first_rate=drain.first_rate, yields=drain.yields)
         is_falling = latest.queue < drain.least_queue
@@ -309,7 +312,7 @@ class RateController:
         is_own = served >= ALONE * self._served_alone and queue < LONGEST_OWN_QUEUE
         if link.is_bulk and queue > FOREIGN_TARGETS * target and not is_own:
             drain.cut, drain.yields = DEEPEST_CUT, True
-        self._capacity, self._most_served, self._queued_at = served, min(self._most_served, served), now
+        self._capacity, self.most_served, self._queued_at = served, min(self.most_served, served), now
         rate, floor = served * (1 - drain.cut), drain.delivered * (1 - DEEPEST_CUT)
         if drain.yields:
             rate = min(rate, self._rate)

@@ -183,6 +183,7 @@ class Reporter:
             min(max(self.largest, self._earlier_largest), 0xFFFF),
             self._estimate,
             min(math.ceil(self.wait * 1000), 0xFF),
+            min(math.ceil(self._shortest_wait * 1000), 0xFF),
         )
         of_groups = self._group_reports((room - len(frames)), now) if self._listeners else b""
         if self._owed:

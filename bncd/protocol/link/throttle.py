@@ -85,7 +85,8 @@ class Throttle:
         if not hears_reports:  # no window then guards a rate that has run ahead of the link's
             self._ceiling = min(self._ceiling, path.controller.known_capacity)
         self._set_pace(now)
-        self.window_end = self.read_bytes + self._window if hears_reports else math.inf
+        arrived = self.read_bytes + path.presumed_bytes(now - self._reported_at)
+        self.window_end = arrived + self._window if hears_reports else math.inf
         carried = max(self.throughput.rate, LEAST_RATE) if path.is_radio else math.inf
         # A measured queue is a round trip old. What is in flight shows if it has gone meanwhile.
         in_flight_seconds = (transmitter.bytes - self.read_bytes) / rate - path.round_trip.least

@@ -48,6 +48,9 @@ class NextHops:
             return False, link in outflows and link not in in_use and outflows[link].is_shaky(now)
 
         chosen = min(links, key=drawbacks)
+        if chosen in broken:
+            for link in links:
+                link.note_wanted(now)
         better = links[: links.index(chosen)]
         standby = [
             link for link in links if link in outflows and link is not chosen and link in (*better, *broken)

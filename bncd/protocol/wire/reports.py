@@ -11,7 +11,7 @@ from bncd.channel import Channel
 from bncd.protocol.wire.frames import FRAME_HEADER, RANKS, REPORT, MalformedError, unpack_fields
 from bncd.protocol.wire.opening import LABEL_BYTES
 
-_REPORT = struct.Struct("!IHIHIH10sB")
+_REPORT = struct.Struct("!IHIHIH10sBB")
 _RANK = struct.Struct("!HBB")
 _CHANNEL = struct.Struct("!5H")
 _ONE = 0xFFFF  # shares travel as 16-bit fractions
@@ -46,6 +46,7 @@ class Report(NamedTuple):
     largest: int  # IP bytes, lately
     estimate: bytes
     wait_ms: int  # how long the receiver now puts a report off
+    least_wait_ms: int  # the same for one that is overdue, which depends on the rate of the way back
 
     def pack(self) -> bytes:
         return pack_report(*self)
