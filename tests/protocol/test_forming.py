@@ -6,6 +6,7 @@ from bncd.lab.chain import TUNNEL, Traffic
 from bncd.lab.graph import Graph
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, TunnelConfig
+from bncd.protocol.wire.packets import KNOCK_BYTES
 from tests.protocol.rig import CLEAN, HARSH, drops, logged
 
 TUNNELS = {"a": {TUNNEL: TunnelConfig(to=("z",), starts=True)}, "z": {TUNNEL: TunnelConfig(ending=Ending())}}
@@ -56,3 +57,16 @@ def test_two_members_on_a_link_of_10_kbit(invited):
     # Both call at once, and the handshakes end seconds apart.
     assert not any("unknown_session" in drops(host) for graph, _ in runs for host in graph.hosts.values())
     assert max(ping_loss(graph, 30, 1) for graph, _ in runs) <= 0.04
+
+
+def test_a_call_that_a_long_burst_has_ended_is_soon_made_again():
+    graph = Graph({"az": WireModel(CLEAN, 250_000, 0.005)}, discover=True)
+    for way in graph.ways.values():
+        way.tamper = lambda packet: [(0, packet)] if len(packet) <= KNOCK_BYTES else []
+    graph.start()
+    graph.run(3)
+    assert set(graph.mesh("a").members) == {"a"}
+    for way in graph.ways.values():
+        way.tamper = None
+    graph.run(1)
+    assert set(graph.mesh("a").members) == {"a", "z"}

@@ -41,6 +41,7 @@ class TwoWaySession(Session[AnyLink]):
         self._calling_since = self._renew_at = math.inf
         self._doubted_since = self._knocked_at = self._established_at = -math.inf
         self._hurried_wait = self._hurried_until = -math.inf
+        self._discovered_until = -math.inf  # an inbound link calls again until then, if its call fails
 
     def doubt(self, now: float) -> None:
         is_quiet = self.inbound and now - max(self.inbound.highest_at, self._knocked_at) > QUIET
@@ -66,7 +67,7 @@ class TwoWaySession(Session[AnyLink]):
         super().reset()
         self._end_call()
         self._drop_unconfirmed()
-        self._least_wait, self._calling_since = FIRST_RETRY, math.inf
+        self._least_wait, self._calling_since, self._discovered_until = FIRST_RETRY, math.inf, -math.inf
 
     # As the caller
 
@@ -87,6 +88,7 @@ class TwoWaySession(Session[AnyLink]):
         """Calls with a cookie that has answered an announcement, unless keys were agreed since that."""
         if not self._is_initiating and announced_at >= self._established_at:
             self._initiate(self._new_call(now), cookie, now)
+            self._discovered_until = now + ATTEMPT_SECONDS
 
     def on_response(self, response: bytes, now: float) -> bool:
         """Takes the new keys. Returns False if they are not wanted. Raises MalformedError."""
@@ -112,10 +114,11 @@ class TwoWaySession(Session[AnyLink]):
         longest_wait = self.config.keepalive / 2
         if now < self._hurried_until:
             longest_wait = min(longest_wait, self._hurried_wait)
+        is_calling = self._is_dialled or now < self._discovered_until
         if self._call and self._is_initiating:
             self.link.send_handshake(self._call.repeat())
             self._retry.set(now + max(self._spacing(self._call), min(self._least_wait, longest_wait)))
-        elif now >= self._renew_at if self.is_established else self._is_dialled:
+        elif now >= self._renew_at if self.is_established else is_calling:
             self._calling_since = min(self._calling_since, now)
             self._knock(NO_INDEX, now)
             wait = max(BACKOFF * (now - self._calling_since), self._least_wait)
