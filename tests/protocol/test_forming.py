@@ -6,7 +6,7 @@ from bncd.lab.chain import TUNNEL, Traffic
 from bncd.lab.graph import Graph
 from bncd.lab.wire import WireModel
 from bncd.protocol.config import Ending, TunnelConfig
-from bncd.protocol.wire.packets import KNOCK_BYTES
+from bncd.protocol.wire.packets import NO_INDEX, Kind, prefix
 from tests.protocol.rig import CLEAN, HARSH, drops, logged
 
 TUNNELS = {"a": {TUNNEL: TunnelConfig(to=("z",), starts=True)}, "z": {TUNNEL: TunnelConfig(ending=Ending())}}
@@ -61,8 +61,9 @@ def test_two_members_on_a_link_of_10_kbit(invited):
 
 def test_a_call_that_a_long_burst_has_ended_is_soon_made_again():
     graph = Graph({"az": WireModel(CLEAN, 250_000, 0.005)}, discover=True)
+    response = prefix(NO_INDEX) + bytes([Kind.RESPONSE])
     for way in graph.ways.values():
-        way.tamper = lambda packet: [(0, packet)] if len(packet) <= KNOCK_BYTES else []
+        way.tamper = lambda packet: [] if packet.startswith(response) else [(0, packet)]
     graph.start()
     graph.run(3)
     assert set(graph.mesh("a").members) == {"a"}
