@@ -3,7 +3,7 @@
     python -m tools.mesh.trials [reroute] [detour] [fan-out] [--seeds 10] [--first-seed 1]
 
 In `reroute`, two relays of the route die in turn. In `detour`, a few good hops lie beside one bad one.
-In `branches-out`, several screens lie behind a link that has room for one copy.
+In `fan-out`, several screens lie behind a link that has room for one copy.
 """
 
 from __future__ import annotations
