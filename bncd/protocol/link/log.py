@@ -11,8 +11,8 @@ ONE_WAY = "A one-way link needs feedback off at both ends"
 
 def title_of(name: str, member: str, called_at: Route | None, *, is_send_only: bool) -> str:
     """The settings may know a member by its address alone, and a kernel's next hop has only that."""
-    if is_send_only:
-        return f"bncd send ({name})"
+    if is_send_only:  # `bncd send`, or the visit of `bncd mesh`
+        return f"a bncd command ({name})"
     if member:
         return name if name.partition("~")[0] == member else f"{member} ({name})"
     return str(called_at) if called_at else name

@@ -66,9 +66,9 @@ def test_a_sender_that_leaves_is_forgotten_at_once_and_sent_nothing_more(caplog,
     assert not logged(member, "link down")
 
 
-def test_the_log_says_that_its_link_is_a_senders(caplog):
+def test_the_log_says_that_its_link_is_a_commands(caplog):
     graph, _, _ = sending(caplog)
-    assert logged(graph.hosts["a"], "caller") == ["bncd send (caller-1): link up"]
+    assert logged(graph.hosts["a"], "caller") == ["a bncd command (caller-1): link up"]
 
 
 def test_the_next_sender_from_that_address_need_not_wait(caplog):
