@@ -11,7 +11,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from bncd.protocol.link.rounds import Round, arriving_share, mean_rate
+from bncd.protocol.link.rounds import RECENT_ROUNDS, Round, arriving_share, mean_rate
 
 MEMORY, MAX_ROUNDS = 6.0, 128  # seconds of rounds, and their bound
 FITTING_INTERVAL = 0.5
@@ -89,10 +89,10 @@ class PolicerDetector:
             return
         self._judged_at = now
         # Loss draws repair, so light traffic too is faster where it loses more, but only in spurts.
-        recent = list(self._rounds)[-SUSTAINED_ROUNDS:]
+        recent = self._sustained_rounds()
         sustained = mean_rate(recent)
         # A rate that was found may be racing past a limit. A cap is not, and can wait for the gentler test.
-        may_overshoot = not is_cap and latest.sent > rate / 2
+        may_overshoot = not is_cap and min(latest.sent, mean_rate(recent[:RECENT_ROUNDS])) > rate / 2
         pressed = sustained / (1 if may_overshoot else FAR_BEYOND)
         # A fit holds up the pacer for milliseconds, so none is made that could find no limit under that.
         fit = fit_limit(self._rounds) if _lowest_limit(self._rounds) < pressed else None
@@ -102,6 +102,17 @@ class PolicerDetector:
             self._begin_test(max(fit.limit * STEP, harmless), now, is_blind=False)
         elif self._capped_seconds > CAPPED_SECONDS and self._may_hide_limit(rate):
             self._begin_test(rate / STEP, now, is_blind=True)
+
+    def _sustained_rounds(self) -> list[Round]:
+        """The last rounds, latest first, with more packets than one burst of loss and its repair take."""
+        recent: list[Round] = []
+        packets = 0
+        for each in reversed(self._rounds):
+            recent.append(each)
+            packets += each.packets
+            if len(recent) >= SUSTAINED_ROUNDS and packets >= FEWEST_PACKETS:
+                break
+        return recent
 
     def _may_hide_limit(self, cap: float) -> bool:
         """Whether a policer could explain the usual loss. A round in which far more arrived rules one out."""

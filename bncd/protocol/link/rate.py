@@ -5,7 +5,10 @@ faster. While one does, the link serves packets as fast as it can, so the rate f
 it or under it, to bring the queue to a small target.
 
 A drain cuts ever deeper, down to half of what the link has been delivering. No queue of this sender's making
-outlasts that, so one that does has another cause.
+outlasts that, so one that does has another cause, and the cuts are undone.
+
+A link that keeps up with a sender shows only what was sent. So a sender with little to send takes no notice
+of a queue that holds hardly any of its packets.
 
     FOLLOWING  --the queue is over its target, or has not been empty for long-->  DRAINING
     DRAINING   --it is down-->                    FOLLOWING
@@ -94,7 +97,7 @@ class Conditions(NamedTuple):
 
 @dataclass
 class _Drain:
-    first_rate: float
+    first_rate: float  # to go back to, if the queue turns out to have another cause
     # What arrived before the cuts, as a rate and as a share. A queue that overflows seems to serve all that
     # is sent, so only this is sure to fit the link.
     delivered: float
@@ -128,6 +131,7 @@ class RateController:
         self._empty_at = math.inf
         self._competing_window = 0.0  # bytes
         self._is_stalled = self._queue_is_fresh = False
+        self._is_pressing = False  # it sends enough to have had a part in the queue of the last round
 
     @property
     def rate(self) -> float:
@@ -213,6 +217,8 @@ class RateController:
         if not latest.queue or self._empty_at > now:
             self._empty_at = now
 
+        is_lasting = min(earlier_queue, latest.queue) > target + DEVIATIONS * latest.jitter
+        self._is_pressing = self._is_busy(latest, link) or (is_lasting and latest.queued > OWN_PACKETS)
         if self.phase is Phase.FOLLOWING:
             self._follow(latest, earlier_queue, target, link, now)
         elif self.phase is Phase.COMPETING:
@@ -239,32 +245,28 @@ class RateController:
         queued = self._recent.served(LEAST_TARGET)
         return queued if self.queue > 2 * target else max(queued, self._recent.served())
 
+    def _is_busy(self, latest: Round, link: Conditions) -> bool:
+        """Whether data fills the rate, or outruns the link. Reports alone can fill a low rate."""
+        sent = min(latest.sent, self._recent.sent)  # a lone burst makes a round that is short and fast
+        is_full = sent >= BUSY * self.rate or sent * BUSY > latest.served > STALLED * self.rate
+        return is_full and link.hop_seconds < math.inf
+
     def _follow(
         self, latest: Round, earlier_queue: float, target: float, link: Conditions, now: float
     ) -> None:
-        sent = min(latest.sent, self._recent.sent)  # a lone burst makes a round that is short and fast
-        is_busy = sent >= BUSY * self.rate or sent * BUSY > latest.served > STALLED * self.rate
-        # With little to send, a queue counts only if it lasts and holds several of this sender's packets.
-        queued_packets = latest.queue * latest.packets / latest.seconds
-        is_lasting = min(earlier_queue, latest.queue) > target + DEVIATIONS * latest.jitter
-        has_data = link.hop_seconds < math.inf  # reports alone fill any rate that is cut low enough
-        is_own = (is_busy and has_data) or (is_lasting and queued_packets > OWN_PACKETS)
-        if latest.queue > target and is_own:
+        is_busy = self._is_busy(latest, link)
+        if latest.queue > target and self._is_pressing:
             self._begin_draining(1.0, target)
-        elif (
-            is_busy
-            and has_data
-            and now - self._empty_at > max(EMPTYING_SECONDS, EMPTYING_TRIPS * link.least_round_trip)
-        ):
+        elif is_busy and now - self._empty_at > max(EMPTYING_SECONDS, EMPTYING_TRIPS * link.least_round_trip):
             self._empty_at = now
             self._begin_draining(EMPTY, target)
-        elif latest.queue > max(target / 2, LEAST_TARGET) and queued_packets > 1:
+        elif latest.queue > max(target / 2, LEAST_TARGET) and latest.queued > 1:
             if is_busy and earlier_queue:
                 self._capacity, self._rise, self._queued_at = self._served(target), self._first_rise(), now
                 # A delay that does not grow may be no queue at all, and only a higher rate can tell.
                 least_rate = self._rate * (1 + FIRST_RISE) if latest.queue <= earlier_queue else 0.0
                 self._set(max(self._capacity * (1 + (target - latest.queue) / DRAIN_SECONDS), least_rate))
-        elif min(sent, latest.served) >= IN_USE * self._rate:
+        elif min(latest.sent, self._recent.sent, latest.served) >= IN_USE * self._rate:
             self._raise(latest, link, now)
         elif self._rate < self._first_rate:  # what was learnt long ago fades
             self._set(self._rate * (1 + FORGETTING * min(latest.seconds, 1.0)))
@@ -282,8 +284,10 @@ class RateController:
 
     def _begin_draining(self, goal: float, target: float, cut: float = 0.0) -> None:
         rate, arriving = min(self._served(target), self._rate), self._recent.arriving
+        has_kept_up = TRACKING * self._recent.sent < rate < IN_USE * self._rate
+        first_rate = self._rate if has_kept_up else rate
         self.phase = Phase.DRAINING
-        self._drain = _Drain(rate, rate * arriving, arriving, goal, self.queue, self.queue, cut)
+        self._drain = _Drain(first_rate, rate * arriving, arriving, goal, self.queue, self.queue, cut)
 
     def _go_on_draining(self, latest: Round, target: float, link: Conditions, now: float) -> None:
         drain, served = self._drain, self._served(target)
@@ -296,7 +300,7 @@ class RateController:
         # Jitter alone makes some rounds seem slow, and each new beginning would halve the floor.
         has_grown = latest.queue > drain.least_queue + DEVIATIONS * latest.jitter
         is_slower = has_grown and latest.served < TRACKING * latest.sent
-        if is_slower or self._recent.arriving < drain.arriving / 2:
+        if self._is_pressing and (is_slower or self._recent.arriving < drain.arriving / 2):
             self._begin_draining(drain.goal, target)  # anew, since the link has slowed
             drain = self._drain = replace(self._drain, first_rate=drain.first_rate, yields=drain.yields)
         is_falling = latest.queue < drain.least_queue
@@ -348,9 +352,9 @@ class RateController:
             self._queued_at = now
         if now - self._queued_at > CALM_SECONDS:
             self._resume(Phase.FOLLOWING, self._rate)
-        elif latest.queue > link.hop_seconds:  # data would expire in it, whoever's it is
+        elif self._is_pressing and latest.queue > link.hop_seconds:  # data would expire, whoever's it is
             self._begin_draining(1.0, target)
-        elif now >= self._competes_until:
+        elif self._is_pressing and now >= self._competes_until:
             self._begin_draining(1.0, target, DEEPEST_CUT)
 
     def _first_rise(self) -> float:

@@ -43,6 +43,11 @@ class Round(NamedTuple):
     def bytes(self) -> float:
         return self.sent * self.seconds
 
+    @property
+    def queued(self) -> float:
+        """How many of the sender's packets the queue held, by Little's law."""
+        return self.queue * self.packets / self.seconds
+
 
 class RoundMeter:
     def __init__(self) -> None:

@@ -75,7 +75,7 @@ def test_a_slow_clean_link_is_not_probed_while_a_full_packet_is_still_crossing()
 
 def test_a_link_that_overflowed_and_then_fell_idle_soon_forgets_that_loss():
     """A last few losses may fall within the estimate's memory, so the median counts."""
-    assert median(loss_after_overflow(load) for load in (2, 2.5, 3, 3.5, 4)) < 0.05
+    assert median(loss_after_overflow(tenths / 10) for tenths in range(20, 41)) < 0.05
 
 
 def loss_after_overflow(load):

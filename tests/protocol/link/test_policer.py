@@ -99,3 +99,13 @@ def test_a_limit_under_a_slow_cap_is_given_the_swings_that_it_needs_to_show():
     link = PolicedLink(LIMIT / 2, 0)
     link.run_at_cap(LIMIT, 15)
     assert link.detector.limit == pytest.approx(LIMIT / 2, rel=0.15)
+
+
+def test_the_repair_that_bursts_of_loss_draw_from_light_traffic_is_not_taken_for_a_limit():
+    detector, now = PolicerDetector(), 0.0
+    quiet, spurt, dense = (0.2, 8, 5e3, 0.9), (0.15, 20, 50e3, 0.2), (0.01, 20, LIMIT, 0.2)
+    for seconds, packets, sent, arriving in ([quiet] * 24 + [spurt] * 7 + [dense]) * 10:
+        latest = Round(now, seconds, packets, sent, sent, arriving, 0, 0)
+        now += seconds
+        detector.on_round(latest, LIMIT, now, is_cap=False, is_backlogged=False)
+        assert detector.limit == math.inf

@@ -127,6 +127,25 @@ def test_a_longer_route_is_taken_for_a_queue_only_briefly():
     assert link.use(5) == pytest.approx(1, abs=0.05)
 
 
+def test_a_sender_that_falls_idle_beside_anothers_queue_keeps_its_rate():
+    link = settled(1e6)
+    while link.controller.phase is not Phase.COMPETING:
+        link.detour = 0.03 if link.detour > 0.05 else 0.08
+        link.run(0.1)
+    link.offered, link.detour = 500, 0.03
+    for _ in range(20):
+        link.run(1)
+        assert link.controller.rate > link.capacity / 2
+
+
+def test_a_longer_route_does_not_bring_the_rate_down_to_what_little_is_sent():
+    link = FluidLink(10 * FIRST_RATE)
+    link.offered, link.detour = FIRST_RATE / 10, 0.06
+    link.run(4)
+    assert Phase.DRAINING in link.states
+    assert link.controller.rate == pytest.approx(FIRST_RATE)
+
+
 def test_one_stalled_round_does_not_cut_the_rate_but_a_second_does():
     controller = RateController(1e6, pytest.fail)
     stalled = Round(0, SHORTEST_ROUND, 36, 1e6, 1e5, 1, 0.2, 0)
