@@ -5,7 +5,7 @@ import pytest
 from bncd.lab.chain import KEY, Chain
 from bncd.lab.wire import Capacity, Policer, WireModel
 from bncd.protocol.config import LinkConfig, TunnelConfig
-from tests.protocol.rig import CLEAN, HARSH, MILD, RATE, carried, change_links, offer, use
+from tests.protocol.rig import CLEAN, HARSH, MILD, RATE, carried, change_links, offer, started, use
 from tests.protocol.tcp import Rival
 
 SEEDS = [1, 2]
@@ -122,3 +122,14 @@ def test_a_reloaded_keepalive_reaches_the_peer():
     for _ in range(60):
         chain.run(1)
         assert [link.up for link in chain.line[1].status().links] == [True]
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("delay", "load"), [(0.1, 0.005), (0.8, 0.005), (0.8, 0.05)])
+def test_bursts_of_loss_on_a_route_that_has_grown_longer_do_not_starve_light_traffic(seed, delay, load):
+    chain = started(HARSH, 1, seed=seed, rate=1_250_000, latency=5, link={"rate": None})
+    traffic = offer(chain, load, 20)
+    chain.run(3)
+    chain.forward[0].change(delay=delay)
+    chain.run(23)
+    assert traffic.loss() < 0.05

@@ -98,10 +98,9 @@ class Conditions(NamedTuple):
 @dataclass
 class _Drain:
     first_rate: float  # to go back to, if the queue turns out to have another cause
-    # What arrived before the cuts, as a rate and as a share. A queue that overflows seems to serve all that
-    # is sent, so only this is sure to fit the link.
+    # The rate that arrived before the cuts. A queue that overflows seems to serve all that is sent, so only
+    # this is sure to fit the link.
     delivered: float
-    arriving: float
     goal: float  # as a share of the target
     least_queue: float
     most_queue: float
@@ -126,7 +125,7 @@ class RateController:
         self.most_served = cap or 0.0  # a cap is believed until the link shows otherwise
         self._rise = MOST_RISE
         self._mtu = 0
-        self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+        self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0)
         self._changed_at = self._competes_until = self._queued_at = -math.inf
         self._empty_at = math.inf
         self._competing_window = 0.0  # bytes
@@ -245,6 +244,11 @@ class RateController:
         queued = self._recent.served(LEAST_TARGET)
         return queued if self.queue > 2 * target else max(queued, self._recent.served())
 
+    @property
+    def _delivered(self) -> float:
+        """The rate of arrival under the present queue. A shorter one was that of a faster link."""
+        return self._recent.delivered(TRACKING * self.queue)
+
     def _is_busy(self, latest: Round, link: Conditions) -> bool:
         """Whether data fills the rate, or outruns the link. Reports alone can fill a low rate."""
         sent = min(latest.sent, self._recent.sent)  # a lone burst makes a round that is short and fast
@@ -283,11 +287,11 @@ class RateController:
         self._rise = min(self._rise * RISE_GROWTH, MOST_RISE)
 
     def _begin_draining(self, goal: float, target: float, cut: float = 0.0) -> None:
-        rate, arriving = min(self._served(target), self._rate), self._recent.arriving
+        rate = min(self._served(target), self._rate)
         has_kept_up = TRACKING * self._recent.sent < rate < IN_USE * self._rate
         first_rate = self._rate if has_kept_up else rate
         self.phase = Phase.DRAINING
-        self._drain = _Drain(first_rate, rate * arriving, arriving, goal, self.queue, self.queue, cut)
+        self._drain = _Drain(first_rate, min(rate, self._delivered), goal, self.queue, self.queue, cut)
 
     def _go_on_draining(self, latest: Round, target: float, link: Conditions, now: float) -> None:
         drain, served = self._drain, self._served(target)
@@ -300,7 +304,9 @@ class RateController:
         # Jitter alone makes some rounds seem slow, and each new beginning would halve the floor.
         has_grown = latest.queue > drain.least_queue + DEVIATIONS * latest.jitter
         is_slower = has_grown and latest.served < TRACKING * latest.sent
-        if self._is_pressing and (is_slower or self._recent.arriving < drain.arriving / 2):
+        # A full queue seems to keep up, but takes longer. Bursts of loss alone would leave it as it is.
+        overflows = latest.queue > drain.least_queue / TRACKING and self._delivered < drain.delivered / 2
+        if self._is_pressing and (is_slower or overflows):
             self._begin_draining(drain.goal, target)  # anew, since the link has slowed
             drain = self._drain = replace(self._drain, first_rate=drain.first_rate, yields=drain.yields)
         is_falling = latest.queue < drain.least_queue

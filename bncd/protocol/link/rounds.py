@@ -101,15 +101,18 @@ class RecentRounds:
     def sent(self) -> float:
         return mean_rate(self._rounds)
 
-    @property
-    def arriving(self) -> float:
-        return arriving_share(self._rounds)
-
     def served(self, least_queue: float = -math.inf) -> float:
         """Returns the rate served in the last round, and in those just before it that had this much queue."""
-        latest, *earlier = reversed(self._rounds)
-        rounds = [latest, *takewhile(lambda each: each.queue > least_queue, earlier)]
+        rounds = self._queued(least_queue)
         return sum([each.bytes for each in rounds]) / sum([each.bytes / each.served for each in rounds])
+
+    def delivered(self, least_queue: float) -> float:
+        """Returns the best rate of arrival in the same rounds, since a burst of loss can take most of one."""
+        return max([each.served * each.arriving for each in self._queued(least_queue)])
+
+    def _queued(self, least_queue: float) -> list[Round]:
+        latest, *earlier = reversed(self._rounds)
+        return [latest, *takewhile(lambda each: each.queue > least_queue, earlier)]
 
 
 def mean_rate(rounds: Collection[Round]) -> float:
