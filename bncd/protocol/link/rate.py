@@ -98,7 +98,8 @@ class Conditions(NamedTuple):
 @dataclass
 class _Drain:
     first_rate: float  # to go back to, if the queue turns out to have another cause
-    # The rate that arrived before the cuts. A queue that overflows seems to serve all that is sent, so only
+    link_rate: float  # as believed before the cuts, which lower what is served whatever the link can do
+    # The best rate of arrival under this queue. One that overflows seems to serve all that is sent, so only
     # this is sure to fit the link.
     delivered: float
     goal: float  # as a share of the target
@@ -125,7 +126,7 @@ class RateController:
         self.most_served = cap or 0.0  # a cap is believed until the link shows otherwise
         self._rise = MOST_RISE
         self._mtu = 0
-        self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0)
+        self._drain = _Drain(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
         self._changed_at = self._competes_until = self._queued_at = -math.inf
         self._empty_at = math.inf
         self._competing_window = 0.0  # bytes
@@ -235,7 +236,8 @@ class RateController:
         swinging = min(
             DEVIATIONS * max(self._swing, latest.jitter) - NOISE, MOST_TARGET, TARGET_SHARE * link.hop_seconds
         )
-        packet_seconds = latest.bytes / latest.packets / max(latest.served, self.rate)
+        link_rate = self._drain.link_rate if self.phase is Phase.DRAINING else self.rate
+        packet_seconds = latest.bytes / latest.packets / max(latest.served, link_rate)
         target = max(LEAST_TARGET + packet_seconds, swinging, 2 * latest.jitter)
         return (target / 2 if link.is_bulk or link.is_interactive else target) + link.lateness
 
@@ -289,9 +291,9 @@ class RateController:
     def _begin_draining(self, goal: float, target: float, cut: float = 0.0) -> None:
         rate = min(self._served(target), self._rate)
         has_kept_up = TRACKING * self._recent.sent < rate < IN_USE * self._rate
-        first_rate = self._rate if has_kept_up else rate
+        link_rate = self._rate if has_kept_up else rate
         self.phase = Phase.DRAINING
-        self._drain = _Drain(first_rate, min(rate, self._delivered), goal, self.queue, self.queue, cut)
+        self._drain = _Drain(link_rate, link_rate, self._delivered, goal, self.queue, self.queue, cut)
 
     def _go_on_draining(self, latest: Round, target: float, link: Conditions, now: float) -> None:
         drain, served = self._drain, self._served(target)
@@ -309,6 +311,7 @@ class RateController:
         if self._is_pressing and (is_slower or overflows):
             self._begin_draining(drain.goal, target)  # anew, since the link has slowed
             drain = self._drain = replace(self._drain, first_rate=drain.first_rate, yields=drain.yields)
+        drain.delivered = max(drain.delivered, self._delivered)
         is_falling = latest.queue < drain.least_queue
         drain.least_queue = min(drain.least_queue, latest.queue)
         drain.most_queue = max(drain.most_queue, latest.queue)

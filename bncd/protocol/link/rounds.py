@@ -108,7 +108,7 @@ class RecentRounds:
 
     def delivered(self, least_queue: float) -> float:
         """Returns the best rate of arrival in the same rounds, since a burst of loss can take most of one."""
-        return max([each.served * each.arriving for each in self._queued(least_queue)])
+        return max([min(each.sent, each.served) * each.arriving for each in self._queued(least_queue)])
 
     def _queued(self, least_queue: float) -> list[Round]:
         latest, *earlier = reversed(self._rounds)
