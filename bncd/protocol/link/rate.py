@@ -66,6 +66,7 @@ BUSY = 0.8  # one that uses more than this share is limited by the rate
 OWN_PACKETS = 3  # that a sender with little to send must have in a queue, for it to be its own
 STALLED = 0.2  # one round in which the link serves less is a stall, which is the window's business
 OUTAGE_SECONDS = 1.0  # a round that overruns by this spans a silence, whose loss is no sign of a policer
+SLOWING = 1.5  # a link that slows too much for a drain to work lengthens its queue more than this
 TRACKING = 0.85  # a link that serves this much of what is sent is keeping up
 COMPETING_SECONDS, COMPETING_CUT = 8.0, 0.7  # the cut is CUBIC's
 # Packets a round trip, with which that cut takes the same share as Reno's halving does (RFC 9438, 4.3).
@@ -261,11 +262,11 @@ class RateController:
         self, latest: Round, earlier_queue: float, target: float, link: Conditions, now: float
     ) -> None:
         is_busy = self._is_busy(latest, link)
-        if latest.queue > target and self._is_pressing:
-            self._begin_draining(1.0, target)
-        elif is_busy and now - self._empty_at > max(EMPTYING_SECONDS, EMPTYING_TRIPS * link.least_round_trip):
+        if is_busy and now - self._empty_at > max(EMPTYING_SECONDS, EMPTYING_TRIPS * link.least_round_trip):
             self._empty_at = now
             self._begin_draining(EMPTY, target)
+        elif latest.queue > target and self._is_pressing:
+            self._begin_draining(1.0, target)
         elif latest.queue > max(target / 2, LEAST_TARGET) and latest.queued > 1:
             if is_busy and earlier_queue:
                 self._capacity, self._rise, self._queued_at = self._served(target), self._first_rise(), now
@@ -303,14 +304,13 @@ class RateController:
             proven = max(self._capacity, drain.delivered)
             self._resume(Phase.FOLLOWING, self._rate if drain.yields else proven)
             return
-        # Jitter alone makes some rounds seem slow, and each new beginning would halve the floor.
-        has_grown = latest.queue > drain.least_queue + DEVIATIONS * latest.jitter
-        is_slower = has_grown and latest.served < TRACKING * latest.sent
-        # A full queue seems to keep up, but takes longer. Bursts of loss alone would leave it as it is.
-        overflows = latest.queue > drain.least_queue / TRACKING and self._delivered < drain.delivered / 2
-        if self._is_pressing and (is_slower or overflows):
+        # Jitter and bursts of loss make some rounds seem slow, and each new beginning would halve the floor.
+        has_grown = latest.queue > SLOWING * drain.least_queue + DEVIATIONS * latest.jitter
+        is_slower = latest.served < TRACKING * latest.sent or self._delivered < drain.delivered / 2
+        if self._is_pressing and has_grown and is_slower:
             self._begin_draining(drain.goal, target)  # anew, since the link has slowed
-            drain = self._drain = replace(self._drain, first_rate=drain.first_rate, yields=drain.yields)
+            first_rate = min(drain.first_rate, max(drain.delivered, self._drain.first_rate))
+            drain = self._drain = replace(self._drain, first_rate=first_rate, yields=drain.yields)
         drain.delivered = max(drain.delivered, self._delivered)
         is_falling = latest.queue < drain.least_queue
         drain.least_queue = min(drain.least_queue, latest.queue)
@@ -326,7 +326,9 @@ class RateController:
         if link.is_bulk and queue > FOREIGN_TARGETS * target and not is_own:
             drain.cut, drain.yields = DEEPEST_CUT, True
         self._capacity, self.most_served, self._queued_at = served, min(self.most_served, served), now
-        rate, floor = served * (1 - drain.cut), drain.delivered * (1 - DEEPEST_CUT)
+        # However little arrives, a rate that keeps only one packet in the queue cannot have made it.
+        harmless = min(latest.sent / latest.queued, drain.link_rate) if latest.queued else 0.0
+        rate, floor = served * (1 - drain.cut), max(drain.delivered, harmless) * (1 - DEEPEST_CUT)
         if drain.yields:
             rate = min(rate, self._rate)
         if rate <= floor:
@@ -336,7 +338,9 @@ class RateController:
     def _give_up_draining(self, latest: Round, link: Conditions, now: float) -> bool:
         """Returns False where the queue is another's, and this sender should leave it the link."""
         drain = self._drain
-        if drain.most_queue - drain.least_queue < LEAST_TARGET + max(NOISE, link.tick):
+        # Bulk would rather yield to jitter than miss another sender.
+        noise = max(NOISE, link.tick, 0.0 if link.is_bulk else DEVIATIONS * latest.jitter)
+        if drain.most_queue - drain.least_queue < LEAST_TARGET + noise:
             self._rebase(drain.least_queue + NOISE)
             self._resume(Phase.FOLLOWING, drain.first_rate)
         elif not link.is_bulk and latest.queue < link.hop_seconds:
