@@ -133,3 +133,24 @@ def test_bursts_of_loss_on_a_route_that_has_grown_longer_do_not_starve_light_tra
     chain.forward[0].change(delay=delay)
     chain.run(23)
     assert traffic.loss() < 0.05
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("outage", [0, 3])
+@pytest.mark.parametrize("jitter", [0, 0.024])
+@pytest.mark.parametrize("earlier_load", [0.0001, 0.01])
+def test_a_handover_to_a_longer_route_leaves_the_link_its_rate(earlier_load, jitter, outage, seed):
+    chain = started(MILD, 1, seed=seed, rate=2_500_000, link={"rate": None})
+    ways = chain.forward[0], chain.back[0]
+    offer(chain, earlier_load, 9)
+    chain.run(3)
+    for way in ways:
+        way.down = True
+    chain.run(outage)
+    for way in ways:
+        way.down = False
+        way.change(delay=0.08, jitter=jitter)
+    chain.run(6 - outage)
+    began, traffic = chain.now, offer(chain, 0.05, 8)
+    chain.run(10)
+    assert traffic.loss(since=began + 3) < 0.01

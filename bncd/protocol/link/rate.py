@@ -98,8 +98,8 @@ class Conditions(NamedTuple):
 
 @dataclass
 class _Drain:
-    first_rate: float  # to go back to, if the queue turns out to have another cause
-    link_rate: float  # as believed before the cuts, which lower what is served whatever the link can do
+    first_rate: float  # that was served before the cuts
+    link_rate: float  # that the link is believed to carry, which is more if it kept up with a light sender
     # The best rate of arrival under this queue. One that overflows seems to serve all that is sent, so only
     # this is sure to fit the link.
     delivered: float
@@ -109,6 +109,11 @@ class _Drain:
     cut: float = 0.0
     floor_since: float = math.inf
     yields: bool = False  # bulk has met another's queue
+
+    def floor(self, latest: Round) -> float:
+        """The lowest rate. However little arrives, a lone packet in the queue cannot have made it."""
+        lone_packet = min(latest.sent / latest.queued, self.link_rate) if latest.queued else 0.0
+        return max(self.delivered, lone_packet) * (1 - DEEPEST_CUT)
 
 
 class RateController:
@@ -237,8 +242,9 @@ class RateController:
         swinging = min(
             DEVIATIONS * max(self._swing, latest.jitter) - NOISE, MOST_TARGET, TARGET_SHARE * link.hop_seconds
         )
-        link_rate = self._drain.link_rate if self.phase is Phase.DRAINING else self.rate
-        packet_seconds = latest.bytes / latest.packets / max(latest.served, link_rate)
+        # Going by a rate that has been cut, the target would rise to meet a delay that is no queue.
+        before_cuts = self._drain.link_rate if self.phase is Phase.DRAINING else 0.0
+        packet_seconds = latest.bytes / latest.packets / max(latest.served, self.rate, before_cuts)
         target = max(LEAST_TARGET + packet_seconds, swinging, 2 * latest.jitter)
         return (target / 2 if link.is_bulk or link.is_interactive else target) + link.lateness
 
@@ -294,7 +300,7 @@ class RateController:
         has_kept_up = TRACKING * self._recent.sent < rate < IN_USE * self._rate
         link_rate = self._rate if has_kept_up else rate
         self.phase = Phase.DRAINING
-        self._drain = _Drain(link_rate, link_rate, self._delivered, goal, self.queue, self.queue, cut)
+        self._drain = _Drain(rate, link_rate, self._delivered, goal, self.queue, self.queue, cut)
 
     def _go_on_draining(self, latest: Round, target: float, link: Conditions, now: float) -> None:
         drain, served = self._drain, self._served(target)
@@ -309,8 +315,7 @@ class RateController:
         is_slower = latest.served < TRACKING * latest.sent or self._delivered < drain.delivered / 2
         if self._is_pressing and has_grown and is_slower:
             self._begin_draining(drain.goal, target)  # anew, since the link has slowed
-            first_rate = min(drain.first_rate, max(drain.delivered, self._drain.first_rate))
-            drain = self._drain = replace(self._drain, first_rate=first_rate, yields=drain.yields)
+            drain = self._drain = replace(self._drain, first_rate=drain.first_rate, yields=drain.yields)
         drain.delivered = max(drain.delivered, self._delivered)
         is_falling = latest.queue < drain.least_queue
         drain.least_queue = min(drain.least_queue, latest.queue)
@@ -325,10 +330,10 @@ class RateController:
         is_own = served >= ALONE * self._served_alone and queue < LONGEST_OWN_QUEUE
         if link.is_bulk and queue > FOREIGN_TARGETS * target and not is_own:
             drain.cut, drain.yields = DEEPEST_CUT, True
-        self._capacity, self.most_served, self._queued_at = served, min(self.most_served, served), now
-        # However little arrives, a rate that keeps only one packet in the queue cannot have made it.
-        harmless = min(latest.sent / latest.queued, drain.link_rate) if latest.queued else 0.0
-        rate, floor = served * (1 - drain.cut), max(drain.delivered, harmless) * (1 - DEEPEST_CUT)
+        floor = drain.floor(latest)
+        self._capacity, self._queued_at = max(served, floor), now  # a sender that falls idle is served little
+        self.most_served = min(self.most_served, self._capacity)
+        rate = served * (1 - drain.cut)
         if drain.yields:
             rate = min(rate, self._rate)
         if rate <= floor:
@@ -342,7 +347,7 @@ class RateController:
         noise = max(NOISE, link.tick, 0.0 if link.is_bulk else DEVIATIONS * latest.jitter)
         if drain.most_queue - drain.least_queue < LEAST_TARGET + noise:
             self._rebase(drain.least_queue + NOISE)
-            self._resume(Phase.FOLLOWING, drain.first_rate)
+            self._resume(Phase.FOLLOWING, max(drain.first_rate, drain.link_rate))
         elif not link.is_bulk and latest.queue < link.hop_seconds:
             self._competing_window = drain.first_rate * (link.least_round_trip + drain.most_queue)
             self._competes_until = now + COMPETING_SECONDS

@@ -146,6 +146,16 @@ def test_a_longer_route_does_not_bring_the_rate_down_to_what_little_is_sent():
     assert link.controller.rate == pytest.approx(FIRST_RATE)
 
 
+def test_a_sender_that_falls_idle_during_a_drain_does_not_take_that_for_the_capacity():
+    link = settled(1e6)
+    link.detour = 0.3
+    link.run(0.2)
+    link.offered = 300
+    link.run(0.2)
+    assert link.controller.phase is Phase.DRAINING
+    assert min(link.controller.rate, link.controller.known_capacity) > link.capacity / 4
+
+
 def test_one_stalled_round_does_not_cut_the_rate_but_a_second_does():
     controller = RateController(1e6, pytest.fail)
     stalled = Round(0, SHORTEST_ROUND, 36, 1e6, 1e5, 1, 0.2, 0)
