@@ -26,6 +26,7 @@ LINGER, LINGER_SLOTS = 0.002, 4  # after a row, before one that is not full
 STEADY_SECONDS, RISING_SECONDS = 0.3, 0.07  # in which the estimate of the traffic follows it
 LEAST_RESENT_BATCH = 8  # a resent block gives up coefficients for a longer row, down to this many
 DOUBT_SECONDS = 60.0  # in which an idle path is given credit for twice the capacity that it last showed
+PROBE_SLOTS = 3  # the least between two probes, which keeps them and their answers to a small share of a link
 IDLE_ROWS = 0.01  # a second
 STRAGGLERS = 0.05  # of its rows, that may take longer than a path's delay: about one in each block
 
@@ -87,8 +88,9 @@ class Subflow:
 
     @property
     def keepalive(self) -> float:
-        """The time between probes while it is idle: the longest keepalive of any link on the path."""
-        return max(self.first_hop.link.config.keepalive, self.path.keepalive)
+        """The time between idle probes: the longest keepalive on the path, or more on a very slow link."""
+        link = self.first_hop.link
+        return max(link.config.keepalive, self.path.keepalive, int(PROBE_SLOTS * link.estimate.slot))
 
     @property
     def row_seconds(self) -> float:
