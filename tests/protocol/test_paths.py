@@ -6,6 +6,7 @@ from statistics import median
 
 import pytest
 
+from bncd.protocol.wire.packets import NO_INDEX, prefix
 from tests.protocol.rig import CLEAN, HARSH, assert_intact, change_tunnel, logged, record, started
 from tests.protocol.ways import Ways, goodput, wire
 
@@ -237,3 +238,15 @@ def test_the_destination_knows_the_delay_with_no_common_clock(hops, channel, mbi
     assert sum(delays.counts) == len(traffic.arrived)
     assert delays.seconds == pytest.approx(true_seconds, rel=0.2)
     assert net.tunnel().answers.delay_seconds > 0
+
+
+def test_a_relay_calls_a_restarted_next_hop_quickly_once_it_has_no_other():
+    net = Ways(FORK)
+    net.fail("a", 1, 3)
+    net.at(3, lambda: setattr(net.ways["a", "r"], "down", True))
+    net.fail("r-b", 7)
+    net.offer(0.5, 9)
+    net.run(7.5 - net.now)
+    packets = record(net.ways["r", "a"])
+    net.run(1)
+    assert sum(packet.startswith(prefix(NO_INDEX)) for packet in packets) > 15

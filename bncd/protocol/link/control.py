@@ -97,8 +97,8 @@ class Control:
         """Lets the next probe leave at once, since a handshake has shown that the peer is back."""
         self._probed_at = self._next_probe_at = -math.inf
 
-    def note_wanted(self, now: float) -> None:
-        """Probes as often as if the link had data, since some waits for any link that answers."""
+    def hurry(self, now: float) -> None:
+        """Probes for a while as often as if the link had data."""
         self._wanted_at = now
         self._next_probe_at = min(self._next_probe_at, now)
         self._wake(now)

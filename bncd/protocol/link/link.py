@@ -59,6 +59,7 @@ class Link:
         self.reassembly, self.group = Reassembly(), Membership()
         self.scheduler, self.pacer, self.log = sender.scheduler, sender.pacer, sender.log
         self.start_gently, self.give_way = sender.throttle.start_gently, sender.throttle.give_way
+        self.note_wanted = sender.note_wanted
         self._context = context
         self._former_path: Measurements | None = None
         self.redundant = 0  # data packets that came, and added no rank
@@ -196,9 +197,6 @@ class Link:
         """Takes proof from outside the link that the peer is alive and hears this end."""
         self.liveness.vouch(now)
         self.session.vouch(self.liveness.vouched_until)
-
-    def note_wanted(self, now: float) -> None:
-        self.sender.control.note_wanted(now)
 
     def watch_routes(self, action: Action) -> None:
         """Has the action called when a route takes the link, after none has for a while."""

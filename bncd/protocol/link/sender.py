@@ -98,6 +98,11 @@ class Sender:
             self.transmitter.send_handshake(packet, self._route)
             self._handshake_seconds += self.pacer.cost(len(packet) + self.transmitter.header_bytes)
 
+    def note_wanted(self, now: float) -> None:
+        """Calls and probes quickly for a while. Call it often while data waits for the link to answer."""
+        self._session.hurry(CONTROL_PACKET_BYTES / self.path.control_rate, now)
+        self.control.hurry(now)
+
     def hold_data(self, is_held: bool, now: float) -> None:
         """Stops or resumes the flows' data. Control frames go on meanwhile."""
         self._holds_data = is_held
@@ -290,7 +295,7 @@ class Sender:
         silence, loss = self.silence(now), path.loss
         self._is_held = not self._session.is_established
         if self._is_held and self.scheduler.flows:
-            self._session.hurry(CONTROL_PACKET_BYTES / path.control_rate, now)
+            self.note_wanted(now)
         # Only an inbound link must answer from the address that was called.
         is_unpinned = silence > UNPIN_AFTER and not self._is_inbound
         self._route = path.route._replace(local=b"") if path.route and is_unpinned else path.route

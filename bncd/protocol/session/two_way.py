@@ -44,8 +44,9 @@ class TwoWaySession(Session[AnyLink]):
         self._discovered_until = -math.inf  # an inbound link calls again until then, if its call fails
 
     def doubt(self, now: float) -> None:
-        is_quiet = self.inbound and now - max(self.inbound.highest_at, self._knocked_at) > QUIET
-        if self._sending and is_quiet and not self._is_initiating:
+        is_quiet = self.inbound and now - self.inbound.highest_at > QUIET
+        is_due = now - self._knocked_at > self._hurried(QUIET, now)
+        if self._sending and is_quiet and is_due and not self._is_initiating:
             self._knock(self._sending.prefix[1:] if self.is_fresh(now) else NO_INDEX, now)
 
     def hurry(self, interval: float, now: float) -> None:
@@ -111,9 +112,7 @@ class TwoWaySession(Session[AnyLink]):
         if self._call and self._call.has_failed(now):
             self._end_call()
             self._least_wait = min(2 * self._least_wait, ATTEMPT_SECONDS)
-        longest_wait = self.config.keepalive / 2
-        if now < self._hurried_until:
-            longest_wait = min(longest_wait, self._hurried_wait)
+        longest_wait = self._hurried(self.config.keepalive / 2, now)
         is_calling = self._is_dialled or now < self._discovered_until
         if self._call and self._is_initiating:
             self.link.send_handshake(self._call.repeat())
@@ -125,6 +124,9 @@ class TwoWaySession(Session[AnyLink]):
             self._retry.set(now + min(wait, longest_wait))
         else:
             self._retry.set(self._renew_at if self.is_established else math.inf)
+
+    def _hurried(self, wait: float, now: float) -> float:
+        return min(wait, self._hurried_wait) if now < self._hurried_until else wait
 
     def _spacing(self, call: Call) -> float:
         """The least time between initiations. A link with a cap need not show that it is not slow."""
@@ -212,7 +214,7 @@ class TwoWaySession(Session[AnyLink]):
         self._end_call()
         self._open_with(receiving, peer, now)
         self._seal_with(sending)
-        self._established_at = now
+        self._established_at = self._hurried_until = now
         self._least_wait, self._calling_since = FIRST_RETRY, math.inf
         self._renew_at = now + max(RENEW_AFTER, RENEW_KEEPALIVES * self.config.keepalive)
         sending.expires_at = receiving.expires_at = self._renew_at + GRACE
