@@ -36,6 +36,11 @@ async def fetch(port, route):
     return await asyncio.to_thread(get)
 
 
+def open_files():
+    """Each descriptor, and what it leads to. The listing's own is closed by the time that it is looked at."""
+    return {(path, path.resolve()) for path in list(Path("/proc/self/fd").iterdir()) if path.is_symlink()}
+
+
 def state_of_process():
     loop, loggers = asyncio.get_running_loop(), [logging.getLogger(), logging.getLogger("bncd")]
     return {
@@ -47,7 +52,6 @@ def state_of_process():
         "collector": (gc.isenabled(), gc.get_threshold(), gc.get_freeze_count()),
         "environment": dict(os.environ),
         "limits": [resource.getrlimit(each) for each in (resource.RLIMIT_NOFILE, resource.RLIMIT_CORE)],
-        "descriptors": set(Path("/proc/self/fd").iterdir()),
         "metrics": {family.name for family in REGISTRY.collect()},
     }
 
@@ -57,6 +61,7 @@ def test_a_chain_in_one_process_carries_datagrams_and_leaves_the_process_as_it_w
     async def main():
         await asyncio.to_thread(int)  # the test's own pool
         before, threads, port = state_of_process(), set(threading.enumerate()), free_port()
+        files = open_files()  # some may be an earlier test's, and be collected meanwhile
         async with (
             node(metrics=port, receive_dir=tmp_path, record_losses=tmp_path) as far,
             node(relay=True, next=far.address) as relay,
@@ -67,8 +72,10 @@ def test_a_chain_in_one_process_carries_datagrams_and_leaves_the_process_as_it_w
             assert (await receive(near))[:3] == (b"empty", "", True)
             assert b"bncd_build_info" in await fetch(port, "/metrics")
             during = state_of_process()
-        assert {key for key in before if during[key] != before[key]} == {"filters", "tasks", "descriptors"}
+            assert open_files() - files
+        assert {key for key in before if during[key] != before[key]} == {"filters", "tasks"}
         assert state_of_process() == before
+        assert not open_files() - files
         for thread in set(threading.enumerate()) - threads:
             thread.join(PATIENCE)
             assert not thread.is_alive()
@@ -78,11 +85,12 @@ def test_a_chain_in_one_process_carries_datagrams_and_leaves_the_process_as_it_w
 
 async def test_a_start_that_fails_leaves_nothing_open(bench):
     taken = bench.app().address
-    before = state_of_process()
+    before, files = state_of_process(), open_files()
     with pytest.raises(bncd.StartError, match="cannot listen for peers"):
         async with node(listen=taken, metrics=free_port()):
             pass
     assert state_of_process() == before
+    assert not open_files() - files
 
 
 async def test_a_sender_waits_for_a_slow_path_and_its_last_datagrams_leave_before_it_stops():
